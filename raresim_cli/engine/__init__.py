@@ -1,0 +1,1 @@
+"""Random streams, blocks, moments, stopping, executors and the resume journal."""

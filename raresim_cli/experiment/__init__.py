@@ -1,0 +1,1 @@
+"""From a plan to rows: run the tasks and compare the methods."""

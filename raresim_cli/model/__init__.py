@@ -1,0 +1,1 @@
+"""Laws, events, boundaries and the problems that join them."""

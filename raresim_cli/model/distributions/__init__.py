@@ -1,0 +1,1 @@
+"""The laws of one step, and of sums of steps."""

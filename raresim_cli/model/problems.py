@@ -1,0 +1,126 @@
+"""A law, a number of steps and a question about their sum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.events import Event, Polyhedron
+from raresim_cli.model.ties import snap, untie
+
+Statistic = Literal["mean", "sum"]
+
+
+class Problem:
+    """What a method is given. Problems are immutable and hash by identity."""
+
+    command: ClassVar[str]
+    law: Distribution
+
+
+@dataclass(frozen=True, eq=False)
+class SumProblem(Problem):
+    """A question about T = S_n / scale. Fields are in units of T, as the spec gives them."""
+
+    law: Distribution
+    n: int
+    statistic: Statistic
+
+    @property
+    def scale(self) -> float:
+        return float(self.n) if self.statistic == "mean" else 1.0
+
+    @cached_property
+    def total(self) -> Distribution:
+        """The law of S_n."""
+        return self.law.sum_of(self.n)
+
+
+@dataclass(frozen=True, eq=False)
+class SetProblem(SumProblem):
+    """A question whose answer is an expectation over a set."""
+
+    @property
+    def stated_event(self) -> Event:
+        """The set, in units of T."""
+        raise NotImplementedError
+
+    @cached_property
+    def target(self) -> Event:
+        """The set, in units of S_n, with ties decided."""
+        return untie(self.stated_event.scaled(self.scale), self.total)
+
+    @cached_property
+    def mean_event(self) -> Event:
+        """The set, in units of S_n / n, where the large-deviation theory lives."""
+        return self.stated_event if self.statistic == "mean" else self.stated_event.scaled(1 / self.n)
+
+    @cached_property
+    def _lattices(self) -> list:
+        if isinstance(self.target, Polyhedron):
+            return []
+        lattices = (self.total.linear(row[None, :]).lattice for row in np.eye(self.law.dim))
+        return [(j, lattice) for j, lattice in enumerate(lattices) if lattice is not None]
+
+    def hits(self, sums: Array) -> Array:
+        """Which samples of S_n, shape (size, dim), lie in the set."""
+        if self._lattices:
+            sums = sums.copy()
+            for j, lattice in self._lattices:
+                sums[:, j] = snap(lattice, sums[:, j])
+        return self.target.contains(sums)
+
+
+@dataclass(frozen=True, eq=False)
+class TailProblem(SetProblem):
+    """P(T in event)."""
+
+    command = "tail"
+    event: Event
+
+    @property
+    def stated_event(self) -> Event:
+        return self.event
+
+
+@dataclass(frozen=True, eq=False)
+class OvershootProblem(SetProblem):
+    """E[product of (T_j - threshold_j)^power_j; T > threshold]. A threshold of -inf, with power 0, is no bound."""
+
+    command = "overshoot"
+    threshold: Array
+    power: Array
+
+    @cached_property
+    def stated_event(self) -> Polyhedron:
+        every = np.ones(self.law.dim, bool)
+        return Polyhedron(np.eye(self.law.dim), self.threshold, np.full(self.law.dim, np.inf), every, ~every)
+
+
+@dataclass(frozen=True, eq=False)
+class DensityProblem(SetProblem):
+    """The density of T at a point; the point mass, where the law is discrete."""
+
+    command = "density"
+    at: Array
+
+    @cached_property
+    def stated_event(self) -> Polyhedron:
+        return Polyhedron.closed(np.eye(self.law.dim), self.at, self.at)
+
+    @cached_property
+    def discrete(self) -> bool:
+        atoms = self.total.atoms()
+        return atoms is not None and atoms[0] == 0
+
+
+@dataclass(frozen=True, eq=False)
+class QuantileProblem(SumProblem):
+    """The least x with P(T > x) <= probability; on the lower side, the greatest x with P(T < x) <= probability."""
+
+    command = "quantile"
+    probability: float
+    side: Literal["upper", "lower"]

@@ -1,0 +1,63 @@
+"""Deciding ties between atoms and thresholds, so that rounding cannot."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from raresim_cli.model.arrays import EPS, Array
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.distributions.lattice import Lattice
+from raresim_cli.model.events import AnyOf, Event, Polyhedron
+
+
+def lattice_position(lattice: Lattice, x: float) -> float:
+    """(x - offset) / span, as a whole number if it is one but for rounding."""
+    position = (x - lattice.offset) / lattice.span
+    slack = 8 * EPS * (abs(x) + abs(lattice.offset)) / lattice.span
+    return float(round(position)) if abs(position - round(position)) <= min(slack, 0.25) else position
+
+
+def tie_tolerance(law: Distribution, x: float) -> float:
+    """How far rounding can move an atom of the scalar law that lies at x."""
+    atoms = law.atoms()
+    if atoms is None:
+        return 0.0
+    sizes = [abs(x), *(abs(end) for end in atoms[1].support if math.isfinite(end))]
+    if not all(map(math.isfinite, atoms[1].support)):
+        sizes.append(math.sqrt(atoms[1].hessian(np.zeros(1))[0, 0]))
+    return 256 * EPS * max(sizes) or 1e-300
+
+
+def _cut(law: Distribution, x: float, tie_is_above: bool) -> float:
+    """A level that no atom is near, with the same atoms above it as x has."""
+    if not math.isfinite(x):
+        return x
+    lattice = law.lattice
+    if lattice is None or lattice.span == 0:
+        return x - tie_tolerance(law, x) if tie_is_above else x + tie_tolerance(law, x)
+    position = lattice_position(lattice, x)
+    first_above = math.ceil(position) if tie_is_above else math.floor(position) + 1
+    return lattice.offset + (first_above - 0.5) * lattice.span
+
+
+def untie(event: Event, law: Distribution) -> Event:
+    """The same event under `law`, with every flat face moved clear of the atoms: midway between lattice points."""
+    if isinstance(event, AnyOf):
+        return AnyOf(tuple(untie(part, law) for part in event.parts))
+    if not isinstance(event, Polyhedron):
+        return event
+    low, high = event.low.astype(float), event.high.astype(float)
+    for j, row in enumerate(event.matrix):
+        along = law.linear(row[None, :])
+        low[j] = _cut(along, low[j], not event.open_low[j])
+        high[j] = _cut(along, high[j], bool(event.open_high[j]))
+    return replace(event, low=low, high=high)
+
+
+def snap(lattice: Lattice, x: Array) -> Array:
+    """The nearest lattice points, free of the rounding that a long sum gathers."""
+    if lattice.span == 0:
+        return np.full(x.shape, lattice.offset)
+    points = lattice.offset + np.rint((x - lattice.offset) / lattice.span) * lattice.span
+    return np.where(np.abs(points) < 8 * EPS * abs(lattice.offset), 0.0, points)

@@ -1,0 +1,1 @@
+"""Output: CSV, JSON, tables and plots."""

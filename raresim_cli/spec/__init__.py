@@ -1,0 +1,1 @@
+"""Input: YAML, data files, formulas and their validation."""

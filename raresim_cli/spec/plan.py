@@ -1,0 +1,57 @@
+"""A validated spec, expanded into the problems that it asks about."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from raresim_cli.estimators.base import Budget, Method
+from raresim_cli.model.problems import Problem
+
+
+@dataclass(frozen=True)
+class Case:
+    """One point of the sweep. Cases share law, event and boundary objects wherever those do not differ."""
+
+    problem: Problem
+    methods: tuple[tuple[str, Method], ...]
+    """Unique labels and their methods, none of which refuses the problem."""
+    n: int | float | None
+    """inf for ruin; None where `check-efficiency` was given none and the problem holds a nominal one."""
+    seed: int
+    budget: Budget
+    max_seconds: float | None = None
+    swept: dict[str, Any] = field(default_factory=dict)
+    """Further columns that tell cases apart: `samples_requested`, `at`, `threshold`, `probability`, dotted keys."""
+
+
+@dataclass(frozen=True)
+class Known:
+    """Reference values for the rows whose columns equal `where`."""
+
+    where: dict[str, Any]
+    log10_truth: float | None = None
+    uncertainty: float = 0.0
+    """The relative error of the true value."""
+    printed: dict[str, float | str] = field(default_factory=dict)
+    """A paper's figures, by result column."""
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Plan:
+    command: str
+    name: str
+    """Safe as a file name."""
+    cases: tuple[Case, ...]
+    resolved: dict[str, Any]
+    """The spec as strict JSON, overrides and seed included: loading it gives the same cases."""
+    seed_drawn: bool
+    path: Path | None = None
+    description: str = ""
+    baseline: str | None = None
+    orders: tuple[float, ...] = (2, 4)
+    known: tuple[Known, ...] = ()
+    data_files: tuple[dict[str, Any], ...] = ()
+    """For each column read: file, column, sha256, rows_read, rows_skipped."""
+    notes: tuple[str, ...] = ()
+    """What to tell the user about how the input was read."""

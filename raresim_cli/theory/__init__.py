@@ -1,0 +1,1 @@
+"""Saddle points, rate functions, most likely points and paths, efficiency verdicts."""
