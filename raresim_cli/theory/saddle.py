@@ -1,0 +1,196 @@
+"""Rate functions by Legendre duality: the twist for a given mean, and the most likely point of a convex set."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from raresim_cli.model.arrays import EPS, Array
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.events import Event, Paraboloid, Polyhedron
+from raresim_cli.theory.newton import Minimum, minimise
+
+__all__ = ["DominatingPoint", "conjugate_twist", "dominating_point", "minimise", "unit_twist"]
+
+
+@dataclass(frozen=True)
+class DominatingPoint:
+    """The minimiser of I(x) + tilt.x over a convex set, the twist whose mean it is, and the minimum.
+
+    The rate is inf for a set that the law cannot reach, and -inf where the tilt has no minimum. On the edge of the
+    support the twist is large and finite.
+    """
+
+    twist: Array
+    point: Array
+    rate: float
+
+
+def unit_twist(law: Distribution, direction: Array) -> float:
+    """A multiple of `direction` that is a moderate twist, about 1 / sd, inside the domain; 0 on a heavy side."""
+    with np.errstate(invalid="ignore"):
+        variance = float(direction @ law.hessian(np.zeros(law.dim)) @ direction)
+    reach = law.reach(direction)
+    if 0 < variance < math.inf:
+        return min(1 / math.sqrt(variance), reach / 2)
+    if reach == 0 or variance <= 0:
+        return min(1.0, reach)
+    # The other side is too heavy for a variance: take the least twist that bends the cgf.
+    sizes = 10.0 ** np.arange(-40, 41, 2)
+    sizes = sizes[sizes < reach / 2]
+    with np.errstate(all="ignore"):
+        bend = law.cgf(2 * sizes[:, None] * direction) - 2 * law.cgf(sizes[:, None] * direction)
+    return float(sizes[np.argmax(bend > 1e-3)])
+
+
+def conjugate_twist(law: Distribution, x: Array) -> tuple[Array, Array]:
+    """For a scalar law and each x: the twist with mean x, and the rate I(x).
+
+    At or past the edge of the support the twist is infinite, and the rate is inf unless an atom lies at x. Where the
+    cgf is not steep, as on a heavy side, the twist stops at the edge of its domain.
+    """
+    shape, x = np.shape(x), np.asarray(x, float).ravel()
+    (least, greatest), mean = law.support, law.mean[0]
+    theta, rate = np.zeros(len(x)), np.zeros(len(x))
+    for sign, edge in ((1.0, greatest), (-1.0, least)):
+        beyond = (sign * x >= sign * edge) & (x != mean)
+        theta[beyond], rate[beyond] = sign * np.inf, np.inf
+        on_edge = beyond & (np.abs(x - edge) <= 4 * EPS * abs(edge)) if math.isfinite(edge) else np.zeros(0, int)
+        if on_edge.any():
+            rate[on_edge] = _edge_rate(law, sign, edge)
+        inside = (sign * x > sign * mean) & ~beyond
+        if inside.any() and law.reach(np.array([sign])) > 0:
+            theta[inside] = sign * _solve_mean(law, sign, sign * x[inside])
+            rate[inside] = np.maximum(theta[inside] * x[inside] - law.cgf(theta[inside, None]), 0.0)
+    return theta.reshape(shape), rate.reshape(shape)
+
+
+def _edge_rate(law: Distribution, sign: float, edge: float) -> float:
+    """The rate at an end of the support: minus the log of the atom there."""
+    atoms = law.atoms()
+    if atoms is None or sign * atoms[1].support[sign > 0] < sign * edge:
+        return math.inf
+    theta = np.array([sign * 60 / atoms[1].resolution(np.zeros(1))])
+    return float(theta[0] * edge - atoms[1].cgf(theta)) - atoms[0]
+
+
+def _solve_mean(law: Distribution, sign: float, x: Array) -> Array:
+    """The s > 0 at which sign * X has mean x under the twist sign * s, by Newton steps inside a bracket."""
+    direction = np.array([sign])
+    low, high = np.zeros(len(x)), np.full(len(x), law.reach(direction))
+    s = np.full(len(x), unit_twist(law, direction))
+    active = np.arange(len(x))
+    with np.errstate(all="ignore"):
+        for _ in range(200):
+            now = s[active]
+            miss = sign * law.gradient(sign * now[:, None])[:, 0] - x[active]
+            variance = law.hessian(sign * now[:, None])[:, 0, 0]
+            below, above = np.where(miss < 0, now, low[active]), np.where(miss < 0, high[active], now)
+            newton = now - miss / variance
+            done = (np.abs(newton - now) <= 1e-13 * now) | (np.abs(miss) <= 2 * EPS * np.abs(x[active]))
+            done |= above - below <= 4 * EPS * below
+            middle = np.where(above > 16 * below, np.maximum(np.sqrt(below * above), above / 16), (below + above) / 2)
+            ceiling = np.where(np.isfinite(above), above, 64 * now)
+            # Newton creeps down an exponential, so a long way from the root the bracket is halved instead.
+            good = (newton > below) & (newton < ceiling) & ~(miss > 100 * np.abs(x[active] - sign * law.mean[0]))
+            s[active] = np.where(good, newton, np.where(done, now, np.minimum(middle, ceiling)))
+            low[active], high[active] = below, above
+            active = active[~done]
+            if not len(active):
+                break
+    return s
+
+
+def dominating_point(law: Distribution, event: Event, tilt: Array | None = None) -> DominatingPoint:
+    """The most likely point of a polyhedron or a convex paraboloid, from the dual problem in the twist."""
+    tilt = np.zeros(law.dim) if tilt is None else np.asarray(tilt, float)
+    if np.isfinite(level := float(law.cgf(-tilt))):
+        centre = law.gradient(-tilt)
+        with np.errstate(invalid="ignore"):
+            if event.contains(centre):
+                return DominatingPoint(0.0 - tilt, centre, 0.0 - level)
+    if isinstance(event, Polyhedron):
+        return _in_polyhedron(law, *event.half_spaces(), tilt)
+    if isinstance(event, Paraboloid) and event.convex:
+        return _in_paraboloid(law, event, tilt)
+    raise NumericalFailure("only a polyhedron or a convex paraboloid is known to have a dominating point")
+
+
+def _without_point(law: Distribution, rate: float) -> DominatingPoint:
+    return DominatingPoint(np.zeros(law.dim), np.full(law.dim, np.nan), rate)
+
+
+def _conclude(law: Distribution, twist: Array, found: Minimum) -> DominatingPoint:
+    if found.converged:
+        return DominatingPoint(twist, law.gradient(twist), 0.0 - found.value)
+    if found.value < -1e9:
+        return _without_point(law, math.inf)
+    if not np.isfinite(law.cgf(twist * (1 + 1e-6))):  # held by the edge of a domain where the cgf is not steep
+        return DominatingPoint(twist, law.gradient(twist), 0.0 - found.value)
+    raise NumericalFailure("the search for the most likely point did not converge")
+
+
+def _in_polyhedron(law: Distribution, normals: Array, levels: Array, tilt: Array) -> DominatingPoint:
+    """Maximises w.levels - cgf(w @ normals - tilt) over multipliers w >= 0."""
+    for normal, level in zip(normals, levels, strict=True):
+        top = law.extent(normal)
+        if level > top + 8 * EPS * abs(top) or (level >= top and law.linear(normal[None, :]).atoms() is None):
+            return _without_point(law, math.inf)
+    start = np.zeros(len(levels))
+    floored = not np.isfinite(law.cgf(-tilt))
+    if floored:
+        # A far floor on tilt.x gives a start inside the domain; if it binds, there is no minimum.
+        lengths = np.linalg.norm(normals, axis=1)
+        far = np.max(np.abs(levels) / lengths, initial=0) * np.linalg.norm(tilt) + abs(tilt @ law.mean) + 1
+        normals, levels, start = np.vstack([normals, tilt]), np.append(levels, -1e4 * far), np.append(start, 1.0)
+    elif not np.isfinite(law.hessian(-tilt)).all():
+        start = np.array([unit_twist(law, normal) for normal in normals]) / len(levels)
+
+    def derivatives(w: Array) -> tuple[Array, Array]:
+        theta = w @ normals - tilt
+        return normals @ law.gradient(theta) - levels, normals @ law.hessian(theta) @ normals.T
+
+    found = minimise(
+        lambda w: float(law.cgf(w @ normals - tilt) - w @ levels), derivatives, start, non_negative=True
+    )
+    if floored and found.point[-1] > 0:
+        return _without_point(law, -math.inf)
+    direction = found.point @ normals
+    if not found.converged and found.point @ levels >= law.extent(direction) - 1e-9 * (found.point @ np.abs(levels)):
+        return _without_point(law, math.inf)
+    return _conclude(law, direction - tilt, found)
+
+
+def paraboloid_penalty(curvature: Array, phi: Array) -> tuple[float, Array, Array]:
+    """The sum over j >= 2 of phi_j^2 / (4 curvature_j phi_1), with its gradient and Hessian."""
+    ratio = phi[1:] / (2 * curvature * phi[0])
+    value = float(ratio @ phi[1:]) / 2
+    hessian = np.diag(np.concatenate([[2 * value / phi[0] ** 2], 1 / (2 * curvature * phi[0])]))
+    hessian[0, 1:] = hessian[1:, 0] = -ratio / phi[0]
+    return value, np.concatenate([[-value / phi[0]], ratio]), hessian
+
+
+def _in_paraboloid(law: Distribution, event: Paraboloid, tilt: Array) -> DominatingPoint:
+    """The least value of phi.x on the set is phi.vertex less the penalty, for phi_1 > 0."""
+    curved = np.concatenate([[True], event.curvature > 0])
+    basis, vertex, curvature = np.eye(law.dim)[curved], event.vertex[curved], event.curvature[curved[1:]]
+    if vertex[0] >= law.extent(basis[0]):
+        return _without_point(law, math.inf)
+
+    def function(phi: Array) -> float:
+        if phi[0] <= 0:
+            return math.inf
+        return float(law.cgf(phi @ basis - tilt) - phi @ vertex) + paraboloid_penalty(curvature, phi)[0]
+
+    def derivatives(phi: Array) -> tuple[Array, Array]:
+        theta = phi @ basis - tilt
+        _, gradient, hessian = paraboloid_penalty(curvature, phi)
+        return basis @ law.gradient(theta) - vertex + gradient, basis @ law.hessian(theta) @ basis.T + hessian
+
+    start = basis @ tilt
+    start[0] = max(start[0], 0.0) + unit_twist(law, basis[0])
+    if not np.isfinite(function(start)):
+        return _without_point(law, -math.inf)
+    found = minimise(function, derivatives, start)
+    return _conclude(law, found.point @ basis - tilt, found)
