@@ -124,3 +124,16 @@ class QuantileProblem(SumProblem):
     command = "quantile"
     probability: float
     side: Literal["upper", "lower"]
+
+    def overshoot(self, threshold: float) -> OvershootProblem:
+        """The excess of T, or on the lower side of -T, over a threshold for that same variable."""
+        return OvershootProblem(self._upright, self.n, self.statistic, np.array([threshold]), np.ones(1))
+
+    def typical_overshoot(self) -> OvershootProblem:
+        """One that a method applies to just if it applies to the quantile."""
+        mean = float(self._upright.mean[0])
+        return self.overshoot(mean * self.n / self.scale if np.isfinite(mean) else 0.0)
+
+    @cached_property
+    def _upright(self) -> Distribution:
+        return self.law if self.side == "upper" else self.law.linear(-np.ones((1, 1)))

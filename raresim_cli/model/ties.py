@@ -29,7 +29,7 @@ def tie_tolerance(law: Distribution, x: float) -> float:
     return 256 * EPS * max(sizes) or 1e-300
 
 
-def _cut(law: Distribution, x: float, tie_is_above: bool) -> float:
+def cut(law: Distribution, x: float, tie_is_above: bool) -> float:
     """A level that no atom is near, with the same atoms above it as x has."""
     if not math.isfinite(x):
         return x
@@ -50,8 +50,8 @@ def untie(event: Event, law: Distribution) -> Event:
     low, high = event.low.astype(float), event.high.astype(float)
     for j, row in enumerate(event.matrix):
         along = law.linear(row[None, :])
-        low[j] = _cut(along, low[j], not event.open_low[j])
-        high[j] = _cut(along, high[j], bool(event.open_high[j]))
+        low[j] = cut(along, low[j], not event.open_low[j])
+        high[j] = cut(along, high[j], bool(event.open_high[j]))
     return replace(event, low=low, high=high)
 
 

@@ -151,9 +151,7 @@ def _in_polyhedron(law: Distribution, normals: Array, levels: Array, tilt: Array
         theta = w @ normals - tilt
         return normals @ law.gradient(theta) - levels, normals @ law.hessian(theta) @ normals.T
 
-    found = minimise(
-        lambda w: float(law.cgf(w @ normals - tilt) - w @ levels), derivatives, start, non_negative=True
-    )
+    found = minimise(lambda w: float(law.cgf(w @ normals - tilt) - w @ levels), derivatives, start, non_negative=True)
     if floored and found.point[-1] > 0:
         return _without_point(law, -math.inf)
     direction = found.point @ normals

@@ -1,0 +1,84 @@
+"""From a problem to the integrals that answer it, one for each column."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from raresim_cli.estimators.inversion.integrand import Integrand, Line
+from raresim_cli.estimators.inversion.kernels import ParaboloidKernel
+from raresim_cli.estimators.inversion.vector import point_integrand
+from raresim_cli.estimators.inversion.window import Window
+from raresim_cli.estimators.sums.payoff import powers
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.events import Paraboloid, Polyhedron
+from raresim_cli.model.problems import DensityProblem, OvershootProblem, SetProblem
+from raresim_cli.theory.saddle import dominating_point
+
+
+def shape_objection(problem: SetProblem) -> str | None:
+    if problem.target.convex:
+        return None
+    return "it needs a set whose Laplace transform is known: a box, a polyhedron, a cone or a convex paraboloid"
+
+
+def windows(problem: SetProblem) -> list[Window]:
+    """For a problem whose set is a polyhedron."""
+    assert isinstance(problem.target, Polyhedron)
+    window = Window.of(problem.total, problem.target)
+    if not isinstance(problem, OvershootProblem):
+        return [window]
+    bounded = np.isfinite(problem.threshold)
+    origins = problem.threshold[bounded] * problem.scale
+    return [
+        Window(
+            window.law,
+            tuple(
+                replace(side, power=float(exponent), origin=float(origin))
+                for side, exponent, origin in zip(window.sides, power[bounded], origins, strict=True)
+            ),
+        )
+        for power in powers(problem)
+    ]
+
+
+def paraboloid_integrand(law: Distribution, event: Paraboloid) -> Integrand:
+    """Coordinates without curvature are free, and drop out."""
+    curved = np.concatenate([[True], event.curvature > 0])
+    return Integrand(
+        law.linear(np.eye(law.dim)[curved]), event.vertex[curved], ParaboloidKernel(event.curvature[curved[1:]])
+    )
+
+
+def integrands(problem: SetProblem) -> list[Integrand]:
+    """They share their law and their vertex. The list is empty if the set holds all but a negligible part."""
+    if isinstance(problem, DensityProblem):
+        return [point_integrand(problem.total, problem.at * problem.scale)]
+    if isinstance(problem.target, Paraboloid):
+        return [paraboloid_integrand(problem.total, problem.target)]
+    if isinstance(problem, OvershootProblem):
+        return [window.integrand() for window in windows(problem)]
+    window = windows(problem)[0].trimmed()
+    return [window.integrand()] if window else []
+
+
+def paper_line(integrand: Integrand) -> Line | None:
+    """The contour of Dey, Juneja and Agarwal, where the vertex is a dominating point inside the support."""
+    law, vertex, poles = integrand.law, integrand.vertex, integrand.kernel.poles
+    axes = np.eye(law.dim)
+    if any(not -law.extent(-axis) < at < law.extent(axis) for axis, at in zip(axes, vertex, strict=True)):
+        return None
+    if isinstance(integrand.kernel, ParaboloidKernel):
+        event: Paraboloid | Polyhedron = Paraboloid(vertex, integrand.kernel.curvature)
+    else:
+        event = Polyhedron.closed(axes, vertex, np.where(poles, np.inf, vertex))
+    try:
+        found = dominating_point(law, event)
+        if not np.isfinite(found.rate) or (found.twist[poles] <= 0).any():
+            return None
+        hessian = law.hessian(found.twist) + integrand.kernel.leading_hessian(found.twist)
+        line = Line(integrand, found.twist, hessian)
+    except NumericalFailure:
+        return None
+    # A twist that is 0 but for rounding is 0.
+    return line if (line.theta * np.sqrt(np.diag(hessian)) > 1e-6)[poles].all() else None

@@ -1,0 +1,127 @@
+"""What the two methods that sample the saddle-point integral share."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from raresim_cli.estimators.base import Answer, Budget, Sampler
+from raresim_cli.estimators.inversion.enclosure import Enclosure
+from raresim_cli.estimators.inversion.integrand import Integrand, Line
+from raresim_cli.estimators.inversion.kernels import Kernel
+from raresim_cli.estimators.inversion.line_rule import lattice_nodes
+from raresim_cli.estimators.inversion.representation import integrands, shape_objection
+from raresim_cli.estimators.settled import settled
+from raresim_cli.estimators.sum_method import SumMethod
+from raresim_cli.estimators.sums.payoff import SumSampler, log_units
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.problems import OvershootProblem, SetProblem
+
+_FAR = 1e3
+"""In widths of the peak: where the integrand's tail is probed."""
+
+
+@dataclass(kw_only=True, eq=False)
+class IntegralSampler(SumSampler):
+    line: Line
+    kernels: list[Kernel]
+
+    def values(self, v: Array, log_proposal: Array) -> Array:
+        """The real part of each column's integrand over the proposal's density, at t = axes @ v, near 1 at the peak."""
+        line = self.line
+        t = v @ line.axes.T
+        offset = 1j * t
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            shared = line.log_characteristic(offset) - log_proposal - 0.5 * line.law.dim * math.log(2 * math.pi)
+            logs = np.stack(
+                [shared + kernel.log(line.theta + offset) - kernel.log(line.theta) for kernel in self.kernels], axis=1
+            )
+            values = np.where(logs.real < -700, 0.0, np.exp(logs.real) * np.cos(logs.imag))
+        if line.kernel.spans.any():
+            values[(np.abs(t) * line.kernel.spans > math.pi).any(axis=1)] = 0.0
+        return values
+
+    @property
+    def log_scale(self) -> Array:
+        kernels = np.array([float(kernel.log(self.line.theta)) for kernel in self.kernels])
+        return self.line.log_laplace - self.line.log_kernel + kernels + log_units(self.problem)
+
+
+class IntegralMethod(SumMethod):
+    commands = ("density", "tail", "overshoot", "quantile")
+
+    @abstractmethod
+    def sampler(self, problem: SetProblem, columns: list[Integrand], budget: Budget) -> IntegralSampler: ...
+
+    def objection(self, problem: SetProblem) -> str | None:
+        if reason := shape_objection(problem):
+            return reason
+        if len(problem.law.branches()) > 1:
+            return "a mixture drawn once a path has a saddle point for each component"
+        if settled(problem) is not None:
+            return None
+        try:
+            columns = integrands(problem)
+            line = columns[0].whole_saddle() if columns else None
+        except NumericalFailure as failure:
+            return str(failure)
+        if line is None:
+            return None
+        if (
+            isinstance(problem, OvershootProblem)
+            and (line.kernel.spans * (problem.power[np.isfinite(problem.threshold)] % 1)).any()
+        ):
+            return "on a lattice it needs whole powers"
+        if decay_exponent(line) <= 1.01:
+            cause = "the law has atoms" if line.law.atoms() is not None else "the transform decays too slowly"
+            return f"the saddle-point integral does not converge absolutely, because {cause}"
+        return None
+
+    def build(self, problem: SetProblem, budget: Budget) -> Answer | Sampler:
+        columns = integrands(problem)
+        if not columns:
+            note = "The set holds all but a negligible part of the law."
+            return Answer(algorithm="exact", estimates=[Enclosure(1.0, 1e-20).estimate("probability")], notes=[note])
+        sampler = self.sampler(problem, columns, budget)
+        if has_stray_peaks(sampler.line):
+            sampler.warnings.append(
+                "the law is close to a lattice, so the integrand has far peaks that sampling can miss; use contour or oet"
+            )
+        return sampler
+
+
+def _probes(line: Line) -> Array:
+    """Frequencies one width from the peak, along the directions in which ridges usually run."""
+    directions = np.concatenate(
+        [np.eye(line.law.dim), np.linalg.inv(line.axes).T, line.axes / np.abs(line.axes).max(axis=1, keepdims=True)]
+    )
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True) @ line.axes.T
+
+
+def decay_exponent(line: Line) -> float:
+    """The least a for which the integrand falls like |t|^-a along some direction; inf if it is soon negligible."""
+    probes = _probes(line) * (line.kernel.spans == 0)
+    probes = probes[np.abs(probes).max(axis=1) > 0]
+    if not len(probes):
+        return math.inf
+    far = _FAR * max(1.0, float(np.max(np.abs(line.theta) * np.sqrt(np.diag(line.hessian)))))
+    near, beyond = line.log_bound(far * probes), line.log_bound(_FAR * far * probes)
+    matters = near > -40
+    return float(np.min((near[matters] - beyond[matters]) / math.log(_FAR), initial=math.inf))
+
+
+def has_stray_peaks(line: Line) -> bool:
+    if line.law.analytic_shift is not None:
+        return False
+    if not line.kernel.spans.any():
+        return bool(line.log_envelope(30 * _probes(line)).max() > math.log(1e-3))
+    if line.law.dim > 1:
+        return False
+    try:
+        step, index, log_characteristic, _ = lattice_nodes(line)
+    except NumericalFailure:
+        return True
+    moduli = np.exp((log_characteristic + line.log_kernel_ratio(1j * step * index[:, None])).real)
+    return bool(moduli[step * index > 20 * line.axes[0, 0]].sum() > 1e-5 * moduli.sum())

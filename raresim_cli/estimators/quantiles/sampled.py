@@ -1,0 +1,136 @@
+"""A quantile from any sampler of overshoots, run at a few thresholds around it on the same random numbers."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from raresim_cli.estimators.base import Answer, Block, Budget, Estimate, Sampler, Summary
+from raresim_cli.estimators.quantiles.inverted import tidy
+from raresim_cli.estimators.quantiles.search import Search
+from raresim_cli.estimators.refusals import heavy_tail
+from raresim_cli.estimators.sums.payoff import block_size_for, ratio
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.problems import QuantileProblem, SetProblem
+from raresim_cli.model.ties import tie_tolerance
+from raresim_cli.theory.saddle import conjugate_twist
+
+_SPREAD = np.array([0.3, 0.0, -0.3])
+"""The thresholds have tail probabilities whose odds are about those of p times exp(_SPREAD)."""
+_PILOT = 2**17
+
+
+def sampled_quantile(
+    problem: QuantileProblem, budget: Budget, build: Callable[[SetProblem, Budget], Answer | Sampler]
+) -> Sampler:
+    law, p = problem.typical_overshoot().total, problem.probability
+    levels = p * np.exp(_SPREAD) / (1 - p + p * np.exp(_SPREAD))
+    thresholds = _locate(problem, levels)
+    if law.atoms() is not None:
+        # A threshold just below each one shows the jump there, if there is any.
+        below = [x - (law.lattice.span if law.lattice else 4 * tie_tolerance(law, x)) for x in thresholds]
+        thresholds = np.append(thresholds, below)
+    thresholds = np.unique([tidy(x) for x in thresholds if x < law.support[1]])
+    parts = [build(problem.overshoot(x / problem.scale), budget) for x in thresholds]
+    samplers = [part for part in parts if isinstance(part, Sampler)]
+    if len(samplers) < max(2, len(parts)) or len({part.evaluations_per_row for part in samplers}) > 1:
+        raise NumericalFailure(
+            "the quantile lies at the edge of the support, where sampling has nothing to compare; use contour"
+        )
+    centre = samplers[len(samplers) // 2]
+    return _Sampler(
+        algorithm=centre.algorithm, warnings=centre.warnings, problem=problem, thresholds=thresholds / problem.scale,
+        samplers=samplers, span=law.lattice.span / problem.scale if law.lattice else 0.0, smooth=law.atoms() is None,
+        z=float(ndtri((1 + budget.confidence) / 2)), cost=sum(part.cost for part in samplers),
+        block_size=centre.block_size, evaluations_per_row=centre.evaluations_per_row,
+    )  # fmt: skip
+
+
+def _locate(problem: QuantileProblem, levels: Array) -> Array:
+    """Values of the upright sum with about these tail probabilities."""
+    upright = problem.typical_overshoot()
+    law = upright.total
+    if not heavy_tail(problem):
+        try:
+            return np.array([Search(law, math.log(level)).run()[0] for level in levels])
+        except NumericalFailure:
+            return _pilot(
+                problem, levels, conjugate_twist(law, np.array([Search(law, math.log(levels[1])).chernoff()[0]]))[0]
+            )
+    if levels[-1] * 2e8 / law.draw_cost < 100:
+        raise NumericalFailure(
+            "this level is too deep to sample on a heavy-tailed side; add a policy limit with type: clipped"
+        )
+    return _pilot(problem, levels, np.zeros(1))
+
+
+def _pilot(problem: QuantileProblem, levels: Array, theta: Array) -> Array:
+    """Weighted order statistics of a fixed sample, of which only the largest values are kept."""
+    law = problem.typical_overshoot().total
+    if not np.isfinite(theta).all():
+        raise NumericalFailure("the quantile lies at the edge of the support")
+    twisted = law.twisted(theta) if theta.any() else law
+    count = _PILOT if theta.any() else int(max(_PILOT, min(2000 / levels[-1], 2e8 / law.draw_cost)))
+    rng, size, kept = np.random.Generator(np.random.SFC64(0)), 8 * block_size_for(twisted.draw_cost), np.empty(0)
+    blocks = math.ceil(count / size)
+    for _ in range(blocks):
+        kept = np.sort(np.append(kept, twisted.sample(rng, size)))[-2 * _PILOT :]
+    kept = kept[::-1]
+    log_tails = np.logaddexp.accumulate(float(law.cgf(theta)) - theta[0] * kept) - math.log(blocks * size)
+    return kept[np.minimum(np.searchsorted(log_tails, np.log(levels), "right"), len(kept) - 1)]
+
+
+@dataclass(kw_only=True, eq=False)
+class _Sampler(Sampler):
+    """Columns 2 j and 2 j + 1 are the tail probability and the overshoot at threshold j."""
+
+    problem: QuantileProblem
+    thresholds: Array
+    samplers: list[Sampler]
+    span: float
+    smooth: bool
+    z: float
+
+    def draw(self, rng: np.random.Generator, size: int) -> Block:
+        blocks = [sampler.draw(copy.deepcopy(rng), size) for sampler in self.samplers]
+        return Block(np.hstack([block.values for block in blocks]), np.hstack([block.log_scale for block in blocks]))
+
+    def conclude(self, summary: Summary) -> list[Estimate]:
+        tails = [summary.estimate("probability", 2 * j) for j in range(len(self.samplers))]
+        misses = np.array([tail.log_value for tail in tails]) - math.log(self.problem.probability)
+        if not (summary.mean > 0).all() or misses[0] <= misses[-1]:
+            return [Estimate(name, math.nan, math.nan, "statistical") for name in ("quantile", "tail_mean")]
+        errors = np.array([tail.relative_error for tail in tails])
+        low, x, high = (self._root(misses + shift * errors) for shift in (-self.z, 0.0, self.z))
+        error = max(high - x, x - low) / self.z if self.span else (high - low) / (2 * self.z)
+        j = int(np.argmin(np.abs(self.thresholds - x)))
+        if self.smooth:
+            # x + E(T - x)+ / p is flat in x at the quantile, so a nearby threshold serves, with a second-order term.
+            excess = summary.estimate("overshoot", 2 * j + 1)
+            mean_excess = math.exp(excess.log_value - math.log(self.problem.probability))
+            mean = self.thresholds[j] + mean_excess - 0.5 * math.expm1(misses[j]) * (x - self.thresholds[j])
+            mean_error = mean_excess * excess.relative_error
+        else:
+            excess = ratio(summary, "tail_mean", 2 * j + 1, 2 * j)
+            mean, mean_error = x + math.exp(excess.log_value), math.hypot(math.exp(excess.log_error), error)
+        sign = 1.0 if self.problem.side == "upper" else -1.0
+        return [
+            Estimate.plain("quantile", sign * x + 0.0, error, "statistical"),
+            Estimate.plain("tail_mean", sign * float(mean), mean_error, "statistical"),
+        ]
+
+    def _root(self, misses: Array) -> float:
+        """Where the log tail, joined up between the thresholds and continued beyond them, meets log p."""
+        x, misses = self.thresholds, np.minimum.accumulate(misses)
+        if not misses[0] > 0 >= misses[-1]:
+            end = 0 if misses[0] <= 0 else -1
+            root = x[end] + misses[end] * (x[-1] - x[0]) / max(misses[0] - misses[-1], 1e-3)
+        elif self.smooth and len(x) == 3 and (np.diff(misses) < 0).all():
+            root = x[1] + np.polyfit(misses, x - x[1], 2)[-1]
+        else:
+            root = np.interp(0.0, -misses, x)
+        return tidy(x[0] + self.span * math.ceil((root - x[0]) / self.span - 1e-9)) if self.span else float(root)

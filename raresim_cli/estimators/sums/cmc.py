@@ -1,0 +1,70 @@
+"""Conditional Monte Carlo for densities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from raresim_cli.estimators.base import Block, Budget, Sampler
+from raresim_cli.estimators.refusals import heavy_tail, needs_independent_steps
+from raresim_cli.estimators.settled import likeliest
+from raresim_cli.estimators.sum_method import SumMethod
+from raresim_cli.estimators.sums.payoff import SumSampler, block_size_for, log_units
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.problems import DensityProblem, SetProblem
+
+
+@dataclass(frozen=True)
+class Cmc(SumMethod):
+    """Dey, Juneja and Agarwal, Section 5.2: the last step's density at what the others leave, n f(n x - S_(n-1))."""
+
+    name = "cmc"
+    commands = ("density",)
+    needs_light_tail = False
+
+    def objection(self, problem: SetProblem) -> str | None:
+        assert isinstance(problem, DensityProblem)
+        if reason := needs_independent_steps(problem):
+            return reason
+        if not problem.law.has_density:
+            return "it needs the density of one step in closed form"
+        if problem.law.atoms() is not None and not problem.discrete:
+            return "the law has both atoms and a density, so the last step alone does not carry the sum's density"
+        return None
+
+    def build(self, problem: SetProblem, budget: Budget) -> Sampler:
+        sampler = conditional_sampler(problem, np.zeros(problem.law.dim))
+        if problem.n > 1 and not heavy_tail(problem):
+            # The other steps must get there untwisted, which one sample in exp(rate) does.
+            rate = likeliest(problem).rate * (problem.n - 1) / problem.n
+            if rate > np.log((budget.samples or 1e6) / 30):
+                sampler.warnings.append(
+                    "the point is too far out for untwisted samples to reach; use contour or sp-qmc"
+                )
+        return sampler
+
+
+def conditional_sampler(problem: SetProblem, theta: Array) -> Sampler:
+    """With the first n - 1 steps twisted by theta."""
+    others = problem.law.sum_of(problem.n - 1) if problem.n > 1 else None
+    twisted = others.twisted(theta) if others and theta.any() else others
+    cost = 4 + (twisted.draw_cost if twisted else 0)
+    return _Sampler(
+        algorithm="twisted-cmc" if theta.any() else "cmc", problem=problem, theta=theta, others=twisted,
+        cgf=float(others.cgf(theta)) if others else 0.0, cost=cost, block_size=block_size_for(cost),
+    )  # fmt: skip
+
+
+@dataclass(kw_only=True, eq=False)
+class _Sampler(SumSampler):
+    theta: Array
+    others: Distribution | None
+    cgf: float
+
+    def draw(self, rng: np.random.Generator, size: int) -> Block:
+        problem = self.problem
+        assert isinstance(problem, DensityProblem)
+        sums = self.others.sample(rng, size) if self.others else np.zeros((size, problem.law.dim))
+        last = problem.at * problem.scale - sums
+        log_last = problem.law.log_mass(last) if problem.discrete else problem.law.log_density(last)
+        return Block.from_logs(log_last + self.cgf - sums @ self.theta + log_units(problem)[0])

@@ -1,0 +1,38 @@
+"""Plain Monte Carlo."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from raresim_cli.estimators.base import Budget, Sampler
+from raresim_cli.estimators.sum_method import SumMethod
+from raresim_cli.estimators.sums.payoff import WeightedSampler, block_size_for
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.problems import Problem, SetProblem
+from raresim_cli.theory.verdict import Verdict
+
+
+@dataclass(frozen=True)
+class Naive(SumMethod):
+    """The share of samples that hit: Sadowsky and Bucklew, equation (2), with every weight 1."""
+
+    name = "naive"
+    commands = ("tail", "overshoot", "quantile")
+    needs_light_tail = False
+
+    def build(self, problem: SetProblem, budget: Budget) -> Sampler:
+        cost = problem.total.draw_cost
+        return _Sampler(algorithm=self.name, problem=problem, binomial=True, cost=cost, block_size=block_size_for(cost))
+
+    def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
+        from raresim_cli.theory.sets.verdicts import judge_twist
+
+        assert isinstance(problem, SetProblem)
+        return judge_twist(problem.law, problem.mean_event, (0.0,) * problem.law.dim, orders)
+
+
+@dataclass(kw_only=True, eq=False)
+class _Sampler(WeightedSampler):
+    def weighted(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
+        return self.problem.total.sample(rng, size), np.zeros(size)

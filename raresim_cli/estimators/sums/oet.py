@@ -1,0 +1,81 @@
+"""Optimal exponential twisting."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from raresim_cli.estimators.base import Budget, Sampler
+from raresim_cli.estimators.settled import likeliest
+from raresim_cli.estimators.sum_method import SumMethod
+from raresim_cli.estimators.sums.payoff import WeightedSampler, block_size_for
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.problems import DensityProblem, Problem, SetProblem
+from raresim_cli.theory.verdict import Verdict
+
+
+@dataclass(frozen=True)
+class Oet(SumMethod):
+    """Sadowsky and Bucklew, equations (23) and (24): every step is twisted toward the set's most likely point."""
+
+    name = "oet"
+    commands = ("density", "tail", "overshoot", "quantile")
+    twists = True
+    twist: tuple[float, ...] | None = None
+
+    def objection(self, problem: SetProblem) -> str | None:
+        if isinstance(problem, DensityProblem) and not problem.discrete:
+            return "it counts hits, and no sample of a continuous law hits a single point"
+        if self.twist is not None and len(self.twist) != problem.law.dim:
+            return f"twist has {len(self.twist)} entries but the law has dimension {problem.law.dim}; give one a coordinate"
+        if self.twist is not None and not np.isfinite(problem.total.cgf(np.array(self.twist))):
+            return "the moment generating function is infinite at this twist; take a smaller one, or leave twist out"
+        return None
+
+    def build(self, problem: SetProblem, budget: Budget) -> Sampler:
+        # A convex set has a dominating point under a convex rate, and then the optimal twist needs no guard.
+        dominated = self.twist is None and problem.target.convex and len(problem.law.branches()) == 1
+        theta = likeliest(problem).twist if dominated else self._other_twist(problem)
+        twisted, cgf = problem.total.twisted(theta), float(problem.total.cgf(theta))
+        sampler = TwistedSampler(
+            algorithm=self.name, problem=problem, theta=theta, twisted=twisted, cgf=cgf,
+            cost=twisted.draw_cost, block_size=block_size_for(twisted.draw_cost),
+        )  # fmt: skip
+        sampler.details["twist"] = theta.tolist() if len(theta) > 1 else float(theta[0])
+        if dominated:
+            sampler.log_ceiling = -likeliest(problem).rate
+        else:
+            from raresim_cli.theory.sets.verdicts import guard_twist
+
+            sampler.warnings += guard_twist(problem.law, problem.mean_event, self.twist)
+        return sampler
+
+    def _other_twist(self, problem: SetProblem) -> Array:
+        if self.twist is not None:
+            return np.array(self.twist, float)
+        from raresim_cli.theory.sets.landscape import landscape
+
+        found = landscape(problem.law, problem.mean_event)
+        if not found.points or found.rate == math.inf:
+            raise NumericalFailure("no point of the set was found that the law can reach")
+        return np.asarray(found.points[0].twist, float)
+
+    def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
+        from raresim_cli.theory.sets.verdicts import judge_twist
+
+        assert isinstance(problem, SetProblem)
+        return judge_twist(problem.law, problem.mean_event, self.twist, orders)
+
+
+@dataclass(kw_only=True, eq=False)
+class TwistedSampler(WeightedSampler):
+    theta: Array
+    twisted: Distribution
+    cgf: float
+
+    def weighted(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
+        sums = self.twisted.sample(rng, size)
+        return sums, self.cgf - np.einsum("ij,j->i", sums, self.theta)
