@@ -1,0 +1,147 @@
+"""A spec as a plain tree, from a file or a mapping, and where each of its keys came from."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from decimal import Decimal
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from raresim_cli.spec import limits
+from raresim_cli.spec.errors import Fault, Key, SpecError, Under, join_key, shown
+from raresim_cli.spec.scalars import canonical
+from raresim_cli.spec.text import decode, read_bytes
+from raresim_cli.spec.yaml_reader import line_of, read_yaml
+
+
+@dataclass
+class Document:
+    path: Path | None
+    text: str = ""
+    root: Key = ()
+    """Where the spec stands in the file: under `spec`, in a result."""
+    flags: dict[Key, str] = field(default_factory=dict)
+    """The command-line option that set each key."""
+    moved: dict[Key, Key] = field(default_factory=dict)
+    """Where in the file an entry stands that the options or a sweep have put elsewhere."""
+    notes: list[str] = field(default_factory=list)
+
+    def read(self, source: Path | Mapping[str, Any]) -> dict[str, Any]:
+        tree = source if isinstance(source, Mapping) else self._parse(source)
+        if not isinstance(tree, Mapping):
+            found = "is empty" if tree is None else f"holds {shown(tree)}"
+            raise Fault(f"A spec is a mapping of 'key: value' lines, but this {found}. See `raresim init tail`.")
+        if "format_version" in tree and isinstance(tree.get("spec"), Mapping):
+            tree, self.root = tree["spec"], ("spec",)
+        return plain(tree)
+
+    def _parse(self, path: Path) -> Any:
+        is_json = path.suffix.lower() == ".json"
+        self.text, note = decode(read_bytes(path, limits.RESULT_BYTES if is_json else limits.SPEC_BYTES))
+        if note:
+            self.notes.append(f"{path.name} {note}.")
+        if is_json:
+            try:
+                return json.loads(self.text, object_pairs_hook=_unique, parse_float=_float_or_text)
+            except (ValueError, RecursionError):
+                pass  # the YAML reader forgives more, and names the line of what it does not
+        return read_yaml(self.text, self.notes)
+
+    def flag_for(self, key: Key) -> str | None:
+        return next((flag for start, flag in reversed(self.flags.items()) if key[: len(start)] == start), None)
+
+    def error(self, fault: Fault) -> SpecError:
+        place, key = str(self.path or "spec"), fault.key
+        for start, origin in reversed(self.moved.items()):
+            if key[: len(start)] == start:
+                key = origin + key[len(start) :]
+                break
+        if flag := self.flag_for(key):
+            place += f", option {flag}"
+        elif self.text:
+            line = fault.line or (line_of(self.text, self.root + key) if len(self.text) < 2**22 else None)
+            place += f", line {line}" if line else ""
+        message = ": ".join(filter(None, [place, join_key(key), str(fault)]))
+        return SpecError("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message))
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entries = dict(pairs)
+    if len(entries) < len(pairs):
+        raise ValueError("duplicate key")
+    return entries
+
+
+def _float_or_text(text: str) -> float | str:
+    """Text for what a double cannot hold, such as a true value of 2.29e-217151."""
+    value = float(text)
+    return text if math.isinf(value) or (value == 0 and Decimal(text) != 0) else value
+
+
+def plain(tree: Any) -> Any:
+    """A copy made of dicts, lists, numbers, text and None, with keys in their canonical spelling."""
+    return _Copier().copy(tree, 0)
+
+
+class _Copier:
+    def __init__(self) -> None:
+        self.values = 0
+
+    def copy(self, node: Any, depth: int) -> Any:
+        if node is None or type(node) in (float, str, bool):
+            return node
+        if isinstance(node, os.PathLike | str):
+            return str(os.fspath(node))
+        if isinstance(node, int):
+            return int(node) if abs(node) < 10**308 else str(Decimal(node).normalize())
+        if hasattr(node, "__array__"):
+            return self.copy(np.asarray(node).tolist(), depth)
+        if isinstance(node, Real | Decimal):
+            return float(node)
+        if not isinstance(node, Mapping | list | tuple | range):
+            raise Fault(f"A spec cannot hold a {type(node).__name__}. Use numbers, text, lists and mappings.")
+        self.values += len(node)
+        if depth >= limits.NESTING:
+            raise Fault(f"The nesting is deeper than the limit of {limits.NESTING}. Flatten it.")
+        if self.values > limits.VALUES:
+            raise Fault(f"The spec passes the limit of {limits.VALUES:,} values. Use {{file, column}}.")
+        if isinstance(node, Mapping):
+            return self.mapping(node, depth + 1)
+        if set(map(type, node)) == {float}:
+            return list(node)
+        return [self.entry(index, item, depth + 1) for index, item in enumerate(node)]
+
+    def entry(self, key: str | int, node: Any, depth: int) -> Any:
+        try:
+            return self.copy(node, depth)
+        except Fault:
+            with Under(key):
+                raise
+
+    def mapping(self, node: Mapping[Any, Any], depth: int) -> dict[str, Any]:
+        keys = {written: canonical(str(written)) for written in node}
+        if any(key == "type" and str(node[written]).lower() == "scipy" for written, key in keys.items()):
+            # SciPy tells M from m, and N from n.
+            keys |= {written: written for written in node if len(str(written)) == 1 and isinstance(written, str)}
+        entries: dict[str, Any] = {}
+        for written, key in keys.items():
+            if key in entries:
+                raise Fault("Duplicate key: it is given twice, in different spellings. Keep one.", key)
+            entries[key] = self.entry(key, node[written], depth)
+        return entries
+
+
+def strict_json(node: Any) -> Any:
+    """A copy in which infinities are text, and NaN is None."""
+    if isinstance(node, dict):
+        return {key: strict_json(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [strict_json(item) for item in node]
+    if isinstance(node, float) and not math.isfinite(node):
+        return None if math.isnan(node) else str(node)
+    return node

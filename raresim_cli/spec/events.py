@@ -1,0 +1,162 @@
+"""The `event` of a spec."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import WithJsonSchema
+
+from raresim_cli.model import events
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.errors import ModelError
+from raresim_cli.model.expression import Expression
+from raresim_cli.spec.errors import Fault, Under
+from raresim_cli.spec.fields import (
+    RAW,
+    Matrix,
+    Model,
+    Numbers,
+    Scope,
+    Text,
+    Thresholds,
+    about,
+    check_dimension,
+    each,
+    list_of,
+    reader,
+    ref,
+)
+from raresim_cli.spec.formula import is_condition, parse_formula, substitute
+
+_BOUNDS = ("at_least", "above", "at_most", "below")
+
+
+def _point(vertex: Array, dim: int) -> Array:
+    check_dimension(len(vertex), dim, "vertex")
+    if not np.isfinite(vertex).all():
+        raise Fault("The vertex has an empty or infinite coordinate. Give a number for each.", "vertex")
+    return vertex
+
+
+class Cone(Model):
+    """vertex + non-negative combinations of the generators + any combination of the free vectors."""
+
+    vertex: Thresholds = about("The apex.")
+    generators: Matrix = about("A list of vectors: the cone's edges.")
+    free: Matrix | None = about("Vectors along which it extends both ways.", None)
+
+    def build(self, dim: int) -> events.Event:
+        from raresim_cli.model.cones import cone
+
+        free = np.empty((0, dim)) if self.free is None else self.free
+        for key, vectors in (("generators", self.generators), ("free", free)):
+            check_dimension(vectors.shape[1], dim, key, 0)
+            for index in np.flatnonzero(~vectors.any(axis=1)):
+                raise Fault("This vector is zero, so it has no direction. Remove it.", key, int(index))
+        return cone(_point(self.vertex, dim), self.generators, free)
+
+
+class Paraboloid(Model):
+    """x1 >= v1 + the sum over j >= 2 of curvature_j (xj - vj)^2."""
+
+    vertex: Thresholds = about("The point v.")
+    curvature: Numbers = about("One for each coordinate after the first, or one for all.")
+
+    def build(self, dim: int) -> events.Event:
+        if dim == 1:
+            raise Fault("A paraboloid needs a distribution of dimension 2 or more. Use at_least.")
+        if len(self.curvature) > 1:
+            check_dimension(len(self.curvature), dim - 1, "curvature", holder="x2, x3, ...")
+        return events.Paraboloid(_point(self.vertex, dim), self.curvature * np.ones(dim - 1))
+
+
+class Event(Model):
+    """A set: bounds, with or without a matrix, or one of cone, paraboloid, where and any_of."""
+
+    at_least: Thresholds | None = about("x >= this. In a vector, null leaves a coordinate free.", None)
+    above: Thresholds | None = about("x > this.", None)
+    at_most: Thresholds | None = about("x <= this.", None)
+    below: Thresholds | None = about("x < this.", None)
+    matrix: Matrix | None = about("The bounds then apply to matrix @ x.", None)
+    cone: Annotated[Cone, reader(Cone.read), WithJsonSchema(ref("Cone"))] | None = about("A cone.", None)
+    paraboloid: Annotated[Paraboloid, reader(Paraboloid.read), WithJsonSchema(ref("Paraboloid"))] | None = about(
+        "The inside of a paraboloid.", None
+    )
+    where: Text | None = about("A condition in x1, x2, ..., or x for a scalar.", None)
+    any_of: Annotated[Any, RAW, WithJsonSchema(list_of(ref("Event")))] = about("A union; parts may overlap.", None)
+
+    def build(self, dim: int, scope: Scope) -> events.Event:
+        given = [key for key, value in self if value is not None]
+        if given in ([], ["matrix"]):
+            raise Fault(f"The event has no bound. Give one of: {', '.join(_BOUNDS)}, cone, paraboloid, where, any_of.")
+        if given[-1] in (*_BOUNDS, "matrix"):
+            return self._polyhedron(dim)
+        if len(given) > 1:
+            remedy = "For a union use any_of; for an intersection, `where` with 'and'."
+            raise Fault(f"{given[0]} and {given[-1]} cannot stand together. {remedy}", given[-1])
+        with Under(given[0]):
+            if shape := self.cone or self.paraboloid:
+                return shape.build(dim)
+            if self.where is not None:
+                return _region(self.where, dim, scope)
+            return events.AnyOf(tuple(each(lambda node: Event.read(node, scope).build(dim, scope), self.any_of)))
+
+    def _polyhedron(self, dim: int) -> events.Polyhedron:
+        matrix = np.eye(dim) if self.matrix is None else self.matrix
+        if self.matrix is not None:
+            check_dimension(matrix.shape[1], dim, "matrix", 0)
+            for index in np.flatnonzero(~matrix.any(axis=1)):
+                raise Fault("This row is zero, so it bounds nothing. Remove it.", "matrix", int(index))
+        low, open_low = self._side("at_least", "above", -np.inf, len(matrix))
+        high, open_high = self._side("at_most", "below", np.inf, len(matrix))
+        empty = (low > high) | ((low == high) & (open_low | open_high | np.isinf(low)))
+        if empty.any():
+            row = int(empty.argmax())
+            place = f" in coordinate {row + 1}" * (len(matrix) > 1)
+            raise Fault(
+                f"The set is empty: nothing lies between {low[row]:g} and {high[row]:g}{place}. "
+                "Put the lower bound below the upper one; for the two tails outside them, use any_of."
+            )
+        if np.isinf(low).all() and np.isinf(high).all():
+            raise Fault("Every coordinate is free, so the set holds every point. Give at least one finite bound.")
+        return events.Polyhedron(matrix, low, high, open_low, open_high)
+
+    def _side(self, closed_key: str, open_key: str, absent: float, rows: int) -> tuple[Array, Array]:
+        """The bounds on one side, and which of them exclude ties."""
+        levels, is_open = np.full(rows, absent), np.zeros(rows, bool)
+        for key in (closed_key, open_key):
+            if (bounds := getattr(self, key)) is None:
+                continue
+            check_dimension(len(bounds), rows, key, holder="the distribution" if self.matrix is None else "matrix @ x")
+            given = ~np.isnan(bounds) & (bounds != absent)
+            if (given & (levels != absent)).any():
+                raise Fault(f"{closed_key} and {open_key} bound the same coordinate. Keep one.", key)
+            levels[given], is_open[given] = bounds[given], key == open_key
+        return levels, is_open
+
+
+def _region(text: str, dim: int, scope: Scope) -> events.Region:
+    names = [f"x{j + 1}" for j in range(dim)]
+    try:
+        condition = parse_formula(text, ["x"] * (dim == 1) + names + ["n"])
+    except ModelError as error:
+        if "Unknown name 'x" not in str(error):
+            raise
+        raise Fault(f"The distribution has dimension {dim}. {error}") from None
+    if not is_condition(condition):
+        raise Fault("This formula is a number, not a condition. Compare it with something, as in x1 * x2 >= 1.")
+    if condition.names <= {"n"}:
+        raise Fault(f"The condition does not depend on the statistic. Use {'x' if dim == 1 else 'x1, x2, ...'} in it.")
+    scope.used_n |= "n" in condition.names
+    replacements = {"x": Expression("name", name="x1"), "n": Expression("number", value=float(scope.n))}
+    return events.Region(substitute(condition, replacements))
+
+
+def build_event(node: Any, dim: int, scope: Scope) -> events.Event:
+    """The set at `scope.n`, built once, or once for each n if a formula reads it."""
+    if (event := scope.recall(node, "event", dim)) is not None:
+        return event
+    if (event := scope.recall(node, "event", dim, scope.n)) is not None:
+        scope.used_n = True
+        return event
+    event = Event.read(node, scope).build(dim, scope)
+    return scope.keep(event, node, "event", dim, *[scope.n] * scope.used_n)

@@ -1,0 +1,198 @@
+"""A small model for each `type` of basic distribution. Each imports its law only when it is used."""
+
+import math
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import ConfigDict, WithJsonSchema
+
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.spec.errors import Fault, Under
+from raresim_cli.spec.fields import (
+    MATRIX,
+    Column,
+    Matrix,
+    Numbers,
+    Parameter,
+    Scope,
+    Text,
+    about,
+    array_of,
+    check_dimension,
+    parameter,
+    reader,
+)
+from raresim_cli.spec.laws.base import LawModel, check_size, constructor
+from raresim_cli.spec.scalars import as_number, canonical
+
+
+class FamilyModel(LawModel):
+    """A closed-form family, whose parameters may be arrays in a sum. Its keys are its arguments, in order."""
+
+    family: ClassVar[str]
+
+    def arguments(self) -> tuple[Any, ...]:
+        return tuple(value for _, value in self)
+
+    def build(self, scope: Scope) -> Distribution:
+        return constructor(self.family)(*self.arguments())
+
+
+def _rate(rate: Any, inverse: Any, inverse_key: str) -> Any:
+    if (rate is None) == (inverse is None):
+        raise Fault(f"Give either rate or {inverse_key}, which is 1 / rate{', not both' * (rate is not None)}.")
+    if rate is not None:
+        return rate
+    if np.min(inverse) < 1e-308:
+        raise Fault(f"The {inverse_key} is {np.min(inverse):g}. It must be positive.", inverse_key)
+    return 1 / inverse
+
+
+class Normal(FamilyModel, type="normal"):
+    """The normal law."""
+
+    family = "continuous.Normal"
+    mean: Parameter = about("The mean.", 0.0)
+    sd: Parameter = about("The standard deviation.", 1.0)
+
+
+class Exponential(FamilyModel, type="exponential"):
+    """The exponential law, by its rate or its mean."""
+
+    family = "continuous.Gamma"
+    rate: Parameter = about("1 / mean.", None)
+    mean: Parameter = about("1 / rate.", None)
+
+    def arguments(self) -> tuple[Any, ...]:
+        return 1.0, _rate(self.rate, self.mean, "mean")
+
+
+class Gamma(FamilyModel, type="gamma"):
+    """The gamma law, by its shape and its rate or scale."""
+
+    family = "continuous.Gamma"
+    shape: Parameter = about("The shape, above 0.")
+    rate: Parameter = about("1 / scale.", None)
+    scale: Parameter = about("1 / rate.", None)
+
+    def arguments(self) -> tuple[Any, ...]:
+        return self.shape, _rate(self.rate, self.scale, "scale")
+
+
+class ChiSquared(FamilyModel, type="chi_squared"):
+    """The chi-squared law, central or not."""
+
+    family = "continuous.ChiSquared"
+    df: Parameter = about("The degrees of freedom.")
+    noncentrality: Parameter = about("The sum of the squared means.", 0.0)
+
+
+class Laplace(FamilyModel, type="laplace"):
+    """The two-sided exponential law."""
+
+    family = "continuous.Laplace"
+    loc: Parameter = about("The centre.", 0.0)
+    scale: Parameter = about("The mean distance from the centre.", 1.0)
+
+
+class Uniform(FamilyModel, type="uniform"):
+    """The uniform law on an interval."""
+
+    family = "continuous.Uniform"
+    low: Parameter = about("The lower end.")
+    high: Parameter = about("The upper end.")
+
+
+class InverseGaussian(FamilyModel, type="inverse_gaussian"):
+    """The inverse Gaussian, or Wald, law."""
+
+    family = "continuous.InverseGaussian"
+    mean: Parameter = about("The mean.")
+    shape: Parameter = about("The shape: the variance is mean^3 / shape.")
+
+
+class Bernoulli(FamilyModel, type="bernoulli"):
+    """1 with probability p, and otherwise 0."""
+
+    family = "counts.Binomial"
+    p: Parameter = about("The probability of a 1.")
+
+    def arguments(self) -> tuple[Any, ...]:
+        return 1, self.p
+
+
+class Binomial(FamilyModel, type="binomial"):
+    """The successes in a number of trials."""
+
+    family = "counts.Binomial"
+    trials: Parameter = about("The number of trials.")
+    p: Parameter = about("The probability of a success.")
+
+
+class Poisson(FamilyModel, type="poisson"):
+    """The Poisson law."""
+
+    family = "counts.Poisson"
+    mean: Parameter = about("The mean count.")
+
+
+class NegativeBinomial(FamilyModel, type="negative_binomial"):
+    """The failures before the r-th success."""
+
+    family = "counts.NegativeBinomial"
+    r: Parameter = about("The number of successes, not necessarily whole.")
+    p: Parameter = about("The probability of a success.")
+
+
+class MultivariateNormal(LawModel, type="multivariate_normal"):
+    """A normal vector."""
+
+    mean: Numbers = about("The mean vector.")
+    cov: Matrix = about("The covariance matrix, as a list of rows.")
+
+    def build(self, scope: Scope) -> Distribution:
+        if self.cov.shape != (len(self.mean),) * 2:
+            rows, columns = self.cov.shape
+            sizes = f"dimension {rows} x {columns}, but the mean has dimension {len(self.mean)}"
+            raise Fault(f"The matrix has {sizes}. Give a row and a column for each coordinate.", "cov")
+        check_size(len(self.mean), "mean")
+        return constructor("linear.multivariate_normal")(self.mean, self.cov)
+
+
+class Discrete(LawModel, type="discrete"):
+    """A law on a list of numbers or of vectors."""
+
+    values: Annotated[Array, reader(array_of("a list of numbers or vectors", 1, 2)), WithJsonSchema(MATRIX)] = about(
+        "The possible values."
+    )
+    probabilities: Numbers | None = about("One for each value, adding up to 1. Equal by default.", None)
+
+    def build(self, scope: Scope) -> Distribution:
+        if self.probabilities is not None:
+            check_dimension(len(self.probabilities), len(self.values), "probabilities", holder="`values`")
+        check_size(math.prod(self.values.shape[1:]), "values")
+        return constructor("discrete.Discrete")(self.values, self.probabilities)
+
+
+class Empirical(LawModel, Column, type="empirical"):
+    """The rows of a data file, each equally likely."""
+
+    def build(self, scope: Scope) -> Distribution:
+        values = self.values(scope)
+        scope.data.note("The data's rows are taken as independent draws from one law; trends and runs are ignored.")
+        return constructor("empirical.Empirical")(values)
+
+
+class Scipy(LawModel, type="scipy"):
+    """Any light-tailed law of scipy.stats, with its own parameters as further keys."""
+
+    model_config = ConfigDict(extra="allow")
+    name: Text = about("The law's name in scipy.stats, such as weibull_min.")
+
+    def build(self, scope: Scope) -> Distribution:
+        parameters = {}
+        for key, value in (self.model_extra or {}).items():
+            with Under(key):
+                parameters[key] = parameter(value, scope, lambda number: float(as_number(number)))
+        return constructor("numerical.scipy_law.scipy_law")(canonical(self.name), parameters)

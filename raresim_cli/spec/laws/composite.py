@@ -1,0 +1,191 @@
+"""Models of the laws that are made from other laws."""
+
+import math
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import WithJsonSchema
+
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.spec.errors import Fault, Under
+from raresim_cli.spec.fields import (
+    COLUMN,
+    NULL,
+    NUMBER,
+    NUMBERS,
+    RAW,
+    Matrix,
+    Numbers,
+    Scope,
+    about,
+    any_array,
+    as_list,
+    check_dimension,
+    each,
+    either,
+    list_of,
+    numbers,
+    one_of,
+    parameter,
+    reader,
+)
+from raresim_cli.spec.laws.base import (
+    LAW,
+    Law,
+    LawModel,
+    Laws,
+    build_law,
+    check_same_dimension,
+    check_size,
+    constructor,
+)
+from raresim_cli.spec.scalars import as_number, choose
+
+
+def _vector(value: Any, scope: Scope) -> Array:
+    """A list is a vector, except in the `of` of a sum, where it has an entry a term."""
+    return numbers(value, scope) if scope.term is None else np.array([parameter(value, scope)])
+
+
+def _end(value: Any, scope: Scope) -> float | None:
+    return None if value is None else float(parameter(value, scope, as_number))
+
+
+def _initial(value: Any, scope: Scope) -> Array | None:
+    if isinstance(value, str):
+        choose(value, ["stationary"], "initial law", "Or give a list of probabilities.")
+    return None if value is None or isinstance(value, str) else numbers(value, scope)
+
+
+Vector = Annotated[Array, reader(_vector), WithJsonSchema(either(NUMBER, NUMBERS))]
+End = Annotated[float | None, reader(_end), WithJsonSchema(either(NUMBER, NUMBERS, NULL))]
+
+
+class Independent(LawModel, type="independent"):
+    """A vector of independent laws."""
+
+    components: Laws = about("The laws of the coordinates, in order.")
+
+    def build(self, scope: Scope) -> Distribution:
+        check_size(sum(law.dim for law in self.components), "components")
+        return constructor("linear.independent")(self.components)
+
+
+class Affine(LawModel, type="affine"):
+    """matrix @ X + shift, or scale * X + shift."""
+
+    of: Law = about("The law of X.")
+    matrix: Matrix | None = about("A list of rows, each with an entry for every coordinate of X.", None)
+    scale: Vector | None = about("A factor, or one for each coordinate.", None)
+    shift: Vector | None = about("A number, or one for each coordinate of the result.", None)
+
+    def build(self, scope: Scope) -> Distribution:
+        if self.matrix is None:
+            matrix = np.diag(_spread(self.scale, 1.0, self.of.dim, "scale"))
+        elif self.scale is None:
+            matrix = self.matrix
+            check_dimension(matrix.shape[1], self.of.dim, "matrix", 0, holder="the law under `of`")
+            check_size(len(matrix), "matrix")
+        else:
+            raise Fault("Give either matrix or scale, not both.", "scale")
+        return self.of.linear(matrix, _spread(self.shift, 0.0, len(matrix), "shift"))
+
+
+def _spread(vector: Array | None, default: float, dim: int, key: str) -> Array:
+    if vector is None or len(vector) == 1:
+        return np.full(dim, default if vector is None else vector[0])
+    check_dimension(len(vector), dim, key, holder="the law")
+    return vector
+
+
+class LimitedModel(LawModel):
+    limiter: ClassVar[str]
+    of: Law = about("A scalar law.")
+    low: End = about("The lower limit.", None)
+    high: End = about("The upper limit.", None)
+
+    def build(self, scope: Scope) -> Distribution:
+        if self.low is None and self.high is None:
+            raise Fault("There is no limit. Give low, high or both.")
+        if self.of.dim != 1:
+            raise Fault(f"This law has dimension {self.of.dim}. Put limits on each scalar component instead.", "of")
+        low, high = -math.inf if self.low is None else self.low, math.inf if self.high is None else self.high
+        return constructor(self.limiter)(self.of, low, high)
+
+
+class Clipped(LimitedModel, type="clipped"):
+    """A law whose values beyond a limit are moved to it, which leaves an atom there."""
+
+    limiter = "numerical.limits.clipped"
+
+
+class Truncated(LimitedModel, type="truncated"):
+    """A law given that it lies within limits."""
+
+    limiter = "numerical.limits.truncated"
+
+
+class Mixture(LawModel, type="mixture"):
+    """One of several laws, drawn at random."""
+
+    components: Laws = about("The laws.")
+    weights: Numbers | None = about("Their probabilities, adding up to 1. Equal by default.", None)
+    per: Annotated[str, *one_of("choice", "step", "path")] = about(
+        "Whether a component is drawn at every step, or once for all n steps.", "step"
+    )
+
+    def build(self, scope: Scope) -> Distribution:
+        count = len(self.components)
+        weights = np.full(count, 1 / count) if self.weights is None else self.weights
+        check_dimension(len(weights), count, "weights", holder="`components`")
+        check_same_dimension(self.components, "components")
+        return constructor("mixture.Mixture" if self.per == "step" else "mixture.PathMixture")(self.components, weights)
+
+
+class Compound(LawModel, type="compound"):
+    """The sum of a random number of independent claims."""
+
+    count: Law = about("The law of the number of claims.")
+    severity: Law = about("The law of one claim.")
+
+    def build(self, scope: Scope) -> Distribution:
+        return constructor("compound.Compound")(self.count, self.severity)
+
+
+class Markov(LawModel, type="markov"):
+    """Steps whose laws follow a finite Markov chain."""
+
+    transition: Matrix = about("The transition matrix; each row adds up to 1.")
+    initial: Annotated[Array | None, reader(_initial), WithJsonSchema(either(NUMBERS, {"const": "stationary"}))] = (
+        about("The law of the state before step 1. Stationary by default.", None)
+    )
+    increments: Annotated[Any, RAW, WithJsonSchema(either(list_of(either(LAW, list_of(LAW))), COLUMN))] = about(
+        "Numbers or laws: a list by arrival state, or a matrix by transition."
+    )
+
+    def build(self, scope: Scope) -> Distribution:
+        states = len(self.transition)
+        check_dimension(self.transition.shape[1], states, "transition", 0, holder="the list of rows")
+        check_size(states, "transition")
+        if self.initial is not None:
+            check_dimension(len(self.initial), states, "initial", holder="`transition`")
+        with Under("increments"):
+            increments = self._increments(states, scope)
+        return constructor("markov.markov_additive")(self.transition, self.initial, increments)
+
+    def _increments(self, states: int, scope: Scope) -> list[list[Distribution]]:
+        def row(nodes: Any) -> list[Distribution]:
+            laws = each(lambda node: build_law(node, scope), nodes)
+            check_dimension(len(laws), states, holder="`transition`")
+            check_same_dimension(laws)
+            return laws
+
+        nodes = self.increments
+        nodes = any_array(nodes, scope).tolist() if isinstance(nodes, dict) and "file" in nodes else as_list(nodes)
+        if not isinstance(nodes[0], list):
+            return [row(nodes)] * states
+        check_dimension(len(nodes), states, holder="`transition`")
+        rows = each(row, nodes)
+        check_same_dimension([laws[0] for laws in rows])
+        return rows

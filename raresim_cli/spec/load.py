@@ -1,0 +1,102 @@
+"""From a spec file or mapping to a `Plan`."""
+
+import os
+import re
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from raresim_cli.spec import limits
+from raresim_cli.spec.cases import expand
+from raresim_cli.spec.data.files import DataFiles
+from raresim_cli.spec.data.paths import settle_paths
+from raresim_cli.spec.document import Document, strict_json
+from raresim_cli.spec.edits import Overrides, apply_overrides
+from raresim_cli.spec.errors import Fault, Under
+from raresim_cli.spec.fields import Scope, each
+from raresim_cli.spec.known import read_known
+from raresim_cli.spec.plan import Case, Plan
+from raresim_cli.spec.scalars import as_whole, choose
+from raresim_cli.spec.top import COMMANDS, QUESTIONS, Spec, file_name
+
+__all__ = ["Overrides", "load_plan"]
+_NO_OVERRIDES = Overrides()
+
+
+def load_plan(source: Path | Mapping[str, Any], command: str | None, overrides: Overrides = _NO_OVERRIDES) -> Plan:
+    """Reads and checks everything before any work; raises SpecError. With no `command`, the spec's is taken."""
+    source = Path(source) if isinstance(source, str | os.PathLike) else source
+    document = Document(source if isinstance(source, Path) else None)
+    try:
+        tree = apply_overrides(document.read(source), overrides, document)
+        return _plan(tree, command, overrides.default_seed, document)
+    except Fault as fault:
+        raise document.error(fault) from None
+
+
+def _plan(tree: dict[str, Any], invoked: str | None, default_seed: int | None, document: Document) -> Plan:
+    tree = {key: value for key, value in tree.items() if value is not None or key not in Spec.model_fields}
+    data = DataFiles(document.notes)
+    scope = Scope(data)
+    tree = settle_paths(tree, document)
+    spec = Spec.read(tree, scope)
+    command = _command(spec, invoked)
+    if command != (spec.command or command):
+        tree.pop("known", None)  # those values are probabilities, and these rows are verdicts
+    seed_drawn = spec.seed is None and not (isinstance(spec.sweep, dict) and "seed" in spec.sweep)
+    if seed_drawn:
+        tree["seed"] = secrets.randbelow(2**31) if default_seed is None else as_whole(default_seed)
+    cases = expand(tree, command, scope, document)
+    with Under("known"):
+        known = each(lambda node: read_known(node, scope), tree["known"]) if tree.get("known") else []
+    heading = {"command": command, "name": spec.name or _default_name(document.path, command)}
+    resolved = heading | strict_json(tree) | heading
+    if data.hashes:
+        resolved["data_files"] = [{"file": file, "sha256": digest} for file, digest in data.hashes.items()]
+    return Plan(
+        command=command,
+        name=heading["name"],
+        cases=tuple(cases),
+        resolved=resolved,
+        seed_drawn=seed_drawn,
+        path=document.path,
+        description=spec.description or "",
+        baseline=_baseline(spec.baseline, cases),
+        orders=tuple(spec.nu or Plan.orders),
+        known=tuple(known),
+        data_files=tuple(data.records.values()),
+        notes=tuple(dict.fromkeys(document.notes)),
+    )
+
+
+def _command(spec: Spec, invoked: str | None) -> str:
+    if invoked is None and spec.command is None:
+        fitting = [command for command, keys in QUESTIONS.items() if getattr(spec, keys[0]) is not None]
+        remedy = f"Add 'command: {fitting[0]}'." if fitting else f"Add it, with one of: {', '.join(COMMANDS)}."
+        raise Fault(f"This key is missing, so nothing says what to compute. {remedy}", "command")
+    command = choose(invoked or spec.command, COMMANDS, "command")
+    if spec.command in (None, command) or (command == "check-efficiency" and spec.command in ("tail", "boundary")):
+        return command
+    raise Fault(
+        f"This is a {spec.command} spec, but the command is `{command}`. "
+        f"Use `raresim {spec.command}` or `raresim run`, or change this key.",
+        "command",
+    )
+
+
+def _default_name(path: Path | None, command: str) -> str:
+    """The file's stem, made fit for any system."""
+    stem = "".join(c if c.isprintable() else "-" for c in path.stem) if path else ""
+    try:
+        return file_name(re.sub(r'[\\:*?"<>|]', "-", stem).encode()[: limits.NAME_BYTES].decode(errors="ignore"))
+    except Fault:
+        return command
+
+
+def _baseline(name: str | None, cases: list[Case]) -> str | None:
+    if name is None:
+        return None
+    with Under("baseline"):
+        labels = dict.fromkeys(label for case in cases for label, _ in case.methods)
+        return choose(name, labels, "baseline", "It must be one of the spec's methods, by its label if it has one.")
