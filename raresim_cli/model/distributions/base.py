@@ -1,6 +1,7 @@
 """The contract that every law meets, and on which every method is built."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -82,6 +83,18 @@ class Distribution(ABC):
         from raresim_cli.model.distributions.linear import combine
 
         return combine([self], [matrix], shift)
+
+    def absorb(self, matrix: Array, shift: Array) -> "Distribution | None":
+        """For `linear`: the law of matrix @ X + shift, if this kind of law can take the map inside."""
+        return None
+
+    def with_steps(self, change: "Callable[[Distribution], Distribution]") -> "Distribution":
+        """The walk with the same dependence, and `change` applied to each law that a step can have."""
+        return change(self)
+
+    def sums_cost(self, count: float) -> float:
+        """The work of `sample_sums` for one entry of this size, in the units of `draw_cost`."""
+        return count * self.draw_cost
 
     def sample_sums(self, rng: np.random.Generator, counts: Array) -> Array:
         """For each entry of `counts`, the sum of that many independent copies: shape (len(counts), dim)."""
