@@ -96,6 +96,8 @@ class Prepared:
     """Further result columns, such as `twist` and `rate`, holding only what JSON can."""
     log_asymptotic: dict[str, float] = field(default_factory=dict)
     """log c_n, by quantity."""
+    log_naive_variance: dict[str, float] = field(default_factory=dict)
+    """The log of one plain Monte Carlo sample's variance, for quantities other than probabilities."""
 
 
 @dataclass(kw_only=True, eq=False)
