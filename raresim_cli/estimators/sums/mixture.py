@@ -1,0 +1,27 @@
+"""A convex combination of twists that covers the set."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from raresim_cli.estimators.base import Budget, Sampler
+from raresim_cli.estimators.sum_method import SumMethod
+from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler, fitted
+from raresim_cli.model.problems import Problem, SetProblem
+from raresim_cli.theory.sets.covering import judge_cover
+from raresim_cli.theory.verdict import Verdict
+
+
+@dataclass(frozen=True)
+class TwistMixture(SumMethod):
+    """Sadowsky and Bucklew, Large deviations theory techniques in Monte Carlo simulation, Section 4."""
+
+    name = "mixture"
+    commands = ("tail", "overshoot")
+    twists = True
+
+    def build(self, problem: SetProblem, budget: Budget) -> Sampler:
+        return fitted(MixtureSampler, self.name, problem, tempered=True)
+
+    def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
+        assert isinstance(problem, SetProblem)
+        return judge_cover(problem.law, problem.mean_event, orders, tempered=True)

@@ -1,0 +1,106 @@
+"""The sampling laws that a mixture of twists is made of, all for one branch of the walk."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from raresim_cli.model.arrays import Array, log_sum_exp
+from raresim_cli.model.distributions.base import Distribution
+
+_MOST_RUNGS = 200
+_RUNG = 1.5
+"""Neighbouring twists of a ladder have means about this many standard deviations apart."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    """Twists of a scalar law, mixed in proportion to exp(-temper * rate)."""
+
+    law: Distribution
+    twists: Array
+    log_shares: Array
+    cgfs: Array
+
+    @classmethod
+    def reaching(cls, law: Distribution, depth: float, temper: float) -> "Ladder":
+        sizes = np.array([*_rungs(law, -1.0, depth)[::-1], 0.0, *_rungs(law, 1.0, depth)])[:, None]
+        cgfs = law.cgf(sizes)
+        log_shares = -temper * (sizes[:, 0] * law.gradient(sizes)[:, 0] - cgfs)
+        return cls(law, sizes, log_shares - log_sum_exp(log_shares), cgfs)
+
+    def log_ratio(self, y: Array) -> Array:
+        return log_sum_exp(self.twists * y + (self.log_shares - self.cgfs)[:, None], axis=0)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        chosen = rng.choice(len(self.twists), size, p=np.exp(self.log_shares))
+        return self.law.sample_twisted(rng, self.twists[chosen])[:, 0]
+
+
+def _rungs(law: Distribution, sign: float, depth: float) -> list[float]:
+    """Twists out to the given rate, or until the law has shrunk onto an end of its support."""
+    sizes, twist, rate = [], np.zeros(1), 0.0
+    reach, stride = law.reach(np.array([sign])), max(_RUNG, math.sqrt(2 * depth) / _MOST_RUNGS)
+    while rate < depth and len(sizes) < _MOST_RUNGS and (variance := law.hessian(twist)[0, 0]) > 0:
+        size = abs(twist[0])
+        step = min(stride / math.sqrt(variance), (reach - size) / 2, 2 * size or math.inf)
+        twist = twist + sign * step
+        previous, rate = rate, float(twist @ law.gradient(twist) - law.cgf(twist))
+        if not rate > previous + 1e-3:
+            break
+        sizes.append(float(twist[0]))
+    return sizes
+
+
+@dataclass(frozen=True, eq=False)
+class Tempered:
+    """A ladder on each independent axis: in effect a grid of twists in every direction, at the cost of one axis each.
+
+    Its density is about the law's own to the power `temper`, so its weights depend on a point's rate alone.
+    """
+
+    axes: Array
+    ladders: list[Ladder]
+
+    @classmethod
+    def around(cls, total: Distribution, axes: Array, rate: float) -> "Tempered":
+        temper = min(1.0, total.dim / (2 * max(rate, 0.5)))
+        return cls(axes, [Ladder.reaching(total.linear(axis[None, :]), rate + 20, temper) for axis in axes])
+
+    def log_ratio(self, sums: Array) -> Array:
+        return np.sum([ladder.log_ratio(y) for ladder, y in zip(self.ladders, self.axes @ sums.T, strict=True)], axis=0)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        return (np.linalg.inv(self.axes) @ np.array([ladder.sample(rng, size) for ladder in self.ladders])).T
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """The parts for one branch: a twist each, and last, perhaps, a tempered law."""
+
+    log_weight: float
+    total: Distribution
+    twists: Array
+    tempered: Tempered | None = None
+
+    def __len__(self) -> int:
+        return len(self.twists) + (self.tempered is not None)
+
+    @cached_property
+    def _laws(self) -> list[Distribution | Tempered]:
+        return [self.total.twisted(twist) for twist in self.twists] + ([self.tempered] if self.tempered else [])
+
+    @cached_property
+    def _cgfs(self) -> Array:
+        return self.total.cgf(self.twists)[:, None]
+
+    def log_ratios(self, sums: Array) -> Array:
+        """The log density of each part over the branch's own: (size, dim) to (parts, size)."""
+        ratios = self.twists @ sums.T - self._cgfs
+        return np.vstack([ratios, self.tempered.log_ratio(sums)]) if self.tempered else ratios
+
+    def sample(self, rng: np.random.Generator, counts: Array) -> Array:
+        """So many sums from each part, in the parts' order."""
+        drawn = [law.sample(rng, int(count)) for law, count in zip(self._laws, counts, strict=True) if count]
+        return np.concatenate([np.zeros((0, self.total.dim)), *drawn])

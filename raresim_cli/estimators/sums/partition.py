@@ -1,0 +1,57 @@
+"""Disjoint parts of the set, each twisted on its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from raresim_cli.estimators.base import Budget, Sampler
+from raresim_cli.estimators.sum_method import SumMethod
+from raresim_cli.estimators.sums.mixture_parts import Branch
+from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler, fitted
+from raresim_cli.model.arrays import Array, log_sum_exp
+from raresim_cli.model.problems import Problem, SetProblem
+from raresim_cli.theory.sets.covering import judge_cover
+from raresim_cli.theory.verdict import Verdict
+
+_TIE_BREAK = 1e-6
+
+
+@dataclass(frozen=True)
+class Partition(SumMethod):
+    """Dieker and Mandjes, On asymptotically efficient simulation of large deviation probabilities, Section 5.
+
+    A point belongs to the twist under which it is likeliest, which cuts any set, overlapping pieces included.
+    """
+
+    name = "partition"
+    commands = ("tail",)
+    twists = True
+
+    def build(self, problem: SetProblem, budget: Budget) -> Sampler:
+        return fitted(_PartitionSampler, self.name, problem, tempered=False)
+
+    def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
+        assert isinstance(problem, SetProblem)
+        return judge_cover(problem.law, problem.mean_event, orders, tempered=False)
+
+
+@dataclass(kw_only=True, eq=False)
+class _PartitionSampler(MixtureSampler):
+    """Each row draws a part by its share, so rows stay independent, and counts only if it lands in that part."""
+
+    def log_densities(self, branch: Branch, log_shares: Array, sums: Array) -> Array:
+        ratios = branch.log_ratios(sums)
+        # Lattice points may lie exactly on a cut, where rounding must not decide.
+        owners = np.argmax(ratios - _TIE_BREAK * np.arange(len(ratios))[:, None], axis=0)
+        owned = owners == np.arange(len(ratios))[:, None]
+        return np.where(owned, ratios + (log_shares - branch.log_weight)[:, None], -np.inf)
+
+    def log_weights(self, log_densities: Array, parts: Array) -> Array:
+        own = log_densities[parts, np.arange(len(parts))]
+        return np.where(own > -np.inf, -own, -np.inf)
+
+    def log_demands(self, log_densities: Array, log_values: Array) -> Array:
+        """The variance is least with shares in proportion to the roots of the parts' own second moments."""
+        squares = np.where(log_densities > -np.inf, 2 * log_values, -np.inf)
+        return log_sum_exp(squares, axis=1) / 2

@@ -1,0 +1,100 @@
+"""What `auto` does with a set that is not one convex piece."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from raresim_cli.estimators.base import Answer, Budget, Sampler
+from raresim_cli.estimators.inversion.contour import Contour
+from raresim_cli.estimators.inversion.enclosure import ZERO, Enclosure
+from raresim_cli.estimators.sums.mixture import TwistMixture
+from raresim_cli.model.arrays import log_sum_exp
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.events import Event, Polyhedron
+from raresim_cli.model.problems import TailProblem
+from raresim_cli.model.ties import untie
+from raresim_cli.theory.saddle import dominating_point
+from raresim_cli.theory.sets.minima import is_null, layout
+from raresim_cli.theory.sets.reduction import intersection
+
+_MOST_INTEGRALS = 64
+_GOOD_BOUND = 5e-3
+_SKIPPED_SHARE = 1e-9
+
+
+def prepare_union(problem: TailProblem, budget: Budget) -> Answer | Sampler:
+    """Inclusion and exclusion over convex pieces where quadrature earns a bound, and otherwise a mixture of twists."""
+    with contextlib.suppress(NumericalFailure):
+        total = _Inclusion(problem, budget)
+        found = total.probability()
+        if found.value >= 0 and found.relative_error <= max(budget.precision or _GOOD_BOUND, 1e-4):
+            estimate = found.estimate("probability")
+            estimates = [replace(estimate, log_value=0.0) if estimate.log_value > 0 else estimate]
+            return Answer(
+                algorithm="exact" if found.is_zero else "contour", estimates=estimates, evaluations=found.evaluations,
+                warnings=list(dict.fromkeys(total.warnings)), notes=list(dict.fromkeys(total.notes)),
+            )  # fmt: skip
+    return TwistMixture().prepare(problem, budget)
+
+
+class _Inclusion:
+    """P(A_1 or A_2 or ...) as the sum of P(A_k) - P(A_k and an earlier piece), likeliest piece first."""
+
+    def __init__(self, problem: TailProblem, budget: Budget) -> None:
+        self.problem, self.budget = problem, replace(budget, precision=budget.precision and budget.precision / 8)
+        self.totals = [(log_weight, law.sum_of(problem.n)) for log_weight, law in problem.law.branches()]
+        self.integrals, self.log_skipped = 0, -math.inf
+        self.warnings: list[str] = []
+        self.notes: list[str] = []
+
+    def probability(self) -> Enclosure:
+        pieces = layout(self.problem.total, self.problem.event.scaled(self.problem.scale))
+        if pieces.curved:
+            raise NumericalFailure("the set has a curved piece")
+        unresolved = (Enclosure(0.0, 1.0, self._log_bound(piece)) for piece in pieces.unresolved)
+        return sum(unresolved, self._union(list(pieces.convex)))
+
+    def _log_bound(self, piece: Event) -> float:
+        """Chernoff's."""
+        target = untie(piece, self.problem.total)
+        if is_null(self.problem.total, target):
+            return -math.inf
+        bounds = [log_weight - dominating_point(total, target).rate for log_weight, total in self.totals]
+        return float(log_sum_exp(np.array(bounds)))
+
+    def _union(self, pieces: list[Event]) -> Enclosure:
+        total, earlier = ZERO, []
+        for log_bound, piece in sorted(((self._log_bound(piece), piece) for piece in pieces), key=lambda p: -p[0]):
+            if log_bound == -math.inf:
+                break
+            if log_bound < self.log_skipped:
+                total += Enclosure(0.0, 1.0, log_bound)
+                continue
+            total += self._integral(piece)
+            if self.problem.law.dim > 1:  # on the line the pieces are disjoint
+                total -= self._union([both for other in earlier if (both := self._overlap(piece, other))])
+            earlier.append(piece)
+        return total
+
+    def _overlap(self, piece: Event, other: Event) -> Polyhedron | None:
+        if not (isinstance(piece, Polyhedron) and isinstance(other, Polyhedron)):
+            raise NumericalFailure("the overlap of a paraboloid with another piece has no known transform")
+        return intersection([piece, other], self.problem.law.dim)
+
+    def _integral(self, piece: Event) -> Enclosure:
+        self.integrals += 1
+        problem = TailProblem(self.problem.law, self.problem.n, "sum", piece)
+        if self.integrals > _MOST_INTEGRALS or Contour().refusal(problem):
+            raise NumericalFailure("the pieces are too many, or have too many faces, for quadrature")
+        answer = Contour().prepare(problem, self.budget)
+        assert isinstance(answer, Answer)
+        self.warnings += answer.warnings
+        self.notes += answer.notes if answer.algorithm != "exact" else []
+        found = answer.estimates[0]
+        if found.log_value == -math.inf:
+            return ZERO
+        share = self.budget.precision / 100 if self.budget.precision else _SKIPPED_SHARE
+        self.log_skipped = max(self.log_skipped, found.log_value + math.log(share))
+        return Enclosure(1.0, found.relative_error, found.log_value, answer.evaluations)

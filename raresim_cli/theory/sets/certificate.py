@@ -1,0 +1,86 @@
+"""Branch and bound: proving that a search of a curved piece missed no point with a lower rate."""
+
+import numpy as np
+
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.events import Region
+from raresim_cli.theory.sets.ranges import formula_range
+from raresim_cli.theory.sets.search import twisted_means
+
+_MOST_BOXES = 6000
+_MOST_WORK = 150_000
+
+
+def may_meet(region: Region, low: Array, high: Array) -> Array:
+    """False for the boxes that surely hold no point of the region."""
+    return formula_range(region.condition, low / region.unit, high / region.unit).high > 0
+
+
+def rate_floor(law: Distribution, region: Region, level: float) -> tuple[float, Array]:
+    """A proven lower bound, at most `level`, on the rate in the region; and twists near which it may be lower.
+
+    Every twist gives a plane theta.x - cgf(theta) that lies below the rate, so each box carries one of its own.
+    """
+    low, high = _level_box(law, level)
+    twists, work = np.zeros((1, law.dim)), 0
+    widths = np.where(high > low, high - low, 1.0)[0]
+    floor, suspects = level, np.zeros((0, law.dim))
+    bounds = np.zeros(1)
+    for depth in range(40 * law.dim):
+        axis = int(np.argmax(((high - low) / widths).max(axis=0)))
+        middle = np.where(np.arange(law.dim) == axis, (low + high) / 2, np.nan)
+        low, high = np.concatenate([low, np.fmax(low, middle)]), np.concatenate([np.fmin(high, middle), high])
+        kept = may_meet(region, low, high)
+        low, high, twists, bounds = low[kept], high[kept], np.tile(twists, (2, 1))[kept], np.tile(bounds, 2)[kept]
+        if not len(low):
+            return floor, suspects
+        centres = (low + high) / 2
+        twists, planes = _toward(law, twists, centres)
+        bounds = np.maximum(bounds, planes - np.sum(np.abs(twists) * (high - low), axis=1) / 2)
+        inside = np.flatnonzero((planes < level) & region.contains(centres))
+        if len(inside) and depth > 3 * law.dim:
+            suspects = twists[inside[[np.argmin(planes[inside])]]]
+        order = np.argsort(bounds)
+        order = order[bounds[order] < floor]
+        if len(order) > _MOST_BOXES:
+            floor, order = float(bounds[order[_MOST_BOXES]]), order[:_MOST_BOXES]
+        low, high, twists, bounds = low[order], high[order], twists[order], bounds[order]
+        work += len(order)
+        if not len(order):
+            return floor, suspects
+        if work > _MOST_WORK:
+            break
+    return float(bounds[0]), np.concatenate([suspects, twists[:1]])
+
+
+def _level_box(law: Distribution, level: float) -> tuple[Array, Array]:
+    """A box that holds every point whose rate is below the level, by Chernoff's bound on each coordinate."""
+    spread = np.sqrt(np.diag(law.hessian(np.zeros(law.dim))))
+    ends = []
+    for axis, size in zip(np.concatenate([-np.eye(law.dim), np.eye(law.dim)]), np.tile(spread, 2), strict=True):
+        sizes = np.sqrt(level) * 1.5 ** np.arange(-40, 20) / (size or 1.0)
+        with np.errstate(all="ignore"):
+            ends.append(min(float(np.min((level + law.cgf(sizes[:, None] * axis)) / sizes)), law.extent(axis)))
+    return -np.array([ends[: law.dim]]), np.array([ends[law.dim :]])
+
+
+def _toward(law: Distribution, twists: Array, centres: Array) -> tuple[Array, Array]:
+    """One damped Newton step toward the twist whose mean is each centre, and the height of its plane there."""
+    with np.errstate(all="ignore"):
+        planes = np.sum(twists * centres, axis=1) - law.cgf(twists)
+        hessians = law.hessian(twists)
+        sizes = np.sqrt(np.einsum("ijj->ij", hessians))
+        sizes = np.where(sizes > 0, sizes, np.inf)
+        scaled = np.nan_to_num(hessians / sizes[:, :, None] / sizes[:, None, :]) + 1e-9 * np.eye(law.dim)
+        misses = (centres - twisted_means(law, twists)[0]) / sizes
+        steps = np.linalg.solve(scaled, misses[..., None])[..., 0] / sizes
+        waiting = np.arange(len(twists))
+        for share in 4.0 ** -np.arange(8):
+            trials = twists[waiting] + share * steps[waiting]
+            heights = np.sum(trials * centres[waiting], axis=1) - law.cgf(trials)
+            better = np.isfinite(heights) & (heights >= planes[waiting])
+            twists[waiting[better]], planes[waiting[better]] = trials[better], heights[better]
+            if not len(waiting := waiting[~better]):
+                break
+    return twists, planes

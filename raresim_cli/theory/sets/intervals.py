@@ -1,0 +1,125 @@
+"""The intervals that make up a set on the line."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from raresim_cli.model.arrays import EPS, Array
+from raresim_cli.model.events import Event, Polyhedron, Region
+from raresim_cli.model.expression import Expression
+from raresim_cli.theory.sets.ranges import formula_range
+from raresim_cli.theory.sets.reduction import COMPARISONS
+
+_MOST_CELLS = 2**13
+_MOST_ROOTS = 96
+_FAR = 1e300
+
+
+def interval(low: float, high: float, open_low: bool = False, open_high: bool = False) -> Polyhedron:
+    return Polyhedron(np.ones((1, 1)), *(np.array([entry]) for entry in (low, high, open_low, open_high)))
+
+
+def scalar_intervals(pieces: list[Event], centre: float, spread: float) -> tuple[list[Polyhedron], list[Polyhedron]]:
+    """The disjoint intervals of a union of simplified pieces, and the far half-lines on which it was not resolved.
+
+    A formula with too many roots, such as a periodic one, is resolved only near `centre`.
+    """
+    intervals, window = [], np.array([-np.inf, np.inf])
+    for piece in pieces:
+        if isinstance(piece, Region):
+            found, (low, high) = _formula_intervals(Region(piece.condition), centre / piece.unit, spread / piece.unit)
+            intervals += [part.scaled(piece.unit) for part in found]
+            window = np.array([max(window[0], low * piece.unit), min(window[1], high * piece.unit)])
+        else:
+            assert isinstance(piece, Polyhedron)
+            intervals.append(piece)
+    unresolved = [interval(-np.inf, window[0]), interval(window[1], np.inf)]
+    return _merged(intervals), [part for part, end in zip(unresolved, window, strict=True) if math.isfinite(end)]
+
+
+def _merged(intervals: list[Polyhedron]) -> list[Polyhedron]:
+    merged: list[list] = []
+    for low, open_low, high, closed_high in sorted(
+        (part.low[0], part.open_low[0], part.high[0], not part.open_high[0]) for part in intervals
+    ):
+        if merged and (low, open_low) <= (merged[-1][2], merged[-1][3]):
+            merged[-1][2:] = max(merged[-1][2:], [high, closed_high])
+        else:
+            merged.append([low, open_low, high, closed_high])
+    return [interval(low, high, open_low, not closed_high) for low, open_low, high, closed_high in merged]
+
+
+def _differences(condition: Expression) -> Iterator[Expression]:
+    """The functions at whose roots a condition can change."""
+    if condition.operation in ("and", "or", "not"):
+        for operand in condition.operands:
+            yield from _differences(operand)
+    elif condition.names:
+        yield Expression("-", condition.operands) if condition.operation in COMPARISONS else condition
+
+
+def _formula_intervals(region: Region, centre: float, spread: float) -> tuple[list[Polyhedron], tuple[float, float]]:
+    for radius in (math.inf, *(spread * 30.0 ** np.arange(6, -5, -1))):
+        low, high = centre - radius, centre + radius
+        found = [_roots(function, max(low, -_FAR), min(high, _FAR)) for function in _differences(region.condition)]
+        if all(part is not None for part in found):
+            break
+    else:
+        return [], (centre, centre)
+    roots = np.unique(np.concatenate([np.zeros(0), *(part for part in found if part is not None)]))
+    roots = roots[np.diff(roots, prepend=-np.inf) > 4 * EPS * np.abs(roots)]
+    for side in (roots[roots < centre][::-1], roots[roots > centre]):
+        if len(side) > _MOST_ROOTS:
+            low, high = (side[_MOST_ROOTS], high) if side[0] < centre else (low, side[_MOST_ROOTS])
+    ends = np.concatenate([[low], roots[(roots > low) & (roots < high)], [high]])
+    finite = np.clip(ends, -_FAR, _FAR)
+    # Between two roots any point tells; one that is near the centre is safe from overflow.
+    quarter = np.minimum(np.diff(finite) / 4, np.minimum(np.abs(finite[:-1]), np.abs(finite[1:])) + spread)
+    inside = region.contains(np.clip(centre, finite[:-1] + quarter, finite[1:] - quarter)[:, None])
+    points = ends[1:-1][region.contains(ends[1:-1, None])]
+    stretches = [interval(a, b, True, True) for a, b in zip(ends[:-1][inside], ends[1:][inside], strict=True)]
+    return stretches + [interval(x, x) for x in points], (low, high)
+
+
+def _ranks(x: Array) -> Array:
+    """Doubles as consecutive integers, so that halving a cell is free of scale."""
+    return np.sign(x).astype(np.int64) * np.abs(x).view(np.int64)
+
+
+def _doubles(ranks: Array) -> Array:
+    return np.sign(ranks) * np.abs(ranks).view(float)
+
+
+def _halfway(low: Array, high: Array) -> Array:
+    return (low >> 1) + (high >> 1) + (low & high & 1)
+
+
+def _roots(function: Expression, low: float, high: float) -> Array | None:
+    """Where the function changes sign or stops being defined; None if interval arithmetic cannot isolate that."""
+    cells = _ranks(np.array([[low, high]]))
+    while 0 < len(cells) <= _MOST_CELLS and (cells[:, 0] + 1 < cells[:, 1]).any():
+        for _ in range(4 if len(cells) < 256 else 1):
+            middle = _halfway(cells[:, 0], cells[:, 1])
+            cells = np.stack([cells[:, 0], middle, middle, cells[:, 1]], axis=1).reshape(-1, 2)
+        cells = cells[cells[:, 0] < cells[:, 1]]
+        found = formula_range(function, _doubles(cells[:, :1]), _doubles(cells[:, 1:]))
+        level = (found.low > 0) | (found.high < 0) | (found.low == found.high)
+        cells = cells[~(found.void | (level & ~found.holed))]
+    corners = _doubles(cells)
+    if (np.diff(corners)[:, 0] > np.maximum(1e-5 * np.abs(corners[:, 0]), 1 / _FAR)).any():
+        return None
+
+    def values(ranks: Array) -> Array:
+        return function.evaluate({"x1": _doubles(ranks)})
+
+    def signs(ranks: Array) -> Array:
+        return np.nan_to_num(np.sign(values(ranks)), nan=2.0)
+
+    left, right = cells[signs(cells[:, 0]) != signs(cells[:, 1])].T
+    while (left + 1 < right).any():
+        middle = _halfway(left, right)
+        same = signs(middle) == signs(left)
+        left, right = np.where(same, middle, left), np.where(same, right, middle)
+    nearer = np.isnan(values(right)) | (np.abs(values(left)) < np.abs(values(right)))
+    return _doubles(np.where(nearer, left, right))

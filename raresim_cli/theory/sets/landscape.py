@@ -1,0 +1,91 @@
+"""The rate of a set, its most likely points, and whether one of them dominates."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.events import Event
+from raresim_cli.theory.saddle import DominatingPoint
+from raresim_cli.theory.sets.minima import Minima, layout, minima
+from raresim_cli.theory.verdict import TOLERANCE
+
+CERTIFIED_SHARE = 0.02
+"""A search is conclusive once it is proven that no point lies more than this share of the rate below its best."""
+_STEEP = 200.0
+
+
+def lowest(law: Distribution, event: Event, tilt: Array | None = None) -> Minima:
+    """The minima of I(x) + tilt.x on the set, where I is the least of the branches' rate functions."""
+    found = [minima(branch, event, tilt) for _, branch in law.branches()]
+    points = sorted((point for part in found for point in part.points), key=lambda point: point.rate)
+    return Minima(points, min(part.floor for part in found))
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    law: Distribution
+    event: Event
+    minima: Minima
+
+    @property
+    def rate(self) -> float:
+        """I(A): 0 if the set is not rare, and inf if the law cannot reach it."""
+        return max(self.minima.value, 0.0)
+
+    @property
+    def conclusive(self) -> bool:
+        return self.minima.floor >= (1 - CERTIFIED_SHARE) * self.minima.value or self.rate == 0
+
+    @cached_property
+    def points(self) -> list[DominatingPoint]:
+        """The points of least rate; of a continuum, a selection."""
+        kept: list[DominatingPoint] = []
+        for point in self.minima.points:
+            tied = point.rate <= self.rate * (1 + TOLERANCE)
+            if tied and not any(self._same(point, other) for other in kept):
+                kept.append(point)
+        return kept
+
+    def _same(self, a: DominatingPoint, b: DominatingPoint) -> bool:
+        return abs(float((a.twist - b.twist) @ (a.point - b.point))) <= 10 * TOLERANCE * self.rate
+
+    @cached_property
+    def has_dominating_point(self) -> bool:
+        """Whether the set lies in the half-space that touches the level set of the rate at the most likely point."""
+        if len(self.points) != 1:
+            return False
+        best, branches = self.points[0], self.law.branches()
+        if self.rate == 0:
+            return True
+        pieces = layout(branches[0][1], self.event)
+        if len(branches) == len(pieces.convex) == 1 and not pieces.curved and not pieces.unresolved:
+            return True
+        level = float(best.twist @ best.point) - 10 * TOLERANCE * self.rate
+        if level - self.law.cgf(best.twist) < self.rate * (1 - 20 * TOLERANCE):
+            return False
+        if any(best.twist @ point.point < level for point in self.minima.points):
+            return False
+        try:
+            # Under a steep tilt the lowest point is the one that lies furthest back.
+            back = lowest(self.law, self.event, _STEEP * best.twist)
+        except NumericalFailure:
+            return False
+        return back.value > -math.inf and all(best.twist @ point.point >= level for point in back.points)
+
+
+@lru_cache(maxsize=32)
+def landscape(law: Distribution, event: Event) -> Landscape:
+    """For a step law and a set in units of S_n / n."""
+    return Landscape(law, event, lowest(law, event))
+
+
+def listed(vector: Array) -> float | list[float] | None:
+    """A point or a twist as a result column."""
+    if not np.isfinite(vector).all():
+        return None
+    return float(vector[0]) if len(vector) == 1 else [float(entry) for entry in vector]

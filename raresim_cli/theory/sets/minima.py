@@ -1,0 +1,136 @@
+"""The lowest points of I(x) + tilt.x on a set, for one law with a convex rate."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.events import Event, Polyhedron, Region
+from raresim_cli.theory.saddle import DominatingPoint, dominating_point, unit_twist
+from raresim_cli.theory.sets.certificate import may_meet, rate_floor
+from raresim_cli.theory.sets.intervals import scalar_intervals
+from raresim_cli.theory.sets.reduction import intersection, simplify
+from raresim_cli.theory.sets.search import local_minima, refine
+from raresim_cli.theory.sets.shape import is_plain
+
+_GAP = 1e-3
+"""Branch and bound tries to prove that no rate lies more than this share below the least that was found."""
+_DEEPEST = 1e4
+"""Where no point was found, it looks for one up to this rate."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A set as the union of convex and curved pieces, and perhaps of some part of the unresolved half-lines."""
+
+    convex: list[Event]
+    curved: list[Region]
+    unresolved: list[Polyhedron]
+
+
+@dataclass(frozen=True)
+class Minima:
+    points: list[DominatingPoint]
+    """Lowest first: one for each convex piece that the law reaches, and the local minima of the curved ones."""
+    floor: float
+    """No point of the set lies lower."""
+
+    @property
+    def value(self) -> float:
+        return self.points[0].rate if self.points else math.inf
+
+    def lowered(self, amount: float) -> "Minima":
+        return Minima([replace(point, rate=point.rate - amount) for point in self.points], self.floor - amount)
+
+
+@lru_cache(maxsize=64)
+def layout(law: Distribution, event: Event) -> Layout:
+    """Without the pieces to which the support of the law plainly gives no probability."""
+    pieces: list[Event] = []
+    for piece in simplify(event, law.dim).pieces():
+        tidy = intersection([piece], law.dim) if isinstance(piece, Polyhedron) else piece
+        pieces += [tidy] if tidy is not None else []
+    unresolved: list[Polyhedron] = []
+    if law.dim == 1:
+        spread = 1 / (max(unit_twist(law, np.array([sign])) for sign in (1.0, -1.0)) or 1.0)
+        intervals, unresolved = scalar_intervals(pieces, float(np.nan_to_num(law.mean[0], posinf=0, neginf=0)), spread)
+        pieces = list(intervals)
+    pieces = [piece for piece in pieces if not is_null(law, piece)]
+    convex = [piece for piece in pieces if not isinstance(piece, Region)]
+    curved = [piece for piece in pieces if isinstance(piece, Region)]
+    return Layout(convex, curved, [piece for piece in unresolved if not is_null(law, piece)])
+
+
+def is_null(law: Distribution, piece: Event) -> bool:
+    if isinstance(piece, Region):
+        low, high = ([[sign * law.extent(sign * axis) for axis in np.eye(law.dim)]] for sign in (-1, 1))
+        return not may_meet(piece, np.array(low), np.array(high))[0]
+    if not isinstance(piece, Polyhedron):
+        return False
+    for j, row in enumerate(piece.matrix):
+        top, bottom, low, high = law.extent(row), -law.extent(-row), piece.low[j], piece.high[j]
+        if low > min(high, top) or high < bottom:
+            return True
+        if (low == top and piece.open_low[j]) or (high == bottom and piece.open_high[j]):
+            return True
+        if (low in (high, top) or high == bottom) and law.linear(row[None, :]).atoms() is None:
+            return True
+    return False
+
+
+def minima(law: Distribution, event: Event, tilt: Array | None = None) -> Minima:
+    tilt = np.zeros(law.dim) if tilt is None else tilt
+    pieces = layout(law, event)
+    points = [dominating_point(law, piece, tilt) for piece in pieces.convex]
+    floors = [point.rate for point in points]
+    floors += [dominating_point(law, piece, tilt).rate for piece in pieces.unresolved]
+    for region in pieces.curved:
+        found = curved_minima(law, region, tuple(tilt))
+        points += found.points
+        floors.append(found.floor)
+    reached = sorted((point for point in points if point.rate < math.inf), key=lambda point: point.rate)
+    return Minima(reached, min(floors, default=math.inf))
+
+
+@lru_cache(maxsize=64)
+def curved_minima(law: Distribution, region: Region, slope: tuple[float, ...]) -> Minima:
+    """I(x) + tilt.x is the rate function of the law twisted by -tilt, less cgf(-tilt)."""
+    tilt = np.array(slope)
+    if not np.isfinite(law.hessian(np.zeros(law.dim))).all():
+        raise NumericalFailure("a curved set can be searched only under a law with a finite variance")
+    shift = float(law.cgf(-tilt))
+    if math.isfinite(shift) and region.contains(centre := law.gradient(-tilt)):
+        return Minima([DominatingPoint(0.0 - tilt, centre, 0.0 - shift)], -shift)
+    known = curved_minima(law, region, (0.0,) * law.dim).points if tilt.any() else []
+    points = local_minima(law, region, tilt, np.array([point.twist for point in known[:2]]))
+    best = min((point.rate for point in points), default=math.inf)
+    if points and is_plain(region):
+        return Minima(_distinct(points), best)
+    floor = -math.inf
+    for _ in range(4 if math.isfinite(shift) else 0):
+        level = (1 - _GAP) * min(best + shift, _DEEPEST if not points else math.inf)
+        floor, suspects = rate_floor(law.twisted(-tilt), region, level) if level > 0 else (level, np.zeros(0))
+        floor = best if points and floor >= level else floor - shift
+        found = [point for start in suspects if (point := refine(law, region, tilt, start - tilt)) is not None]
+        points += found
+        if not any(point.rate + shift < level for point in found):
+            break
+        best = min(point.rate for point in found)
+    return Minima(_distinct(points), floor)
+
+
+def _distinct(points: list[DominatingPoint]) -> list[DominatingPoint]:
+    kept: list[DominatingPoint] = []
+    for point in sorted(points, key=lambda point: point.rate):
+        if not any(_coincide(point, other) for other in kept):
+            kept.append(point)
+    return kept
+
+
+def _coincide(a: DominatingPoint, b: DominatingPoint) -> bool:
+    """Whether two points are closer, in the divergence between their twisted laws, than 1% of a rate."""
+    return abs(float((a.twist - b.twist) @ (a.point - b.point))) <= 1e-2 * abs(b.rate)

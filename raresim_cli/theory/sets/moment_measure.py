@@ -1,0 +1,149 @@
+"""The measure (dP/dQ)^(nu - 1) dP of one scalar step, by quadrature.
+
+Its transform gives the variance rate function of Sadowsky and Bucklew, and that of any other moment.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from raresim_cli.model.arrays import Array, log_sum_exp
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.theory.saddle import unit_twist
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_FARTHEST = 1e6
+"""The nodes reach this many standard deviations out."""
+_MOST_ATOMS = 20_000
+_DIVERGENT_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class MomentMeasure:
+    points: Array
+    log_weights: Array
+    fringe: Array
+    """The last nodes before infinity or an end of the support. They carry weight only if the integral diverges."""
+    spread: float
+
+    def shares(self, twist: float) -> tuple[Array, float]:
+        """The twisted measure as probabilities, and the log transform."""
+        terms = self.log_weights + twist * self.points
+        total = float(log_sum_exp(terms))
+        return np.exp(terms - total), total
+
+    def diverges(self, twist: float) -> bool:
+        return bool(self.shares(twist)[0][self.fringe].sum() > _DIVERGENT_SHARE)
+
+    def conjugate(self, x: float) -> tuple[float, float]:
+        """The twist with mean x, and the Legendre transform at x: -inf where the integral diverges."""
+        from scipy.optimize import brentq
+
+        def miss(u: float) -> float:
+            return float(self.shares(np.sinh(u) / self.spread)[0] @ (self.points - x))
+
+        edge = 20.0
+        u = -edge if miss(-edge) >= 0 else edge if miss(edge) <= 0 else brentq(miss, -edge, edge, xtol=1e-10)
+        twist = float(np.sinh(u) / self.spread)
+        if abs(u) < edge and self.diverges(twist):
+            return twist, -np.inf
+        return twist, -float(log_sum_exp(self.log_weights + twist * (self.points - x)))
+
+
+def moment_measure(law: Distribution, proposal: Distribution, nu: float, points: Array) -> MomentMeasure:
+    """Accurate under no twist, and under the twists whose means are the given points."""
+    quadrature = _Quadrature(law, proposal, nu, points)
+    coarse = quadrature.measure()
+    quadrature.refine([0.0, *(coarse.conjugate(x)[0] for x in points)])
+    return quadrature.measure()
+
+
+class _Quadrature:
+    def __init__(self, law: Distribution, proposal: Distribution, nu: float, points: Array) -> None:
+        self.law, self.proposal, self.nu = law, proposal, nu
+        typical = law.sample(np.random.Generator(np.random.SFC64(0)), 256)[:, 0]
+        self.spread = 1 / (max(unit_twist(law, np.array([sign])) for sign in (1.0, -1.0)) or 1 / np.ptp(typical))
+        atoms = law.atoms()
+        self.atoms, self.last_atoms = _atoms(*atoms, law) if atoms else (np.zeros(0), np.zeros(0, bool))
+        edges = np.zeros(0) if atoms and atoms[0] == 0 else self._edges(np.sort(typical), points)
+        self.panels = np.stack([edges[:-1], edges[1:]], axis=1)
+
+    def _edges(self, typical: Array, points: Array) -> Array:
+        low, high = self.law.support
+        centre, steps = typical[len(typical) // 2], self.spread * np.geomspace(1e-2, _FARTHEST, 54)
+        edges = [typical[::4], *(anchor + sign * steps for anchor in (centre, *points) for sign in (1, -1))]
+        self.inner = [centre - self.spread * _FARTHEST / 10, centre + self.spread * _FARTHEST / 10]
+        for side, (end, sign) in enumerate(((low, 1), (high, -1))):
+            if np.isfinite(end):
+                nearest = max(1e-13 * abs(end), 1e-100 * self.spread)
+                edges.append(end + sign * np.geomspace(nearest, self.spread, 150))
+                self.inner[side] = end + sign * 10 * nearest
+        merged = np.unique(np.concatenate(edges))
+        return merged[(merged > low) & (merged < high)]
+
+    def _log_integrand(self, own: Array, other: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            logs = np.where(own > -np.inf, self.nu * own - (self.nu - 1) * other, -np.inf)
+        # Far out, a density may underflow before the law's own does.
+        return np.where(logs < np.inf, logs, -np.inf)
+
+    def _rule(self, panels: Array) -> tuple[Array, Array]:
+        half = np.diff(panels) / 2
+        nodes = panels[:, :1] + half * (1 + _NODES)
+        if not len(panels):
+            return nodes, nodes
+        with np.errstate(all="ignore"):
+            logs = self._log_integrand(*(law.log_density(nodes[..., None]) for law in (self.law, self.proposal)))
+            return nodes, logs + np.log(half * _WEIGHTS)
+
+    def refine(self, twists: list[float]) -> None:
+        """Halves every panel on which the rule disagrees with its two halves, under any of the twists."""
+        for _ in range(40):
+            if not 0 < len(self.panels) < 4000:
+                return
+            middle = self.panels.mean(axis=1)
+            halves = np.stack([self.panels[:, 0], middle, middle, self.panels[:, 1]], axis=1).reshape(-1, 2, 2)
+            rules = self._rule(self.panels), [a.reshape(len(halves), -1) for a in self._rule(halves.reshape(-1, 2))]
+            rough = np.zeros(len(halves), bool)
+            for twist in twists:
+                whole, split = (log_sum_exp(logs + twist * nodes) for nodes, logs in rules)
+                top = max(whole.max(), split.max())
+                rough |= np.abs(np.exp(whole - top) - np.exp(split - top)) > 1e-11 + 1e-14 * abs(top)
+            if not rough.any():
+                return
+            self.panels = np.concatenate([self.panels[~rough], halves[rough].reshape(-1, 2)])
+
+    def measure(self) -> MomentMeasure:
+        nodes, logs = (part.ravel() for part in self._rule(self.panels))
+        fringe = (nodes < self.inner[0]) | (nodes > self.inner[1]) if len(nodes) else np.zeros(0, bool)
+        if len(self.atoms):
+            masses = self._log_integrand(*(law.log_mass(self.atoms[:, None]) for law in (self.law, self.proposal)))
+            nodes, logs, fringe = (
+                np.append(nodes, self.atoms),
+                np.append(logs, masses),
+                np.append(fringe, self.last_atoms),
+            )
+        kept = logs > -np.inf
+        return MomentMeasure(nodes[kept], logs[kept], fringe[kept], self.spread)
+
+
+def _atoms(log_total: float, given_atom: Distribution, law: Distribution) -> tuple[Array, Array]:
+    """The atoms, and which of them stand last before those that were left out."""
+    lattice, (low, high) = given_atom.lattice, given_atom.support
+    if lattice is not None and lattice.span > 0 and not _MOST_ATOMS < (high - low) / lattice.span < np.inf:
+        offsets = np.arange(-_MOST_ATOMS // 2, _MOST_ATOMS // 2)
+        points = lattice.offset + lattice.span * (
+            np.rint((given_atom.mean[0] - lattice.offset) / lattice.span) + offsets
+        )
+        kept = (points > low - lattice.span / 2) & (points < high + lattice.span / 2)
+        points, last = points[kept], np.abs(offsets[kept]) > 0.45 * _MOST_ATOMS
+    else:
+        rng, unit = np.random.Generator(np.random.SFC64(0)), unit_twist(given_atom, np.ones(1))
+        twists = [np.array([size * unit]) for size in (0, 1, -1, 4, -4, 16, -16)]
+        laws = [given_atom.twisted(twist) for twist in twists if np.isfinite(given_atom.cgf(twist))]
+        points = np.unique([twisted.sample(rng, _MOST_ATOMS) for twisted in laws])
+        last = np.zeros(len(points), bool)
+    if abs(log_sum_exp(law.log_mass(points[:, None])) - log_total) > 1e-9:
+        raise NumericalFailure("the step law has too many atoms to list them all")
+    return points, last

@@ -1,0 +1,170 @@
+"""Whether a sampler of a sum is asymptotically efficient for a set, and the guard that follows from it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.events import Event
+from raresim_cli.theory.sets import wording
+from raresim_cli.theory.sets.landscape import CERTIFIED_SHARE, Landscape, landscape, listed, lowest
+from raresim_cli.theory.sets.minima import Minima
+from raresim_cli.theory.verdict import TOLERANCE, Verdict, is_efficient
+
+_ROUNDING = 1e-10
+"""Rates have no units, and a difference this small would need n near 1e10 to be felt."""
+
+
+def blank_verdict(found: Landscape, nu: float) -> Verdict:
+    """What is known of the set whatever the method; the reason stands only if the law does not reach the set."""
+    if not found.points:
+        return Verdict(nu, "undetermined", wording.UNREACHABLE if found.conclusive else wording.NOTHING_FOUND)
+    points = [listed(point.point) for point in found.points]
+    dominated = found.has_dominating_point if found.conclusive else None
+    return Verdict(nu, "undetermined", "", found.rate, most_likely_points=points, has_dominating_point=dominated)
+
+
+def judge_twist(
+    law: Distribution, event: Event, twist: tuple[float, ...] | None, orders: Sequence[float]
+) -> list[Verdict]:
+    """Dieker and Mandjes, Corollary 1: I_nu = inf over the set of [I + (nu - 1) twist.x] - (nu - 1) cgf(twist).
+
+    No twist stands for that of the most likely point, and a twist of 0 is plain Monte Carlo.
+    """
+    found = landscape(law, event)
+    if not found.points:
+        return [blank_verdict(found, nu) for nu in orders]
+    theta = found.points[0].twist if twist is None else np.array(twist, float)
+    cgf = float(law.cgf(theta))
+    if not math.isfinite(cgf):
+        reason = "The moment generating function of the walk is infinite at this twist, so no such sampler exists."
+        blanks = (blank_verdict(found, nu) for nu in orders)
+        return [replace(v, verdict="inefficient", reason=reason, recommendation="mixture") for v in blanks]
+
+    def moment(nu: float) -> Minima:
+        return lowest(law, event, (nu - 1) * theta).lowered((nu - 1) * cgf)
+
+    theorem = wording.VARADHAN if theta.any() else wording.VARIANCE_RATE
+    verdicts = _judge(found, moment, theorem, orders, twist is None)
+    return [replace(v, twist=listed(theta), sadowsky=_sadowsky(found, theta, v)) for v in verdicts]
+
+
+def judge_proposal(law: Distribution, proposal: Distribution, event: Event, orders: Sequence[float]) -> list[Verdict]:
+    """Sadowsky and Bucklew: I_nu is the least value on the set of the moment's own rate function."""
+    from raresim_cli.theory.sets.proposals import proposal_minima
+
+    found = landscape(law, event)
+    if not found.points:
+        return [blank_verdict(found, nu) for nu in orders]
+    return _judge(found, lambda nu: proposal_minima(law, proposal, event, nu), wording.VARIANCE_RATE, orders, False)
+
+
+def _judge(
+    found: Landscape, moment: Callable[[float], Minima], theorem: str, orders: Sequence[float], optimal: bool
+) -> list[Verdict]:
+    @lru_cache
+    def at(nu: float) -> Verdict:
+        try:
+            return _compare(found, moment(nu), theorem, nu)
+        except NumericalFailure as failure:
+            return replace(blank_verdict(found, nu), reason=f"The moment's rate could not be found: {failure}.")
+
+    verdicts = []
+    for nu in orders:
+        verdict = at(nu)
+        if verdict.verdict == "inefficient" and nu > 2 and at(2).verdict == "efficient":
+            verdict = replace(verdict, reason=verdict.reason + wording.unstable(nu))
+        if verdict.verdict != "efficient":
+            verdict = replace(verdict, recommendation=_remedy(found, optimal))
+        verdicts.append(verdict)
+    return verdicts
+
+
+def _compare(found: Landscape, moment: Minima, theorem: str, nu: float) -> Verdict:
+    if not moment.points:
+        raise NumericalFailure("the search found no point of the set")
+    blank, rate, witness = blank_verdict(found, nu), found.rate, moment.points[0].point
+    if not is_efficient(nu, rate, moment.value + _ROUNDING):
+        # A missed point could only lower either rate, so this much stands even after an unsure search.
+        sure = found.conclusive or not is_efficient(nu, max(found.minima.floor, 0.0), moment.value + _ROUNDING)
+        reason = wording.inefficient(theorem, nu, rate, moment.value, witness)
+        return replace(
+            blank,
+            verdict="inefficient" if sure else "undetermined",
+            reason=reason if sure else f"{reason} But the search of the set was not conclusive.",
+            moment_rate=moment.value if math.isfinite(moment.value) and sure else None,
+            witness=listed(witness) if math.isfinite(moment.value) else None,
+        )
+    if found.conclusive and moment.floor + _ROUNDING >= (1 - CERTIFIED_SHARE) * nu * rate:
+        return replace(blank, verdict="efficient", reason=wording.efficient(theorem, nu, rate), moment_rate=nu * rate)
+    return replace(blank, reason=f"At every point that was found, {theorem} holds, {wording.UNSURE}")
+
+
+def _remedy(found: Landscape, optimal: bool) -> str:
+    return "oet" if found.has_dominating_point and found.conclusive and not optimal else "mixture"
+
+
+def _sadowsky(found: Landscape, theta: Array, verdict: Verdict) -> Literal["holds", "fails", "not applicable"]:
+    """Sadowsky (1996), Theorem 3(i). It assumes a convex rate, a finite cgf and a most likely point inside the support.
+
+    Its condition (c) then holds, and given (a), its condition (b) is the Varadhan condition.
+    """
+    law, rate = found.law, found.rate
+    axes = np.concatenate([np.eye(law.dim), -np.eye(law.dim)])
+    if len(law.branches()) > 1 or any(law.reach(axis) < math.inf for axis in axes):
+        return "not applicable"
+    best = found.points[0]
+    on_edge = law.extent(best.twist) - best.twist @ best.point <= TOLERANCE * rate
+    if rate == 0 or on_edge or verdict.verdict == "undetermined":
+        return "not applicable"
+    conjugate = max(theta @ point.point for point in found.points) - law.cgf(theta) >= rate * (1 - 4 * TOLERANCE)
+    return "holds" if conjugate and verdict.verdict == "efficient" else "fails"
+
+
+def guard(verdict: Verdict) -> list[str]:
+    """The warning that a row earns from its method's verdict at nu = 2, if any."""
+    if verdict.verdict == "efficient" or verdict.reason == wording.UNREACHABLE:
+        return []
+    if verdict.verdict == "undetermined":
+        finding = "could not be shown to be efficient for this set"
+    elif verdict.sample_growth is None:
+        finding = "has an infinite variance on this set"
+    else:
+        near = wording.point_text(np.atleast_1d(verdict.witness))
+        finding = (
+            f"is not efficient for this set (it seldom visits S_n / n near {near}, and needs about "
+            f"exp({verdict.sample_growth:.3g} n) samples)"
+        )
+    remedy = verdict.recommendation or "mixture"
+    return [f"this sampler {finding}, so the estimate may be too low and its interval too narrow; use {remedy}"]
+
+
+def _guarded(judge: Callable[[], list[Verdict]]) -> tuple[str, ...]:
+    try:
+        return tuple(guard(judge()[0]))
+    except NumericalFailure as failure:
+        return tuple(guard(Verdict(2, "undetermined", str(failure))))
+
+
+@lru_cache(maxsize=32)
+def _twist_warnings(law: Distribution, event: Event, twist: tuple[float, ...] | None) -> tuple[str, ...]:
+    return _guarded(lambda: judge_twist(law, event, twist, [2]))
+
+
+@lru_cache(maxsize=32)
+def _proposal_warnings(law: Distribution, proposal: Distribution, event: Event) -> tuple[str, ...]:
+    return _guarded(lambda: judge_proposal(law, proposal, event, [2]))
+
+
+def guard_twist(law: Distribution, event: Event, twist: Sequence[float] | None) -> list[str]:
+    return list(_twist_warnings(law, event, None if twist is None else tuple(twist)))
+
+
+def guard_proposal(law: Distribution, proposal: Distribution, event: Event) -> list[str]:
+    return list(_proposal_warnings(law, proposal, event))
