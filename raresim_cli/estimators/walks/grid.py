@@ -1,0 +1,133 @@
+"""A twisted step law as masses on an even grid, and quadrature weights that cut the grid anywhere.
+
+Both come from transforms, through a filter that is 1 at low frequencies and falls smoothly to 0. Such a filter keeps
+every moment and acts only locally, so sums over the grid converge spectrally wherever the integrand is smooth.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
+from scipy.special import erfc
+
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.theory.paths.legendre import cgf, variance
+
+TAIL = 38.0
+"""The grid leaves out tails of twisted mass exp(-TAIL)."""
+RINGING = 48
+"""The nodes over which a filtered jump dies away."""
+_EDGE = 40
+_DEGREE = 19
+_DIRECT_TAPS = 256
+
+
+def _low_pass(frequency: Array, middle: float, width: float) -> Array:
+    return erfc((frequency - middle) / (width * math.sqrt(2))) / 2
+
+
+def likely_range(law: Distribution, theta: float, steps: Array) -> tuple[Array, Array]:
+    """Chernoff's bounds on S_k under the twist theta, for each k of `steps`, with tails of exp(-TAIL)."""
+    spread, growth = math.sqrt(variance(law, theta)), float(cgf(law, theta))
+    ends = []
+    for sign, edge, limit in zip((-1, 1), law.support, law.domain, strict=True):
+        end, room = sign * edge * steps, sign * (limit - theta)
+        if 0 < spread < math.inf and room > 0:
+            shifts = 2.0 ** np.arange(-math.log2(steps[-1]) / 2 - 12, 6, 0.5) / spread
+            shifts = np.append(shifts[shifts < room], room * np.array([0.8, 0.95]) if room < math.inf else [])
+            with np.errstate(all="ignore"):
+                for shift, rise in zip(shifts, cgf(law, theta + sign * shifts) - growth, strict=True):
+                    end = np.fmin(end, (steps * rise + TAIL) / shift)
+        if not np.isfinite(end).all():
+            raise NumericalFailure("the steps have a heavy tail, which no grid can hold")
+        ends.append(sign * end)
+    return ends[0], ends[1]
+
+
+def fast_size(length: int) -> int:
+    """The least of 4, 5, 6 or 8 times a power of two that is at least `length`."""
+    unit = 1 << max(int(length - 1).bit_length() - 3, 0)
+    return next(size * unit for size in (4, 5, 6, 8) if size * unit >= length)
+
+
+def convolution_cost(length: Array, taps: int) -> Array:
+    """Roughly in nanoseconds."""
+    return length * (8 + taps / 6) if taps <= _DIRECT_TAPS else 25.0 * (length + taps)
+
+
+@dataclass(eq=False)
+class Kernel:
+    """The twisted step has masses[i] at origin + i * spacing; `lost` is the mass trimmed away."""
+
+    origin: float
+    masses: Array
+    lost: float
+    _spectra: dict[int, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, law: Distribution, theta: float, low: float, high: float, spacing: float) -> "Kernel":
+        """By Fourier inversion over a range that holds the step, which is exact on a lattice."""
+        lattice = law.lattice
+        if lattice is None:
+            origin, count = low - RINGING * spacing, math.ceil((high - low) / spacing) + 2 * RINGING
+        else:
+            origin = lattice.offset + math.floor((low - lattice.offset) / spacing) * spacing
+            count = math.ceil((high - origin) / spacing) + 1
+        size = fast_size(count)
+        frequency = 2 * np.pi * np.arange(size // 2 + 1) / size
+        z = theta + 1j * frequency / spacing
+        with np.errstate(divide="ignore", under="ignore"):
+            transform = np.exp(law.cgf(z[:, None]) - float(cgf(law, theta)) - 1j * z.imag * origin)
+        if lattice is None:
+            transform *= _low_pass(frequency, 2.0, 0.16)
+        masses = np.fft.irfft(transform.conj(), size)[:count]
+        if not np.isfinite(masses).all():
+            raise NumericalFailure("the transform of the steps could not be evaluated")
+        first, last = (int(np.searchsorted(np.cumsum(np.abs(ends)), 1e-15)) for ends in (masses, masses[::-1]))
+        return cls(origin + first * spacing, masses[first : count - last], 2e-15)
+
+    def spread(self, masses: Array) -> Array:
+        """The masses one step later."""
+        if min(len(masses), len(self.masses)) <= _DIRECT_TAPS:
+            return np.convolve(masses, self.masses)
+        length = len(masses) + len(self.masses) - 1
+        size = fast_size(length)
+        if size not in self._spectra:
+            self._spectra[size] = np.fft.rfft(self.masses, size)
+        return np.fft.irfft(np.fft.rfft(masses, size) * self._spectra[size], size)[:length]
+
+
+@dataclass(frozen=True, eq=False)
+class Edge:
+    """Weights at the `reach` nodes on either side of a cut, for the mass past it and for that mass discounted.
+
+    The discount is exp(-decay d) at d nodes past the cut. The weights are polynomials in the cut's place in its cell.
+    """
+
+    reach: int
+    coefficients: Array
+
+    @classmethod
+    def sharp(cls) -> "Edge":
+        """On a lattice a node is simply past the cut or not."""
+        return cls(0, np.zeros((_DEGREE + 1, 0)))
+
+    @classmethod
+    def smooth(cls, decay: float) -> "Edge":
+        period, places = 4 * _EDGE, chebpts1(_DEGREE + 1)
+        frequency = 2 * np.pi * np.arange(1, period) / period
+        waves = np.exp(1j * np.outer(frequency, np.arange(1 - _EDGE, _EDGE + 1)))
+        shifts = np.exp(-1j * np.outer((places + 1) / 2, frequency)) * _low_pass(frequency, np.pi, 0.2)
+        weights = []
+        for rate in (0.0, decay):  # the Fourier series of exp(-rate d) on half a period
+            mean = -math.expm1(-rate * period / 2) / rate if rate else period / 2
+            series = -np.expm1(-(rate + 1j * frequency) * period / 2) / (rate + 1j * frequency)
+            weights.append((mean + 2 * ((shifts * series) @ waves).real) / period)
+        return cls(_EDGE, np.linalg.solve(chebvander(places, _DEGREE), np.concatenate(weights, axis=1)))
+
+    def basis(self, fractions: Array) -> Array:
+        """A row for each cut; times `coefficients` it gives the weights of the mass, then of the discounted mass."""
+        return np.ascontiguousarray(chebvander(2 * fractions - 1, _DEGREE))

@@ -1,0 +1,82 @@
+"""Twists mixed over crossing times."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from raresim_cli.estimators.base import Budget
+from raresim_cli.estimators.walks.method import WalkMethod
+from raresim_cli.estimators.walks.twisted_walks import Twist, TwistedWalks, siegmund_walks, twisted_walks
+from raresim_cli.estimators.walks.walker import Steps
+from raresim_cli.model.arrays import Array, log_sum_exp
+from raresim_cli.model.boundary import BoundaryProblem
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.theory.paths.looks import LONGEST_HORIZON, Group, cover, horizon, looks_of
+from raresim_cli.theory.paths.profile import limit_profile, working_profile
+from raresim_cli.theory.paths.ruin import ruins
+from raresim_cli.theory.paths.verdicts import failed_assumption, judge_cover, judge_siegmund
+from raresim_cli.theory.verdict import Verdict
+
+_MOST_TWISTS = 256
+
+
+@dataclass(frozen=True)
+class BoundaryMixture(WalkMethod):
+    """The convex combination of Sadowsky and Bucklew, "Large deviations theory techniques in Monte Carlo simulation".
+
+    Twists are added, most likely look first, until every crossing that matters has a bounded likelihood ratio.
+    """
+
+    name = "mixture"
+    twists = True
+
+    def build(self, branch: BoundaryProblem, budget: Budget) -> TwistedWalks:
+        if _siegmund_suffices(branch):
+            return siegmund_walks(self.name, branch, ruins(branch))
+        groups, _ = _covering(branch)
+        last = max(int(group.looks.step.max()) for group in groups)
+        twists = [_twist(branch.law, group, last) for group in groups]
+        sampler = twisted_walks(self.name, branch, twists, _shares(branch.law, groups))
+        if not branch.endless:
+            verdict = self.verdict(branch, 2)
+            if verdict.verdict != "efficient" and failed_assumption(working_profile(branch)) == verdict.reason:
+                sampler.warnings.append(f"mixture cannot be vouched for on this boundary. {verdict.reason}")
+        return sampler
+
+    def verdict(self, branch: BoundaryProblem, nu: float) -> Verdict:
+        if branch.endless:
+            return judge_siegmund(ruins(branch), nu, every_side=True)
+        groups, slack = _covering(branch)
+        return judge_cover(limit_profile(branch), [group.twist for group in groups], slack, nu)
+
+
+def _siegmund_suffices(problem: BoundaryProblem) -> bool:
+    """It does unless ruin comes by a few steps that overshoot, which makes Lundberg's bound loose."""
+    if not problem.endless:
+        return False
+    return horizon(problem) > LONGEST_HORIZON or looks_of(problem).least_rate <= ruins(problem)[0].rate + 1
+
+
+@lru_cache(maxsize=4)
+def _covering(problem: BoundaryProblem) -> tuple[list[Group], float]:
+    """The groups of looks, and the least slack with which few enough of them cover the boundary."""
+    slack = 1.0
+    while (groups := cover(problem.law, looks_of(problem), slack, _MOST_TWISTS, by_own_rate=True)) is None:
+        slack *= 2
+    return groups, slack
+
+
+def _twist(law: Distribution, group: Group, last: int) -> Twist:
+    steps, fraction = Steps.of(law, group.twist), float(group.looks.fraction[0])
+    if fraction == 1 or group.twist == 0 or not law.iid:
+        return Twist(steps, last)
+    return Twist(steps, int(group.looks.step[0]), Steps.of(law, fraction * group.twist))
+
+
+def _shares(law: Distribution, groups: list[Group]) -> Array:
+    """A group's chance of a first crossing lies between the largest of its marginal tails and their sum."""
+    tails = [group.log_tails(law) for group in groups]
+    bounds = np.array([[tail.max() for tail in tails], [log_sum_exp(tail) for tail in tails]])
+    shares = np.exp(bounds - log_sum_exp(bounds)[:, None]).sum(axis=0) + 0.04 / len(groups)
+    return shares / shares.sum()

@@ -1,0 +1,35 @@
+"""Plain Monte Carlo for boundaries."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from raresim_cli.estimators.base import Budget, Sampler
+from raresim_cli.estimators.walks.method import WalkMethod
+from raresim_cli.estimators.walks.twisted_walks import Twist, twisted_walks
+from raresim_cli.estimators.walks.walker import Steps
+from raresim_cli.model.boundary import BoundaryProblem
+from raresim_cli.theory.paths.looks import horizon
+from raresim_cli.theory.paths.profile import limit_profile
+from raresim_cli.theory.paths.verdicts import judge_naive
+from raresim_cli.theory.verdict import Verdict
+
+
+@dataclass(frozen=True)
+class BoundaryNaive(WalkMethod):
+    """The share of untwisted walks that cross."""
+
+    name = "naive"
+    needs_light_tail = False
+
+    def objection(self, branch: BoundaryProblem) -> str | None:
+        return "with n: inf, a walk that escapes ruin would never end: give a finite n" if branch.endless else None
+
+    def build(self, branch: BoundaryProblem, budget: Budget) -> Sampler:
+        return twisted_walks(self.name, branch, [Twist(Steps.of(branch.law, 0.0), int(horizon(branch)))], np.ones(1))
+
+    def log_guess(self, branch: BoundaryProblem) -> float:
+        return 0.0
+
+    def verdict(self, branch: BoundaryProblem, nu: float) -> Verdict:
+        return judge_naive(limit_profile(branch), nu)

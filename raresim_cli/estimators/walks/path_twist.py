@@ -1,0 +1,65 @@
+"""Twisting up to a fixed time."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from raresim_cli.estimators.base import Block, Budget, Sampler
+from raresim_cli.estimators.walks.guard import guard
+from raresim_cli.estimators.walks.method import WalkMethod
+from raresim_cli.estimators.walks.walker import Paths, Steps, walk, workload
+from raresim_cli.model.boundary import BoundaryProblem
+from raresim_cli.theory.paths.looks import horizon
+from raresim_cli.theory.paths.profile import limit_profile, working_profile
+from raresim_cli.theory.paths.verdicts import judge_twist
+from raresim_cli.theory.verdict import Verdict
+
+
+@dataclass(kw_only=True, eq=False)
+class _Legs(Sampler):
+    """The likelihood ratio is that of the whole twisted stretch, even for a path that crosses within it."""
+
+    problem: BoundaryProblem
+    legs: list[tuple[Steps, range]]
+
+    def draw(self, rng: np.random.Generator, size: int) -> Block:
+        paths, log_ratio = Paths.start(rng, self.problem.law, size), np.zeros(size)
+        for steps, span in self.legs:
+            position, state = paths.position.copy(), paths.state.copy()
+            walk(rng, steps, self.problem.sides, paths, span, stop=steps.theta == 0)
+            if steps.theta:
+                log_ratio += steps.log_ratio(len(span), paths.position - position, state, paths.state)
+        return Block.from_logs(np.where(paths.crossed_at > 0, -log_ratio, -np.inf))
+
+
+@dataclass(frozen=True)
+class PathTwist(WalkMethod):
+    """Dieker and Mandjes, "Efficient simulation of random walks exceeding a nonlinear boundary", Section 3.
+
+    Steps up to n tau have the twist alpha, step floor(n tau) + 1 the fraction of it that lies before n tau, the rest none.
+    """
+
+    name = "path-twist"
+    twists = True
+
+    def objection(self, branch: BoundaryProblem) -> str | None:
+        return "with n: inf there is no fixed time at which to end the twist" if branch.endless else None
+
+    def build(self, branch: BoundaryProblem, budget: Budget) -> Sampler:
+        aim, theta = working_profile(branch).aim
+        fraction, whole = math.modf(round(aim.time * branch.n, 9))
+        turn, end = int(whole), int(whole) + (fraction > 0)
+        twists = [(theta, range(turn)), (fraction * theta, range(turn, end)), (0.0, range(end, int(horizon(branch))))]
+        return _Legs(
+            algorithm=self.name,
+            problem=branch,
+            legs=[(Steps.of(branch.law, twist), span) for twist, span in twists if span],
+            binomial=theta == 0,
+            warnings=guard(branch, self.name, theta, self.verdict(branch, 2)),
+            details={"twist": theta},
+            **workload(branch.law, horizon(branch)),
+        )
+
+    def verdict(self, branch: BoundaryProblem, nu: float) -> Verdict:
+        return judge_twist(limit_profile(branch), "path-twist", nu)

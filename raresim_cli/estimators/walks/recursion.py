@@ -1,0 +1,130 @@
+"""The crossing probability by numerical recursion in twisted measures, with a bound from refinement."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from raresim_cli.estimators.base import Answer, Budget, Estimate
+from raresim_cli.estimators.walks.method import WalkMethod
+from raresim_cli.estimators.walks.survivors import Survivors
+from raresim_cli.model.boundary import BoundaryProblem
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.theory.paths.looks import LONGEST_HORIZON, cover, horizon, log_left_out, looks_of
+from raresim_cli.theory.verdict import Verdict
+
+# Work is counted in rough nanoseconds from sizes alone, so that the answer does not depend on the machine's load.
+_CHEAP_WORK, _MOST_WORK = 3e8, 2e10
+_FINE, _GOOD, _USELESS = 1e-9, 1e-4, 0.01
+_SLACK, _MOST_TWISTS = 4.0, 512
+
+
+@dataclass(frozen=True)
+class Recursion(WalkMethod):
+    """Armitage, McPherson and Rowe's recursion for repeated significance tests, run once for each covering twist."""
+
+    name = "recursion"
+
+    def objection(self, branch: BoundaryProblem) -> str | None:
+        law = branch.law
+        if not law.iid:
+            return "it needs independent steps, and this law's depend on each other"
+        if law.lattice is None and law.atoms() is not None:
+            return "it needs steps that have a density or lie on a lattice, and these have atoms off any lattice"
+        if any(side.dips is not None for side in branch.sides):
+            return "it looks only at the steps, and with polygonal monitoring this boundary can be crossed between them"
+        return None
+
+    def build(self, branch: BoundaryProblem, budget: Budget) -> Answer:
+        if branch.endless and horizon(branch) > LONGEST_HORIZON:
+            raise NumericalFailure(f"ruin can take {horizon(branch):.1e} steps, too many to follow on a grid")
+        looks = looks_of(branch)
+        groups = cover(branch.law, looks, _SLACK, _MOST_TWISTS, by_own_rate=False)
+        if groups is None:
+            raise NumericalFailure(f"the boundary needs more than {_MOST_TWISTS} twists, each with its own grid")
+        refinement = _Refinement([Survivors(branch, group, looks.least_rate) for group in groups])
+        value, error = refinement.run(budget.precision)
+        error += math.exp(log_left_out(looks) + looks.least_rate)
+        if not error < _USELESS * value:
+            raise NumericalFailure("the grid did not converge within the work allowed")
+        log_value, log_error = (math.log(x) - looks.least_rate for x in (value, error))
+        estimate = Estimate("probability", min(log_value, 0.0), log_error, "numerical")
+        answer = Answer(algorithm=self.name, estimates=[estimate], evaluations=refinement.evaluations)
+        if budget.precision is not None and error > budget.precision * value:
+            answer.warnings.append(f"The error bound is {error / value:.1e}, short of the precision asked for.")
+        return answer
+
+    def verdict(self, branch: BoundaryProblem, nu: float) -> Verdict:
+        reason = "The recursion is deterministic and draws no samples, so efficiency does not apply to it."
+        return Verdict(nu, "undetermined", reason)
+
+
+class _Refinement:
+    """Repeats the count on finer grids until the changes bound its error."""
+
+    def __init__(self, runs: list[Survivors]) -> None:
+        self.runs, self.evaluations, self.spent = runs, 0, 0.0
+
+    def run(self, precision: float | None) -> tuple[float, float]:
+        lattice = self.runs[0].problem.law.lattice
+        if lattice is not None:
+            spacings = np.full(len(self.runs), lattice.span)
+            self._afford([spacings])
+            return self._count(spacings)
+        starts, smooth = zip(*map(_first_spacing, self.runs), strict=True)
+        spacings, ratio, least_levels = np.array(starts), (1.25 if all(smooth) else 2.0), (2 if all(smooth) else 3)
+        self._afford([spacings / ratio**level for level in range(least_levels)])
+        values: list[float] = []
+        while True:
+            value, unseen = self._count(spacings)
+            values.append(value)
+            spacings = spacings / ratio
+            if len(values) < least_levels:
+                continue
+            seen = _discretisation_error(values, unseen, all(smooth))
+            error, ahead = seen + unseen, self.spent + self._work(spacings)
+            enough = (precision or (_FINE if ahead < _CHEAP_WORK else _GOOD)) * value
+            if error <= enough or seen <= 4 * unseen or ahead > _MOST_WORK:
+                return value, error
+
+    def _work(self, spacings: np.ndarray) -> float:
+        return sum(run.work(spacing) for run, spacing in zip(self.runs, spacings, strict=True))
+
+    def _afford(self, levels: list[np.ndarray]) -> None:
+        if not all(np.all(spacings > 0) for spacings in levels) or sum(map(self._work, levels)) > _MOST_WORK:
+            raise NumericalFailure("a grid fine enough for these steps, carried over this many, would take too long")
+
+    def _count(self, spacings: np.ndarray) -> tuple[float, float]:
+        pairs = list(zip(self.runs, spacings.tolist(), strict=True))
+        self.spent += self._work(spacings)
+        self.evaluations += sum(int(run.nodes(spacing).sum()) for run, spacing in pairs)
+        values, errors = zip(*(run.count(spacing) for run, spacing in pairs), strict=True)
+        return sum(values), sum(errors)
+
+
+def _first_spacing(run: Survivors) -> tuple[float, bool]:
+    """A spacing that resolves the twisted step, and whether its transform has died away by that grid's frequencies."""
+    law, theta = run.problem.law, run.group.twist
+    spacing = min(run.spread, law.resolution(np.array([theta]))) / 4
+    if not spacing > 0:
+        return 0.0, False
+    spacings = spacing / 1.25 ** np.arange(7)
+    # The filter starts to act at 1.4 / spacing, and has done its work by twice that.
+    z = theta + 1j * np.outer([1.4, 2.8], 1 / spacings)
+    with np.errstate(all="ignore"):
+        left = law.envelope(z[..., None]) - float(law.cgf(np.array([theta])))
+    quiet = (left[0] < -15) & (left[1] < -28)
+    return (float(spacings[np.argmax(quiet)]), True) if quiet.any() else (spacing, False)
+
+
+def _discretisation_error(values: list[float], noise: float, smooth: bool) -> float:
+    """What is left after the last value, if the changes go on shrinking as they have; with a margin for luck."""
+    changes = np.abs(np.diff(values))[::-1].tolist()
+    if smooth:
+        return 4 * changes[0]
+    last, before = changes[:2]
+    if max(last, before) <= noise:
+        return 2 * noise
+    if before <= 1.2 * last:
+        return math.inf
+    return 2 * max(last, before / 4) * max(1.0, last / (before - last))

@@ -1,0 +1,42 @@
+"""Twisting until the crossing."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from raresim_cli.estimators.base import Budget, Sampler
+from raresim_cli.estimators.walks.guard import guard
+from raresim_cli.estimators.walks.method import WalkMethod
+from raresim_cli.estimators.walks.twisted_walks import Twist, siegmund_walks, twisted_walks
+from raresim_cli.estimators.walks.walker import Steps
+from raresim_cli.model.boundary import BoundaryProblem
+from raresim_cli.theory.paths.looks import horizon
+from raresim_cli.theory.paths.profile import limit_profile, working_profile
+from raresim_cli.theory.paths.ruin import ruins
+from raresim_cli.theory.paths.verdicts import judge_siegmund, judge_twist
+from raresim_cli.theory.verdict import Verdict
+
+
+@dataclass(frozen=True)
+class StepTwist(WalkMethod):
+    """Sadowsky, "On Monte Carlo estimation of large deviations probabilities", (16); without end, Siegmund's twist."""
+
+    name = "step-twist"
+    twists = True
+
+    def build(self, branch: BoundaryProblem, budget: Budget) -> Sampler:
+        sampler: Sampler
+        if branch.endless:
+            theta = ruins(branch)[0].twist
+            sampler = siegmund_walks(self.name, branch, ruins(branch)[:1])
+        else:
+            _, theta = working_profile(branch).aim
+            twist = Twist(Steps.of(branch.law, theta), int(horizon(branch)))
+            sampler = twisted_walks(self.name, branch, [twist], np.ones(1))
+        warnings = guard(branch, self.name, theta, self.verdict(branch, 2))
+        return replace(sampler, warnings=warnings, details={"twist": theta})
+
+    def verdict(self, branch: BoundaryProblem, nu: float) -> Verdict:
+        if branch.endless:
+            return judge_siegmund(ruins(branch), nu, every_side=False)
+        return judge_twist(limit_profile(branch), "step-twist", nu)

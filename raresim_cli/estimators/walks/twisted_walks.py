@@ -1,0 +1,104 @@
+"""Walks that keep one twist each, drawn from a few, until they cross."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from raresim_cli.estimators.base import Block, Sampler
+from raresim_cli.estimators.walks.walker import Paths, Steps, walk, workload
+from raresim_cli.model.arrays import Array, log_sum_exp
+from raresim_cli.model.boundary import MOST_STEPS, BoundaryProblem
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.theory.paths.legendre import variance
+from raresim_cli.theory.paths.ruin import Ruin
+
+
+@dataclass(frozen=True, eq=False)
+class Twist:
+    """One way to draw a path, which is given up after `horizon` steps."""
+
+    steps: Steps
+    horizon: int
+    last: Steps | None = None
+    """The law of the last step, for a twist that aims between two steps."""
+
+    def run(self, rng: np.random.Generator, problem: BoundaryProblem, paths: Paths) -> None:
+        whole = self.horizon - (self.last is not None)
+        walk(rng, self.steps, problem.sides, paths, range(whole))
+        if self.last is not None:
+            walk(rng, self.last, problem.sides, paths, range(whole, self.horizon))
+
+    def log_ratio(self, ended: Paths, origin: Array) -> Array:
+        """The log of this twist's probability over the true one, for paths that stopped at their crossing."""
+        ratio = self.steps.log_ratio(ended.crossed_at, ended.position, origin, ended.state)
+        if self.last is None:
+            return ratio
+        bent = self.steps.log_ratio(self.horizon - 1, ended.previous, origin, origin)
+        bent += self.last.log_ratio(1, ended.position - ended.previous, origin, origin)
+        return np.select([ended.crossed_at < self.horizon, ended.crossed_at == self.horizon], [ratio, bent], -np.inf)
+
+
+@dataclass(kw_only=True, eq=False)
+class TwistedWalks(Sampler):
+    """The likelihood ratio is needed only at the crossing, so a step costs the same however many twists there are."""
+
+    problem: BoundaryProblem
+    twists: tuple[Twist, ...]
+    shares: Array
+    must_cross: bool = False
+    """Every path crosses sooner or later, and the horizon is only a safeguard."""
+
+    def draw(self, rng: np.random.Generator, size: int) -> Block:
+        log_values = np.full(size, -np.inf)
+        ends = np.cumsum(rng.multinomial(size, self.shares))
+        paths = Paths.start(rng, self.problem.law, size)
+        origin = paths.state.copy()
+        for twist, first, last in zip(self.twists, [0, *ends[:-1]], ends, strict=True):
+            twist.run(rng, self.problem, _some(paths, slice(first, last)))
+        crossed = np.flatnonzero(paths.crossed_at)
+        if self.must_cross and len(crossed) < size:
+            raise NumericalFailure("a twisted path failed to cross long after it was due: give a finite n")
+        ended, origin = _some(paths, crossed), origin[crossed]
+        ratios = np.array([twist.log_ratio(ended, origin) for twist in self.twists]) + np.log(self.shares)[:, None]
+        log_values[crossed] = -(ratios[0] if len(ratios) == 1 else log_sum_exp(ratios, axis=0))
+        if self.binomial:
+            return Block((log_values > -np.inf)[:, None].astype(float), np.zeros(1))
+        return Block.from_logs(log_values)
+
+
+def _some(paths: Paths, chosen: slice | Array) -> Paths:
+    return Paths(paths.position[chosen], paths.state[chosen], paths.crossed_at[chosen], paths.previous[chosen])
+
+
+def twisted_walks(algorithm: str, problem: BoundaryProblem, twists: list[Twist], shares: Array) -> TwistedWalks:
+    return TwistedWalks(
+        algorithm=algorithm,
+        problem=problem,
+        twists=tuple(twists),
+        shares=shares,
+        binomial=not any(twist.steps.theta for twist in twists),
+        **workload(problem.law, max(twist.horizon for twist in twists)),
+    )
+
+
+def siegmund_walks(algorithm: str, problem: BoundaryProblem, ruins: tuple[Ruin, ...]) -> TwistedWalks:
+    """Siegmund, "Importance sampling in the Monte Carlo study of sequential tests": under his twist ruin is certain."""
+    # The steps in which the drift comes to outweigh the noise.
+    settling = [float(variance(problem.law, ruin.twist)) / ruin.speed**2 for ruin in ruins]
+    longest = max(ruin.time + steps for ruin, steps in zip(ruins, settling, strict=True))
+    if longest > 10 * MOST_STEPS:
+        raise NumericalFailure(
+            f"a twisted path may need {longest:.1e} steps to reach ruin, since the drift is so slight or the boundary "
+            f"so far. The probability is at most exp(-{ruins[0].rate:.6g}) a side; give a finite n, or longer steps"
+        )
+    shares = np.exp([ruins[0].rate - ruin.rate for ruin in ruins]) + 0.01
+    length = max(ruin.time + math.sqrt(steps) for ruin, steps in zip(ruins, settling, strict=True))
+    return TwistedWalks(
+        algorithm=algorithm,
+        problem=problem,
+        twists=tuple(Twist(Steps.of(problem.law, ruin.twist), int(200 * longest) + 10_000) for ruin in ruins),
+        shares=shares / shares.sum(),
+        must_cross=True,
+        **workload(problem.law, length),
+    )

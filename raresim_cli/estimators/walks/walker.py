@@ -1,0 +1,125 @@
+"""The one walker that every sampling method uses: slabs of steps, added up in place, with finished paths dropped."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.boundary_sides import Side
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.theory.paths.legendre import cgf
+
+_SLAB = 1 << 17
+"""The most steps drawn at once, over all paths: it fits the processor's cache."""
+_WIDE = 512
+"""From this many paths, adding a step at a time beats NumPy's cumsum."""
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """A step law twisted by theta. A Markov chain is twisted through its Perron-Frobenius eigenvector."""
+
+    law: Any
+    theta: float
+    log_growth: float
+    log_vector: Array | None
+
+    @classmethod
+    def of(cls, law: Any, theta: float) -> "Steps":
+        twist = np.array([theta])
+        twisted = law.twisted(twist) if theta else law
+        if law.iid:
+            return cls(twisted, theta, float(cgf(law, theta)) if theta else 0.0, None)
+        log_root, log_vector = law.perron(twist)
+        return cls(twisted, theta, float(log_root), log_vector)
+
+    def log_ratio(self, count: Array | int, rise: Array, first: Array, last: Array) -> Array:
+        """The log of twisted over true probability, for `count` steps that add `rise` and go from state to state."""
+        ratio = self.theta * rise - count * self.log_growth if self.theta else np.zeros(len(rise))
+        return ratio if self.log_vector is None else ratio + self.log_vector[last] - self.log_vector[first]
+
+    def slab(self, rng: np.random.Generator, count: int, position: Array, state: Array) -> tuple[Array, Array | None]:
+        """The next `count` positions of each path, a row a step, and the chain's states if there is one."""
+        states = None
+        if self.log_vector is None:
+            slab = self.law.sample(rng, count * len(position))
+            slab = slab.reshape(count, -1) if len(position) >= _WIDE else slab.reshape(-1, count).T
+        else:
+            slab, states = np.empty((count, len(position))), np.empty((count, len(position)), np.intp)
+            for row in range(count):
+                state, increments = self.law.step(rng, state)
+                states[row], slab[row] = state, increments.ravel()
+        slab[0] += position
+        if len(position) < _WIDE:
+            return np.cumsum(slab, axis=0, out=slab), states
+        for row in range(1, count):
+            slab[row] += slab[row - 1]
+        return slab, states
+
+
+@dataclass(eq=False)
+class Paths:
+    """Where each path is, or where it stopped."""
+
+    position: Array
+    state: Array
+    crossed_at: Array
+    """The step of the first crossing; 0 until then."""
+    previous: Array
+    """The position one step before a stop at a crossing."""
+
+    @classmethod
+    def start(cls, rng: np.random.Generator, law: Any, size: int) -> "Paths":
+        state = np.zeros(size, np.intp) if law.iid else law.start(rng, size)
+        return cls(np.zeros(size), state, np.zeros(size, np.int64), np.zeros(size))
+
+
+def crossings(sides: tuple[Side, ...], done: int, position: Array, slab: Array) -> Array:
+    """Which entries of a slab that follows step `done`, from `position`, end a step that crosses."""
+    hits = []
+    for side in sides:
+        levels = side.levels(done, done + len(slab))[:, None]
+        hits.append(slab >= levels if side.sign > 0 else slab <= -levels)
+        if side.dips is not None and side.dips.first[done + 1] < side.dips.first[done + len(slab) + 1]:
+            heights = side.sign * np.concatenate([position[None, :], slab])
+            floor = side.dips.floor[done + 1 : done + len(slab) + 1]
+            near = (heights[:-1] >= floor[:, :1]) | (heights[1:] >= floor[:, 1:])
+            row, path = np.nonzero(near & ~hits[-1])
+            hits[-1][row, path] = side.dips.crossed(done + 1 + row, heights[row, path], heights[row + 1, path])
+    return hits[0] if len(hits) == 1 else hits[0] | hits[1]
+
+
+def walk(
+    rng: np.random.Generator, steps: Steps, sides: tuple[Side, ...], paths: Paths, span: range, stop: bool = True
+) -> None:
+    """Takes the steps k with k - 1 in `span`. With `stop`, a path ends where it crosses; otherwise it is only marked."""
+    alive = np.flatnonzero(paths.crossed_at == 0) if stop else np.arange(len(paths.position))
+    position, state, done = paths.position[alive], paths.state[alive], span.start
+    while done < span.stop and len(alive):
+        # Steps drawn past a crossing are wasted, so slabs grow only as the walk does.
+        count = min(span.stop - done, max(_SLAB // len(alive), 1), max(4, done // 8, 8192 // len(alive)))
+        slab, states = steps.slab(rng, count, position, state)
+        hits = crossings(sides, done, position, slab)
+        crossed = hits.any(axis=0)
+        before, position, state = position, slab[-1], state if states is None else states[-1]
+        if len(ended := np.flatnonzero(crossed)):
+            row, index = hits[:, ended].argmax(axis=0), alive[ended]
+            earlier = paths.crossed_at[index]
+            paths.crossed_at[index] = np.where(earlier > 0, earlier, done + 1 + row)
+            if stop:
+                paths.position[index] = slab[row, ended]
+                paths.previous[index] = np.where(row > 0, slab[row - 1, ended], before[ended])
+                if states is not None:
+                    paths.state[index] = states[row, ended]
+                going = np.flatnonzero(~crossed)
+                alive, position, state = alive[going], position[going], state[going]
+        done += count
+    paths.position[alive], paths.state[alive] = position, state
+
+
+def workload(law: Distribution, length: float) -> dict[str, Any]:
+    """A Sampler's `cost` and `block_size`, for paths of about this length."""
+    cost = length * (law.draw_cost + 0.3) + 10
+    # A chain is stepped one row at a time, which only many paths at once make cheap.
+    return {"cost": cost, "block_size": int(np.clip(2e7 / cost, 16 if law.iid else 128, 16384))}

@@ -1,0 +1,156 @@
+"""Verdicts on the samplers of a walk that has one branch and can be twisted."""
+
+import math
+from dataclasses import replace
+from typing import Any, Literal
+
+from raresim_cli.theory.paths.legendre import drift
+from raresim_cli.theory.paths.likely import profile_columns
+from raresim_cli.theory.paths.moments import Moment, path_twist_moment, saddle_shortfall, step_twist_moment
+from raresim_cli.theory.paths.profile import Profile
+from raresim_cli.theory.paths.ruin import Ruin
+from raresim_cli.theory.verdict import TOLERANCE, Verdict
+
+Twisting = Literal["path-twist", "step-twist"]
+_CONDITIONS = {"path-twist": "condition (11)", "step-twist": "conditions (14) and (15)"}
+
+
+def on_profile(profile: Profile, nu: float, verdict: Any, reason: str, moment_rate: float | None = None) -> Verdict:
+    columns = profile_columns(profile) if profile.most_likely else {}
+    return Verdict(nu, verdict, reason, moment_rate=moment_rate, **columns)
+
+
+def not_rare(profile: Profile, nu: float) -> Verdict | None:
+    if profile.rate > 0:
+        return None
+    reason = "The walk's mean path crosses the boundary, so crossing is not rare and no twist is needed."
+    return on_profile(profile, nu, "efficient", reason, 0.0)
+
+
+def failed_assumption(profile: Profile) -> str | None:
+    """Why no twist makes the most likely path typical, if none does."""
+    if not profile.most_likely:
+        return "The boundary is out of the walk's reach as n grows, so there is no rate to compare with."
+    for crossing, twist in zip(profile.most_likely, profile.twists, strict=True):
+        if math.isinf(twist):
+            return "The most likely path takes the largest step every time, which no finite twist makes typical."
+        slope, reached = crossing.value / crossing.time, float(drift(profile.law, twist))
+        if twist and not abs(reached - slope) <= 1e-3 * abs(slope - profile.law.mean[0]):
+            return (
+                "The moment generating function ends before any twist is steep enough to reach the boundary, "
+                "so one large step is the likely cause, and the theorems do not cover that."
+            )
+    return None
+
+
+def judge_naive(profile: Profile, nu: float) -> Verdict:
+    reason = (
+        "Every moment of a hit-or-miss sample equals the probability, so the samples needed grow like "
+        f"exp({profile.rate:.4g} n), the inverse of the probability."
+    )
+    if not profile.most_likely:
+        return Verdict(nu, "undetermined", failed_assumption(profile) or "")
+    verdict = replace(on_profile(profile, nu, "inefficient", reason, profile.rate), twist=0.0, recommendation="mixture")
+    return not_rare(profile, nu) or verdict
+
+
+def judge_twist(profile: Profile, method: Twisting, nu: float) -> Verdict:
+    if verdict := not_rare(profile, nu):
+        return verdict
+    reason = failed_assumption(profile)
+    if reason is None and profile.starts_at_zero:
+        reason = (
+            "The boundary touches 0 at t = 0, and the theorems need it to stay clear of 0: "
+            "crossings in the first few steps, which one twist misses, may count as much as later ones."
+        )
+    if reason is not None:
+        return replace(on_profile(profile, nu, "undetermined", reason), recommendation="mixture")
+    moment = _moment(profile, method, nu)
+    saddle_holds = _within(profile, saddle_shortfall(profile), 1)
+    if _efficient(profile, method, nu):
+        verdict = on_profile(profile, nu, "efficient", _praise(profile, method, nu), nu * profile.rate)
+    else:
+        rate = moment.rate if moment.rate > -math.inf else None
+        verdict = replace(
+            on_profile(profile, nu, "inefficient", _blame(profile, method, nu, moment), rate),
+            witness={"crossing_time": moment.crossing.time, "path": moment.path},
+            recommendation="step-twist" if _efficient(profile, "step-twist", nu) else "mixture",
+        )
+    sadowsky: Any = "not applicable" if method == "path-twist" else "holds" if saddle_holds else "fails"
+    return replace(verdict, sadowsky=sadowsky, has_dominating_point=saddle_holds, twist=profile.aim[1])
+
+
+def _moment(profile: Profile, method: Twisting, nu: float) -> Moment:
+    return (path_twist_moment if method == "path-twist" else step_twist_moment)(profile, nu)
+
+
+def _within(profile: Profile, shortfall: float, nu: float) -> bool:
+    """A list of n looks has no limit, so there a moment may exceed its ideal by a factor e^(nu - 1), or e."""
+    return shortfall <= TOLERANCE * nu * profile.rate + (max(nu - 1, 1) / profile.steps if profile.steps else 0.0)
+
+
+def _efficient(profile: Profile, method: Twisting, nu: float) -> bool:
+    return _within(profile, nu * profile.rate - _moment(profile, method, nu).rate, nu)
+
+
+def _praise(profile: Profile, method: Twisting, nu: float) -> str:
+    tolerance = f"a relative {TOLERANCE:g}" if profile.steps is None else f"a factor {math.exp(nu - 1):.2g} at this n"
+    return (
+        f"The twist aims at the most likely crossing, at t = {profile.aim[0].time:.4g}, and no other crossing weighs "
+        f"more in the moment of order {nu:g} (Dieker and Mandjes, {_CONDITIONS[method]}, met within {tolerance})."
+    )
+
+
+def _blame(profile: Profile, method: Twisting, nu: float, moment: Moment) -> str:
+    aim, worst = profile.aim[0], moment.crossing
+    if moment.rate == -math.inf:
+        return (
+            f"The moment of order {nu:g} is infinite: a path can cross and yet take one step so far against the twist "
+            "that its weight has no bound, since the moment generating function is infinite there."
+        )
+    place = f"at t = {worst.time:.4g}"
+    if len(profile.curves) == 2:
+        place = f"the {'upper' if worst.sign > 0 else 'lower'} boundary {place}"
+    reason = (
+        f"The twist aims at t = {aim.time:.4g}, so paths that cross {place} are drawn too seldom and weigh too much: "
+        f"they dominate the moment of order {nu:g} (Dieker and Mandjes, {_CONDITIONS[method]})."
+    )
+    if len(profile.most_likely) > 1:
+        return f"The most likely crossing is not unique, and one twist can aim at only one. {reason}"
+    if nu > 2 and _efficient(profile, method, 2):
+        return f"{reason} The variance is under control, but the error bars are unstable."
+    return reason
+
+
+def judge_cover(profile: Profile, twists: list[float], slack: float, nu: float) -> Verdict:
+    """The covering condition: with a bounded likelihood ratio at every look, every moment decays as fast as it can."""
+    if verdict := not_rare(profile, nu):
+        return verdict
+    if reason := failed_assumption(profile):
+        return on_profile(profile, nu, "undetermined", reason)
+    reason = (
+        f"Its {len(twists)} twist{'s cover' if len(twists) > 1 else ' covers'} every crossing time that matters: "
+        f"whenever a path crosses, some twist draws it within a factor {math.exp(min(slack, 700)):.2g} as often as the "
+        "twist made for that time would, so no path weighs much more than the probability itself "
+        "(the covering condition of Sadowsky and Bucklew)."
+    )
+    return replace(on_profile(profile, nu, "efficient", reason, nu * profile.rate), twist=twists)
+
+
+def judge_siegmund(ruins: tuple[Ruin, ...], nu: float, every_side: bool) -> Verdict:
+    """Without end there is no n to grow, so the boundary is moved away instead, and rates are those of the whole."""
+    first, rate = ruins[0], max(ruins[0].rate, 0.0)
+    reason = (
+        "Siegmund's twist makes ruin certain and no path weighs more than Lundberg's bound, so the relative error "
+        "stays bounded however far away the boundary is."
+    )
+    verdict = Verdict(nu, "efficient", reason, rate, nu * rate, first.twist, [first.time], len(ruins) == 1, "holds")
+    if every_side or len(ruins) == 1:
+        return verdict
+    reason = (
+        f"Siegmund's twist aims at the {first.side.name} boundary, and a path that meets the {ruins[1].side.name} "
+        "one instead has no bound on its weight."
+    )
+    return replace(
+        verdict, verdict="undetermined", reason=reason, moment_rate=None, sadowsky="fails", recommendation="mixture"
+    )
