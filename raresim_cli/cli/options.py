@@ -1,0 +1,45 @@
+"""The command line's options. Their values stay text, for the spec's own reader to judge."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+
+class Format(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+Specs = Annotated[list[Path], Argument(metavar="SPEC...", help="Specs, or folders of them.", show_default=False)]
+Spec = Annotated[Path, Argument(metavar="SPEC", help="A YAML spec; `raresim init` prints one.", show_default=False)]
+Workers = Annotated[
+    int | None, Option(min=1, max=1024, metavar="N", help="Threads. Default: the usable cores.", show_default=False)
+]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings, errors and what --format asks for.")]
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """Those of every estimating command."""
+
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for NAME.csv and NAME.json.")] = Path("results")
+    method: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Use this method instead of the spec's. Repeatable.")
+    ] = None
+    samples: Annotated[str | None, Option(metavar="N", help="A fixed count, or with a precision its cap.")] = None
+    precision: Annotated[str | None, Option(metavar="E", help="The relative standard error to stop at.")] = None
+    seed: Annotated[str | None, Option(metavar="N", help="Default: the spec's, or else drawn and recorded.")] = None
+    assignments: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a dotted key of the spec. Repeatable.")
+    ] = None
+    workers: Workers = None
+    scheduler: Scheduler = None
+    format: Annotated[Format | None, Option(case_sensitive=False, help="What to print. Default: table.")] = None
+    fresh: Annotated[bool, Option("--fresh", help="Start over instead of resuming a broken run.")] = False
+    strict: Annotated[bool, Option("--strict", help="Exit with status 1 on a warning.")] = False
+    quiet: Quiet = False

@@ -1,0 +1,109 @@
+"""The estimating commands and `run`."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from raresim_cli.cli.console import DONE, FAILED, emit, progress, tell, width
+from raresim_cli.cli.options import Format, RunOptions
+from raresim_cli.engine.errors import RunError
+from raresim_cli.engine.executors import Executor
+from raresim_cli.experiment.batch import load_job, load_jobs
+from raresim_cli.experiment.execute import open_executor
+from raresim_cli.experiment.output import Job, Unsaved, check_output, run_to_files
+from raresim_cli.report.files import result_paths, to_csv
+from raresim_cli.report.layout import TextColumn, tables
+from raresim_cli.report.result import Result
+from raresim_cli.report.table import estimates_text, footnotes
+from raresim_cli.report.verdicts import verdicts_text
+from raresim_cli.spec.load import Overrides
+
+_MOST_NOTES = 20
+
+
+def run_single(spec: Path, command: str, options: RunOptions) -> int:
+    job = load_job(spec, command, _overrides(options))
+    check_output(job.plan, options.out)
+    with open_executor(options.workers, options.scheduler) as executor:
+        return _status(_run(job, executor, options), options)
+
+
+def run_batch(sources: Sequence[Path], options: RunOptions) -> int:
+    jobs = load_jobs(sources, _overrides(options))
+    for job in jobs:
+        check_output(job.plan, options.out)
+    lines, statuses = [], []
+    with open_executor(options.workers, options.scheduler) as executor:
+        for job in jobs:
+            began = time.perf_counter()
+            try:
+                result = _run(job, executor, options, f"{job.plan.name}: ")
+                counts = [str(result.count(status)) for status in ("ok", "warning", "failed")]
+                statuses.append(_status(result, options))
+            except RunError as error:
+                tell(str(error), f"{job.plan.name}: error: ")
+                counts = ["", "", "all"]
+                statuses.append(FAILED)
+            lines.append([job.plan.name, *counts, f"{time.perf_counter() - began:.2f}"])
+    if not options.quiet or FAILED in statuses:
+        titles = ("spec", "ok", "warning", "failed", "seconds")
+        names, *columns = (TextColumn(t, [line[j] for line in lines], t == "spec") for j, t in enumerate(titles))
+        tell("\n".join(tables([names], [columns], width())))
+        tell(f"{statuses.count(DONE)} of {len(jobs)} specs succeeded. The results are in {options.out}.")
+    return max(statuses)
+
+
+def _overrides(options: RunOptions) -> Overrides:
+    return Overrides(
+        methods=tuple(options.method or ()),
+        samples=options.samples,
+        precision=options.precision,
+        seed=options.seed,
+        assignments=tuple(options.assignments or ()),
+    )
+
+
+def _status(result: Result, options: RunOptions) -> int:
+    return FAILED if result.count("failed") or (options.strict and result.count("warning")) else DONE
+
+
+def _run(job: Job, executor: Executor, options: RunOptions, prefix: str = "") -> Result:
+    def note(text: str) -> None:
+        if not options.quiet:
+            tell(text, "note: ")
+
+    for text in job.plan.notes:
+        note(text)
+    try:
+        with progress(job.plan.name, options.quiet) as watch:
+            result = run_to_files(job, options.out, executor, options.fresh, watch, note)
+    except Unsaved as error:
+        _show(error.result, options, prefix)
+        raise
+    _show(result, options, prefix)
+    notes = list(dict.fromkeys(text for row in result.rows for text in row["notes"]))
+    for text in notes[:_MOST_NOTES]:
+        note(text)
+    if len(notes) > _MOST_NOTES:
+        note(f"The notes column holds {len(notes) - _MOST_NOTES} more.")
+    if not options.quiet:
+        tell("Wrote {} and {}.".format(*result_paths(options.out, result.name)))
+    return result
+
+
+def _show(result: Result, options: RunOptions, prefix: str) -> None:
+    chosen = options.format or (None if options.quiet else Format.table)
+    if chosen == Format.table:
+        text = (verdicts_text if result.command == "check-efficiency" else estimates_text)(result, width())
+        emit(text + "\n")
+    elif chosen is not None:
+        emit(to_csv(result) if chosen == Format.csv else result.to_json())
+    numbers = footnotes(result)
+    concerned: dict[str, dict[str, None]] = {message: {} for message in numbers}
+    failures = {message for row in result.rows if row["status"] == "failed" for message in row["warnings"]}
+    for row in result.rows:
+        for message in row["warnings"]:
+            concerned[message][row["method"]] = None
+    for message, number in numbers.items():
+        kind = "failed" if message in failures else "warning"
+        tell(f"({', '.join(concerned[message])}) {' '.join(message.split())}", f"{prefix}[{number}] {kind} ")

@@ -1,0 +1,192 @@
+"""The executor for a Dask cluster."""
+
+import contextlib
+import logging
+import pickle
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from raresim_cli.engine.errors import CannotStart, RunError, describe
+from raresim_cli.engine.executors import Executor, Pending
+from raresim_cli.engine.outcome import Outcome
+from raresim_cli.engine.provenance import source_digest
+from raresim_cli.model.errors import NumericalFailure
+
+CONNECT_SECONDS = 5
+WORKER_SECONDS = 30
+"""How long a cluster may be without a worker."""
+_POLL_SECONDS = 1.0
+_KEPT_SUBJECTS = 8
+
+# On a worker. A subject is no Dask dependency, which would draw every task to the worker that holds it.
+_subjects: dict[str, Any] = {}
+_subjects_lock = threading.Lock()
+
+
+def _keep(token: str, payload: bytes) -> Any:
+    subject = pickle.loads(payload)
+    with _subjects_lock:
+        _subjects[token] = subject
+        if len(_subjects) > _KEPT_SUBJECTS:
+            del _subjects[next(iter(_subjects))]
+    return subject
+
+
+def _receive(token: str, payload: bytes) -> None:
+    _keep(token, payload)
+
+
+def _call(token: str, payload: bytes | None, call: bytes) -> tuple[str, Any]:
+    subject = _subjects.get(token)
+    if subject is None and payload is None:
+        return "missing", None
+    try:
+        function, arguments = pickle.loads(call)
+        return "done", function(_keep(token, payload or b"") if subject is None else subject, *arguments)
+    except Exception as error:
+        return "failed", describe(error)
+
+
+@dataclass(frozen=True)
+class _Shared:
+    token: str
+    payload: bytes
+
+
+@dataclass(eq=False)
+class _Call:
+    cluster: "Cluster"
+    shared: _Shared
+    call: bytes
+    future: Any = None
+    reply: tuple[str, Any] | None = None
+
+    def result(self) -> Any:
+        while self.reply is None:
+            self.cluster.collect(self)
+        status, value = self.reply
+        if status == "failed":
+            raise NumericalFailure(value)
+        return value
+
+    def cancel(self) -> None:
+        self.cluster.forget(self)
+
+
+class Cluster(Executor):
+    def __init__(self, address: str) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise CannotStart(
+                '--scheduler needs Dask. In the checkout of raresim, run: pip install ".[cluster]"'
+            ) from None
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its faults are reported here, without tracebacks
+        self._address, self._wait = address, distributed.wait
+        self._open: set[_Call] = set()
+        self._counted = self._last_manned = time.monotonic()
+        try:
+            self._client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except Exception as error:
+            cause = f"within {CONNECT_SECONDS} s" if isinstance(error, OSError) else f"({error})"
+            raise CannotStart(
+                f"No Dask scheduler answered at {address} {cause}. Check the address, or start one with "
+                "`dask scheduler`."
+            ) from None
+        try:
+            self._check_workers()
+        except BaseException:
+            self.close()
+            raise
+
+    def _check_workers(self) -> None:
+        try:
+            self._client.wait_for_workers(1, timeout=WORKER_SECONDS)
+            digests = self._client.run(source_digest, on_error="return")
+            self._count_workers()
+        except TimeoutError:
+            raise CannotStart(self._no_workers) from None
+        except Exception as error:
+            raise CannotStart(f"The cluster at {self._address} cannot run raresim: {error}") from None
+        if strangers := [worker for worker, digest in digests.items() if digest != source_digest()]:
+            raise CannotStart(
+                f"The worker {strangers[0]} has no raresim, or another version. Install this one on every machine."
+            )
+
+    @property
+    def _no_workers(self) -> str:
+        return f"The scheduler had no worker for {WORKER_SECONDS} s. Start one with `dask worker {self._address}`."
+
+    def _count_workers(self) -> None:
+        threads = sum(self._client.nthreads().values())
+        self.capacity, self._counted = max(1, threads), time.monotonic()
+        if threads:
+            self._last_manned = self._counted
+        elif self._counted - self._last_manned > WORKER_SECONDS:
+            raise RunError(self._no_workers)
+
+    @contextlib.contextmanager
+    def _reporting_loss(self) -> Any:
+        from concurrent.futures import CancelledError
+
+        try:
+            yield
+        except RunError:
+            raise
+        except (Exception, CancelledError) as error:
+            raise RunError(f"Lost the cluster at {self._address} ({type(error).__name__}: {error}).") from None
+
+    def share(self, subject: Any) -> _Shared:
+        shared = _Shared(uuid.uuid4().hex, pickle.dumps(subject, pickle.HIGHEST_PROTOCOL))
+        with self._reporting_loss():
+            self._client.run(_receive, shared.token, shared.payload, on_error="ignore")
+        return shared
+
+    def submit(self, function: Callable[..., Any], handle: _Shared, *arguments: Any) -> Pending:
+        call = _Call(self, handle, pickle.dumps((function, arguments)))
+        self._send(call, None)
+        return call
+
+    def _send(self, call: _Call, payload: bytes | None) -> None:
+        with self._reporting_loss(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            key = f"raresim-{uuid.uuid4().hex}"
+            call.future = self._client.submit(_call, call.shared.token, payload, call.call, key=key, pure=False)
+        self._open.add(call)
+
+    def collect(self, awaited: _Call) -> None:
+        """Waits a while for one call, and fetches the replies of all that are done in a single round trip."""
+        with self._reporting_loss():
+            if time.monotonic() - self._counted > _POLL_SECONDS:
+                self._count_workers()
+            if not awaited.future.done() or awaited.future.status == "lost":
+                with contextlib.suppress(TimeoutError):
+                    self._wait([awaited.future], timeout=_POLL_SECONDS)
+            done = [call for call in self._open if call.future.status in ("finished", "error", "cancelled")]
+            replies = self._client.gather([call.future for call in done]) if done else []
+        for call, reply in zip(done, replies, strict=True):
+            self.forget(call)
+            if reply[0] == "missing":  # a worker that joined later
+                self._send(call, call.shared.payload)
+            else:
+                call.reply = reply
+
+    def forget(self, call: _Call) -> None:
+        """Dask drops a task once nothing refers to its future."""
+        self._open.discard(call)
+        call.future = None
+
+    def takes_blocks(self, work: float, single: bool) -> bool:
+        return True
+
+    def takes_rows(self, recent: Sequence[Outcome], remaining: int) -> bool:
+        return remaining > max(2, self.capacity // 2)
+
+    def close(self) -> None:
+        with contextlib.suppress(Exception):
+            self._client.close(timeout=CONNECT_SECONDS)

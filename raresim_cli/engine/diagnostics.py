@@ -1,0 +1,142 @@
+"""What a sample's own moments say about how far its error bar can be trusted."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from raresim_cli.engine.moments import Moments
+from raresim_cli.estimators.base import Sampler
+from raresim_cli.model.arrays import Array
+
+NO_HITS = "no hits"
+FEW_SAMPLES = "few effective samples"
+HEAVY_TAIL = "heavy weight tail"
+NOT_POSITIVE = "not positive"
+NOT_PRECISE = "precision not reached"
+
+_FEWEST_EFFECTIVE = 40
+_FEWEST_REPLICATES = 16
+_UNSTABLE_CARRIERS = 8
+_SETTLED_CARRIERS = 30
+_OUTLIER = 4
+"""In means. A column with no value beyond this has no tail, and the rule of three covers what it has not shown."""
+_FLAT = 1e-13
+
+
+def warning_kind(warning: str) -> str:
+    return warning.partition(":")[0]
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column's sample, in units of its largest value."""
+
+    rows: int
+    evaluations_per_row: int
+    hits: int
+    mean: float
+    second: float
+    """This and the next two are central moments."""
+    third: float
+    fourth: float
+
+    @property
+    def samples(self) -> int:
+        return self.rows * self.evaluations_per_row
+
+    @property
+    def relative_error(self) -> float:
+        return math.sqrt(self.second / self.rows) / abs(self.mean) if self.mean else math.inf
+
+    @property
+    def effective(self) -> float:
+        """Kish's effective sample size."""
+        return 1 / (1 / self.samples + self.relative_error * self.relative_error)
+
+    @property
+    def flat(self) -> bool:
+        """Whether every sample has the same value."""
+        return self.second <= _FLAT**2
+
+    @property
+    def carriers(self) -> float:
+        """How many rows carry the variance: their number over the kurtosis. Its estimate errs by 1 / sqrt of this."""
+        return 0.0 if self.flat else self.rows * self.second**2 / self.fourth
+
+    @property
+    def bounded(self) -> bool:
+        return _OUTLIER * abs(self.mean) >= 1
+
+    @property
+    def needs_allowance(self) -> bool:
+        """Whether the spread rests on outcomes so rare that others like them may not have been seen."""
+        return self.flat or (self.evaluations_per_row == 1 and self.bounded and self.carriers < _SETTLED_CARRIERS)
+
+    @property
+    def settled(self) -> bool:
+        """Sadowsky (1996), section 1: stop only once the fourth moment shows the variance to be well estimated."""
+        enough = _SETTLED_CARRIERS if self.evaluations_per_row == 1 else min(_SETTLED_CARRIERS, self.rows / 12)
+        return self.effective >= _FEWEST_EFFECTIVE and (self.carriers >= enough or self.needs_allowance)
+
+    @property
+    def cov_error(self) -> float:
+        """The relative standard error of the coefficient of variation, by the delta method."""
+        if self.flat or not self.mean:
+            return 0.0
+        kurtosis = self.fourth / self.second**2
+        if self.evaluations_per_row > 1:
+            kurtosis = max(kurtosis, 3 + 100 / self.rows)  # a few dozen replicates understate their own kurtosis
+        spread = (kurtosis - 1) / 4 - self.third / (self.second * self.mean) + self.second / self.mean / self.mean
+        return math.sqrt(max(spread, 1 / self.rows) / self.rows)
+
+    def moment_ratios(self) -> list[tuple[float, float, float]]:
+        """For nu = 2, 3 and 4: nu, log(E Z^nu / (E Z)^nu), and a bound on its standard error."""
+        m = self.mean
+        raw = {
+            2: self.second + m**2,
+            3: self.third + 3 * m * self.second + m**3,
+            4: self.fourth + 4 * m * self.third + 6 * m**2 * self.second + m**4,
+        }
+        # No value exceeds 1, so the fourth moment bounds the sixth and the eighth.
+        return [
+            (nu, math.log(x) - nu * math.log(m), math.sqrt(raw[4] / self.rows) / x + nu * self.relative_error)
+            for nu, x in raw.items()
+            if m > 0 and x > 0
+        ]
+
+
+def columns_of(moments: Moments, sampler: Sampler) -> list[Column]:
+    columns = []
+    for j, largest in enumerate(moments.largest.tolist()):
+        unit, count = largest or 1.0, moments.count
+        sums = (moments.products[j, j], moments.cubes[j], moments.fourths[j])
+        second, third, fourth = (float(total) / count / unit**order for order, total in enumerate(sums, 2))
+        hits, mean = int(moments.hits[j]), float(moments.mean[j]) / unit
+        columns.append(Column(count, sampler.evaluations_per_row, hits, mean, second, third, fourth))
+    return columns
+
+
+def allowance(moments: Moments, columns: list[Column]) -> Array:
+    """The rule of three: an outcome that N samples did not show may still have a probability of 3 / N."""
+    return np.abs(moments.mean) * [3 / column.samples if column.needs_allowance else 0.0 for column in columns]
+
+
+def doubts(columns: list[Column]) -> list[str]:
+    """The gravest warning, if any, about an estimate that rests on these columns."""
+    first, live = columns[0], [column for column in columns if column.hits]
+    if not first.hits:
+        return [f"{NO_HITS}: none of {first.samples:,} samples hit the set; use method auto, or more samples"]
+    if first.evaluations_per_row > 1 and first.rows < _FEWEST_REPLICATES:
+        return [f"{FEW_SAMPLES}: the error rests on fewer than {_FEWEST_REPLICATES} replicates; take more samples"]
+    if min(column.effective for column in live) < _FEWEST_EFFECTIVE:
+        return [
+            f"{FEW_SAMPLES}: fewer than {_FEWEST_EFFECTIVE} samples carry the estimate, so its standard error is "
+            "unreliable; use method auto, or more samples"
+        ]
+    if any(column.carriers < min(_UNSTABLE_CARRIERS, column.rows / 8) and not column.bounded for column in live):
+        return [
+            f"{HEAVY_TAIL}: a few large weights carry the variance, so it is unstable and the interval may be too "
+            "narrow; use method auto, or more samples"
+        ]
+    return []

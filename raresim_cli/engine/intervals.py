@@ -1,0 +1,100 @@
+"""An estimate's value, error and interval as result columns, at any magnitude."""
+
+import math
+import sys
+from typing import Any, NamedTuple
+
+from scipy.special import betainccinv, betaincinv
+
+from raresim_cli.estimators.base import Estimate
+
+SIGNED = ("quantile", "tail_mean")
+"""The quantities that may lie on either side of 0."""
+LN10 = math.log(10)
+_LOG_RANGE = (math.log(sys.float_info.min), math.log(sys.float_info.max))
+
+
+class Number(NamedTuple):
+    value: float | None = None
+    """None beyond the range in which a double has all its digits."""
+    log10: float | None = None
+    """None unless the number is positive."""
+
+    @classmethod
+    def from_log(cls, log: float, sign: float = 1.0) -> "Number":
+        if log == -math.inf:
+            return cls(0.0)
+        if not log < math.inf:
+            return cls()
+        value = sign * math.exp(log) if _LOG_RANGE[0] < log < _LOG_RANGE[1] else None
+        return cls(value, log / LN10 if sign > 0 else None)
+
+    @classmethod
+    def plain(cls, value: float) -> "Number":
+        if not math.isfinite(value):
+            return cls()
+        subnormal = 0 < abs(value) < sys.float_info.min
+        return cls(None if subnormal else float(value) + 0.0, math.log10(value) if value > 0 else None)
+
+    def columns(self, name: str) -> dict[str, float | None]:
+        return {name: self.value, f"log10_{name}": self.log10}
+
+
+Interval = tuple[Number, Number]
+
+
+def clopper_pearson(hits: int, count: int, confidence: float) -> Interval:
+    tail = (1 - confidence) / 2
+    low = betaincinv(hits, count - hits + 1, tail) if hits else 0.0
+    high = betainccinv(hits + 1, count - hits, tail) if hits < count else 1.0
+    return Number.plain(float(low)), Number.plain(float(high))
+
+
+def below_ceiling(count: int, log_ceiling: float, confidence: float) -> Interval:
+    """For a mean of which no sample was above 0: the most that a hit's chance can be, times the most it can weigh."""
+    log_chance = math.log(-math.expm1(math.log((1 - confidence) / 2) / count))
+    return Number(0.0), Number.from_log(log_ceiling + log_chance)
+
+
+def _point(estimate: Estimate) -> Number:
+    if estimate.value is not None:
+        return Number.plain(estimate.value)
+    return Number.from_log(estimate.log_value, estimate.sign)
+
+
+def _around(estimate: Estimate, multiple: float) -> Interval:
+    if estimate.bounds is not None:
+        return Number.plain(estimate.bounds[0]), Number.plain(estimate.bounds[1])
+    if estimate.log_error == -math.inf:
+        return _point(estimate), _point(estimate)
+    if not estimate.log_error < math.inf:
+        return Number(), Number()
+    skewed = estimate.interval == "statistical" and estimate.quantity not in SIGNED
+    if skewed and estimate.sign > 0 and estimate.relative_error <= 1:
+        # A mean of positive weights errs low with a small variance, which an interval even in logarithms allows for.
+        reach = multiple * estimate.relative_error
+        return Number.from_log(estimate.log_value - reach), Number.from_log(estimate.log_value + reach)
+    unit = max(estimate.log_value, estimate.log_error)
+    centre, reach = estimate.sign * math.exp(estimate.log_value - unit), multiple * math.exp(estimate.log_error - unit)
+    low, high = (
+        Number.from_log(unit + math.log(abs(end)), math.copysign(1.0, end))
+        if end > 0 or (end < 0 and estimate.quantity in SIGNED)
+        else Number(0.0)
+        for end in (centre - reach, centre + reach)
+    )
+    return low, high
+
+
+def estimate_columns(estimate: Estimate, multiple: float, interval: Interval | None = None) -> dict[str, Any]:
+    """The interval reaches `multiple` standard errors, or one error bound, to each side, unless it is given."""
+    columns: dict[str, Any] = {"quantity": estimate.quantity, "interval": estimate.interval}
+    if math.isnan(estimate.log_value):
+        return columns
+    low, high = interval or _around(estimate, multiple if estimate.interval == "statistical" else 1.0)
+    for name, number in (("estimate", _point(estimate)), ("ci_low", low), ("ci_high", high)):
+        above_one = estimate.quantity == "probability" and (number.log10 or 0) > 0
+        columns |= (Number(1.0, 0.0) if above_one else number).columns(name)
+    columns |= Number.from_log(estimate.log_error).columns("std_error")
+    if estimate.log_error == -math.inf or (estimate.log_value > -math.inf and estimate.log_error < math.inf):
+        columns["relative_error"] = estimate.relative_error
+    return columns

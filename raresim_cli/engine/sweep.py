@@ -1,0 +1,77 @@
+"""Many tasks: one at a time with their blocks spread, or spread as whole rows."""
+
+import time
+from collections import deque
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing
+
+from raresim_cli.engine.executors import Executor, Pending, Threads
+from raresim_cli.engine.outcome import Outcome
+from raresim_cli.engine.sampling import Progress, run_task
+from raresim_cli.engine.task import Task
+
+State = Progress | Outcome
+Events = Generator[tuple[int, State], None, None]
+
+_BATCH_SECONDS = 0.1
+_LARGEST_BATCH = 256
+_LONGEST_CALL = 1.0
+"""In seconds. After this a worker hands back what it has, so that it is journalled and a long row is spread."""
+
+
+def run_tasks(tasks: Sequence[Task], saved: Mapping[int, State], executor: Executor) -> Events:
+    """Each task's index with its progress, and at last with its outcome, going on from the `saved` states."""
+    for index, state in saved.items():
+        if isinstance(state, Outcome):
+            yield index, state
+        else:
+            yield from _run_one(tasks, index, state, executor)
+    waiting = deque(index for index in range(len(tasks)) if index not in saved)
+    recent: list[Outcome] = []
+    while waiting and not executor.takes_rows(recent, len(waiting)):
+        recent.append((yield from _run_one(tasks, waiting.popleft(), None, executor)))
+    if waiting:
+        yield from _spread_rows(tasks, waiting, executor)
+
+
+def _run_one(
+    tasks: Sequence[Task], index: int, start: Progress | None, executor: Executor
+) -> Generator[tuple[int, State], None, Outcome]:
+    with closing(run_task(tasks[index], start, executor)) as states:
+        for state in states:
+            yield index, state
+    assert isinstance(state, Outcome)
+    return state
+
+
+def _spread_rows(tasks: Sequence[Task], waiting: deque[int], executor: Executor) -> Events:
+    handle, size = executor.share(tasks), 1
+    flight: deque[tuple[list[int], Pending]] = deque()
+    try:
+        while waiting or flight:
+            while waiting and len(flight) < 2 * executor.capacity + 1:
+                batch = [waiting.popleft() for _ in range(max(1, min(size, len(waiting) // executor.capacity)))]
+                flight.append((batch, executor.submit(run_batch, handle, batch)))
+            batch, pending = flight.popleft()
+            states: list[State] = pending.result()
+            waiting.extendleft(reversed(batch[len(states) :]))
+            seconds = sum(state.seconds for state in states) / len(states)
+            size = int(min(2 * size, _LARGEST_BATCH, 1 + _BATCH_SECONDS / max(seconds, 1e-6)))
+            yield from zip(batch, states, strict=False)
+            if isinstance(states[-1], Progress):
+                yield from _run_one(tasks, batch[len(states) - 1], states[-1], executor)
+    finally:
+        for _, pending in flight:
+            pending.cancel()
+
+
+def run_batch(tasks: Sequence[Task], batch: list[int]) -> list[State]:
+    """The outcomes of the batch's first tasks, as many as there is time for; the last may be only progress."""
+    deadline, alone = time.perf_counter() + _LONGEST_CALL, Threads(1)
+    states: list[State] = []
+    for index in batch:
+        for state in run_task(tasks[index], None, alone):
+            if (isinstance(state, Outcome) or state.share < 1) and time.perf_counter() > deadline:
+                return [*states, state]
+        states.append(state)
+    return states

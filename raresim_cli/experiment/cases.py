@@ -1,0 +1,57 @@
+"""What estimating commands and `check-efficiency` share: a case's tasks, and the columns that say what a row is."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from raresim_cli.engine.intervals import LN10, Number
+from raresim_cli.engine.task import Streams, Task
+from raresim_cli.report.result import strict
+from raresim_cli.report.rows import Cells, Status
+from raresim_cli.spec.plan import Case, Known, Plan
+
+
+def case_tasks(case: Case) -> list[Task]:
+    about = [strict(case.n), strict(case.swept)]
+    return [
+        Task(case.problem, method, case.budget, Streams(case.seed, identity([label, *about])), case.max_seconds)
+        for label, method in case.methods
+    ]
+
+
+def identity(values: Any) -> str:
+    return json.dumps(values, sort_keys=True)
+
+
+def swept_columns(plan: Plan) -> list[str]:
+    return list(dict.fromkeys(key for case in plan.cases for key in case.swept))
+
+
+def status_of(warnings: Sequence[str], failed: bool) -> Status:
+    return "failed" if failed else "warning" if warnings else "ok"
+
+
+def complete(rows: list[Cells], standard: Iterable[str], plan: Plan) -> list[Any]:
+    """The rows with their known values, as strict JSON, all with the same columns in the same order."""
+    for row in rows:
+        for known in plan.known:
+            if all(_same(row.get(column), value) for column, value in known.where.items()):
+                _add_known(row, known)
+    columns = dict.fromkeys([*standard, *swept_columns(plan), *(column for row in rows for column in row)])
+    return [{column: strict(row.get(column)) for column in columns} for row in rows]
+
+
+def _same(found: Any, wanted: Any) -> bool:
+    if isinstance(found, float) and isinstance(wanted, int | float):
+        return math.isclose(found, wanted, rel_tol=1e-12)
+    return bool(strict(found) == strict(wanted))
+
+
+def _add_known(row: Cells, known: Known) -> None:
+    if known.log10_truth is not None:
+        row |= Number.from_log(known.log10_truth * LN10).columns("truth") | {"truth_error": known.uncertainty}
+        row["log10_truth"] = known.log10_truth if math.isfinite(known.log10_truth) else None
+    row |= {f"printed_{column}": value for column, value in known.printed.items()}
+    if known.note:
+        row["notes"] = [*row["notes"], known.note]

@@ -1,0 +1,85 @@
+"""From a plan to its result."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from raresim_cli.engine.executors import Executor, Threads
+from raresim_cli.engine.outcome import Outcome
+from raresim_cli.engine.provenance import versions
+from raresim_cli.engine.sweep import State, run_tasks
+from raresim_cli.experiment.cases import swept_columns
+from raresim_cli.experiment.efficiency import efficiency_rows, efficiency_tasks
+from raresim_cli.experiment.estimates import estimate_rows, estimate_tasks
+from raresim_cli.report.result import Result, strict
+from raresim_cli.spec.load import Overrides, load_plan
+from raresim_cli.spec.plan import Plan
+
+Watcher = Callable[[float], None]
+"""Is told what share of the run is done."""
+
+
+def open_executor(workers: int | None, scheduler: str | None) -> closing[Executor]:
+    if scheduler is None:
+        return closing(Threads(workers))
+    from raresim_cli.engine.cluster import Cluster
+
+    return closing(Cluster(scheduler))
+
+
+def execute(
+    plan: Plan,
+    executor: Executor,
+    watch: Watcher | None = None,
+    saved: Mapping[int, State] | None = None,
+    record: Callable[[int, State], None] | None = None,
+) -> Result:
+    """Goes on from the `saved` states of the plan's tasks, and passes each new one to `record`."""
+    judging, saved = plan.command == "check-efficiency", saved or {}
+    tasks = efficiency_tasks(plan) if judging else estimate_tasks(plan)
+    finished: dict[int, Outcome] = {}
+    with closing(run_tasks(tasks, saved, executor)) as events:
+        for index, state in events:
+            if record and state is not saved.get(index):
+                record(index, state)
+            if isinstance(state, Outcome):
+                finished[index] = state
+            if watch:
+                watch((len(finished) + (0 if isinstance(state, Outcome) else state.share)) / len(tasks))
+    outcomes = [finished[index] for index in range(len(tasks))]
+    return Result(
+        name=plan.name,
+        command=plan.command,
+        spec=plan.resolved,
+        versions=versions(),
+        data_files=strict(plan.data_files),
+        swept=swept_columns(plan),
+        notes=list(plan.notes),
+        rows=efficiency_rows(plan, outcomes) if judging else estimate_rows(plan, outcomes),
+    )
+
+
+def run(
+    spec: str | PathLike[str] | Mapping[str, Any],
+    *,
+    command: str | None = None,
+    methods: Sequence[str] = (),
+    samples: float | None = None,
+    precision: float | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Result:
+    """Runs a spec, given as a path or a mapping, and writes nothing. A bad spec raises SpecError, a ValueError.
+
+    The keywords are the command's options of the same names; `command` is for a spec that states none.
+    """
+    if workers is not None and workers < 1:
+        raise ValueError(f"workers must be at least 1, not {workers}")
+    names = (methods,) if isinstance(methods, str) else tuple(methods)
+    overrides = Overrides(methods=names, samples=samples, precision=precision, seed=seed)
+    plan = load_plan(spec if isinstance(spec, Mapping) else Path(spec), command, overrides)
+    with open_executor(workers, scheduler) as executor:
+        return execute(plan, executor)

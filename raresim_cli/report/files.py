@@ -1,0 +1,68 @@
+"""A result as CSV, and both of its files written whole or not at all."""
+
+import contextlib
+import csv
+import io
+import json
+import os
+import re
+from pathlib import Path
+
+from raresim_cli.report.numbers import column_text
+from raresim_cli.report.result import Result
+from raresim_cli.report.rows import Cells
+
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[+-]?(inf|(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)")
+
+
+def to_csv(result: Result) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    columns = list(result.rows[0]) if result.rows else []
+    writer.writerow(map(_inert, columns))
+    writer.writerows([_cell(row, column) for column in columns] for row in result.cells)
+    return text.getvalue()
+
+
+def _cell(row: Cells, column: str) -> str:
+    value = row[column]
+    if value is None:
+        return column_text(row, column, 15)
+    if column in ("warnings", "notes"):
+        value = " | ".join(value)
+    if isinstance(value, str):
+        return _inert(value)
+    return repr(value) if type(value) is float else json.dumps(value)
+
+
+def _inert(text: str) -> str:
+    """With the apostrophe that keeps a spreadsheet from running text as a formula."""
+    guarded = f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+    return guarded.replace("\r", " ")
+
+
+def result_paths(folder: Path, name: str) -> tuple[Path, Path]:
+    return folder / f"{name}.csv", folder / f"{name}.json"
+
+
+def write_result(result: Result, folder: Path) -> None:
+    """Both files are on the disk before either takes its place. The caller holds the lock on this name."""
+    paths = result_paths(folder, result.name)
+    drafts = [path.with_name(f".{path.name}.part") for path in paths]
+    try:
+        for draft, text in zip(drafts, (to_csv(result), result.to_json()), strict=True):
+            draft.unlink(missing_ok=True)
+            with draft.open("xb") as file:
+                file.write(text.encode(errors="backslashreplace"))
+                file.flush()
+                os.fsync(file.fileno())
+        try:
+            drafts[0].replace(paths[0])
+        finally:
+            if not drafts[0].exists():  # an interrupt must not part the pair
+                drafts[1].replace(paths[1])
+    finally:
+        for draft in drafts:
+            with contextlib.suppress(OSError):
+                draft.unlink()

@@ -1,0 +1,124 @@
+"""The result of an estimating command, for a terminal."""
+
+import math
+from collections.abc import Callable
+
+from raresim_cli.report.layout import TextColumn, paragraph, tables
+from raresim_cli.report.numbers import brief, column_text, significant
+from raresim_cli.report.result import Result
+from raresim_cli.report.rows import Cells, Row
+
+_MOST_ROWS = 1000
+_MOST_DIGITS = 12
+_LONGEST_DETAIL = 40
+_TITLES = {"cov": "CoV", "vr_vs_naive": "VR naive", "vr_vs_baseline": "VR base", "speedup_vs_baseline": "speed-up"}
+
+
+def footnotes(result: Result) -> dict[str, int]:
+    """A number for each distinct warning or failure."""
+    messages = dict.fromkeys(message for row in result.rows for message in row["warnings"])
+    return {message: number for number, message in enumerate(messages, 1)}
+
+
+def estimates_text(result: Result, width: int) -> str:
+    rows, numbers = result.cells[:_MOST_ROWS], footnotes(result)
+
+    def column(title: str, cell: Callable[[Cells], str], left: bool = False) -> TextColumn:
+        return TextColumn(title, [cell(row) for row in rows], left)
+
+    def named(name: str, digits: int | None = None) -> TextColumn:
+        title = _title(name)
+        return column(title, lambda row: column_text(row, name, digits) if digits else brief(row[name]))
+
+    fixed = {name: rows[0][name] for name in ("quantity", "n", *result.swept, "seed") if _is_constant(rows, name)}
+    keys = [column(name, _reader(name)) for name in ("n", *result.swept, "seed") if name not in fixed]
+    keys.append(column("method", _method, left=True))
+    keys += [] if "quantity" in fixed else [column("quantity", _reader("quantity"), left=True)]
+    confidence = result.spec.get("confidence")
+    level = f"{100 * confidence:g}% " if isinstance(confidence, float) else "" if confidence else "95% "
+    marks = column("see", lambda row: "".join(f"[{numbers[message]}]" for message in row["warnings"]), left=True)
+    details = _details(result, rows)
+    common = {name: _only_value(rows, name) for name in details} if result.command == "boundary" else {}
+    groups = [
+        [column("estimate", _estimate), column("rel. error", _error), marks],
+        [column(f"{level}interval", _interval)],
+        [column("truth", lambda row: column_text(row, "truth", _digits(row)))],
+        [named("samples"), column("seconds", lambda row: f"{row['seconds']:.3f}"), *(named(n, 3) for n in _TITLES)],
+        [named("asymptotic", 5), *(named(name) for name in rows[0] if name.startswith("printed_"))],
+        [c for c in (named(name) for name, value in common.items() if value is None) if c.width <= _LONGEST_DETAIL],
+    ]
+    parts = [_heading(result, fixed, width), *tables(keys, groups, width)]
+    if lines := [f"{_title(name)}: {value}" for name, value in common.items() if value]:
+        parts.append("\n".join(paragraph(line, width, rest="  ") for line in lines))
+    if len(result.rows) > len(rows):
+        parts.append(f"These are the first {len(rows):,} of {len(result.rows):,} rows. The files hold them all.")
+    return "\n\n".join(parts) + "\n"
+
+
+def _title(name: str) -> str:
+    stem = name.removeprefix("printed_")
+    return ("" if stem == name else "printed ") + _TITLES.get(stem, stem.replace("_", " "))
+
+
+def _reader(name: str) -> Callable[[Cells], str]:
+    return lambda row: f"{row[name]:.12g}" if isinstance(row[name], float) else brief(row[name])
+
+
+def _is_constant(rows: list[Cells], name: str) -> bool:
+    return all(row[name] == rows[0][name] for row in rows)
+
+
+def _only_value(rows: list[Cells], name: str) -> str | None:
+    values = {brief(row[name]) for row in rows} - {""}
+    return values.pop() if len(values) == 1 else None
+
+
+def _details(result: Result, rows: list[Cells]) -> list[str]:
+    standard = {*Row.__annotations__, *result.swept}
+    return [name for name in rows[0] if name not in standard and "truth" not in name and "printed_" not in name]
+
+
+def _heading(result: Result, fixed: Cells, width: int) -> str:
+    sampled = any(row["interval"] == "statistical" for row in result.cells)
+    facts = [f"{name} = {_reader(name)(fixed)}" for name in fixed if name != "quantity" and (sampled or name != "seed")]
+    baselines = {row["baseline"] for row in result.cells if row["vr_vs_baseline"] is not None}
+    facts += [f"baseline {baselines.pop()}"] if len(baselines) == 1 else []
+    return paragraph(f"{result.name}: {', '.join([fixed.get('quantity', result.command), *facts])}", width, rest="  ")
+
+
+def _method(row: Cells) -> str:
+    return f"auto ({row['algorithm']})" if row["method"] == "auto" and row["algorithm"] else str(row["method"])
+
+
+def _digits(row: Cells) -> int:
+    """Down to the error's first or second digit."""
+    error = row["relative_error"]
+    if error is None:
+        return 3
+    return min(_MOST_DIGITS, max(2, math.ceil(1.3 - math.log10(error)))) if error else _MOST_DIGITS
+
+
+def _estimate(row: Cells) -> str:
+    if row["status"] == "failed":
+        return "failed"
+    if row["interval"] == "exact" and row["estimate"] is not None:
+        return f"{row['estimate']:.{_MOST_DIGITS}g}"
+    return column_text(row, "estimate", _digits(row)) or "none"
+
+
+def _error(row: Cells) -> str:
+    error = row["relative_error"]
+    if row["interval"] == "exact" and not error:
+        return "exact"
+    if error is None:
+        return "" if row["std_error"] is None else f"abs. {row['std_error']:.1e}"
+    text = f"{significant(100 * error, 2)}%" if 1e-3 <= error < 10 else f"{error:.1e}"
+    return text if row["interval"] == "statistical" else f"<{text}"
+
+
+def _interval(row: Cells) -> str:
+    low, high = (column_text(row, name, _digits(row)) for name in ("ci_low", "ci_high"))
+    if row["interval"] != "statistical" or not (low and high):
+        return ""
+    (first, _, power), (second, _, other) = low.partition("e"), high.partition("e")
+    return f"[{first}, {second}]e{power}" if power and power == other else f"[{low}, {high}]"
