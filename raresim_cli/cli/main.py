@@ -55,7 +55,7 @@ def _root(
 @contextmanager
 def _exit_status(advice: str = "") -> Iterator[None]:
     """Turns a fault into its message and exit status."""
-    from raresim_cli.engine.errors import CannotStart, RunError
+    from raresim_cli.engine.errors import CannotStart, RunError, describe
     from raresim_cli.report.result import ResultError
     from raresim_cli.spec.errors import SpecError
 
@@ -68,6 +68,11 @@ def _exit_status(advice: str = "") -> Iterator[None]:
     except KeyboardInterrupt:
         tell(f"Interrupted. {advice}")
         raise typer.Exit(INTERRUPTED) from None
+    except typer.Exit:
+        raise
+    except Exception as error:
+        tell(describe(error), "error: ")
+        raise typer.Exit(FAILED) from None
 
 
 def _add_running_command(name: str, summary: str, argument: Any, command: str | None) -> None:

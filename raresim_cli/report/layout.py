@@ -30,6 +30,9 @@ class TextColumn:
         self.title, self.cells = printable(self.title), [printable(cell) for cell in self.cells]
         self.width = max(map(cell_len, [self.title, *self.cells]))
 
+    def at(self, indices: list[int]) -> "TextColumn":
+        return TextColumn(self.title, [self.cells[index] for index in indices], self.left)
+
     def padded(self, text: str) -> str:
         padding = " " * (self.width - cell_len(text))
         return text + padding if self.left else padding + text

@@ -22,37 +22,61 @@ def footnotes(result: Result) -> dict[str, int]:
 
 def estimates_text(result: Result, width: int) -> str:
     rows, numbers = result.cells[:_MOST_ROWS], footnotes(result)
-
-    def column(title: str, cell: Callable[[Cells], str], left: bool = False) -> TextColumn:
-        return TextColumn(title, [cell(row) for row in rows], left)
-
-    def named(name: str, digits: int | None = None) -> TextColumn:
-        title = _title(name)
-        return column(title, lambda row: column_text(row, name, digits) if digits else brief(row[name]))
-
-    fixed = {name: rows[0][name] for name in ("quantity", "n", *result.swept, "seed") if _is_constant(rows, name)}
-    keys = [column(name, _reader(name)) for name in ("n", *result.swept, "seed") if name not in fixed]
-    keys.append(column("method", _method, left=True))
-    keys += [] if "quantity" in fixed else [column("quantity", _reader("quantity"), left=True)]
-    confidence = result.spec.get("confidence")
-    level = f"{100 * confidence:g}% " if isinstance(confidence, float) else "" if confidence else "95% "
-    marks = column("see", lambda row: "".join(f"[{numbers[message]}]" for message in row["warnings"]), left=True)
-    details = _details(result, rows)
-    common = {name: _only_value(rows, name) for name in details} if result.command == "boundary" else {}
-    groups = [
-        [column("estimate", _estimate), column("rel. error", _error), marks],
-        [column(f"{level}interval", _interval)],
-        [column("truth", lambda row: column_text(row, "truth", _digits(row)))],
-        [named("samples"), column("seconds", lambda row: f"{row['seconds']:.3f}"), *(named(n, 3) for n in _TITLES)],
-        [named("asymptotic", 5), *(named(name) for name in rows[0] if name.startswith("printed_"))],
-        [c for c in (named(name) for name, value in common.items() if value is None) if c.width <= _LONGEST_DETAIL],
-    ]
-    parts = [_heading(result, fixed, width), *tables(keys, groups, width)]
-    if lines := [f"{_title(name)}: {value}" for name, value in common.items() if value]:
+    fixed = {name: rows[0][name] for name in ("n", *result.swept, "seed") if _is_constant(rows, name)}
+    varied = [name for name in ("n", *result.swept, "seed") if name not in fixed]
+    parts = [_heading(result, fixed, width)]
+    quantities = dict.fromkeys(row["quantity"] for row in rows)
+    for quantity in quantities:
+        chosen = [row for row in rows if row["quantity"] == quantity]
+        parts += _section(result, chosen, varied, numbers, width, first=len(parts) == 1)
+    details = {name: _only_value(rows, name) for name in _details(result)}
+    if lines := [f"{_title(name)}: {value}" for name, value in details.items() if value]:
         parts.append("\n".join(paragraph(line, width, rest="  ") for line in lines))
     if len(result.rows) > len(rows):
         parts.append(f"These are the first {len(rows):,} of {len(result.rows):,} rows. The files hold them all.")
     return "\n\n".join(parts) + "\n"
+
+
+def _section(
+    result: Result, rows: list[Cells], varied: list[str], numbers: dict[str, int], width: int, first: bool
+) -> list[str]:
+    """One quantity's tables. The first also shows what its rows share with the other quantities': their cost."""
+
+    def column(title: str, cell: Callable[[Cells], str], left: bool = False) -> TextColumn:
+        return TextColumn(title, [cell(row) for row in rows], left)
+
+    def named(name: str, digits: int) -> TextColumn:
+        return column(_title(name), lambda row: column_text(row, name, digits))
+
+    keys = [column(name, _reader(name)) for name in varied]
+    marks = column("see", lambda row: "".join(f"[{numbers[message]}]" for message in row["warnings"]), left=True)
+    level = f"{100 * c:g}% " if isinstance(c := result.spec.get("confidence", 0.95), float) else ""
+    cost = [column("samples", _reader("samples")), column("seconds", lambda row: f"{row['seconds']:.3f}")]
+    groups = [
+        [column(rows[0]["quantity"], _estimate), column("rel. error", _error), marks],
+        [column(f"{level}interval", _interval)],
+        cost + [named(name, 3) for name in _TITLES] if first else [],
+    ]
+    changing = [name for name in _details(result) if first and _only_value(rows, name) is None]
+    others = [named("truth", 10), *([named("asymptotic", 5)] if first else [])]
+    others += [TextColumn(_title(name), [brief(row[name]) for row in rows]) for name in _printed(rows) + changing]
+    others = [other for other in others if other.width <= _LONGEST_DETAIL]
+    cases = [[_reader(name)(row) for name in varied] for row in rows]
+    shared = [other for other in others if _is_shared(other, cases)]
+    groups.append([other for other in others if other not in shared])
+    firsts = [index for index, case in enumerate(cases) if index == 0 or case != cases[index - 1]]
+    by_case = tables([key.at(firsts) for key in keys], [[other.at(firsts) for other in shared]], width)
+    return tables([*keys, column("method", _method, left=True)], groups, width) + by_case
+
+
+def _is_shared(column: TextColumn, cases: list[list[str]]) -> bool:
+    """Whether cases have several methods, all with the same cell, so that one line a case will do."""
+    pairs = [column.cells[j - 1] == column.cells[j] for j in range(1, len(cases)) if cases[j - 1] == cases[j]]
+    return bool(pairs) and all(pairs)
+
+
+def _printed(rows: list[Cells]) -> list[str]:
+    return [name for name in rows[0] if name.startswith("printed_")]
 
 
 def _title(name: str) -> str:
@@ -73,17 +97,18 @@ def _only_value(rows: list[Cells], name: str) -> str | None:
     return values.pop() if len(values) == 1 else None
 
 
-def _details(result: Result, rows: list[Cells]) -> list[str]:
-    standard = {*Row.__annotations__, *result.swept}
-    return [name for name in rows[0] if name not in standard and "truth" not in name and "printed_" not in name]
+def _details(result: Result) -> list[str]:
+    """What the theory found, which is part of the answer for a boundary."""
+    standard = {*Row.__annotations__, *result.swept, *_printed(result.cells), "truth", "log10_truth", "truth_error"}
+    return [name for name in result.rows[0] if name not in standard and result.command == "boundary"]
 
 
 def _heading(result: Result, fixed: Cells, width: int) -> str:
     sampled = any(row["interval"] == "statistical" for row in result.cells)
-    facts = [f"{name} = {_reader(name)(fixed)}" for name in fixed if name != "quantity" and (sampled or name != "seed")]
+    facts = [f"{name} = {_reader(name)(fixed)}" for name in fixed if sampled or name != "seed"]
     baselines = {row["baseline"] for row in result.cells if row["vr_vs_baseline"] is not None}
     facts += [f"baseline {baselines.pop()}"] if len(baselines) == 1 else []
-    return paragraph(f"{result.name}: {', '.join([fixed.get('quantity', result.command), *facts])}", width, rest="  ")
+    return paragraph(f"{result.name}: {', '.join([result.command, *facts])}", width, rest="  ")
 
 
 def _method(row: Cells) -> str:
