@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from raresim_cli.estimators.base import Budget, Sampler
 from raresim_cli.estimators.sum_method import SumMethod
-from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler, fitted
+from raresim_cli.estimators.sums.mixture_fit import fitted
+from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler
 from raresim_cli.model.problems import Problem, SetProblem
 from raresim_cli.theory.sets.covering import judge_cover
 from raresim_cli.theory.verdict import Verdict
@@ -13,7 +14,7 @@ from raresim_cli.theory.verdict import Verdict
 
 @dataclass(frozen=True)
 class TwistMixture(SumMethod):
-    """Sadowsky and Bucklew, Large deviations theory techniques in Monte Carlo simulation, Section 4."""
+    """Sadowsky and Bucklew, Large deviations theory techniques in Monte Carlo simulation: convex combinations."""
 
     name = "mixture"
     commands = ("tail", "overshoot")

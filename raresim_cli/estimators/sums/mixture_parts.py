@@ -87,6 +87,11 @@ class Branch:
     def __len__(self) -> int:
         return len(self.twists) + (self.tempered is not None)
 
+    @property
+    def cost(self) -> float:
+        rungs = sum(len(ladder.twists) for ladder in self.tempered.ladders) if self.tempered else 0
+        return self.total.draw_cost + (len(self) + rungs) / 2
+
     @cached_property
     def _laws(self) -> list[Distribution | Tempered]:
         return [self.total.twisted(twist) for twist in self.twists] + ([self.tempered] if self.tempered else [])

@@ -8,7 +8,8 @@ import numpy as np
 from raresim_cli.estimators.base import Budget, Sampler
 from raresim_cli.estimators.sum_method import SumMethod
 from raresim_cli.estimators.sums.mixture_parts import Branch
-from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler, fitted
+from raresim_cli.estimators.sums.mixture_fit import fitted
+from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler
 from raresim_cli.model.arrays import Array, log_sum_exp
 from raresim_cli.model.problems import Problem, SetProblem
 from raresim_cli.theory.sets.covering import judge_cover
@@ -51,7 +52,7 @@ class _PartitionSampler(MixtureSampler):
         own = log_densities[parts, np.arange(len(parts))]
         return np.where(own > -np.inf, -own, -np.inf)
 
-    def log_demands(self, log_densities: Array, log_values: Array) -> Array:
+    def log_demands(self, log_shares: Array, log_densities: Array, log_values: Array) -> Array:
         """The variance is least with shares in proportion to the roots of the parts' own second moments."""
         squares = np.where(log_densities > -np.inf, 2 * log_values, -np.inf)
-        return log_sum_exp(squares, axis=1) / 2
+        return (log_shares + log_sum_exp(squares, axis=1)) / 2

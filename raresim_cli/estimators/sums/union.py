@@ -14,9 +14,8 @@ from raresim_cli.model.arrays import log_sum_exp
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.events import Event, Polyhedron
 from raresim_cli.model.problems import TailProblem
-from raresim_cli.model.ties import untie
 from raresim_cli.theory.saddle import dominating_point
-from raresim_cli.theory.sets.minima import is_null, layout
+from raresim_cli.theory.sets.minima import layout, untied
 from raresim_cli.theory.sets.reduction import intersection
 
 _MOST_INTEGRALS = 64
@@ -53,13 +52,13 @@ class _Inclusion:
         pieces = layout(self.problem.total, self.problem.event.scaled(self.problem.scale))
         if pieces.curved:
             raise NumericalFailure("the set has a curved piece")
-        unresolved = (Enclosure(0.0, 1.0, self._log_bound(piece)) for piece in pieces.unresolved)
+        log_bounds = map(self._log_bound, pieces.unresolved)
+        unresolved = [Enclosure(0.0, 1.0, log_bound) for log_bound in log_bounds if log_bound > -math.inf]
         return sum(unresolved, self._union(list(pieces.convex)))
 
     def _log_bound(self, piece: Event) -> float:
         """Chernoff's."""
-        target = untie(piece, self.problem.total)
-        if is_null(self.problem.total, target):
+        if (target := untied(self.problem.total, piece)) is None:
             return -math.inf
         bounds = [log_weight - dominating_point(total, target).rate for log_weight, total in self.totals]
         return float(log_sum_exp(np.array(bounds)))

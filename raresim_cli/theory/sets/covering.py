@@ -9,11 +9,10 @@ import numpy as np
 from raresim_cli.model.arrays import Array
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.events import Event, Region
-from raresim_cli.model.ties import untie
 from raresim_cli.theory.saddle import DominatingPoint, dominating_point
 from raresim_cli.theory.sets import wording
 from raresim_cli.theory.sets.landscape import Landscape, landscape, listed
-from raresim_cli.theory.sets.minima import curved_minima, is_null, layout
+from raresim_cli.theory.sets.minima import curved_minima, layout, untied
 from raresim_cli.theory.sets.search import entry_twists, twisted_means, whitening
 from raresim_cli.theory.sets.verdicts import blank_verdict
 from raresim_cli.theory.verdict import TOLERANCE, Verdict
@@ -40,8 +39,8 @@ class Cover:
 def cover(total: Distribution, target: Event) -> Cover:
     """For the law of the sum and a set in its units. One twist covers a convex piece; a curved one may need many."""
     pieces = layout(total, target)
-    convex = (untie(piece, total) for piece in (*pieces.convex, *pieces.unresolved))
-    found = (dominating_point(total, piece) for piece in convex if not is_null(total, piece))
+    convex = (untied(total, piece) for piece in (*pieces.convex, *pieces.unresolved))
+    found = (dominating_point(total, piece) for piece in convex if piece is not None)
     sites = [site for site in found if site.rate < math.inf]
     probes, curved_rate, doubt = list(sites), math.inf, math.inf
     for region in pieces.curved:

@@ -10,6 +10,7 @@ from raresim_cli.model.arrays import Array
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.events import Event, Polyhedron, Region
+from raresim_cli.model.ties import untie
 from raresim_cli.theory.saddle import DominatingPoint, dominating_point, unit_twist
 from raresim_cli.theory.sets.certificate import may_meet, rate_floor
 from raresim_cli.theory.sets.intervals import scalar_intervals
@@ -59,13 +60,13 @@ def layout(law: Distribution, event: Event) -> Layout:
         spread = 1 / (max(unit_twist(law, np.array([sign])) for sign in (1.0, -1.0)) or 1.0)
         intervals, unresolved = scalar_intervals(pieces, float(np.nan_to_num(law.mean[0], posinf=0, neginf=0)), spread)
         pieces = list(intervals)
-    pieces = [piece for piece in pieces if not is_null(law, piece)]
+    pieces = [piece for piece in pieces if not _is_null(law, piece)]
     convex = [piece for piece in pieces if not isinstance(piece, Region)]
     curved = [piece for piece in pieces if isinstance(piece, Region)]
-    return Layout(convex, curved, [piece for piece in unresolved if not is_null(law, piece)])
+    return Layout(convex, curved, [piece for piece in unresolved if not _is_null(law, piece)])
 
 
-def is_null(law: Distribution, piece: Event) -> bool:
+def _is_null(law: Distribution, piece: Event) -> bool:
     if isinstance(piece, Region):
         low, high = ([[sign * law.extent(sign * axis) for axis in np.eye(law.dim)]] for sign in (-1, 1))
         return not may_meet(piece, np.array(low), np.array(high))[0]
@@ -80,6 +81,13 @@ def is_null(law: Distribution, piece: Event) -> bool:
         if (low in (high, top) or high == bottom) and law.linear(row[None, :]).atoms() is None:
             return True
     return False
+
+
+def untied(total: Distribution, piece: Event) -> Event | None:
+    """A convex piece with its faces moved clear of the sum's atoms; None if it has no probability."""
+    moved = untie(piece, total)
+    empty = isinstance(moved, Polyhedron) and (moved.low >= moved.high).any()
+    return None if empty or _is_null(total, moved) else moved
 
 
 def minima(law: Distribution, event: Event, tilt: Array | None = None) -> Minima:

@@ -90,7 +90,7 @@ def _of_normals(law: Distribution, proposal: Distribution, event: Event, nu: flo
 
 
 def _of_factors(law: Distribution, proposal: Distribution, event: Event, nu: float) -> Minima:
-    """Each coordinate's measure is twisted to the most likely point first, so that no weight that matters underflows."""
+    """Each coordinate's measure is first twisted to the most likely point, where it is sure to have a finite mass."""
     best = landscape(law, event).points[0].point
     pairs = ([each.linear(axis[None, :]) for each in (law, proposal)] for axis in np.eye(law.dim))
     measures = [moment_measure(own, other, nu, np.array([x])) for (own, other), x in zip(pairs, best, strict=True)]
@@ -100,7 +100,7 @@ def _of_factors(law: Distribution, proposal: Distribution, event: Event, nu: flo
     laws: list[Distribution] = []
     for measure, twist in zip(measures, tilt, strict=True):
         shares = measure.shares(twist)[0]
-        laws.append(Discrete(measure.points[shares > 1e-300], shares[shares > 1e-300] / shares.sum()))
+        laws.append(Discrete(measure.points, shares / shares.sum()))
     found = minima(independent(laws), event, tilt).lowered(float(tilt @ best - rates.sum()))
     if found.points and any(map(lambda m, twist: m.diverges(twist), measures, found.points[0].twist + tilt)):
         return _infinite(law.dim)

@@ -142,7 +142,7 @@ def guard(verdict: Verdict) -> list[str]:
             f"exp({verdict.sample_growth:.3g} n) samples)"
         )
     remedy = verdict.recommendation or "mixture"
-    return [f"this sampler {finding}, so the estimate may be too low and its interval too narrow; use {remedy}"]
+    return [f"doubtful sampler: it {finding}, {wording.CONSEQUENCE}; use {remedy}"]
 
 
 def _guarded(judge: Callable[[], list[Verdict]]) -> tuple[str, ...]:

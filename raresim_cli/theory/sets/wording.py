@@ -11,6 +11,7 @@ VARADHAN = "the Varadhan condition of Dieker and Mandjes"
 VARIANCE_RATE = "the variance rate function of Sadowsky and Bucklew"
 UNREACHABLE = "The law cannot reach the set: its probability is 0, and there is nothing to sample."
 NOTHING_FOUND = "The search found no point of the set that the law can reach, and could not prove that there is none."
+CONSEQUENCE = "so the estimate may be too low and its interval too narrow"
 UNSURE = "but the search of the set could not rule out a point that it missed, so efficiency is not established."
 
 

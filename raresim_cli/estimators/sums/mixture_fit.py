@@ -1,0 +1,109 @@
+"""Choosing the twists of a mixture and their shares, and testing the result, with pilots whose seed is fixed."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from raresim_cli.estimators.sums.mixture_parts import Branch, Tempered
+from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler
+from raresim_cli.estimators.sums.payoff import block_size_for
+from raresim_cli.model.arrays import Array, log_sum_exp
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.problems import SetProblem
+from raresim_cli.theory.sets.covering import Cover, cover, independent_axes
+from raresim_cli.theory.sets.wording import CONSEQUENCE, point_text
+
+_PILOT = 4096
+_LEAST_EFFECTIVE_HITS = 8
+_NEGLIGIBLE = math.log(1e-3)
+"""A part that could add less than this share to the probability earns no warning."""
+_MARGIN = 3.0
+"""In logarithms: how far a weight may exceed the pilot's largest, or an unseen part the likeliest one found."""
+
+
+def fitted(kind: type[MixtureSampler], name: str, problem: SetProblem, tempered: bool) -> MixtureSampler:
+    """Shares in proportion to Chernoff's bounds keep every weight bounded, and even shares starve no piece."""
+    branches, covers, bounds, notes = [], [], [], []
+    for log_weight, law in problem.law.branches():
+        total = law.sum_of(problem.n)
+        if (found := cover(total, problem.target)).sites or found.doubt < math.inf:
+            branch, rates = _branch(log_weight, total, found, tempered)
+            branches.append(branch)
+            covers.append(found)
+            bounds.append(log_weight - rates)
+            notes += (
+                [] if problem.target.convex else law.cautions(branch.twists[np.argmin(rates[: len(branch.twists)])])
+            )
+    if not any(found.sites for found in covers):
+        raise NumericalFailure("no point of the set was found that the law can reach; its probability may be 0")
+    bounded = _normalised(np.concatenate(bounds))
+    even = _normalised(np.where(bounded > -25, 0.0, -5.0))
+    cost = max(branch.cost for branch in branches)
+    sampler = kind(
+        algorithm=name, problem=problem, branches=branches, log_shares=_blend((0.6, bounded), (0.4, even)),
+        cost=cost, block_size=min(block_size_for(cost), block_size_for(20 * len(bounded))), notes=notes,
+    )  # fmt: skip
+    rng = np.random.Generator(np.random.SFC64(0))
+    if len(bounded) > 1 and (demands := _pilot(sampler, rng)[1]).max() > -np.inf:
+        sampler = replace(sampler, log_shares=_blend((0.8, _normalised(demands)), (0.17, bounded), (0.03, even)))
+    sampler.details["twists"] = sum(len(branch.twists) for branch in branches)
+    if doubt := _doubt(sampler, covers, _pilot(sampler, rng)[0]):
+        advice = "state the set with any_of and linear bounds if you can, and use auto"
+        sampler.warnings.append(f"set not covered: {doubt}, {CONSEQUENCE}; {advice}")
+    return sampler
+
+
+def _branch(log_weight: float, total: Distribution, found: Cover, tempered: bool) -> tuple[Branch, Array]:
+    """With a rate for each part. The tempered law counts for as much as all the twists together."""
+    twists = np.array([site.twist for site in found.sites] or [np.zeros(total.dim)])
+    rates = np.array([site.rate for site in found.sites] or [max(found.doubt, 0.0)])
+    axes = independent_axes(total) if tempered and len(twists) > 1 and found.curved_rate < math.inf else None
+    if axes is None:
+        return Branch(log_weight, total, twists), rates
+    branch = Branch(log_weight, total, twists, Tempered.around(total, axes, found.curved_rate))
+    return branch, np.append(rates, -log_sum_exp(-np.maximum(rates, found.curved_rate)))
+
+
+def _normalised(logs: Array) -> Array:
+    return logs - log_sum_exp(logs)
+
+
+def _blend(*terms: tuple[float, Array]) -> Array:
+    return log_sum_exp(np.array([math.log(weight) + log_shares for weight, log_shares in terms]), axis=0)
+
+
+def _pilot(sampler: MixtureSampler, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The log value of every row that hits, and the shares that those call for."""
+    values, demands = [], []
+    drawn = zip(sampler.split(sampler.log_shares), sampler.by_branch(rng, _PILOT), strict=True)
+    for log_shares, (sums, log_densities, log_weights) in drawn:
+        hits = sampler.problem.hits(sums) & (log_weights > -np.inf)
+        values.append(log_weights[hits])
+        unseen = np.full(len(log_shares), -np.inf)
+        demands.append(sampler.log_demands(log_shares, log_densities[:, hits], values[-1]) if hits.any() else unseen)
+    return np.concatenate(values), np.concatenate(demands)
+
+
+def _doubt(sampler: MixtureSampler, covers: list[Cover], log_values: Array) -> str | None:
+    """Names a part of the set whose rows would be too rare and too heavy for the error bar to know of them."""
+    if not len(log_values) or np.exp(2 * _normalised(log_values)).sum() > 1 / _LEAST_EFFECTIVE_HITS:
+        return "the twists seldom hit the set, or hit it with very uneven weights"
+    log_negligible = float(log_sum_exp(log_values)) - math.log(_PILOT) + _NEGLIGIBLE
+    for branch, log_shares, found in zip(sampler.branches, sampler.split(sampler.log_shares), covers, strict=True):
+        least = min((site.rate for site in found.sites), default=math.inf)
+        if found.doubt < least - _MARGIN and branch.log_weight - found.doubt > log_negligible:
+            return "the search of the set could not rule out a more likely part than those that it found"
+        if not found.probes:
+            continue
+        points = np.array([probe.point for probe in found.probes])
+        log_densities = sampler.log_densities(branch, log_shares, points)
+        heavy = sampler.log_weights(log_densities, np.argmax(log_densities, axis=0))
+        # Where no row of the pilot was that heavy, the sampler goes about once in a pilot at most.
+        chernoff = branch.log_weight - np.array([probe.rate for probe in found.probes])
+        missed = np.where(heavy > log_values.max() + _MARGIN, np.minimum(heavy - math.log(_PILOT), chernoff), -np.inf)
+        if log_sum_exp(missed) > log_negligible:
+            near = point_text(points[np.argmax(missed)] / sampler.problem.scale)
+            return f"the part of the set near {near} is too thin, or too far from every twist, to be sampled well"
+    return None
