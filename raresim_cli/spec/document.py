@@ -124,7 +124,7 @@ class _Copier:
                 raise
 
     def mapping(self, node: Mapping[Any, Any], depth: int) -> dict[str, Any]:
-        keys = {written: canonical(str(written)) for written in node}
+        keys = {written: _spelling(str(written)) for written in node}
         if any(key == "type" and str(node[written]).lower() == "scipy" for written, key in keys.items()):
             # SciPy tells M from m, and N from n.
             keys |= {written: written for written in node if len(str(written)) == 1 and isinstance(written, str)}
@@ -134,6 +134,11 @@ class _Copier:
                 raise Fault("Duplicate key: it is given twice, in different spellings. Keep one.", key)
             entries[key] = self.entry(key, node[written], depth)
         return entries
+
+
+def _spelling(key: str) -> str:
+    """A dotted key becomes a result column, so it keeps the hyphens of a method's name."""
+    return key.strip().lower() if "." in key else canonical(key)
 
 
 def strict_json(node: Any) -> Any:

@@ -103,7 +103,9 @@ def _without_sweeps(tree: dict[str, Any], key: Key) -> dict[str, Any]:
     """An option fixes its key, which the spec then no longer sweeps."""
     if not isinstance(tree.get("sweep"), dict):
         return tree
-    return tree | {"sweep": {name: axis for name, axis in tree["sweep"].items() if split_key(name)[: len(key)] != key}}
+    return tree | {
+        "sweep": {name: axis for name, axis in tree["sweep"].items() if split_key(canonical(name))[: len(key)] != key}
+    }
 
 
 def _select_methods(tree: dict[str, Any], names: tuple[str, ...], document: Document) -> dict[str, Any]:
@@ -115,7 +117,7 @@ def _select_methods(tree: dict[str, Any], names: tuple[str, ...], document: Docu
     for name in names:
         labelled = [index for index, (_, label) in enumerate(known) if canonical(label) == canonical(name)]
         named = [index for index, (method, _) in enumerate(known) if canonical(method) == canonical(name)]
-        chosen |= {index: listed[index] for index in labelled or named} or {canonical(name): name}
+        chosen.update([(index, listed[index]) for index in labelled or named] or [(name, name)])
     for position, origin in enumerate(chosen):
         document.moved["methods", position] = "methods", origin
         if isinstance(origin, str):
@@ -134,13 +136,12 @@ def _moved_sweeps(sweep: dict[str, Any], listed: list[Any], kept: list[int | str
     """Sweeps of a method's options follow it to its new position, or go with it."""
     moved = {}
     for dotted, axis in sweep.items():
-        key = split_key(dotted)
+        key = split_key(canonical(dotted))
         if key[:1] != ("methods",):
             moved[dotted] = axis
         elif len(key) > 1:
             with Under("sweep", dotted):
                 index = _index(listed, key[1], "methods")
             if index in kept:
-                part = kept.index(index) if isinstance(key[1], int) else key[1]
-                moved[join_key(("methods", part, *key[2:]))] = axis
+                moved[join_key(("methods", kept.index(index), *key[2:])) if isinstance(key[1], int) else dotted] = axis
     return moved

@@ -133,7 +133,7 @@ def _build(entry: Any, problem: Problem, scope: Scope) -> Method:
     name, label = name_and_label(entry)
     method = method_class(name, problem.command)
     if method is None:
-        raise _refusal(label, f"It does not answer the `{problem.command}` command.", problem)
+        raise _refusal(label, f"it does not answer the `{problem.command}` command.", problem)
     if not isinstance(entry, dict) and _needs_nothing(method):
         return method()
     model = method_model(method).read(entry if isinstance(entry, dict) else {"name": name}, scope)
@@ -157,4 +157,4 @@ def _applicable(problem: Problem) -> Labelled:
 def _refusal(label: str, reason: str, problem: Problem) -> Fault:
     others = ", ".join(name for name, _ in _applicable(problem))
     remedy = f"Methods that can apply: {others}." if others else "No other method applies either."
-    return Fault(f"{label} cannot apply. {reason[0].upper()}{reason[1:].rstrip('.')}. {remedy}")
+    return Fault(f"{label} cannot apply: {reason.rstrip('.')}. {remedy}")

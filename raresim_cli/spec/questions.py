@@ -116,7 +116,7 @@ def _boundary(spec: Spec, law: Distribution, n: int | float | None, scope: Scope
     steps = n or next((side.steps for side in given.sides if side.steps), None)
     if steps is None:
         _check_nominal(spec, any(side.counts_steps for side in given.sides), "boundary", scope)
-    upper, lower = (side and side.boundary for side in (given.upper, given.lower))
+    upper, lower = (side.boundary if side else None for side in (given.upper, given.lower))
     fields = law, steps or NOMINAL_N, spec.statistic, upper, lower, spec.monitoring
     try:
         return scope.once(lambda: BoundaryProblem(*fields), given, *fields[:3], spec.monitoring)

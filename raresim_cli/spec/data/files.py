@@ -10,9 +10,10 @@ import numpy as np
 
 from raresim_cli.model.arrays import Array
 from raresim_cli.spec import limits
+from raresim_cli.spec.data.cells import Cells, read_cells
 from raresim_cli.spec.data.delimited import text_table
-from raresim_cli.spec.data.numerals import MISSING, CellError, to_numbers
-from raresim_cli.spec.data.table import Cells, Layout, Table, fold
+from raresim_cli.spec.data.numerals import MISSING, CellError, is_number, to_numbers
+from raresim_cli.spec.data.table import Layout, Table, fold
 from raresim_cli.spec.errors import Fault, shown, suggestion
 from raresim_cli.spec.text import decode, read_bytes
 
@@ -95,7 +96,7 @@ class DataFiles:
         else:
             raise Fault("This is a text file, which has no sheets. Remove `sheet`.", "sheet")
         layout = table.layout(wanted)
-        cells = table.cells(layout)
+        cells = read_cells(table, layout)
         names = [layout.name(index) for index in layout.chosen]
         converted = [_numbers(table, cells, j, name, request) for j, name in enumerate(names)]
         values = np.column_stack([column for column, _ in converted])
@@ -134,8 +135,9 @@ def _numbers(table: Table, cells: Cells, position: int, name: str, request: _Req
         if not request.gaps and np.isinf(values).any():
             raise CellError(int(np.isinf(values[rows]).argmax()), "is not finite. Correct it, or empty the cell.")
     except CellError as error:
-        row = rows[error.index]
-        raise Fault(f"{shown(column[row])} in column {name} {error}", error.key, line=cells.lines[row]) from None
+        row = int(rows[error.index])
+        hint = " If it is a heading, give it as `column`." * (row == 0 and not is_number(column[row]))
+        raise Fault(f"{shown(column[row])} in column {name} {error}{hint}", error.key, line=cells.lines[row]) from None
     return values, how
 
 

@@ -15,6 +15,7 @@ MISSING = frozenset(
 )
 _UNIT = re.compile(r"[$\u20ac\u00a3\u00a5\u20b9%]")
 _BLANKS = " \u00a0\u202f\u2009'\u2019"
+_ASCII = {0x2212: "-", **{0xFEE0 + ord(c): c for c in "0123456789.,+-"}}  # a true minus; full-width forms
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -36,7 +37,11 @@ class CellError(ValueError):
 
 
 def _bare(cell: str) -> str:
-    return _UNIT.sub("", cell).replace("\u2212", "-").strip()
+    """Without its unit, and with an accountant's (5) or 5- as -5."""
+    cell = _UNIT.sub("", cell if cell.isascii() else cell.translate(_ASCII)).strip()
+    if cell[:1] == "(" and cell[-1] == ")":
+        return "-" + cell[1:-1].strip()
+    return "-" + cell[:-1] if cell[-1:] == "-" else cell
 
 
 def is_number(cell: str) -> bool:
@@ -59,7 +64,7 @@ def to_numbers(
     """
     text, remarks = "\n".join(cells), []
     units = set() if text.isascii() and "$" not in text and "%" not in text else set(_UNIT.findall(text))
-    if units or not text.isascii():
+    if units or not text.isascii() or "(" in text or "-\n" in text + "\n":
         _check_units(cells, units)
         cells = [_bare(cell) for cell in cells]
         text = "\n".join(cells)
@@ -75,7 +80,7 @@ def to_numbers(
         plain = np.array(text.replace(",", ".").split("\n"), float)
     if "%" in units:
         plain, remarks = plain / 100, [*remarks, "percentages, divided by 100"]
-    for index in np.flatnonzero(np.abs(plain) == 0) if "-3" in text or re.search(r"-\d{3}", text) else ():
+    for index in np.flatnonzero(plain == 0) if re.search(r"[eE]-\d{3}", text) else ():
         if re.match(r"[-+0.,]*[1-9]", cells[index]):
             raise CellError(int(index), "is below the range of a double. Rescale the column.")
     return plain, " and ".join(remarks)
