@@ -17,6 +17,7 @@ from raresim_cli.model.distributions.numerics import (
     inf_for_nan,
     log1p_of_sum,
     log_total,
+    multinomial,
     piecewise,
     product,
     quiet,
@@ -199,10 +200,8 @@ class Discrete(Distribution):
     def sample_sums(self, rng: np.random.Generator, counts: Array) -> Array:
         if self.draw_cost * counts.sum(dtype=float) <= 8 * len(self.values) * len(counts):
             return super().sample_sums(rng, counts)
-        order = np.argsort(self._probabilities)  # the last outcome gets what rounding leaves over
-        chances, values = self._probabilities[order], self.values[order]
-        whole = counts.astype(np.int64)[:, None]
-        return in_chunks(lambda rows: rng.multinomial(rows[:, 0], chances) @ values, whole, len(values))
+        chances, values = self._probabilities, self.values
+        return in_chunks(lambda rows: multinomial(rng, rows[:, 0], chances) @ values, counts[:, None], len(values) / 8)
 
     def sample_twisted(self, rng: np.random.Generator, thetas: Array) -> Array:
         if self._many and len(np.unique(thetas)) * 20 < len(thetas):

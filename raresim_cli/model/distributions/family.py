@@ -48,6 +48,16 @@ def term_count(**parameters: Parameter) -> int:
     return max(lengths.values(), default=1)
 
 
+def reach_within(domain: tuple[float, float], direction: Array) -> float:
+    along = float(direction[0])
+    return domain[along > 0] / along if along else math.inf
+
+
+def extent_within(support: tuple[float, float], direction: Array) -> float:
+    along = float(direction[0])
+    return support[along > 0] * along if along else 0.0
+
+
 class Family(Distribution):
     """A subclass gives the formulas in the first group, which broadcast over the parameters and may ignore warnings."""
 
@@ -154,12 +164,10 @@ class Family(Distribution):
         return float(low), float(high)
 
     def reach(self, direction: Array) -> float:
-        along = float(direction[0])
-        return self.domain[along > 0] / along if along else math.inf
+        return reach_within(self.domain, direction)
 
     def extent(self, direction: Array) -> float:
-        along = float(direction[0])
-        return self.support[along > 0] * along if along else 0.0
+        return extent_within(self.support, direction)
 
     @quiet
     def twisted(self, theta: Array) -> Distribution:

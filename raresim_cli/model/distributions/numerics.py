@@ -72,6 +72,12 @@ def choose(rng: np.random.Generator, weights: Array) -> Array:
     return np.sum(cumulative[:, :-1] <= rng.random((len(weights), 1)) * cumulative[:, -1:], axis=1)
 
 
+def multinomial(rng: np.random.Generator, counts: Array, probabilities: Array) -> Array:
+    """A row of outcome counts for each count. The likeliest outcome goes last, to take what rounding leaves over."""
+    order = np.argsort(probabilities)
+    return rng.multinomial(counts.astype(np.int64), probabilities[order])[:, np.argsort(order)]
+
+
 def product(left: Array, right: Array) -> Array:
     """left @ right, with an exact 0 wherever all that is left is rounding."""
     result = left @ right
