@@ -75,8 +75,16 @@ class Line:
         """The integral, if the peak were exactly normal: c_n, on the paper's contour."""
         return self.log_peak + self.log_volume - 0.5 * self.law.dim * math.log(2 * math.pi)
 
+    @cached_property
+    def ridges(self) -> Array:
+        """Unit vectors v along which slow decay usually hides: the axes of v, of t, and of the law's own parts."""
+        across = self.axes / np.abs(self.axes).max(axis=1, keepdims=True)
+        directions = np.concatenate([np.eye(self.law.dim), np.linalg.inv(self.axes).T, across])
+        directions /= np.abs(directions).max(axis=1, keepdims=True)
+        return directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
     def log_characteristic(self, offset: Array) -> Array:
-        """At z = theta + offset: for an imaginary offset, the twisted law's characteristic function about the vertex."""
+        """At theta + offset: for an imaginary offset, the twisted law's characteristic function about the vertex."""
         return self.law.cgf(self.theta + offset) - self.cgf - offset @ self.vertex
 
     def log_kernel_ratio(self, offset: Array) -> Array:

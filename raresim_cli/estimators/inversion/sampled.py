@@ -87,22 +87,14 @@ class IntegralMethod(SumMethod):
         sampler = self.sampler(problem, columns, budget)
         if has_stray_peaks(sampler.line):
             sampler.warnings.append(
-                "the law is close to a lattice, so the integrand has far peaks that sampling can miss; use contour or oet"
+                "the law is close to a lattice: the integrand has far peaks that sampling can miss; use contour or oet"
             )
         return sampler
 
 
-def _probes(line: Line) -> Array:
-    """Frequencies one width from the peak, along the directions in which ridges usually run."""
-    directions = np.concatenate(
-        [np.eye(line.law.dim), np.linalg.inv(line.axes).T, line.axes / np.abs(line.axes).max(axis=1, keepdims=True)]
-    )
-    return directions / np.linalg.norm(directions, axis=1, keepdims=True) @ line.axes.T
-
-
 def decay_exponent(line: Line) -> float:
     """The least a for which the integrand falls like |t|^-a along some direction; inf if it is soon negligible."""
-    probes = _probes(line) * (line.kernel.spans == 0)
+    probes = line.ridges @ line.axes.T * (line.kernel.spans == 0)
     probes = probes[np.abs(probes).max(axis=1) > 0]
     if not len(probes):
         return math.inf
@@ -116,7 +108,7 @@ def has_stray_peaks(line: Line) -> bool:
     if line.law.analytic_shift is not None:
         return False
     if not line.kernel.spans.any():
-        return bool(line.log_envelope(30 * _probes(line)).max() > math.log(1e-3))
+        return bool(line.log_envelope(30 * line.ridges @ line.axes.T).max() > math.log(1e-3))
     if line.law.dim > 1:
         return False
     try:

@@ -4,86 +4,103 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import gammaincinv, ndtri
 
 from raresim_cli.estimators.base import Block, Budget
-from raresim_cli.estimators.inversion.integrand import Integrand
+from raresim_cli.estimators.inversion.integrand import Integrand, Line
 from raresim_cli.estimators.inversion.sampled import IntegralMethod, IntegralSampler, decay_exponent
 from raresim_cli.model.arrays import Array
 from raresim_cli.model.problems import SetProblem
 
 _REPLICATES = 32
 _LARGEST_REPLICATE = 2**14
-_PILOT = 4096
-_DEGREES = (1, 2, 3, 4, 6, 10, 16)
-_STRETCHES = (0.9, 1.0, 1.1, 1.25, 1.5, 2.0)
+_PILOT = 2048
+_TAIL_WEIGHTS = (0.03, 0.12, 0.25, 0.5, 1.0)
+_SCALES = (0.55, 0.7, 0.9, 1.3)
 
 
 @dataclass(frozen=True)
 class SpQmc(IntegralMethod):
-    """Dey, Juneja and Agarwal, equation (22), through the whole integrand's saddle with a fitted Student t proposal.
+    """Dey, Juneja and Agarwal, equation (22), through the whole integrand's saddle, with a fitted proposal.
 
-    Each row is the mean over one independently scrambled Sobol set, so the rows' spread measures the error.
+    Each coordinate follows Tukey's lambda law, whose quantile function is in closed form and whose tail weight ranges
+    from the logistic to the Cauchy. A row is the mean over one independently scrambled Sobol set.
     """
 
     name = "sp-qmc"
 
     def sampler(self, problem: SetProblem, columns: list[Integrand], budget: Budget) -> "SobolSampler":
         line = columns[0].whole_saddle()
-        dim, decay = line.law.dim, decay_exponent(line)
-        sampler = SobolSampler(
-            algorithm=self.name, problem=problem, line=line, kernels=[column.kernel for column in columns]
+        dim, kernels = line.law.dim, [column.kernel for column in columns]
+        sampler = _fitted(
+            SobolSampler(algorithm=self.name, problem=problem, line=line, kernels=kernels, tail=_tail_weight(line))
         )
-        # Along a ridge, the fourth moment is finite just if 4 decay > 3 (degrees + dim) + 1.
-        sampler = _fitted(sampler, [k for k in _DEGREES if 4 * decay > 3 * (k + dim) + 1] or [1])
-        if 2 * decay <= dim + 2.01:
-            sampler.warnings.append("the transform decays so slowly that the variance is infinite; use contour or oet")
+        if 2 * decay_exponent(line) <= 2 * dim + 1.01:
+            sampler.warnings.append("the transform decays too slowly for a finite variance; use contour or oet")
         if budget.samples and budget.precision is None:
             wanted = budget.samples / _REPLICATES
         else:
             wanted = max(256, (sampler.pilot_cov / (budget.precision or 0.01)) ** 2 / (8 * _REPLICATES))
             wanted = min(wanted, (budget.samples or math.inf) / _REPLICATES)
         points = int(2 ** np.clip(np.floor(np.log2(wanted)), 0, math.log2(_LARGEST_REPLICATE)))
-        cost = points * 12 * (2 * dim + line.law.cost) + 2e4
-        return replace(
-            sampler, evaluations_per_row=points, cost=cost, block_size=max(1, min(_REPLICATES, 2**15 // points))
-        )
+        cost = points * 8 * (2 * dim + line.law.cost) + 2e4
+        block_size = max(1, min(_REPLICATES, 2**14 // points))
+        return replace(sampler, evaluations_per_row=points, cost=cost, block_size=block_size)
 
 
 @dataclass(kw_only=True, eq=False)
 class SobolSampler(IntegralSampler):
-    degrees: int = 2
-    stretch: float = 1.25
+    tail: float
+    """The proposal's density falls like |v|^-(1 + 1 / tail) in each coordinate."""
+    scale: float = 1.0
     pilot_cov: float = math.inf
 
-    def points(self, uniforms: Array) -> Array:
-        """Student t vectors from points of the unit cube, whose first and best coordinate sets the scale."""
-        chi_squared = 2 * gammaincinv(self.degrees / 2, uniforms[:, 0])
-        return ndtri(uniforms[:, 1:]) * (self.stretch * np.sqrt(self.degrees / chi_squared))[:, None]
-
-    def log_proposal(self, v: Array) -> Array:
-        dim, half = v.shape[1], self.degrees / 2
-        spread = self.degrees * self.stretch**2
-        constant = math.lgamma(half + dim / 2) - math.lgamma(half) - dim / 2 * math.log(math.pi * spread)
-        return constant - (half + dim / 2) * np.log1p(np.einsum("ij,ij->i", v, v) / spread)
+    def at(self, uniforms: Array) -> Array:
+        """The values at points of the unit cube, which are overwritten."""
+        # The real part is even, so half of the space will do, and gets twice the points.
+        uniforms[:, 0] /= 2
+        uniforms += 2.0**-54
+        rest = 1 - uniforms
+        low, high, unit = uniforms**-self.tail, rest**-self.tail, self.scale / 2**self.tail
+        log_proposal = -np.log(unit * (low / uniforms + high / rest)).sum(axis=1)
+        return self.values((high - low) * (unit / self.tail), log_proposal)
 
     def draw(self, rng: np.random.Generator, size: int) -> Block:
         from scipy.stats import qmc
 
-        dim, count = self.line.law.dim + 1, self.evaluations_per_row
-        uniforms = np.concatenate([qmc.Sobol(dim, bits=52, rng=rng).random(count) for _ in range(size)])
-        v = self.points(uniforms + 2.0**-53)
-        return Block(self.values(v, self.log_proposal(v)).reshape(size, count, -1).mean(axis=1), self.log_scale)
+        dim, count = self.line.law.dim, self.evaluations_per_row
+        # SciPy spawns from the generator's seed sequence, which copies of a generator share; whole seeds avoid that.
+        engines = [qmc.Sobol(dim, bits=52, rng=int(seed)) for seed in rng.integers(2**63, size=size)]
+        values = self.at(np.concatenate([engine.random(count) for engine in engines]))
+        return Block(values.reshape(size, count, -1).mean(axis=1), self.log_scale)
 
 
-def _fitted(wide: SobolSampler, degrees: list[int]) -> SobolSampler:
-    """The proposal with the least second moment, as measured on one fixed pilot sample with heavy tails."""
-    count = int(np.clip(2e7 / wide.line.law.cost, 128, _PILOT))
-    v = wide.points(np.random.Generator(np.random.SFC64(0)).random((count, wide.line.law.dim + 1)))
-    log_wide = wide.log_proposal(v)
-    values = wide.values(v, log_wide)[:, 0]
-    candidates = [replace(wide, degrees=k, stretch=stretch) for k in degrees for stretch in _STRETCHES]
-    moments = [np.mean(values**2 * np.exp(np.minimum(log_wide - c.log_proposal(v), 600))) for c in candidates]
-    best, mean = int(np.argmin(moments)), float(values.mean())
-    cov = math.sqrt(max(moments[best] / mean**2 - 1, 0.01)) if mean > 0 else math.inf
-    return replace(candidates[best], pilot_cov=cov)
+def _tail_weight(line: Line) -> float:
+    """The lightest tails that keep the weights small wherever the integrand could still matter."""
+    dim = line.law.dim
+    radii = 2.0 ** np.arange(3, 16)[:, None]
+    v = radii[:, :, None] * line.ridges
+    t = v @ line.axes.T
+    log_bound = np.where((np.abs(t) * line.kernel.spans > math.pi).any(axis=2), -np.inf, line.log_bound(t))
+    if line.kernel.spans.any():
+        with np.errstate(divide="ignore"):
+            log_bound = np.minimum(log_bound, line.log_ratio(1j * t).real)
+    # The fewer the dimensions, the smaller the error that a neglected tail must stay below.
+    matters = log_bound + np.log(radii) > -9 - 21 / dim
+    for tail in _TAIL_WEIGHTS:
+        log_proposal = -(1 + 1 / tail) * np.log1p(tail * np.abs(v)).sum(axis=2)
+        if (log_bound < log_proposal + dim)[matters].all():
+            break
+    return tail
+
+
+def _fitted(sampler: SobolSampler) -> SobolSampler:
+    """The scale with the least second moment on one fixed pilot sample, widened, since Sobol points reward that."""
+    dim = sampler.line.law.dim
+    count = int(np.clip(4e6 / sampler.line.law.cost, 32, _PILOT))
+    uniforms = np.random.Generator(np.random.SFC64(0)).random((count, dim))
+    pilots = np.array([replace(sampler, scale=scale).at(uniforms.copy())[:, 0] for scale in _SCALES])
+    means, squares = pilots.mean(axis=1), (pilots**2).mean(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.where(means > 0, squares / means**2, np.inf)
+    best = int(np.argmin(ratios))
+    return replace(sampler, scale=_SCALES[best] * (1 + 1 / dim), pilot_cov=math.sqrt(max(ratios[best] - 1, 0.01)))

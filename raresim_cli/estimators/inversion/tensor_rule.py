@@ -52,9 +52,7 @@ def _radius(line: Line, share: float) -> tuple[float, float]:
     dim = line.law.dim
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 41 if dim == 2 else 9)] * dim), axis=-1).reshape(-1, dim)
     faces = grid[grid.max(axis=1) == 1]
-    # Slow decay hides in ridges, which run along the axes of t or of the law's own parts.
-    ridges = np.concatenate([np.linalg.inv(line.axes).T, line.axes / np.abs(line.axes).max(axis=1, keepdims=True)])
-    directions = np.concatenate([faces, ridges])
+    directions = np.concatenate([faces, line.ridges])
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     radii = 5 * 1.25 ** np.arange(36)
     log_bound = line.log_bound(radii[:, None, None] * (directions @ line.axes.T))

@@ -161,8 +161,11 @@ class Search:
         for sign in (-1.0, 1.0):
             end = self.low if sign < 0 else self.high
             doubt = self.tail(x).relative_error + 4 * EPS * abs(self.log_p)
-            slope = abs(self.misses.get(end, math.inf) / (end - x))
-            distance = max(3 * doubt / slope if slope else 0.0, lattice.span if lattice else 4 * EPS * abs(x), 1e-307)
+            # The slope of the log tail, from the bracket's end, or from the edge of the support if that is nearer.
+            run = min(abs(end - x) / abs(self.misses.get(end) or math.inf), self.law.support[1] - x)
+            distance = max(
+                3 * doubt * run if run < math.inf else 0.0, lattice.span if lattice else 4 * EPS * abs(x), 5e-324
+            )
             while distance < abs(end - x) and not self.probe(self._on_lattice(x + sign * distance)):
                 distance *= 4
         return x, max(x - self.low, self.high - x)

@@ -25,8 +25,8 @@ _FREEZE = 4.0
 class Bgl(SumMethod):
     """Blanchet, Leder and Glynn's sampler, as in Dey, Juneja and Agarwal, Section 5.4.
 
-    Each step is twisted toward the mean still needed, and not at all where that is no more than the true mean. The
-    twists come from a table, which keeps the estimator unbiased and makes any law as easy as the exponential.
+    Each step is twisted toward the mean still needed, until that is no more than the true mean. The twists come from
+    a table, which keeps the estimator unbiased and makes any law as easy as the exponential.
     """
 
     name = "bgl"
@@ -80,7 +80,7 @@ class _Sampler(WeightedSampler):
         for k in range(n):
             needed = (self.goal - self.sign * sums) / (n - k)
             entry = np.where(frozen, entry, np.searchsorted(self.edges, needed))
-            frozen |= needed >= self.freeze
+            frozen |= (needed >= self.freeze) | (entry == 0)
             twists = self.twists[entry]
             steps = law.sample_twisted(rng, twists)[:, 0]
             sums += steps

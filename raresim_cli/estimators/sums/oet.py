@@ -30,7 +30,7 @@ class Oet(SumMethod):
         if isinstance(problem, DensityProblem) and not problem.discrete:
             return "it counts hits, and no sample of a continuous law hits a single point"
         if self.twist is not None and len(self.twist) != problem.law.dim:
-            return f"twist has {len(self.twist)} entries but the law has dimension {problem.law.dim}; give one a coordinate"
+            return f"twist has {len(self.twist)} entries but the law has dimension {problem.law.dim}; make them match"
         if self.twist is not None and not np.isfinite(problem.total.cgf(np.array(self.twist))):
             return "the moment generating function is infinite at this twist; take a smaller one, or leave twist out"
         return None

@@ -1,0 +1,70 @@
+"""Quantiles and tail means: the error is on the threshold itself."""
+
+import mpmath as mp
+import pytest
+
+from tests.truth import EXPONENTIAL, assert_holds, binomial_mass, gamma_tail, normal_tail, poisson_mass, rows
+
+
+def quantile(law, n, probability, **keys):
+    return rows("quantile", law, n, probability=probability, **{"statistic": "sum"} | keys)
+
+
+@pytest.mark.parametrize("n", [1, 100])
+@pytest.mark.parametrize("p", [0.9, 0.01, 1e-17, 1e-300])
+@pytest.mark.parametrize("side", ["upper", "lower"])
+def test_gamma(n, p, side):
+    def tail(shape, x):
+        return gamma_tail(shape, x) if side == "upper" else mp.gammainc(shape, 0, x, regularized=True)
+
+    found, mean = quantile(EXPONENTIAL, n, p, side=side)
+    start = mp.log(found["estimate"])
+    x = mp.exp(mp.findroot(lambda u: mp.log(tail(n, mp.exp(u)) / p), (start, start + 1e-6)))
+    assert_holds(found, x, 1e-8)
+    assert_holds(mean, n * tail(n + 1, x) / p, 1e-8)
+
+
+def test_a_negative_quantile_of_a_mean():
+    found, mean = quantile({"type": "normal"}, 4, float(normal_tail(10)), side="lower", statistic="mean")
+    assert abs(found["estimate"] + 5) <= found["std_error"] < 1e-9
+    assert abs(mean["estimate"] + mp.npdf(10) / normal_tail(10) / 2) <= mean["std_error"] < 1e-8
+
+
+@pytest.mark.parametrize("p", [0.99, 0.5, 1e-3, 1e-40, 1e-300])
+def test_a_lattice_quantile_is_exact(p):
+    masses = [poisson_mass(6, k) for k in range(400)]
+    k = next(k for k in range(400) if mp.fsum(masses[k + 1 :]) <= p)
+    found, mean = quantile({"type": "poisson", "mean": 2}, 3, p)
+    assert (found["estimate"], found["std_error"]) == (k, 0)
+    assert_holds(mean, mp.fsum(j * masses[j] for j in range(k + 1, 400)) / mp.fsum(masses[k + 1 :]), 1e-9)
+
+
+def test_a_level_that_equals_a_tail_probability():
+    assert quantile({"type": "bernoulli", "p": 0.5}, 2, 0.25)[0]["estimate"] == 1
+
+
+def test_quantiles_on_the_edges_of_the_support():
+    assert quantile({"type": "bernoulli", "p": 0.5}, 10, 1e-9)[0]["estimate"] == 10
+    claims = {"type": "compound", "count": {"type": "poisson", "mean": 0.01}, "severity": EXPONENTIAL}
+    found, mean = quantile(claims, 1, 0.05)
+    assert found["estimate"] == 0
+    assert_holds(mean, 0.01 / -mp.expm1(-0.01), 1e-7)
+    assert quantile({"type": "uniform", "low": 0, "high": 1}, 3, 1e-300)[0]["estimate"] == pytest.approx(3, rel=1e-12)
+
+
+@pytest.mark.parametrize(("method", "x"), [("oet", 60), ("sp-is", 60), ("sp-qmc", 60), ("bgl", 60), ("naive", 30)])
+def test_by_sampling(method, x):
+    found, mean = quantile(EXPONENTIAL, 20, float(gamma_tail(20, x)), methods=[method], samples=16384)
+    assert_holds(found, x, 0.01)
+    assert_holds(mean, 20 * gamma_tail(21, x) / gamma_tail(20, x), 0.01)
+
+
+def test_a_lattice_quantile_by_sampling():
+    p = float(2 * mp.fsum(binomial_mass(100, 0.1, k) for k in range(41, 101)))
+    assert quantile({"type": "bernoulli", "p": 0.1}, 100, p, methods=["oet"], samples=16384)[0]["estimate"] == 40
+
+
+def test_naive_on_a_heavy_side():
+    law = {"type": "scipy", "name": "lognorm", "s": 0.5}
+    found, _ = quantile(law, 1, float(normal_tail(2)), methods=["naive"], samples=1e5)
+    assert_holds(found, mp.e, 0.01)

@@ -1,0 +1,70 @@
+"""Conjugate twists and dominating points against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+
+from raresim_cli.model.distributions.continuous import Gamma, Normal
+from raresim_cli.model.distributions.counts import Binomial, Poisson
+from raresim_cli.model.distributions.linear import independent, multivariate_normal
+from raresim_cli.model.events import Paraboloid, Polyhedron
+from raresim_cli.theory.saddle import conjugate_twist, dominating_point
+
+CASES = [
+    (Normal(0.0, 1e-20), np.array([-1e-10, 3e-20, 1.0]), lambda x: (x * 1e20) ** 2 / 2),
+    (Gamma(1.0, 1.0), np.array([1e-30, 0.5, 2, 1e6]), lambda x: x - 1 - np.log(x)),
+    (Poisson(1e-9), np.array([1e-12, 1, 1e9]), lambda x: x * np.log(x / 1e-9) - x + 1e-9),
+    (Binomial(1, 1e-20), np.array([0.01, 0.999]), lambda x: x * np.log(x / 1e-20) + (1 - x) * np.log1p(-x)),
+]
+
+
+def above(normals, levels):
+    return Polyhedron.closed(np.array(normals, float), np.array(levels, float), np.full(len(levels), np.inf))
+
+
+@pytest.mark.parametrize(("law", "x", "rate"), CASES)
+def test_both_routes_give_the_rate_function(law, x, rate):
+    np.testing.assert_allclose(conjugate_twist(law, x)[1], rate(x), rtol=1e-9)
+    for at in x:
+        sign = math.copysign(1, at - law.mean[0])
+        assert dominating_point(law, above([[sign]], [sign * at])).rate == pytest.approx(rate(at), rel=1e-9, abs=0)
+
+
+def test_the_edges_of_the_support():
+    rates = conjugate_twist(Binomial(1, 0.25), np.array([-1, 0, 1, 2]))[1]
+    np.testing.assert_allclose(rates, [np.inf, -math.log(0.75), -math.log(0.25), np.inf])
+    assert dominating_point(Binomial(1, 0.25), above([[1]], [1])).rate == pytest.approx(math.log(4))
+    assert dominating_point(Gamma(1.0, 1.0), above([[-1]], [0])).rate == math.inf
+
+
+def test_random_polyhedra_meet_the_optimality_conditions():
+    from scipy.optimize import nnls
+
+    rng = np.random.default_rng(1)
+    for _ in range(50):
+        normals, inside = rng.normal(size=(6, 3)), 3 * rng.normal(size=3)
+        levels = normals @ inside - rng.random(6)
+        found = dominating_point(multivariate_normal(np.zeros(3), np.eye(3)), above(normals, levels))
+        slack = normals @ found.point - levels
+        assert slack.min() > -1e-9
+        assert nnls(normals.T * (slack < 1e-8), found.point)[1] < 1e-8
+        assert found.rate == pytest.approx(found.point @ found.point / 2)
+
+
+def test_sets_out_of_reach():
+    plane = independent([Gamma(1.0, 1.0), Normal(0.0, 1.0)])
+    assert dominating_point(plane, above([[-1, 1], [-1, -1]], [1, 1])).rate == math.inf
+    assert dominating_point(plane, above([[0, 1], [1, 0], [-1, -1]], [3, 3, -5])).rate == math.inf
+
+
+def test_a_tilt_may_leave_no_minimum():
+    assert dominating_point(Gamma(1.0, 1.0), above([[1]], [10]), np.array([-9.0])).rate == -math.inf
+    bounded = dominating_point(Gamma(1.0, 1.0), above([[-1]], [-0.1]), np.array([-9.0]))
+    assert bounded.rate == pytest.approx(0.1 - 1 - math.log(0.1) - 0.9)
+
+
+def test_a_paraboloid_off_the_axis():
+    found = dominating_point(multivariate_normal(np.zeros(2), np.eye(2)), Paraboloid(np.array([1.0, 2.0]), np.ones(1)))
+    y = np.linspace(0, 2, 200_001)
+    assert found.rate == pytest.approx(np.min((1 + (y - 2) ** 2) ** 2 + y**2) / 2, rel=1e-9)
