@@ -14,6 +14,20 @@ TABLE_2_LAW = {
     "matrix": [[0.5, 0.5, 0], [0, 0.5, 0.5], [0.5, 0, 0.5]],
     "of": {"type": "independent", "components": [EXPONENTIAL] * 3},
 }
+TABLE_2_LOG10 = {
+    10: -2.6079879691613375,
+    20: -3.825601179938298,
+    40: -6.080360783254577,
+    60: -8.238812422725516,
+    80: -10.35122680156679,
+    100: -12.436178895388782,
+}
+"""By one-dimensional quadrature, to a relative error of 1e-10."""
+
+
+def equicorrelated(correlation, dim=2):
+    cov = [[1 if i == j else correlation for j in range(dim)] for i in range(dim)]
+    return {"type": "multivariate_normal", "mean": [0] * dim, "cov": cov}
 
 
 def rows(command, distribution, n, **keys):

@@ -6,7 +6,9 @@ import pytest
 from tests.truth import (
     EXPONENTIAL,
     TABLE_2_LAW,
+    TABLE_2_LOG10,
     assert_holds,
+    equicorrelated,
     gamma_density,
     gamma_tail,
     normal_corner,
@@ -17,17 +19,12 @@ from tests.truth import (
 )
 
 
-def correlated(correlation, dim=2):
-    cov = [[1 if i == j else correlation for j in range(dim)] for i in range(dim)]
-    return {"type": "multivariate_normal", "mean": [0] * dim, "cov": cov}
-
-
 def common_shock(law):
     """(A + B, A + C) for independent A, B and C."""
     return {"type": "affine", "matrix": [[1, 1, 0], [1, 0, 1]], "of": {"type": "independent", "components": [law] * 3}}
 
 
-@pytest.mark.parametrize(("n", "log10"), [(10, -2.6079879691613375), (100, -12.436178895388782)])
+@pytest.mark.parametrize(("n", "log10"), TABLE_2_LOG10.items())
 def test_table_2(n, log10):
     found = row("tail", TABLE_2_LAW, n, event={"at_least": [1.4, 1.5, 1.4]})
     assert found["algorithm"] == "contour"
@@ -37,30 +34,30 @@ def test_table_2(n, log10):
 @pytest.mark.parametrize("correlation", [-0.7, 0.5, 0.8, 0.98])
 @pytest.mark.parametrize(("a", "b"), [(5, 3), (5, 4), (5, -9), (0, 0), (-1, -2), (30, 15)])
 def test_corners_with_twists_of_any_sign(correlation, a, b):
-    found = row("tail", correlated(correlation), 1, event={"at_least": [a, b]}, methods=["contour"])
+    found = row("tail", equicorrelated(correlation), 1, event={"at_least": [a, b]}, methods=["contour"])
     assert_holds(found, normal_corner(a, b, correlation), 1e-7, uncertainty=1e-12)
 
 
 @pytest.mark.parametrize("width", [0.001, 0.3, 4])
 def test_a_box_under_correlation(width):
-    found = row("tail", correlated(0.4), 1, event={"at_least": [4, 3], "at_most": [4 + width, None]})
+    found = row("tail", equicorrelated(0.4), 1, event={"at_least": [4, 3], "at_most": [4 + width, None]})
     assert_holds(found, normal_corner(4, 3, 0.4) - normal_corner(4 + width, 3, 0.4), 1e-7, uncertainty=1e-12)
 
 
 def test_a_cone_with_a_free_direction():
     cone = {"vertex": [3, 3, 0], "generators": [[1, 0, 0], [0, 1, 0]], "free": [[0, 0, 1]]}
-    assert_holds(row("tail", correlated(0.5, 3), 4, event={"cone": cone}), normal_corner(6, 6, 0.5), 1e-8, 1e-12)
+    assert_holds(row("tail", equicorrelated(0.5, 3), 4, event={"cone": cone}), normal_corner(6, 6, 0.5), 1e-8, 1e-12)
 
 
 def test_parallel_rows_are_one_interval():
-    found = row("tail", correlated(0.5), 3, event={"matrix": [[1, 1], [-2, -2]], "at_least": [4, -9]})
+    found = row("tail", equicorrelated(0.5), 3, event={"matrix": [[1, 1], [-2, -2]], "at_least": [4, -9]})
     assert found["algorithm"] == "contour"
     assert_holds(found, normal_tail(4) - normal_tail(4.5), 1e-10)
 
 
 def test_paraboloid():
     event = {"paraboloid": {"vertex": [1, 0], "curvature": [1]}}
-    found = row("tail", correlated(0), 50, event=event)
+    found = row("tail", equicorrelated(0), 50, event=event)
     assert_holds(found, mp.mpf(10) ** -12.35692221798557, 1e-7, uncertainty=1e-13)
     assert found["asymptotic"] == pytest.approx(float(mp.exp(-25) / mp.sqrt(2 * mp.pi * 50 * 3)), rel=1e-9, abs=0)
 
@@ -92,15 +89,15 @@ def test_auto_samples_where_the_transform_decays_slowly():
 
 def test_auto_samples_where_the_hessian_is_singular():
     event = {"matrix": [[1, 0], [0, 1], [1, 1]], "at_least": [3, 3, 6]}
-    assert_holds(row("tail", correlated(0.2), 1, event=event), normal_corner(3, 3, 0.2), 0.011)
+    assert_holds(row("tail", equicorrelated(0.2), 1, event=event), normal_corner(3, 3, 0.2), 0.011)
 
 
 def test_an_empty_polyhedron_is_exactly_zero():
     event = {"matrix": [[1, 0], [0, 1], [-1, -1]], "at_least": [3, 3, -5]}
-    assert row("tail", correlated(0.2), 5, event=event)["estimate"] == 0
+    assert row("tail", equicorrelated(0.2), 5, event=event)["estimate"] == 0
 
 
 def test_ten_dimensions():
-    found = row("tail", correlated(0.5, 10), 16, event={"at_least": [1] * 10}, precision=0.004)
+    found = row("tail", equicorrelated(0.5, 10), 16, event={"at_least": [1] * 10}, precision=0.004)
     assert found["algorithm"] == "sp-qmc"
     assert_holds(found, mp.mpf(10) ** -10.200145623540275, 0.004)
