@@ -61,13 +61,13 @@ def band_limited(
     first = int(cell.min() + _STENCIL[0])
     grid = on_grid(first * step, step, int(cell.max() + _STENCIL[-1]) - first + 1)
     result = np.empty(len(t), complex)
-    result[near] = _interpolate(grid, cell.astype(np.intp) - first, position[near] - cell)
+    result[near] = interpolate(grid, cell.astype(np.intp) - first, position[near] - cell)
     result[~near] = function(t[~near])
     return result
 
 
-def _interpolate(grid: Array, cell: Array, fraction: Array) -> Array:
-    """Lagrange's formula in barycentric form."""
+def interpolate(grid: Array, cell: Array, fraction: Array) -> Array:
+    """The grid's values at cell + fraction, by Lagrange's formula on the 16 nearest points."""
     fraction = np.clip(fraction, 1e-100, 1 - 2**-53)
     total, norm = np.zeros(len(cell), complex), np.zeros(len(cell))
     for offset, coefficient in zip(_STENCIL, _LAGRANGE, strict=True):
