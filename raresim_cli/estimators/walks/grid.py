@@ -20,6 +20,8 @@ TAIL = 38.0
 """The grid leaves out tails of twisted mass exp(-TAIL)."""
 RINGING = 48
 """The nodes over which a filtered jump dies away."""
+TRIMMED = 2e-15
+"""The mass cut from a kernel's ends, where only rounding is left."""
 _EDGE = 40
 _DEGREE = 19
 _DIRECT_TAPS = 256
@@ -53,41 +55,54 @@ def fast_size(length: int) -> int:
     return next(size * unit for size in (4, 5, 6, 8) if size * unit >= length)
 
 
-def convolution_cost(length: Array, taps: int) -> Array:
+def convolution_cost(length: Array, taps: Array) -> Array:
     """Roughly in nanoseconds."""
-    return length * (8 + taps / 6) if taps <= _DIRECT_TAPS else 25.0 * (length + taps)
+    return np.where(taps <= _DIRECT_TAPS, length * (8 + taps / 6), 25.0 * (length + taps))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """After k steps, node i lies at k * offset + i * spacing."""
+
+    offset: float
+    spacing: float
+    margin: int
+    """The nodes kept beyond a range."""
+
+    def place(self, steps: Array, x: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.clip((x - steps * self.offset) / self.spacing, -(2.0**60), 2.0**60)
+
+    def nodes(self, steps: Array, low: Array, high: Array) -> list[range]:
+        firsts = np.floor(self.place(steps, low)).astype(np.int64) - self.margin
+        stops = np.ceil(self.place(steps, high)).astype(np.int64) + self.margin + 1
+        return list(map(range, firsts.tolist(), stops.tolist()))
 
 
 @dataclass(eq=False)
 class Kernel:
-    """The twisted step has masses[i] at origin + i * spacing; `lost` is the mass trimmed away."""
+    """A twisted sum of steps moves first + i nodes with probability masses[i]."""
 
-    origin: float
+    first: int
     masses: Array
-    lost: float
     _spectra: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, law: Distribution, theta: float, low: float, high: float, spacing: float) -> "Kernel":
-        """By Fourier inversion over a range that holds the step, which is exact on a lattice."""
-        lattice = law.lattice
-        if lattice is None:
-            origin, count = low - RINGING * spacing, math.ceil((high - low) / spacing) + 2 * RINGING
-        else:
-            origin = lattice.offset + math.floor((low - lattice.offset) / spacing) * spacing
-            count = math.ceil((high - origin) / spacing) + 1
-        size = fast_size(count)
+    def of(cls, law: Distribution, theta: float, steps: int, grid: Grid, nodes: range) -> "Kernel":
+        """By Fourier inversion over nodes that hold the sum, which is exact on a lattice."""
+        size = fast_size(len(nodes))
         frequency = 2 * np.pi * np.arange(size // 2 + 1) / size
-        z = theta + 1j * frequency / spacing
-        with np.errstate(divide="ignore", under="ignore"):
-            transform = np.exp(law.cgf(z[:, None]) - float(cgf(law, theta)) - 1j * z.imag * origin)
-        if lattice is None:
+        z = theta + 1j * frequency / grid.spacing
+        with np.errstate(all="ignore"):
+            centred = law.cgf(z[:, None]) - float(cgf(law, theta)) - 1j * z.imag * grid.offset
+            transform = np.exp(steps * centred.real) * np.exp(-1j * steps * centred.imag)
+        if law.lattice is None:
             transform *= _low_pass(frequency, 2.0, 0.16)
-        masses = np.fft.irfft(transform.conj(), size)[:count]
+        masses = np.roll(np.fft.irfft(transform, size), -nodes.start % size)[: len(nodes)]
         if not np.isfinite(masses).all():
             raise NumericalFailure("the transform of the steps could not be evaluated")
-        first, last = (int(np.searchsorted(np.cumsum(np.abs(ends)), 1e-15)) for ends in (masses, masses[::-1]))
-        return cls(origin + first * spacing, masses[first : count - last], 2e-15)
+        head, tail = (int(np.searchsorted(np.cumsum(np.abs(ends)), TRIMMED / 2)) for ends in (masses, masses[::-1]))
+        return cls(nodes.start + head, masses[head : len(nodes) - tail])
 
     def spread(self, masses: Array) -> Array:
         """The masses one step later."""

@@ -65,7 +65,7 @@ class WalkMethod(Method):
         prepared = parts[0] if len(parts) == 1 else self._joined(problem, parts)
         prepared.details = likely_columns(problem) | prepared.details
         if self.needs_light_tail and (twists := np.ravel(prepared.details.get("twist", []))).size:
-            prepared.warnings += problem.law.cautions(twists[-1:])
+            prepared.notes += problem.law.cautions(twists[-1:])
         return prepared
 
     def _joined(self, problem: BoundaryProblem, parts: list[Answer | Sampler]) -> Answer | Sampler:

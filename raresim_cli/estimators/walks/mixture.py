@@ -35,9 +35,11 @@ class BoundaryMixture(WalkMethod):
         if _siegmund_suffices(branch):
             return siegmund_walks(self.name, branch, ruins(branch))
         groups, _ = _covering(branch)
-        last = max(int(group.looks.step.max()) for group in groups)
-        twists = [_twist(branch.law, group, last) for group in groups]
-        sampler = twisted_walks(self.name, branch, twists, _shares(branch.law, groups))
+        looked = np.unique(np.concatenate([group.looks.step for group in groups]))
+        if any(side.dips is not None for side in branch.sides):  # a gentle dip matters if a look beside it does
+            looked = np.union1d(looked, np.minimum(looked + 1, int(branch.n)))
+        twists = [_twist(branch.law, group, int(looked[-1])) for group in groups]
+        sampler = twisted_walks(self.name, branch, twists, _shares(branch.law, groups), looked)
         if not branch.endless:
             verdict = self.verdict(branch, 2)
             if verdict.verdict != "efficient" and failed_assumption(working_profile(branch)) == verdict.reason:

@@ -2,14 +2,10 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from raresim_cli.estimators.base import Budget, Sampler
 from raresim_cli.estimators.walks.method import WalkMethod
-from raresim_cli.estimators.walks.twisted_walks import Twist, twisted_walks
-from raresim_cli.estimators.walks.walker import Steps
+from raresim_cli.estimators.walks.twisted_walks import one_twist
 from raresim_cli.model.boundary import BoundaryProblem
-from raresim_cli.theory.paths.looks import horizon
 from raresim_cli.theory.paths.profile import limit_profile
 from raresim_cli.theory.paths.verdicts import judge_naive
 from raresim_cli.theory.verdict import Verdict
@@ -26,7 +22,7 @@ class BoundaryNaive(WalkMethod):
         return "with n: inf, a walk that escapes ruin would never end: give a finite n" if branch.endless else None
 
     def build(self, branch: BoundaryProblem, budget: Budget) -> Sampler:
-        return twisted_walks(self.name, branch, [Twist(Steps.of(branch.law, 0.0), int(horizon(branch)))], np.ones(1))
+        return one_twist(self.name, branch, 0.0)
 
     def log_guess(self, branch: BoundaryProblem) -> float:
         return 0.0

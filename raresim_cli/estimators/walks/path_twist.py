@@ -10,7 +10,7 @@ from raresim_cli.estimators.walks.guard import guard
 from raresim_cli.estimators.walks.method import WalkMethod
 from raresim_cli.estimators.walks.walker import Paths, Steps, walk, workload
 from raresim_cli.model.boundary import BoundaryProblem
-from raresim_cli.theory.paths.looks import horizon
+from raresim_cli.theory.paths.looks import steps_looked_at
 from raresim_cli.theory.paths.profile import limit_profile, working_profile
 from raresim_cli.theory.paths.verdicts import judge_twist
 from raresim_cli.theory.verdict import Verdict
@@ -37,7 +37,7 @@ class _Legs(Sampler):
 class PathTwist(WalkMethod):
     """Dieker and Mandjes, "Efficient simulation of random walks exceeding a nonlinear boundary", Section 3.
 
-    Steps up to n tau have the twist alpha, step floor(n tau) + 1 the fraction of it that lies before n tau, the rest none.
+    Steps up to n tau have the twist alpha, step floor(n tau) + 1 a fraction of it, and the rest none.
     """
 
     name = "path-twist"
@@ -50,7 +50,8 @@ class PathTwist(WalkMethod):
         aim, theta = working_profile(branch).aim
         fraction, whole = math.modf(round(aim.time * branch.n, 9))
         turn, end = int(whole), int(whole) + (fraction > 0)
-        twists = [(theta, range(turn)), (fraction * theta, range(turn, end)), (0.0, range(end, int(horizon(branch))))]
+        last = int(steps_looked_at(branch)[-1])
+        twists = [(theta, range(turn)), (fraction * theta, range(turn, end)), (0.0, range(end, last))]
         return _Legs(
             algorithm=self.name,
             problem=branch,
@@ -58,7 +59,7 @@ class PathTwist(WalkMethod):
             binomial=theta == 0,
             warnings=guard(branch, self.name, theta, self.verdict(branch, 2)),
             details={"twist": theta},
-            **workload(branch.law, horizon(branch)),
+            **workload(branch.law, last),
         )
 
     def verdict(self, branch: BoundaryProblem, nu: float) -> Verdict:

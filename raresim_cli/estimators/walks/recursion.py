@@ -7,7 +7,8 @@ import numpy as np
 
 from raresim_cli.estimators.base import Answer, Budget, Estimate
 from raresim_cli.estimators.walks.method import WalkMethod
-from raresim_cli.estimators.walks.survivors import Survivors
+from raresim_cli.estimators.walks.survivors import STEP_WORK, Survivors
+from raresim_cli.model.arrays import Array
 from raresim_cli.model.boundary import BoundaryProblem
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.theory.paths.looks import LONGEST_HORIZON, cover, horizon, log_left_out, looks_of
@@ -17,6 +18,7 @@ from raresim_cli.theory.verdict import Verdict
 _CHEAP_WORK, _MOST_WORK = 3e8, 2e10
 _FINE, _GOOD, _USELESS = 1e-9, 1e-4, 0.01
 _SLACK, _MOST_TWISTS = 4.0, 512
+_TOO_LONG = "a grid fine enough for these steps, carried over so many looks, would take too long"
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,14 @@ class Recursion(WalkMethod):
         groups = cover(branch.law, looks, _SLACK, _MOST_TWISTS, by_own_rate=False)
         if groups is None:
             raise NumericalFailure(f"the boundary needs more than {_MOST_TWISTS} twists, each with its own grid")
-        refinement = _Refinement([Survivors(branch, group, looks.least_rate) for group in groups])
+        steps = np.unique(np.concatenate([group.looks.step for group in groups]))
+        ends = np.searchsorted(steps, [group.looks.step.max() for group in groups], "right")
+        if ends.sum() * STEP_WORK > _MOST_WORK / 2:
+            raise NumericalFailure(_TOO_LONG)
+        runs = [
+            Survivors(branch, group, looks.least_rate, steps[:end]) for group, end in zip(groups, ends, strict=True)
+        ]
+        refinement = _Refinement(runs)
         value, error = refinement.run(budget.precision)
         error += math.exp(log_left_out(looks) + looks.least_rate)
         if not error < _USELESS * value:
@@ -87,14 +96,14 @@ class _Refinement:
             if error <= enough or seen <= 4 * unseen or ahead > _MOST_WORK:
                 return value, error
 
-    def _work(self, spacings: np.ndarray) -> float:
+    def _work(self, spacings: Array) -> float:
         return sum(run.work(spacing) for run, spacing in zip(self.runs, spacings, strict=True))
 
-    def _afford(self, levels: list[np.ndarray]) -> None:
+    def _afford(self, levels: list[Array]) -> None:
         if not all(np.all(spacings > 0) for spacings in levels) or sum(map(self._work, levels)) > _MOST_WORK:
-            raise NumericalFailure("a grid fine enough for these steps, carried over this many, would take too long")
+            raise NumericalFailure(_TOO_LONG)
 
-    def _count(self, spacings: np.ndarray) -> tuple[float, float]:
+    def _count(self, spacings: Array) -> tuple[float, float]:
         pairs = list(zip(self.runs, spacings.tolist(), strict=True))
         self.spent += self._work(spacings)
         self.evaluations += sum(int(run.nodes(spacing).sum()) for run, spacing in pairs)

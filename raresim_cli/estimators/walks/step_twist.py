@@ -2,15 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from raresim_cli.estimators.base import Budget, Sampler
 from raresim_cli.estimators.walks.guard import guard
 from raresim_cli.estimators.walks.method import WalkMethod
-from raresim_cli.estimators.walks.twisted_walks import Twist, siegmund_walks, twisted_walks
-from raresim_cli.estimators.walks.walker import Steps
+from raresim_cli.estimators.walks.twisted_walks import one_twist, siegmund_walks
 from raresim_cli.model.boundary import BoundaryProblem
-from raresim_cli.theory.paths.looks import horizon
 from raresim_cli.theory.paths.profile import limit_profile, working_profile
 from raresim_cli.theory.paths.ruin import ruins
 from raresim_cli.theory.paths.verdicts import judge_siegmund, judge_twist
@@ -31,8 +27,7 @@ class StepTwist(WalkMethod):
             sampler = siegmund_walks(self.name, branch, ruins(branch)[:1])
         else:
             _, theta = working_profile(branch).aim
-            twist = Twist(Steps.of(branch.law, theta), int(horizon(branch)))
-            sampler = twisted_walks(self.name, branch, [twist], np.ones(1))
+            sampler = one_twist(self.name, branch, theta)
         warnings = guard(branch, self.name, theta, self.verdict(branch, 2))
         return replace(sampler, warnings=warnings, details={"twist": theta})
 

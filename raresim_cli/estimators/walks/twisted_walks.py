@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.estimators.base import Block, Sampler
-from raresim_cli.estimators.walks.walker import Paths, Steps, walk, workload
+from raresim_cli.estimators.walks.walker import Paths, Steps, leap, stretches, walk, workload
 from raresim_cli.model.arrays import Array, log_sum_exp
 from raresim_cli.model.boundary import MOST_STEPS, BoundaryProblem
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.theory.paths.legendre import variance
+from raresim_cli.theory.paths.looks import steps_looked_at
 from raresim_cli.theory.paths.ruin import Ruin
 
 
@@ -23,9 +24,13 @@ class Twist:
     last: Steps | None = None
     """The law of the last step, for a twist that aims between two steps."""
 
-    def run(self, rng: np.random.Generator, problem: BoundaryProblem, paths: Paths) -> None:
-        whole = self.horizon - (self.last is not None)
-        walk(rng, self.steps, problem.sides, paths, range(whole))
+    def run(self, rng: np.random.Generator, problem: BoundaryProblem, spans: list[range], paths: Paths) -> None:
+        whole, done = self.horizon - (self.last is not None), 0
+        for span in spans:
+            start, stop = min(span.start, whole), min(span.stop, whole)
+            leap(rng, self.steps, paths, start - done)
+            walk(rng, self.steps, problem.sides, paths, range(start, stop))
+            done = stop
         if self.last is not None:
             walk(rng, self.last, problem.sides, paths, range(whole, self.horizon))
 
@@ -46,6 +51,7 @@ class TwistedWalks(Sampler):
     problem: BoundaryProblem
     twists: tuple[Twist, ...]
     shares: Array
+    spans: list[range]
     must_cross: bool = False
     """Every path crosses sooner or later, and the horizon is only a safeguard."""
 
@@ -55,7 +61,7 @@ class TwistedWalks(Sampler):
         paths = Paths.start(rng, self.problem.law, size)
         origin = paths.state.copy()
         for twist, first, last in zip(self.twists, [0, *ends[:-1]], ends, strict=True):
-            twist.run(rng, self.problem, _some(paths, slice(first, last)))
+            twist.run(rng, self.problem, self.spans, _some(paths, slice(first, last)))
         crossed = np.flatnonzero(paths.crossed_at)
         if self.must_cross and len(crossed) < size:
             raise NumericalFailure("a twisted path failed to cross long after it was due: give a finite n")
@@ -71,15 +77,25 @@ def _some(paths: Paths, chosen: slice | Array) -> Paths:
     return Paths(paths.position[chosen], paths.state[chosen], paths.crossed_at[chosen], paths.previous[chosen])
 
 
-def twisted_walks(algorithm: str, problem: BoundaryProblem, twists: list[Twist], shares: Array) -> TwistedWalks:
+def twisted_walks(
+    algorithm: str, problem: BoundaryProblem, twists: list[Twist], shares: Array, looked: Array
+) -> TwistedWalks:
+    """Walks that must look at the steps `looked`, and may leap over the others."""
+    spans = stretches(problem.law, looked)
     return TwistedWalks(
         algorithm=algorithm,
         problem=problem,
         twists=tuple(twists),
         shares=shares,
+        spans=spans,
         binomial=not any(twist.steps.theta for twist in twists),
-        **workload(problem.law, max(twist.horizon for twist in twists)),
+        **workload(problem.law, sum(len(span) + 8 for span in spans)),
     )
+
+
+def one_twist(algorithm: str, problem: BoundaryProblem, theta: float) -> TwistedWalks:
+    looked = steps_looked_at(problem)
+    return twisted_walks(algorithm, problem, [Twist(Steps.of(problem.law, theta), int(looked[-1]))], np.ones(1), looked)
 
 
 def siegmund_walks(algorithm: str, problem: BoundaryProblem, ruins: tuple[Ruin, ...]) -> TwistedWalks:
@@ -94,11 +110,13 @@ def siegmund_walks(algorithm: str, problem: BoundaryProblem, ruins: tuple[Ruin, 
         )
     shares = np.exp([ruins[0].rate - ruin.rate for ruin in ruins]) + 0.01
     length = max(ruin.time + math.sqrt(steps) for ruin, steps in zip(ruins, settling, strict=True))
+    limit = int(200 * longest) + 10_000
     return TwistedWalks(
         algorithm=algorithm,
         problem=problem,
-        twists=tuple(Twist(Steps.of(problem.law, ruin.twist), int(200 * longest) + 10_000) for ruin in ruins),
+        twists=tuple(Twist(Steps.of(problem.law, ruin.twist), limit) for ruin in ruins),
         shares=shares / shares.sum(),
+        spans=[range(limit)],
         must_cross=True,
         **workload(problem.law, length),
     )

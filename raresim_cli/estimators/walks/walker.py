@@ -14,6 +14,7 @@ _SLAB = 1 << 17
 """The most steps drawn at once, over all paths: it fits the processor's cache."""
 _WIDE = 512
 """From this many paths, adding a step at a time beats NumPy's cumsum."""
+_LEAP = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +94,7 @@ def crossings(sides: tuple[Side, ...], done: int, position: Array, slab: Array) 
 def walk(
     rng: np.random.Generator, steps: Steps, sides: tuple[Side, ...], paths: Paths, span: range, stop: bool = True
 ) -> None:
-    """Takes the steps k with k - 1 in `span`. With `stop`, a path ends where it crosses; otherwise it is only marked."""
+    """Takes the steps k with k - 1 in `span`. With `stop` a path ends where it crosses; without, it is marked."""
     alive = np.flatnonzero(paths.crossed_at == 0) if stop else np.arange(len(paths.position))
     position, state, done = paths.position[alive], paths.state[alive], span.start
     while done < span.stop and len(alive):
@@ -116,6 +117,22 @@ def walk(
                 alive, position, state = alive[going], position[going], state[going]
         done += count
     paths.position[alive], paths.state[alive] = position, state
+
+
+def leap(rng: np.random.Generator, steps: Steps, paths: Paths, count: int) -> None:
+    """Moves the paths that have not crossed over `count` independent steps at once, with no look."""
+    alive = np.flatnonzero(paths.crossed_at == 0)
+    if count and len(alive):
+        paths.position[alive] += steps.law.sum_of(count).sample(rng, len(alive))[:, 0]
+
+
+def stretches(law: Distribution, looked: Array) -> list[range]:
+    """Spans for `walk` that hold the steps `looked`, in order. The gaps left between them are worth a `leap`."""
+    if not law.iid or law.sum_of(_LEAP).draw_cost > _LEAP * law.draw_cost / 2:
+        return [range(looked[-1])]
+    starts = np.union1d(np.flatnonzero(np.diff(looked) > _LEAP) + 1, [0])
+    spans = list(map(range, (looked[starts] - 1).tolist(), looked[np.append(starts[1:] - 1, -1)].tolist()))
+    return spans if spans[0].start >= _LEAP else [range(spans[0].stop), *spans[1:]]
 
 
 def workload(law: Distribution, length: float) -> dict[str, Any]:

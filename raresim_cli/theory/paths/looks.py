@@ -66,13 +66,18 @@ def looks_of(problem: BoundaryProblem) -> Looks:
     return looks
 
 
+def steps_looked_at(problem: BoundaryProblem) -> Array:
+    """The steps, of a finite n, during or at the end of which a path can cross."""
+    looked = np.any([side.levels(0, int(problem.n)) < np.inf for side in problem.sides], axis=0)
+    for side in problem.sides:
+        if side.dips is not None:
+            looked[side.dips.step - 1] = True
+    return np.flatnonzero(looked) + 1
+
+
 @lru_cache(maxsize=4)
 def horizon(problem: BoundaryProblem) -> float:
-    """The last step that matters. Without end, what follows it is NEGLIGIBLE beside the most likely look."""
-    if not problem.endless:
-        last = [np.flatnonzero(side.levels(0, int(problem.n)) < np.inf) + 1 for side in problem.sides]
-        last += [side.dips.step for side in problem.sides if side.dips is not None]
-        return int(np.max(np.concatenate(last), initial=1))
+    """For a walk without end, the step after which all is NEGLIGIBLE beside the most likely look."""
     rates = []
     for ruin in ruins(problem):
         step = min(math.ceil(ruin.time), 2**50)

@@ -94,7 +94,7 @@ def path_twist_moment(profile: Profile, nu: float) -> Moment:
 
 @lru_cache(maxsize=64)
 def saddle_shortfall(profile: Profile) -> float:
-    """By how much alpha e(t) - t cgf(alpha) falls below the rate: Sadowsky's (1996) condition (18) is that it never does."""
+    """How far alpha e(t) - t cgf(alpha) falls below the rate. Sadowsky's (1996) condition (18) is: not at all."""
     _, alpha = profile.aim
     growth = float(cgf(profile.law, alpha))
 

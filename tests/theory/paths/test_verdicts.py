@@ -1,0 +1,111 @@
+import math
+
+import numpy as np
+import pytest
+
+from raresim_cli.estimators.base import Budget
+from raresim_cli.estimators.walks.auto import BoundaryAuto
+from raresim_cli.estimators.walks.mixture import BoundaryMixture
+from raresim_cli.estimators.walks.naive import BoundaryNaive
+from raresim_cli.estimators.walks.path_twist import PathTwist
+from raresim_cli.estimators.walks.step_twist import StepTwist
+from raresim_cli.model.distributions.continuous import Laplace, Normal
+from raresim_cli.model.distributions.discrete import Discrete
+from raresim_cli.theory.paths.likely import likely_columns, most_likely_paths
+from raresim_cli.theory.paths.profile import limit_profile
+from tests.estimators.walks.helpers import boundary, problem
+from tests.estimators.walks.oracles import lattice_crossing
+
+TWO_TIMES = "max(0.3, sqrt(t) * (1 + 4*(t - 0.25)^2 * (t - 1)^2))"
+
+
+def verdict(method, task, nu=2):
+    return method.judge(task, [nu])[0]
+
+
+@pytest.mark.parametrize(
+    ("method", "formula", "growth", "sadowsky"),
+    [
+        (PathTwist(), "1 + abs(2*t - 1)", 0, "not applicable"),
+        (StepTwist(), "1 + abs(2*t - 1)", 0, "holds"),
+        (PathTwist(), "1 + abs(t - 0.5)", 0.875, "not applicable"),
+        (StepTwist(), "1 + abs(t - 0.5)", 0, "holds"),
+        (StepTwist(), "1 + abs(t - 0.5) - 0.02 * (2*t - 1)^4", 0, "fails"),
+        (StepTwist(), "1 + abs(t - 0.5) - 0.06 * (2*t - 1)^4", 0.0832, "fails"),
+        (BoundaryMixture(), TWO_TIMES, 0, "not applicable"),
+        (BoundaryAuto(), "sqrt(t)", 0, "not applicable"),
+        (BoundaryNaive(), "1 + abs(t - 0.5)", 1, "not applicable"),
+    ],
+)
+@pytest.mark.parametrize(("mean", "sd"), [(0.0, 1.0), (-3e-9, 1e-9)])
+def test_growth_whatever_the_drift_scale_and_side(method, formula, growth, sadowsky, mean, sd):
+    law = Normal(mean, sd)
+    for task in (
+        problem(100, f"({mean}) * t + {sd} * ({formula})", law=law),
+        problem(100, lower=f"({mean}) * t - {sd} * ({formula})", law=law),
+    ):
+        found = verdict(method, task)
+        assert found.verdict == ("inefficient" if growth else "efficient")
+        assert found.sample_growth == pytest.approx(growth, rel=1e-5)
+        assert found.sadowsky == sadowsky
+
+
+def test_the_witness_is_the_papers_bent_path():
+    found = verdict(PathTwist(), problem(100, "1 + abs(t - 0.5)"))
+    assert found.witness["crossing_time"] == 1
+    assert np.allclose(found.witness["path"], [[0, 0], [0.5, 0.25], [1, 1.5]])
+    assert found.recommendation == "step-twist"
+
+
+def test_a_twist_can_have_a_variance_and_no_stable_error_bars():
+    found = verdict(StepTwist(), problem(100, "1 + abs(t - 0.5) - 0.02 * (2*t - 1)^4"), 4)
+    assert found.sample_growth == pytest.approx((4 - 1.48**2 / 2 - 3 * 0.96) / 3)
+    assert "unstable" in found.reason
+
+
+def test_two_most_likely_times_are_both_found():
+    task = problem(100, TWO_TIMES)
+    assert likely_columns(task)["most_likely_points"] == pytest.approx([0.25, 1], abs=1e-6)
+    assert np.allclose(
+        [ends for path in most_likely_paths(task) for ends in path], [[0, 25], [0, 0.5], [0, 100], [0, 1]]
+    )
+    for method in (PathTwist(), StepTwist()):
+        assert "not unique" in verdict(method, task).reason
+
+
+def test_a_far_side_matters_only_when_near_enough():
+    assert verdict(StepTwist(), problem(10, 1, -3.01)).verdict == "efficient"
+    assert verdict(StepTwist(), problem(10, 1, -2)).sample_growth == pytest.approx(1 - (2 - 2 - 0.5))
+
+
+def test_failed_assumptions_are_named():
+    assert "touches 0" in verdict(StepTwist(), problem(100, "sqrt(t)")).reason
+    found = verdict(PathTwist(), problem(100, 1, law=Laplace(0.0, 1.0)), 4)
+    assert (found.verdict, found.sample_growth) == ("inefficient", None)
+    assert "infinite" in found.reason
+
+
+def test_a_sweep_over_n_shares_one_profile():
+    law, upper = Normal(0.0, 1.0), boundary("1 + t")
+    assert limit_profile(problem(10, upper, law=law)) is limit_profile(problem(99, upper, law=law))
+
+
+@pytest.mark.parametrize("nu", [2, 3])
+def test_predicted_growth_matches_exact_moments(nu):
+    law, formula = Discrete(np.array([-1.0, 1.0]), None), "0.25 + 0.3 * abs(t - 0.5) - 0.06 * (2*t - 1)^4"
+    found = verdict(StepTwist(), problem(100, formula, law=law), nu)
+
+    def log_excess(n):
+        task = problem(n, formula, law=law)
+        theta, levels = StepTwist().prepare(task, Budget()).details["twist"], task.sides[0].levels(0, n)
+
+        def log_weight(k, position):
+            return (nu - 1) * (k * math.log(math.cosh(theta)) - theta * position)
+
+        moment, mean = (lattice_crossing([-1, 1], [0.5, 0.5], levels, log_weight=w) for w in (log_weight, None))
+        return (moment - nu * mean) / (nu - 1)
+
+    assert found.verdict == "inefficient"
+    # The second difference over doublings of n cancels any power of n beside the exponential.
+    growth = (log_excess(2000) - 2 * log_excess(1000) + log_excess(500)) / 500
+    assert growth == pytest.approx(found.sample_growth, rel=0.1)
