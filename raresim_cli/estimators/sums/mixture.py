@@ -21,8 +21,8 @@ class TwistMixture(SumMethod):
     twists = True
 
     def build(self, problem: SetProblem, budget: Budget) -> Sampler:
-        return fitted(MixtureSampler, self.name, problem, tempered=True)
+        return fitted(MixtureSampler, self.name, problem, all_round=True)
 
     def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
         assert isinstance(problem, SetProblem)
-        return judge_cover(problem.law, problem.mean_event, orders, tempered=True)
+        return judge_cover(problem.law, problem.mean_event, orders, all_round=True)

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from raresim_cli.estimators.sums.mixture_parts import Branch, Tempered
+from raresim_cli.estimators.sums.mixture_parts import Branch, all_round_law
 from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler
 from raresim_cli.estimators.sums.payoff import block_size_for
 from raresim_cli.model.arrays import Array, log_sum_exp
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.problems import SetProblem
-from raresim_cli.theory.sets.covering import Cover, cover, independent_axes
+from raresim_cli.theory.sets.covering import Cover, cover
 from raresim_cli.theory.sets.wording import CONSEQUENCE, point_text
 
 _PILOT = 4096
@@ -23,13 +23,13 @@ _MARGIN = 3.0
 """In logarithms: how far a weight may exceed the pilot's largest, or an unseen part the likeliest one found."""
 
 
-def fitted(kind: type[MixtureSampler], name: str, problem: SetProblem, tempered: bool) -> MixtureSampler:
+def fitted(kind: type[MixtureSampler], name: str, problem: SetProblem, all_round: bool) -> MixtureSampler:
     """Shares in proportion to Chernoff's bounds keep every weight bounded, and even shares starve no piece."""
     branches, covers, bounds, notes = [], [], [], []
     for log_weight, law in problem.law.branches():
         total = law.sum_of(problem.n)
         if (found := cover(total, problem.target)).sites or found.doubt < math.inf:
-            branch, rates = _branch(log_weight, total, found, tempered)
+            branch, rates = _branch(log_weight, total, found, all_round)
             branches.append(branch)
             covers.append(found)
             bounds.append(log_weight - rates)
@@ -46,8 +46,9 @@ def fitted(kind: type[MixtureSampler], name: str, problem: SetProblem, tempered:
         cost=cost, block_size=min(block_size_for(cost), block_size_for(20 * len(bounded))), notes=notes,
     )  # fmt: skip
     rng = np.random.Generator(np.random.SFC64(0))
-    if len(bounded) > 1 and (demands := _pilot(sampler, rng)[1]).max() > -np.inf:
-        sampler = replace(sampler, log_shares=_blend((0.8, _normalised(demands)), (0.17, bounded), (0.03, even)))
+    for _ in range((len(bounded) > 1) + (len(bounded) > 16)):
+        if (demands := _pilot(sampler, rng)[1]).max() > -np.inf:
+            sampler = replace(sampler, log_shares=_blend((0.8, _normalised(demands)), (0.17, bounded), (0.03, even)))
     sampler.details["twists"] = sum(len(branch.twists) for branch in branches)
     if doubt := _doubt(sampler, covers, _pilot(sampler, rng)[0]):
         advice = "state the set with any_of and linear bounds if you can, and use auto"
@@ -55,14 +56,14 @@ def fitted(kind: type[MixtureSampler], name: str, problem: SetProblem, tempered:
     return sampler
 
 
-def _branch(log_weight: float, total: Distribution, found: Cover, tempered: bool) -> tuple[Branch, Array]:
-    """With a rate for each part. The tempered law counts for as much as all the twists together."""
+def _branch(log_weight: float, total: Distribution, found: Cover, all_round: bool) -> tuple[Branch, Array]:
+    """With a rate for each part. The all-round law counts for as much as all the twists together."""
     twists = np.array([site.twist for site in found.sites] or [np.zeros(total.dim)])
     rates = np.array([site.rate for site in found.sites] or [max(found.doubt, 0.0)])
-    axes = independent_axes(total) if tempered and len(twists) > 1 and found.curved_rate < math.inf else None
-    if axes is None:
-        return Branch(log_weight, total, twists), rates
-    branch = Branch(log_weight, total, twists, Tempered.around(total, axes, found.curved_rate))
+    wanted = all_round and len(twists) > 1 and found.curved_rate < math.inf
+    branch = Branch(log_weight, total, twists, all_round_law(total, found.curved_rate) if wanted else None)
+    if branch.all_round is None:
+        return branch, rates
     return branch, np.append(rates, -log_sum_exp(-np.maximum(rates, found.curved_rate)))
 
 
@@ -75,14 +76,18 @@ def _blend(*terms: tuple[float, Array]) -> Array:
 
 
 def _pilot(sampler: MixtureSampler, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The log value of every row that hits, and the shares that those call for."""
+    """The log value of every row that hits, and the shares that those call for, but for a factor.
+
+    The variance is least with shares in proportion to the roots of the parts' own second moments.
+    """
     values, demands = [], []
     drawn = zip(sampler.split(sampler.log_shares), sampler.by_branch(rng, _PILOT), strict=True)
     for log_shares, (sums, log_densities, log_weights) in drawn:
         hits = sampler.problem.hits(sums) & (log_weights > -np.inf)
         values.append(log_weights[hits])
-        unseen = np.full(len(log_shares), -np.inf)
-        demands.append(sampler.log_demands(log_shares, log_densities[:, hits], values[-1]) if hits.any() else unseen)
+        portions = log_densities[:, hits] - log_sum_exp(log_densities[:, hits], axis=0)
+        squares = log_sum_exp(portions + 2 * values[-1], axis=1) if hits.any() else -np.inf
+        demands.append((log_shares + squares) / 2)
     return np.concatenate(values), np.concatenate(demands)
 
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import gammaln, ive
 
 from raresim_cli.model.arrays import Array, log_sum_exp
 from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.theory.sets.structure import independent_axes, is_normal, whitening
 
 _MOST_RUNGS = 200
 _RUNG = 1.5
@@ -40,7 +42,8 @@ class Ladder:
 
 def _rungs(law: Distribution, sign: float, depth: float) -> list[float]:
     """Twists out to the given rate, or until the law has shrunk onto an end of its support."""
-    sizes, twist, rate = [], np.zeros(1), 0.0
+    sizes: list[float] = []
+    twist, rate = np.zeros(1), 0.0
     reach, stride = law.reach(np.array([sign])), max(_RUNG, math.sqrt(2 * depth) / _MOST_RUNGS)
     while rate < depth and len(sizes) < _MOST_RUNGS and (variance := law.hessian(twist)[0, 0]) > 0:
         size = abs(twist[0])
@@ -63,10 +66,9 @@ class Tempered:
     axes: Array
     ladders: list[Ladder]
 
-    @classmethod
-    def around(cls, total: Distribution, axes: Array, rate: float) -> "Tempered":
-        temper = min(1.0, total.dim / (2 * max(rate, 0.5)))
-        return cls(axes, [Ladder.reaching(total.linear(axis[None, :]), rate + 20, temper) for axis in axes])
+    @property
+    def cost(self) -> float:
+        return sum(len(ladder.twists) for ladder in self.ladders) / 2
 
     def log_ratio(self, sums: Array) -> Array:
         return np.sum([ladder.log_ratio(y) for ladder, y in zip(self.ladders, self.axes @ sums.T, strict=True)], axis=0)
@@ -76,25 +78,54 @@ class Tempered:
 
 
 @dataclass(frozen=True, eq=False)
+class Shell:
+    """For a normal law: the even mixture of all twists of one length, whose density is a Bessel function."""
+
+    mean: Array
+    axes: Array
+    radius: float
+    cost = 40.0
+
+    def log_ratio(self, sums: Array) -> Array:
+        order = len(self.mean) / 2 - 1
+        t = np.maximum(self.radius * np.linalg.norm((sums - self.mean) @ self.axes.T, axis=1), 1e-6)
+        return gammaln(order + 1) - order * np.log(t / 2) + np.log(ive(order, t)) + t - self.radius**2 / 2
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        directions, noise = rng.standard_normal((2, size, len(self.mean)))
+        shifts = self.radius * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+        return self.mean + (shifts + noise) @ np.linalg.inv(self.axes).T
+
+
+def all_round_law(total: Distribution, rate: float) -> Shell | Tempered | None:
+    """A mixture of twists in every direction, out to the given rate, if the law has one with a known density."""
+    if is_normal(total) and len(axes := whitening(total)) == total.dim:
+        return Shell(total.mean, axes, math.sqrt(max(2 * rate + 2 - total.dim, 1.0)))
+    if (rows := independent_axes(total)) is None:
+        return None
+    temper = min(1.0, total.dim / (2 * max(rate, 0.5)))
+    return Tempered(rows, [Ladder.reaching(total.linear(row[None, :]), rate + 20, temper) for row in rows])
+
+
+@dataclass(frozen=True, eq=False)
 class Branch:
-    """The parts for one branch: a twist each, and last, perhaps, a tempered law."""
+    """The parts for one branch: a twist each, and last, perhaps, an all-round law."""
 
     log_weight: float
     total: Distribution
     twists: Array
-    tempered: Tempered | None = None
+    all_round: Shell | Tempered | None = None
 
     def __len__(self) -> int:
-        return len(self.twists) + (self.tempered is not None)
+        return len(self.twists) + (self.all_round is not None)
 
     @property
     def cost(self) -> float:
-        rungs = sum(len(ladder.twists) for ladder in self.tempered.ladders) if self.tempered else 0
-        return self.total.draw_cost + (len(self) + rungs) / 2
+        return self.total.draw_cost + len(self) / 2 + (self.all_round.cost if self.all_round else 0)
 
     @cached_property
-    def _laws(self) -> list[Distribution | Tempered]:
-        return [self.total.twisted(twist) for twist in self.twists] + ([self.tempered] if self.tempered else [])
+    def _laws(self) -> list[Distribution | Shell | Tempered]:
+        return [self.total.twisted(twist) for twist in self.twists] + ([self.all_round] if self.all_round else [])
 
     @cached_property
     def _cgfs(self) -> Array:
@@ -103,7 +134,7 @@ class Branch:
     def log_ratios(self, sums: Array) -> Array:
         """The log density of each part over the branch's own: (size, dim) to (parts, size)."""
         ratios = self.twists @ sums.T - self._cgfs
-        return np.vstack([ratios, self.tempered.log_ratio(sums)]) if self.tempered else ratios
+        return np.vstack([ratios, self.all_round.log_ratio(sums)]) if self.all_round else ratios
 
     def sample(self, rng: np.random.Generator, counts: Array) -> Array:
         """So many sums from each part, in the parts' order."""

@@ -27,10 +27,6 @@ class MixtureSampler(WeightedSampler):
     def log_weights(self, log_densities: Array, parts: Array) -> Array:
         return -log_sum_exp(log_densities, axis=0)
 
-    def log_demands(self, log_shares: Array, log_densities: Array, log_values: Array) -> Array:
-        """The shares that a pilot calls for, but for a factor: each part's portion of the probability."""
-        return log_sum_exp(log_densities - log_sum_exp(log_densities, axis=0) + log_values, axis=1)
-
     def by_branch(self, rng: np.random.Generator, size: int) -> Iterator[tuple[Array, Array, Array]]:
         """Sums, the parts' log densities at them, and their log weights."""
         shares = np.exp(self.log_shares)

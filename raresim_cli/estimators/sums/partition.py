@@ -7,10 +7,10 @@ import numpy as np
 
 from raresim_cli.estimators.base import Budget, Sampler
 from raresim_cli.estimators.sum_method import SumMethod
-from raresim_cli.estimators.sums.mixture_parts import Branch
 from raresim_cli.estimators.sums.mixture_fit import fitted
+from raresim_cli.estimators.sums.mixture_parts import Branch
 from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler
-from raresim_cli.model.arrays import Array, log_sum_exp
+from raresim_cli.model.arrays import Array
 from raresim_cli.model.problems import Problem, SetProblem
 from raresim_cli.theory.sets.covering import judge_cover
 from raresim_cli.theory.verdict import Verdict
@@ -30,11 +30,11 @@ class Partition(SumMethod):
     twists = True
 
     def build(self, problem: SetProblem, budget: Budget) -> Sampler:
-        return fitted(_PartitionSampler, self.name, problem, tempered=False)
+        return fitted(_PartitionSampler, self.name, problem, all_round=False)
 
     def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
         assert isinstance(problem, SetProblem)
-        return judge_cover(problem.law, problem.mean_event, orders, tempered=False)
+        return judge_cover(problem.law, problem.mean_event, orders, all_round=False)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -51,8 +51,3 @@ class _PartitionSampler(MixtureSampler):
     def log_weights(self, log_densities: Array, parts: Array) -> Array:
         own = log_densities[parts, np.arange(len(parts))]
         return np.where(own > -np.inf, -own, -np.inf)
-
-    def log_demands(self, log_shares: Array, log_densities: Array, log_values: Array) -> Array:
-        """The variance is least with shares in proportion to the roots of the parts' own second moments."""
-        squares = np.where(log_densities > -np.inf, 2 * log_values, -np.inf)
-        return (log_shares + log_sum_exp(squares, axis=1)) / 2

@@ -64,7 +64,8 @@ class _Inclusion:
         return float(log_sum_exp(np.array(bounds)))
 
     def _union(self, pieces: list[Event]) -> Enclosure:
-        total, earlier = ZERO, []
+        total = ZERO
+        earlier: list[Event] = []
         for log_bound, piece in sorted(((self._log_bound(piece), piece) for piece in pieces), key=lambda p: -p[0]):
             if log_bound == -math.inf:
                 break

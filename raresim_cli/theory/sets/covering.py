@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.events import Event, Region
 from raresim_cli.theory.saddle import DominatingPoint, dominating_point
 from raresim_cli.theory.sets import wording
 from raresim_cli.theory.sets.landscape import Landscape, landscape, listed
 from raresim_cli.theory.sets.minima import curved_minima, layout, untied
-from raresim_cli.theory.sets.search import entry_twists, twisted_means, whitening
+from raresim_cli.theory.sets.search import entry_twists, twisted_means
+from raresim_cli.theory.sets.structure import independent_axes
 from raresim_cli.theory.sets.verdicts import blank_verdict
 from raresim_cli.theory.verdict import TOLERANCE, Verdict
 
-_MOST_TWISTS = 128
+_MOST_TWISTS = 192
 """For one curved piece."""
 _SLACK = 0.5
 """A point counts as covered when some twist's log likelihood ratio there is within this of the piece's rate."""
@@ -62,56 +62,34 @@ def _edge(law: Distribution, region: Region) -> list[DominatingPoint]:
 
 
 def _covering_sites(law: Distribution, candidates: list[DominatingPoint]) -> list[DominatingPoint]:
-    """Adds the most likely point that is not yet covered, until none is left."""
-    points = np.array([candidate.point for candidate in candidates])
-    sites, bare = [], np.ones(len(candidates), bool)
-    while bare.any() and len(sites) < _MOST_TWISTS:
-        first = int(np.argmax(bare))
-        sites.append(site := candidates[first])
-        bare &= points @ site.twist - law.cgf(site.twist) < candidates[0].rate - _SLACK
-        bare[first] = False
+    """From the likeliest point on, adds the one that would add most to the variance, until all are covered."""
+    points, rates = np.array([c.point for c in candidates]), np.array([c.rate for c in candidates])
+    sites, log_ratios = candidates[:1], np.full(len(candidates), -np.inf)
+    while 0 < len(sites) < _MOST_TWISTS:
+        log_ratios = np.maximum(log_ratios, points @ sites[-1].twist - law.cgf(sites[-1].twist))
+        if not (bare := log_ratios < rates[0] - _SLACK).any():
+            break
+        sites.append(candidates[np.argmin(np.where(bare, rates + log_ratios, np.inf))])
     return sites
 
 
-def independent_axes(law: Distribution) -> Array | None:
-    """Rows b for which the b.X are independent, if there is such a basis.
-
-    It makes the covariance diagonal under every twist, so two twists fix it, and the cgf at others confirms it.
-    """
-    if all(factor.dim == 1 for _, factor in law.factors()):
-        return np.eye(law.dim)
-    basis = whitening(law)
-    if len(basis) < law.dim:
-        return None
-    trials = np.random.Generator(np.random.SFC64(0)).standard_normal((4, law.dim))
-    for size in 0.25 ** np.arange(-2, 6):
-        if np.isfinite(law.cgf(2 * size * trials @ basis)).all():
-            axes = np.linalg.eigh(basis @ law.hessian(size * trials[0] @ basis) @ basis.T)[1].T @ basis
-            parts = size * trials[:, :, None] * axes
-            together, apart = law.cgf(parts.sum(axis=1)), law.cgf(parts)
-            error = np.abs(together - apart.sum(axis=1))
-            if np.isfinite(error).all():
-                return axes if (error <= 1e-9 * (size**2 + np.abs(apart).sum(axis=1))).all() else None
-    return None
-
-
-def judge_cover(law: Distribution, event: Event, orders: Sequence[float], tempered: bool) -> list[Verdict]:
-    """The covering condition. `tempered` says that the method also spreads twists over every direction if it can."""
+def judge_cover(law: Distribution, event: Event, orders: Sequence[float], all_round: bool) -> list[Verdict]:
+    """The covering condition. `all_round` says that the method also spreads twists over every direction if it can."""
     found = landscape(law, event)
     verdicts = []
     for nu in orders:
         blank = blank_verdict(found, nu)
         if found.points:
-            holds, reason = _covering_condition(found, nu, tempered)
+            holds, reason = _covering_condition(found, nu, all_round)
             twists = [listed(point.twist) for point in found.minima.points[:16]]
-            blank = replace(blank, reason=reason, twist=twists, recommendation=None if tempered else "mixture")
+            blank = replace(blank, reason=reason, twist=twists, recommendation=None if all_round else "mixture")
             if holds:
                 blank = replace(blank, verdict="efficient", moment_rate=nu * found.rate, recommendation=None)
         verdicts.append(blank)
     return verdicts
 
 
-def _covering_condition(found: Landscape, nu: float, tempered: bool) -> tuple[bool, str]:
+def _covering_condition(found: Landscape, nu: float, all_round: bool) -> tuple[bool, str]:
     """The condition is I(x) + (nu - 1) max over the twists of [twist.x - cgf(twist)] >= nu I(A) all over the set."""
     if not found.conclusive:
         return False, f"Every point that was found has a twist of its own, {wording.UNSURE}"
@@ -120,7 +98,7 @@ def _covering_condition(found: Landscape, nu: float, tempered: bool) -> tuple[bo
         for region in layout(branch, found.event).curved:
             if _finitely_covered(branch, region, nu, found.rate):
                 continue
-            if branch.dim > 2 and not (tempered and independent_axes(branch) is not None):
+            if branch.dim > 2 and not (all_round and independent_axes(branch) is not None):
                 return False, (
                     "The twists of the set's locally most likely points do not cover its curved edge, and in "
                     f"{branch.dim} dimensions the further twists that are added as n grows may not suffice."

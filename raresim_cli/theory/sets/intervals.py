@@ -97,6 +97,13 @@ def _halfway(low: Array, high: Array) -> Array:
 
 def _roots(function: Expression, low: float, high: float) -> Array | None:
     """Where the function changes sign or stops being defined; None if interval arithmetic cannot isolate that."""
+
+    def values(ranks: Array) -> Array:
+        return function.evaluate({"x1": _doubles(ranks)})
+
+    def signs(ranks: Array) -> Array:
+        return np.nan_to_num(np.sign(values(ranks)), nan=2.0)
+
     cells = _ranks(np.array([[low, high]]))
     while 0 < len(cells) <= _MOST_CELLS and (cells[:, 0] + 1 < cells[:, 1]).any():
         for _ in range(4 if len(cells) < 256 else 1):
@@ -105,16 +112,11 @@ def _roots(function: Expression, low: float, high: float) -> Array | None:
         cells = cells[cells[:, 0] < cells[:, 1]]
         found = formula_range(function, _doubles(cells[:, :1]), _doubles(cells[:, 1:]))
         level = (found.low > 0) | (found.high < 0) | (found.low == found.high)
-        cells = cells[~(found.void | (level & ~found.holed))]
+        # A pole at the very end of a cell does not show in its range.
+        cells = cells[~(found.void | (level & ~found.holed)) | (signs(cells[:, 0]) != signs(cells[:, 1]))]
     corners = _doubles(cells)
     if (np.diff(corners)[:, 0] > np.maximum(1e-5 * np.abs(corners[:, 0]), 1 / _FAR)).any():
         return None
-
-    def values(ranks: Array) -> Array:
-        return function.evaluate({"x1": _doubles(ranks)})
-
-    def signs(ranks: Array) -> Array:
-        return np.nan_to_num(np.sign(values(ranks)), nan=2.0)
 
     left, right = cells[signs(cells[:, 0]) != signs(cells[:, 1])].T
     while (left + 1 < right).any():

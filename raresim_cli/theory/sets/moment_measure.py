@@ -65,7 +65,8 @@ class _Quadrature:
         typical = law.sample(np.random.Generator(np.random.SFC64(0)), 256)[:, 0]
         self.spread = 1 / (max(unit_twist(law, np.array([sign])) for sign in (1.0, -1.0)) or 1 / np.ptp(typical))
         atoms = law.atoms()
-        self.atoms, self.last_atoms = _atoms(*atoms, law) if atoms else (np.zeros(0), np.zeros(0, bool))
+        listed: tuple[Array, Array] = _atoms(*atoms, law) if atoms else (np.zeros(0), np.zeros(0, bool))
+        self.atoms, self.last_atoms = listed
         edges = np.zeros(0) if atoms and atoms[0] == 0 else self._edges(np.sort(typical), points)
         self.panels = np.stack([edges[:-1], edges[1:]], axis=1)
 

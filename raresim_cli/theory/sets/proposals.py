@@ -14,6 +14,7 @@ from raresim_cli.theory.saddle import DominatingPoint
 from raresim_cli.theory.sets.landscape import landscape
 from raresim_cli.theory.sets.minima import Minima, layout, minima
 from raresim_cli.theory.sets.moment_measure import moment_measure
+from raresim_cli.theory.sets.structure import is_normal
 
 
 def variance_rate_function(law: Distribution, proposal: Distribution, points: Array, nu: float = 2) -> Array:
@@ -32,7 +33,7 @@ def proposal_minima(law: Distribution, proposal: Distribution, event: Event, nu:
         raise NumericalFailure("the likelihood ratio needs independent steps and both laws' densities")
     if law.dim == 1:
         return _on_line(law, proposal, event, nu)
-    if _is_normal(law) and _is_normal(proposal):
+    if is_normal(law) and is_normal(proposal):
         return _of_normals(law, proposal, event, nu)
     if all(factor.dim == 1 for each in (law, proposal) for _, factor in each.factors()):
         return _of_factors(law, proposal, event, nu)
@@ -60,18 +61,6 @@ def _on_line(law: Distribution, proposal: Distribution, event: Event, nu: float)
 
     points = nearest(pieces.convex)
     return Minima(points, min((point.rate for point in points + nearest(pieces.unresolved)), default=math.inf))
-
-
-def _is_normal(law: Distribution) -> bool:
-    """A normal law alone keeps its covariance under every twist."""
-    covariance = law.hessian(np.zeros(law.dim))
-    if not (np.isfinite(covariance).all() and (np.diag(covariance) > 0).all()):
-        return False
-    size = np.sqrt(np.diag(covariance))
-    twists = 3 * np.random.Generator(np.random.SFC64(0)).standard_normal((4, law.dim)) / size
-    if not np.isfinite(law.cgf(twists)).all():
-        return False
-    return bool(np.abs((law.hessian(twists) - covariance) / np.outer(size, size)).max() < 1e-10)
 
 
 def _of_normals(law: Distribution, proposal: Distribution, event: Event, nu: float) -> Minima:

@@ -13,19 +13,10 @@ from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.events import Region
 from raresim_cli.theory.saddle import DominatingPoint
 from raresim_cli.theory.sets.shape import margins
+from raresim_cli.theory.sets.structure import whitening
 
 _RAYS = 512
 _STARTS = 12
-
-
-def whitening(law: Distribution) -> Array:
-    """Rows: twists that move the mean by one standard deviation, in uncorrelated directions."""
-    covariance = law.hessian(np.zeros(law.dim))
-    size = np.sqrt(np.diag(covariance))
-    size = np.where(size > 0, size, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
-    kept = values > 1e-12
-    return (vectors[:, kept] / np.sqrt(values[kept])).T / size
 
 
 def twisted_means(law: Distribution, twists: Array) -> tuple[Array, Array]:
@@ -42,8 +33,11 @@ def twisted_means(law: Distribution, twists: Array) -> tuple[Array, Array]:
 def _directions(law: Distribution) -> Array:
     """The axes, the principal axes and a fixed spread of others, each of unit length."""
     basis = whitening(law)
-    spread = np.random.Generator(np.random.SFC64(0)).standard_normal((_RAYS, len(basis))) @ basis
-    rays = np.concatenate([np.eye(law.dim), -np.eye(law.dim), basis, -basis, spread])
+    spread = np.random.Generator(np.random.SFC64(0)).standard_normal((_RAYS, len(basis)))
+    if len(basis) == 2:
+        angles = np.pi * (3 - np.sqrt(5)) * np.arange(1, _RAYS + 1)
+        spread = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    rays = np.concatenate([np.eye(law.dim), -np.eye(law.dim), basis, -basis, spread @ basis])
     variances = np.einsum("ij,jk,ik->i", rays, law.hessian(np.zeros(law.dim)), rays)
     return rays[variances > 0] / np.sqrt(variances[variances > 0])[:, None]
 
@@ -83,7 +77,8 @@ def local_minima(law: Distribution, region: Region, tilt: Array, more_starts: Ar
 
 
 def _apart(twists: Array, offsets: Array, values: Array) -> list[int]:
-    chosen, free = [], np.ones(len(values), bool)
+    chosen: list[int] = []
+    free = np.ones(len(values), bool)
     lengths = np.sum(twists * offsets, axis=1)
     while free.any() and len(chosen) < max(_STARTS, 2 * twists.shape[1]):
         chosen.append(best := int(np.argmin(np.where(free, values, np.inf))))
