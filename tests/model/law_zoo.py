@@ -10,6 +10,8 @@ from raresim_cli.model.distributions.empirical import Empirical
 from raresim_cli.model.distributions.linear import independent, multivariate_normal, weighted_sum
 from raresim_cli.model.distributions.markov import markov_additive
 from raresim_cli.model.distributions.mixture import Mixture, PathMixture
+from raresim_cli.model.distributions.numerical.limits import clipped, truncated
+from raresim_cli.model.distributions.numerical.scipy_law import scipy_law
 from raresim_cli.model.distributions.terms import Terms
 
 
@@ -73,6 +75,10 @@ LAWS = {
     "compound lattice": Compound(Discrete([1, 3]), Discrete([0.5, 1.5])),
     "compound vector": Compound(NegativeBinomial(3, 0.6), PAIR),
     "compound coordinate": Compound(Poisson(2), PAIR).linear(np.array([[0.0, 2.0]]), np.array([1.0])),
+    "weibull": scipy_law("weibull_min", {"c": 2}),
+    "clipped laplace": clipped(Laplace(0, 1), -1, 2),
+    "truncated normal": truncated(Normal(0, 1), 0.5, np.inf),
+    "limited claims": Compound(Poisson(2), clipped(scipy_law("lognorm", {"s": 1}), -np.inf, 5)),
     **{f"{name} sum": chain.sum_of(11) for name, chain in CHAINS.items()},
 }
 

@@ -309,7 +309,8 @@ class Uniform(Family):
         """The end that the twist favours, the signed width that leads to it, and the twist in units of that width."""
         up = z.real > 0
         width = np.where(up, self.high - self.low, self.low - self.high)
-        return np.where(up, self.high, self.low), width, z * width
+        edge: Parameter = np.where(up, self.high, self.low)
+        return edge, width, z * width
 
     def _flat_cgf(self, z: Array) -> Array:
         u = z * (self.high - self.low)

@@ -133,11 +133,14 @@ class Discrete(Distribution):
     def cgf_error(self, z: Array) -> float:
         weights = self._weights(z.real)
         if self._is_near(z):
-            size = np.abs(z) @ (np.abs(self._centre) + 2 * weights @ np.abs(self._centred))
+            size = np.abs(z) @ (
+                np.abs(self._centre) + (weights * (2 - self.log_probabilities / 4)) @ np.abs(self._centred)
+            )
         else:
-            size = weights @ (np.abs(self.values) @ np.abs(z) - self.log_probabilities) + 1 - weights.max()
+            entropy = -(weights + self._probabilities) @ self.log_probabilities
+            size = weights @ np.abs(self.values) @ np.abs(z) + entropy + (1 - weights.max())
         # The fast sum is not used at low frequencies; the factor leaves room for nodes well beyond z.
-        fast = EXPONENTIAL_SUM_ERROR * min(1.0, 16 * abs(z.imag[0]) * self._radius[0]) if self._many else 0.0
+        fast = EXPONENTIAL_SUM_ERROR * min(1.0, 16 * abs(z.imag[0]) * self._radius[0]) ** 2 if self._many else 0.0
         return float(4 * EPS * size + fast)
 
     def reach(self, direction: Array) -> float:

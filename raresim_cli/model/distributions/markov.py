@@ -86,7 +86,7 @@ class MarkovAdditive(Choice):
     @quiet
     def _root(self, exponents: Array) -> tuple[Array, Array]:
         """`perron`, for the kernel whose laws have these real log weights."""
-        valid = np.isfinite(exponents).all(axis=-1)
+        valid = np.asarray(np.isfinite(exponents).all(axis=-1))
         by_move = np.where(valid[..., None], exponents, 0.0)[..., self.which]
         log_root, log_vector = log_perron(self.log_transition + by_move)
         # The stationary law is a left eigenvector of the transition matrix, so root - 1 needs no subtraction.
@@ -96,7 +96,7 @@ class MarkovAdditive(Choice):
         return np.where(valid, log_root, np.inf), log_vector
 
     def perron(self, theta: Array) -> tuple[Array, Array]:
-        """The log root, shape (...), and the log of the right eigenvector, shape (..., states), of the twisted kernel."""
+        """The logs of the twisted kernel's root, shape (...), and right eigenvector, shape (..., states)."""
         return self._root(self._cgfs(theta))
 
     def cgf(self, z: Array) -> Array:

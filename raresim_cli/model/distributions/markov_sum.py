@@ -42,8 +42,8 @@ def _bridge(first: Array, second: Array) -> tuple[Array, Array]:
 class MarkovSum(Choice):
     """A path has a probability in proportion to its initial weight times the weights of its moves.
 
-    The weights need not be stochastic. A twist then only changes them, and the correction for the finite horizon (Doob's
-    h-transform) is implicit.
+    The weights need not be stochastic. A twist then only changes them, and the correction for the finite horizon
+    (Doob's h-transform) is implicit.
     """
 
     def __init__(
@@ -140,14 +140,18 @@ class MarkovSum(Choice):
         each = max(law.cgf_error(z) for law in self.laws) + 4 * EPS * (2 + cgfs)
         return float(self.n * each + 4 * EPS * (8 + abs(self._log_norm)))
 
-    @quiet
     def extent(self, direction: Array) -> float:
+        return self._greatest(np.array([law.extent(direction) for law in self.laws]))
+
+    @quiet
+    def _greatest(self, gains: Array) -> float:
+        """The greatest total of the laws' gains along a possible path."""
+
         def join(first: Array, second: Array) -> Array:
             return np.fmax.reduce(np.add(*_pairs(first, second)), axis=-1, initial=-np.inf)
 
-        extents = np.array([law.extent(direction) for law in self.laws])
         start = np.where(self._ends[0] > -np.inf, 0.0, -np.inf)
-        step = np.where(self.log_moves > -np.inf, extents[self.which], -np.inf)[None]
+        step = np.where(self.log_moves > -np.inf, gains[self.which], -np.inf)[None]
         return float(self._whole(start, step, self._ends[1], join)[0, 0, 0])
 
     @cached_property
@@ -157,7 +161,7 @@ class MarkovSum(Choice):
         base = lattice_of_union(lattices)
         if base is None or base.span == 0:
             return base and Lattice(self.n * base.offset, 0.0)
-        table = np.rint([(each.offset - base.offset, each.span) for each in lattices if each] / np.float64(base.span))
+        table = np.rint(np.array([(each.offset - base.offset, each.span) for each in lattices if each]) / base.span)
         if self.n * np.abs(table).max() > 2**60:
             return Lattice(self.n * base.offset, base.span)
 
@@ -167,7 +171,7 @@ class MarkovSum(Choice):
                 for operation, left, right in zip((np.logical_and, np.add, np.gcd), first, second, strict=True)
             )
             offset = np.take_along_axis(offsets, possible.argmax(axis=-1)[..., None], axis=-1)
-            return possible.any(axis=-1), offset[..., 0], np.gcd.reduce(np.gcd(offsets - offset, spans) * possible, -1)
+            return possible.max(axis=-1), offset[..., 0], np.gcd.reduce(np.gcd(offsets - offset, spans) * possible, -1)
 
         start, end = ((weight > -np.inf, *np.zeros((2, *weight.shape), np.int64)) for weight in self._ends)
         step = (self.log_moves[None] > -np.inf, *table.T.astype(np.int64)[:, None, self.which])
@@ -195,7 +199,7 @@ class MarkovSum(Choice):
         log_mass = float(self._log_mean(log_masses))
         if log_mass == -np.inf:
             return None
-        if not log_masses.any():
+        if self._greatest(-log_masses) == 0:
             return 0.0, self
         # A law without atoms is never drawn from, so any other may stand in for it.
         spare = next(atoms[1] for atoms in found if atoms)

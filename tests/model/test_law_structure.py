@@ -1,0 +1,141 @@
+"""Lattices, exact convolutions, simplification, cautions and refusals."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from raresim_cli.model.distributions.compound import Compound
+from raresim_cli.model.distributions.continuous import Gamma, Normal, Uniform
+from raresim_cli.model.distributions.counts import Binomial, NegativeBinomial, Poisson
+from raresim_cli.model.distributions.discrete import Discrete
+from raresim_cli.model.distributions.empirical import Empirical
+from raresim_cli.model.distributions.linear import independent, multivariate_normal, weighted_sum
+from raresim_cli.model.distributions.mixture import Mixture, PathMixture
+from raresim_cli.model.distributions.terms import Terms
+from raresim_cli.model.errors import ModelError
+from tests.model.law_zoo import CHAINS, DICE, ONE, PAIR, STICKY, ZERO, by_arrival
+
+CHAIN, REGIMES = CHAINS["chain"], PathMixture([ZERO, ONE], [1, 1])
+
+
+@pytest.mark.parametrize("span", [1, 0.1, 0.01, 1 / 3, 1e-20, 2.5e7, 1e20, np.pi])
+def test_spans_are_found_through_rounding(span):
+    rng = np.random.default_rng(0)
+    for most in (5, 1000, 10**6):
+        for _ in range(10):
+            whole = np.append(rng.integers(-most, most, 4), [3, 4 + most])
+            found = Discrete(whole * span).lattice.span
+            assert found == pytest.approx(span * np.gcd.reduce(np.diff(whole)), rel=1e-12, abs=0)
+    assert weighted_sum([Poisson(1)] * 2, [6 * span, -15 * span]).lattice.span == pytest.approx(
+        3 * span, abs=0, rel=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        Discrete([0, 1, np.sqrt(2), np.pi]),
+        Discrete([0, 1e-20, 1]),
+        Discrete([0, 1, 1e9]),
+        weighted_sum([Poisson(1)] * 2, [1, 1e-20]),
+        weighted_sum([Poisson(1), Normal(0, 1)]),
+    ],
+)
+def test_no_lattice(law):
+    assert law.lattice is None
+
+
+def test_small_sums_are_exact_with_their_gaps():
+    assert Discrete([0, 0.3, 1]).sum_of(2).values[:, 0] == pytest.approx([0, 0.3, 0.6, 1, 1.3, 2])
+    total = Discrete([0, 1], [1 - 1e-200, 1e-200]).sum_of(1000)
+    assert total.log_probabilities == pytest.approx(stats.binom.logpmf(np.arange(1001), 1000, 1e-200), rel=1e-12)
+    masses = np.polynomial.polynomial.polypow(np.full(6, 1 / 6), 37)
+    assert DICE.sum_of(37).log_probabilities == pytest.approx(np.log(masses), rel=1e-13)
+
+
+def test_a_coordinate_forgets_the_others():
+    second = np.array([[0.0, 1.0]])
+    mixed = Mixture([PAIR, independent([Normal(0, 1), ONE])], [1, 1])
+    for law in (
+        PAIR,
+        mixed,
+        mixed.sum_of(50),
+        Compound(Poisson(2), mixed),
+        independent([Normal(0, 1), CHAIN]).sum_of(9),
+    ):
+        coordinate = law.linear(second)
+        assert coordinate.lattice.span == 1 and coordinate.atoms()[0] == 0 and coordinate.support[0] == 0
+    assert PAIR.linear(second) is PAIR.parts[1][0] and PAIR.linear(np.eye(2)).dim == 2
+
+
+def test_factors_are_the_independent_groups():
+    normal = multivariate_normal(np.zeros(3), [[1, 0, 0.5], [0, 1e-40, 0], [0.5, 0, 1]])
+    groups = [group.tolist() for group, _ in independent([normal, PAIR]).sum_of(3).factors()]
+    assert groups == [[0, 2], [1], [3], [4]]
+
+
+def test_multivariate_normal_density():
+    cov, x = np.array([[2, 0.7], [0.7, 1]]), np.array([[0.3, -2], [4, 1]])
+    law = multivariate_normal([1e-20, 0], cov * np.outer([1e-20, 1], [1e-20, 1]))
+    truth = stats.multivariate_normal([1, 0], cov).logpdf(x) + np.log(1e20)
+    assert law.log_density(x * [1e-20, 1]) == pytest.approx(truth)
+    assert not multivariate_normal([0, 0], [[1, 2], [2, 4]]).has_density
+
+
+def test_compound_atom_and_domain():
+    law = Compound(NegativeBinomial(3, 0.25), Gamma(1, 2e-20))
+    assert law.atoms()[0] == pytest.approx(3 * np.log(0.25)) and law.atoms()[1].support == (0, 0)
+    assert law.domain[1] == pytest.approx(0.5e-20, rel=1e-13, abs=0)
+    assert Compound(Poisson(1e6), Gamma(1, 1)).atoms()[0] == -1e6
+    assert Mixture([ZERO, Gamma(1, 1)], [1, 1e-30]).atoms()[0] == pytest.approx(-1e-30, rel=1e-12, abs=0)
+
+
+def test_thin_data_is_noted_through_every_combinator():
+    data = Empirical(np.append(np.linspace(0, 1, 999), 10))
+    assert not data.cautions(np.array([-1.0])) and not data.cautions(np.zeros(1))
+    for law in (
+        data,
+        data.linear(np.array([[2.0]]), np.ones(1)),
+        weighted_sum([data, Normal(0, 1)]),
+        Compound(Poisson(1), data),
+        Mixture([data, ONE], [1, 1]),
+        by_arrival(STICKY, None, [data, ONE]),
+    ):
+        (text,) = law.cautions(np.array([0.5]))
+        assert "the most extreme of the 1,000 observations" in text
+
+
+@pytest.mark.parametrize(
+    ("build", "key", "words"),
+    [
+        (lambda: Normal(0, -1), "sd", "0 or more"),
+        (lambda: Gamma(np.nan, 1), "shape", "positive"),
+        (lambda: Uniform(2, 1), "high", "less than low"),
+        (lambda: Binomial(2.5, 0.5), "trials", "whole number"),
+        (lambda: Binomial(1, np.array([0.5, 1.5])), "p", "entry 2"),
+        (lambda: Normal(np.zeros(2), np.ones(3)), "sd", "mean has 2 and sd has 3"),
+        (lambda: Terms(Poisson(np.ones(2)), np.ones(3)), "weights", "2 terms but 3 weights"),
+        (lambda: Discrete([1, 2], [0.5, 0.4]), "probabilities", "add to 0.9"),
+        (lambda: Discrete([1, 2], [1.0]), "probabilities", "2 values but 1"),
+        (lambda: Discrete([]), "values", "finite numbers"),
+        (lambda: multivariate_normal([0, 0], [[1, 2], [2, 1]]), "cov", "positive semi-definite"),
+        (lambda: multivariate_normal([0, 0], [[1, 0], [0, -1e-40]]), "cov", "positive semi-definite"),
+        (lambda: multivariate_normal([0, 0], [[1, 1e-20], [1e-20, 0]]), "cov", "positive semi-definite"),
+        (lambda: multivariate_normal([0, 0], [[1, 0.5], [0, 1]]), "cov", "symmetric"),
+        (lambda: PAIR.linear(np.ones((1, 3))), "matrix", "the law has 2"),
+        (lambda: Mixture([ONE, PAIR], [1, 1]), "components", "same dimension"),
+        (lambda: Mixture([ONE, ZERO], [1, -1]), "weights", "0 or more"),
+        (lambda: Mixture([CHAIN, ONE], [1, 1]), "components", "markov"),
+        (lambda: Compound(Poisson(1), REGIMES), "severity", "per: path"),
+        (lambda: Compound(Gamma(1, 1), ONE), "count", "0, 1, 2"),
+        (lambda: Compound(Discrete([0, 0.5]), ONE), "count", "0, 1, 2"),
+        (lambda: by_arrival(STICKY, None, [REGIMES, ONE]), "increments", "per: path"),
+        (lambda: by_arrival([[0.9, 0.1], [0.5, 0.6]], None, [ZERO, ONE]), "transition", "not stochastic.*row 2"),
+        (lambda: by_arrival([[1, 0], [0.5, 0.5]], None, [ZERO, ONE]), "transition", "not irreducible: state 2"),
+        (lambda: by_arrival(STICKY, [1, 0, 0], [ZERO, ONE]), "initial", "2 probabilities"),
+    ],
+)
+def test_refusals_name_the_key_and_the_cause(build, key, words):
+    with pytest.raises(ModelError, match=words) as caught:
+        build()
+    assert caught.value.key == key
