@@ -77,7 +77,7 @@ class Density(Measure):
         brink = np.zeros(logs.shape, bool)
         brink[:, 1:] |= gone[:, :-1]
         brink[:, :-1] |= gone[:, 1:]
-        brink &= logs < _UNDERFLOW
+        brink &= logs < (_UNDERFLOW if self.doubt is None else np.inf)
         from_centre = self.rays.anchors[fit.panels.ray] == self.centre
         for sign, tail in self.tails.items():
             end = fit.panels.stop if sign > 0 else fit.panels.start

@@ -1,8 +1,9 @@
 """Clipping and truncating any scalar law."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -25,6 +26,20 @@ class _Split(NamedTuple):
     above: list[Piece]
 
 
+class _InexactMixture(Mixture):
+    """A mixture whose weights come from quadrature, with relative error `error`."""
+
+    error = 0.0
+
+    def cgf_error(self, z: Array) -> float:
+        return super().cgf_error(z) + self.error
+
+    def _mapped(self, change: Callable[[Distribution], Distribution]) -> Self:
+        mapped = super()._mapped(change)
+        mapped.error = self.error
+        return mapped
+
+
 def clipped(law: Distribution, low: float, high: float) -> Distribution:
     """The law of min(max(X, low), high)."""
     _check(law, low, high)
@@ -34,10 +49,9 @@ def clipped(law: Distribution, low: float, high: float) -> Distribution:
     if low == high or greatest <= low or high <= least:
         return constant(np.array([low if greatest <= low else high]))
     below, inside, above = _checked_split(law, low, high, closed=False)
-    error = max((piece.error for piece in below + above), default=0.0)
-    pieces = [replace(piece, law=with_error(piece.law, error)) for piece in inside]
+    pieces = list(inside)
     for outside, limit in ((below, low), (above, high)):
-        pieces += [Piece(piece.log_mass, constant(np.array([limit]))) for piece in outside]
+        pieces += [replace(piece, law=constant(np.array([limit]))) for piece in outside]
     return _joined(pieces)
 
 
@@ -78,7 +92,9 @@ def _joined(pieces: list[Piece]) -> Distribution:
         parts.append((float(log_sum_exp(logs)), Discrete.from_logs(*merged(values, logs))))
     if len(parts) == 1:
         return parts[0][1]
-    return Mixture.from_logs([law for _, law in parts], np.array([log_mass for log_mass, _ in parts]))
+    joined = _InexactMixture.from_logs([law for _, law in parts], np.array([log_mass for log_mass, _ in parts]))
+    joined.error = max(piece.error for piece in pieces)
+    return joined
 
 
 def _checked_split(law: Distribution, low: float, high: float, closed: bool) -> _Split:
@@ -118,7 +134,7 @@ def _split(law: Distribution, low: float, high: float, closed: bool) -> _Split:
     mixed = atoms if not discrete else None
     error = missing_mass(pieces, math.log(-math.expm1(mixed[0])) if mixed else 0.0)
     error += law.error if isinstance(law, NumericalLaw) else 0.0
-    split = _Split(*([replace(piece, law=with_error(piece.law, error))] if piece else [] for piece in pieces))
+    split = _Split(*([Piece(p.log_mass, with_error(p.law, error), p.error + error)] if p else [] for p in pieces))
     return _weighted([(0.0, split), (mixed[0], _split(mixed[1], low, high, closed))]) if mixed else split
 
 

@@ -32,7 +32,7 @@ class Rays:
     @cached_property
     def exponents(self) -> Array:
         """The power of the distance to which the density is proportional at each anchor; 0 if there is none."""
-        nearest = np.maximum(16 * np.spacing(np.abs(self.anchors)), 1e-45 * np.abs(self.lengths))
+        nearest = np.where(self.anchors == 0, 1e-45 * np.abs(self.lengths), 16 * np.spacing(np.abs(self.anchors)))
         x = self.anchors[:, None] + np.copysign(nearest, self.lengths)[:, None] * 32.0 ** np.arange(3)
         with np.errstate(all="ignore"):
             near, far = (np.diff(evaluate(self.log_function, x)) / np.diff(np.log(np.abs(x.T - self.anchors).T))).T
@@ -112,6 +112,7 @@ class Fit:
         self.innermost = innermost = self.panels.anchored & (
             self.width < max(_INNERMOST / max(1 / scale, abs(theta)), 1e-290)
         )
+        innermost &= (rays.anchors[self.panels.ray] == 0) | (self.width < EPS * np.abs(rays.anchors[self.panels.ray]))
         self.values[innermost] = (self.values[innermost] @ WEIGHTS)[:, None]
         self.coefficients = self.values @ TO_COEFFICIENTS
         self.misfit = _misfit(self.coefficients)
@@ -180,15 +181,19 @@ def _is_noise(rays: Rays, panels: Panels, misfit: Array) -> Array:
 
 def _split(rays: Rays, panels: Panels, steep: Array, theta: float) -> Panels:
     """In halves, in quarters where the density is steep, and geometrically toward an anchor that needs it."""
-    graded = panels.anchored & ((rays.exponents[panels.ray] != 0) | (abs(theta) * panels.width > 100))
+    # The finest detail at an anchor comes from the twist, or from a pole at 0 just outside the support.
+    anchors = np.abs(rays.anchors[panels.ray])
+    details = panels.width * np.maximum(abs(theta), np.where(anchors > 0, 1e-6 / anchors, 0.0))
+    graded = panels.anchored & ((rays.exponents[panels.ray] != 0) | (details > 100))
     pieces = []
     for chosen, count in ((~graded & ~steep, 2), (~graded & steep, 4)):
         edges = panels.start[chosen, None] + panels.width[chosen, None] * (np.arange(count + 1) / count)
         edges[:, -1] = panels.stop[chosen]
         pieces.append((np.repeat(panels.ray[chosen], count), edges[:, :-1].ravel(), edges[:, 1:].ravel()))
-    for ray, length in zip(panels.ray[graded], (panels.start + panels.stop)[graded], strict=True):
+    lengths = (panels.start + panels.stop)[graded]
+    for ray, length, detail in zip(panels.ray[graded], lengths, details[graded], strict=True):
         whole_power = rays.exponents[ray] > -0.5 and abs(rays.exponents[ray] - round(rays.exponents[ray])) < 1e-9
-        levels = math.ceil(max(1 if whole_power else 12, min(math.log2(abs(theta * length) + 1), 900)))
+        levels = math.ceil(max(1 if whole_power else 12, min(math.log2(detail + 1), 900)))
         edges = np.sort(np.append(np.ldexp(length, -np.arange(levels + 1)), 0.0))
         pieces.append((np.full(levels + 1, ray), edges[:-1], edges[1:]))
     return rays.panels(*map(np.concatenate, zip(*pieces, strict=True)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from raresim_cli.model.arrays import log_sum_exp
+from raresim_cli.model.arrays import EPS, log_sum_exp
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.distributions.discrete import Discrete
 from raresim_cli.model.distributions.lattice import Lattice
@@ -22,7 +22,7 @@ _MOST_MISSING = 1e-5
 
 @dataclass(frozen=True)
 class Piece:
-    """A part of a law: its log mass, with a bound on that number's error, and the law given it."""
+    """A part of a law: its log mass, that number's error beyond its own rounding, and the law given it."""
 
     log_mass: float
     law: Distribution
@@ -47,6 +47,8 @@ class Source:
     def piece(self, low: float, high: float) -> Piece | None:
         """None if the interval holds no mass that can be computed."""
         low, high = max(low, self.low), min(high, self.high)
+        if low > high or low == math.inf or high == -math.inf:
+            return None
         if (lattice := self.lattice) is None:
             return (
                 self._tabulated(Density(self.log_function, low, high, self.centre, self.scale)) if low < high else None
@@ -71,7 +73,7 @@ class Source:
             return None
         measure.doubt = self.doubt
         law = NumericalLaw(measure)
-        return Piece(law.log_total, law, law.cgf_error(np.zeros(1)))
+        return Piece(law.log_total, law, max(law.cgf_error(np.zeros(1)) - 64 * EPS * abs(law.log_total), 0.0))
 
 
 def missing_mass(pieces: list[Piece | None], log_total: float = 0.0) -> float:
