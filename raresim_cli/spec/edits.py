@@ -60,6 +60,8 @@ class Editor:
             raise Fault(f"{parent or 'The spec'} is {shown(node)}, so it has no part '{part}'. Set it as a whole.")
         node = node or {}
         part = part.upper() if part not in node and part.upper() in node else part
+        if value is None and depth == len(key) - 1 and part in node:
+            return {name: entry for name, entry in node.items() if name != part}
         return {**node, part: self.assign(node.get(part), key, value, depth + 1)}
 
 
@@ -117,7 +119,10 @@ def _select_methods(tree: dict[str, Any], names: tuple[str, ...], document: Docu
     for name in names:
         labelled = [index for index, (_, label) in enumerate(known) if canonical(label) == canonical(name)]
         named = [index for index, (method, _) in enumerate(known) if canonical(method) == canonical(name)]
-        chosen.update([(index, listed[index]) for index in labelled or named] or [(name, name)])
+        for index in labelled or named:
+            chosen[index] = listed[index]
+        if not labelled and not named:
+            chosen[name] = name
     for position, origin in enumerate(chosen):
         document.moved["methods", position] = "methods", origin
         if isinstance(origin, str):

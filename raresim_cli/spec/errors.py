@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from types import TracebackType
 from typing import Any
 
-from raresim_cli.model.errors import ModelError
+from raresim_cli.model.errors import ModelError, NumericalFailure
 
 Key = tuple[str | int, ...]
 
@@ -37,6 +37,8 @@ class Under:
             error.key = self.key + error.key
         elif isinstance(error, ModelError):
             raise Fault(str(error), *self.key, *split_key(error.key)) from None
+        elif isinstance(error, NumericalFailure):
+            raise Fault(str(error), *self.key) from None
 
 
 def split_key(dotted: str) -> Key:

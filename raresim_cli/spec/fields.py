@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationErr
 
 from raresim_cli.model.arrays import Array
 from raresim_cli.model.errors import ModelError
-from raresim_cli.spec.data.files import DataFiles
+from raresim_cli.spec.data.files import DataFiles, Request
 from raresim_cli.spec.errors import Fault, Under, shown, split_key, suggestion
 from raresim_cli.spec.formula import is_condition, parse_formula
 from raresim_cli.spec.scalars import as_finite, as_number, choose, is_numeral, refuse_separators
@@ -169,7 +169,8 @@ class Column(Model):
         """Shape (rows,), or (rows, columns) for several."""
         decimal = {"point": ".", "comma": ","}.get(self.decimal or "", self.decimal)
         delimiter = {"comma": ",", "tab": "\t", "space": " ", "none": ""}.get(self.delimiter or "", self.delimiter)
-        table = scope.data.read(self.file, self.sheet, self.column, decimal, delimiter, gaps=gaps, paired=paired)
+        request = Request(self.file, self.sheet, tuple(self.column or ()), decimal, delimiter, gaps)
+        table = scope.data.read(request, paired)
         return table[:, 0] if table.shape[1] == 1 else table
 
 

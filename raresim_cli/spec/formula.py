@@ -96,7 +96,8 @@ class _Parser:
     def expect(self, text: str) -> None:
         if not self.accept(text):
             token = self.tokens[-1]
-            self.unexpected(token, "An operator such as * is missing." if token.text else "A closing ) is missing.")
+            unclosed = "A closing ) is missing. Inside [...] or {...}, put a formula with commas in quotes."
+            self.unexpected(token, "An operator such as * is missing." if token.text else unclosed)
 
     def expression(self, least: int, depth: int) -> _Tree:
         """The longest expression whose operators bind at least as tightly as `least`."""

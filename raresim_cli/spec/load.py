@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from raresim_cli.spec import limits
 from raresim_cli.spec.cases import expand
 from raresim_cli.spec.data.files import DataFiles
 from raresim_cli.spec.data.paths import settle_paths
@@ -86,10 +85,9 @@ def _command(spec: Spec, invoked: str | None) -> str:
 
 
 def _default_name(path: Path | None, command: str) -> str:
-    """The file's stem, made fit for any system."""
-    stem = "".join(c if c.isprintable() else "-" for c in path.stem) if path else ""
+    """The file's stem, made fit for any system; failing that, the command."""
     try:
-        return file_name(re.sub(r'[\\:*?"<>|]', "-", stem).encode()[: limits.NAME_BYTES].decode(errors="ignore"))
+        return file_name(re.sub(r'[\\:*?"<>|]', "-", path.stem) if path else command)
     except Fault:
         return command
 

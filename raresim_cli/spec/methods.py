@@ -26,7 +26,7 @@ from raresim_cli.spec.fields import (
     simple,
 )
 from raresim_cli.spec.laws.base import Law
-from raresim_cli.spec.scalars import as_whole, choose
+from raresim_cli.spec.scalars import as_whole, choose, is_one_line
 
 Labelled = tuple[tuple[str, Method], ...]
 _OPTION_TYPES: dict[Any, Any] = {
@@ -84,7 +84,7 @@ def name_and_label(entry: Any) -> tuple[str, str]:
         name = choose(entry["name"], METHOD_NAMES, "method")
     with Under("label"):
         label = name if entry.get("label") is None else as_text(entry["label"])
-        if not label.strip() or not label.isprintable():
+        if not is_one_line(label):
             raise Fault(f"{shown(label)} cannot label a row. Give one line of text.")
     return name, label
 

@@ -9,7 +9,6 @@ from raresim_cli.model.arrays import Array
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, Problem, QuantileProblem, TailProblem
-from raresim_cli.spec.boundaries import read_boundaries
 from raresim_cli.spec.errors import Fault, Under, split_key
 from raresim_cli.spec.events import build_event
 from raresim_cli.spec.fields import Scope, check_dimension, thresholds
@@ -110,6 +109,7 @@ def _overshoots(spec: Spec, law: Distribution, n: int, scope: Scope) -> Asked:
 
 def _boundary(spec: Spec, law: Distribution, n: int | float | None, scope: Scope) -> Problem:
     from raresim_cli.model.boundary import BoundaryProblem
+    from raresim_cli.spec.boundaries import read_boundaries
 
     with Under("boundary"):
         given = read_boundaries(spec.boundary, scope)

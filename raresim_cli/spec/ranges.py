@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import WithJsonSchema
 
 from raresim_cli.spec import limits
-from raresim_cli.spec.errors import Fault, Under
+from raresim_cli.spec.errors import Fault
 from raresim_cli.spec.fields import (
     COLUMN,
     FORMULA,
@@ -62,7 +62,7 @@ class Range(Model):
         values = self._linear(self.points) if self.spacing == "linear" else self._logarithmic(self.points)
         return list(dict.fromkeys(round(value) if whole else _number(value) for value in values))
 
-    def _steps(self) -> list[Fraction]:
+    def _steps(self) -> list[Fraction] | range:
         if self.spacing == "log":
             raise Fault("Log spacing needs `points`, the number of values, and no step.", "spacing")
         distance = self.to - self.start
@@ -75,19 +75,21 @@ class Range(Model):
         if count > limits.CASES:
             raise Fault(f"The range has more than the limit of {limits.CASES:,} values. Give step, or points.")
         step = abs(step) if distance > 0 else -abs(step)
+        if self.start.denominator == step.denominator == 1:
+            return range(int(self.start), int(self.start + count * step), int(step))
         return [self.start + index * step for index in range(count)]
 
     def _linear(self, points: int) -> list[Fraction]:
         return [self.start + (self.to - self.start) * index / (points - 1) for index in range(points)]
 
     def _logarithmic(self, points: int) -> list[Fraction]:
-        if self.start * self.to <= 0:
+        if not (min(self.start, self.to) > 0 or max(self.start, self.to) < 0):
             raise Fault("Log spacing needs two ends of the same sign, neither 0. Move an end.", "spacing")
         inner = np.geomspace(float(self.start), float(self.to), points)[1:-1]
         return [self.start, *(Fraction(f"{value:.12g}") for value in inner), self.to]
 
 
-def _number(value: Fraction) -> int | float:
+def _number(value: Fraction | int) -> int | float:
     return int(value) if value.denominator == 1 and abs(value) < 2**63 else float(value)
 
 
@@ -99,16 +101,16 @@ def series(node: Any, scope: Scope, read: Callable[[Any], Any], whole: bool = Fa
     """The values that a node stands for, each passed through `read`."""
     if not is_series(node):
         return [read(node)]
-    if isinstance(node, list):
-        values = each(read, node)
-    else:
-        given = numbers(node, scope).tolist() if "file" in node else Range.read(node, scope).values(whole)
-        values = [read(value) for value in given]
+    if isinstance(node, dict):
+        given = (
+            dict.fromkeys(numbers(node, scope).tolist()) if "file" in node else Range.read(node, scope).values(whole)
+        )
+        return [read(value) for value in given]
+    values = each(read, node)
     seen: set[str] = set()
     for index, text in enumerate(map(repr, values)):
         if text in seen:
-            with Under(*[index] * isinstance(node, list)):
-                raise Fault("A value is listed twice, which would give two equal rows. Remove one.")
+            raise Fault("A value is listed twice, which would give two equal rows. Remove one.", index)
         seen.add(text)
     return values
 

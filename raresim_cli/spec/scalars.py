@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -66,9 +67,14 @@ def as_whole(value: Any, least: float = -math.inf, most: float = math.inf) -> in
     return int(number)
 
 
+def is_one_line(text: str) -> bool:
+    """Whether text is more than blanks, and free of control characters."""
+    return bool(text.strip()) and not re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", text)
+
+
 def canonical(name: str) -> str:
     """The spelling under which keys and names are compared."""
-    return re.sub(r"[-\s_]+", "_", name.strip().lower())
+    return re.sub(r"[-\s_]+", "_", unicodedata.normalize("NFKC", name).strip().lower())
 
 
 def choose(value: Any, choices: Iterable[str], what: str, hint: str = "") -> str:

@@ -7,7 +7,7 @@ from raresim_cli.spec.boundaries import Boundaries, BoundaryTable
 from raresim_cli.spec.events import Cone, Event, Paraboloid
 from raresim_cli.spec.fields import NUMBER, NUMBERS, Column, Model, Schema, either, ref
 from raresim_cli.spec.known import KnownValue
-from raresim_cli.spec.laws.base import LAW_TYPES
+from raresim_cli.spec.laws.base import law_types
 from raresim_cli.spec.methods import method_model
 from raresim_cli.spec.ranges import Range
 from raresim_cli.spec.top import QUESTIONS, Spec
@@ -18,7 +18,7 @@ _NUMERAL = {"type": "string", "pattern": r"^[-+]?(\.?inf|[0-9_]*\.?[0-9][0-9_]*\
 
 
 def json_schema() -> dict[str, Any]:
-    laws = {f"law.{name}": _tagged(model, "type", name) for name, model in LAW_TYPES.items()}
+    laws = {f"law.{name}": _tagged(model, "type", name) for name, model in law_types().items()}
     laws["law.scipy"]["additionalProperties"] = either(NUMBER, NUMBERS)
     classes = {(name, method_class(name, command)): None for name in METHOD_NAMES for command in QUESTIONS}
     methods = {
@@ -26,7 +26,7 @@ def json_schema() -> dict[str, Any]:
     }
     definitions = {
         "Number": either({"type": "number"}, _NUMERAL),
-        "Law": either(*map(ref, laws), {"enum": list(LAW_TYPES)}, NUMBER),
+        "Law": either(*map(ref, laws), {"enum": list(law_types())}, NUMBER),
         "Method": either({"enum": list(METHOD_NAMES)}, *map(ref, methods)),
         **{model.__name__: model.model_json_schema() for model in _PARTS},
         **laws,

@@ -13,6 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 _BINARY = {
     b"PK\x03\x04": "a workbook or zip archive",
     b"\xd0\xcf\x11\xe0": "an old-style (.xls) or encrypted workbook",
@@ -53,8 +54,8 @@ def decode(content: bytes) -> tuple[str, str | None]:
     except UnicodeDecodeError:
         if encoding:
             raise Fault(f"The file starts as {encoding.upper()} but is damaged. Save it again as UTF-8.") from None
-        text = content.decode("cp1252", errors="replace")
-        note = "is not UTF-8, and was read as Windows-1252" if not text.isascii() else None
+        text = content.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
+        note = "is not UTF-8; its accented letters were read as Windows-1252. If they look wrong, save it as UTF-8"
     if "\0" in text:
         raise Fault("The file is binary or damaged: it holds NUL bytes. Save it as UTF-8 text.")
     return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip(

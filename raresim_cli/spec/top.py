@@ -1,6 +1,7 @@
 """The top level of a spec, and the keys that each command takes."""
 
 import math
+import os
 import re
 from typing import Annotated, Any
 
@@ -29,7 +30,7 @@ from raresim_cli.spec.fields import (
 )
 from raresim_cli.spec.laws.base import LAW
 from raresim_cli.spec.ranges import series, series_schema
-from raresim_cli.spec.scalars import as_finite, as_number, as_whole
+from raresim_cli.spec.scalars import as_finite, as_number, as_whole, is_one_line
 
 QUESTIONS = {
     "density": ("at",),
@@ -79,12 +80,16 @@ def _order(value: Any) -> int | float:
 def file_name(value: Any) -> str:
     """A name that stays in the output folder, on any system."""
     name = as_text(value).strip()
-    unsafe = not name.strip(".") or re.search(r'[/\\:*?"<>|]', name) or not name.isprintable()
+    unsafe = not name.strip(".") or re.search(r'[/\\:*?"<>|]', name) or not is_one_line(name)
     if unsafe or _DEVICES.fullmatch(name) or len(name.encode()) > limits.NAME_BYTES:
         raise Fault(
             f"{shown(name)} cannot name the result files. Use at most {limits.NAME_BYTES} characters, none of them "
             '/ \\ : * ? " < > |. To choose the folder, use --out.'
         )
+    try:
+        os.fsencode(name)
+    except UnicodeError:
+        raise Fault(f"This system's locale has no file name {name!a}. Use ASCII, or a UTF-8 locale.") from None
     return name
 
 

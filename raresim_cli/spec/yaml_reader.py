@@ -34,9 +34,10 @@ def line_of(text: str, key: Key) -> int | None:
     """The line of a key, or of as much of it as the text holds. Only a fault pays for this second reading."""
     line = None
     try:
-        node = yaml.compose(text.translate(_SPACES), Loader=_LOADER)
+        node: Any = yaml.compose(text.translate(_SPACES), Loader=_LOADER)
     except (yaml.YAMLError, UnicodeError):
         return None
+    pairs: list[tuple[Any, Any]]
     for part in key:
         if isinstance(node, yaml.MappingNode):
             pairs = [pair for pair in node.value if canonical(str(pair[0].value)) == canonical(str(part))]
@@ -59,6 +60,8 @@ def _syntax_fault(text: str, error: yaml.MarkedYAMLError) -> Fault:
     remedy = "Check the indentation, brackets and quotes, and put a space after each colon."
     if re.search("escape|hexdecimal", str(error.problem)):
         remedy = "Write a Windows path with / or in single quotes."
+    elif re.search(r"^\s*(//|/\*|```)", text, re.MULTILINE):
+        remedy = "Remove any ``` fence, and start comments with #."
     context = f" {error.context} from line {marks[-1].line + 1}" if error.context and marks else ""
     return Fault(f"This is not valid YAML: {error.problem}{context}. {remedy}", line=index + 1)
 
@@ -159,6 +162,10 @@ class _Reader:
             lines[key] = event.start_mark.line + 1
             with Under(key):
                 value = self.value(next(self.events), key.rpartition(".")[2].lower(), depth)
+            if value is None and key.count(")") > key.count("("):
+                raise _fault(
+                    event, "Inside {...}, a comma ends a value. Put the formula in quotes.", *list(entries)[-1:]
+                )
             if value is None and key[:1].isdigit():
                 raise _fault(event, f"A comma splits a number before '{key}'. {COMMA_REMEDY}", *list(entries)[-1:])
             if key != "<<":

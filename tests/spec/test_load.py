@@ -167,6 +167,11 @@ def test_options_win_over_the_spec():
     assert (case.budget.samples, case.seed, case.problem.law.mean[0], case.methods[1][0]) == (1000, 10, 0.25, "auto")
 
 
+def test_null_removes_a_key():
+    flags = {"assignments": ("distribution.rate=null", "distribution.mean=3")}
+    assert plan(overrides=flags).resolved["distribution"] == {"type": "exponential", "mean": 3}
+
+
 def test_a_drawn_seed_is_recorded():
     drawn = plan(seed=None)
     assert drawn.seed_drawn and 0 <= drawn.cases[0].seed == drawn.resolved["seed"] < 2**31

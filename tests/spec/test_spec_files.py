@@ -141,6 +141,7 @@ FAULTS = [
     (spec(sweep="{name: [a, b]}"), "cannot be swept"),
     (spec(command="quantile", event=None, probability="1e-305"), "limit of 1e-300"),
     (boundary("{upper: [1, 2]}"), "line 4: boundary.upper: "),
+    (boundary("{upper: max(1, 2 * t)}"), "boundary.upper: Inside {...}, a comma ends a value"),
     (boundary("{upper: 9^9^9^9}"), "overflows"),
     (boundary("{upper: 1, lower: 2}"), "boundary.lower: "),
     (spec(n="!!python/object/apply:int [3]"), "has no meaning"),

@@ -47,13 +47,18 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
         raise Fault(f"A quote is left open, or a cell is endless. {remedy}", line=line_number + 1) from None
 
 
-def _widths(lines: list[str], delimiter: str) -> list[int]:
+def _split(lines: list[str], delimiter: str) -> list[list[str]]:
+    """Leniently: this only tries a delimiter out."""
     if delimiter == " ":
-        return [len(_WORD.findall(line)) for line in lines]
+        return [cells for _, cells in _rows("\n".join(line.strip() for line in lines), delimiter)]
     try:
-        return [len(cells) for cells in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
+        return list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
-        return [1]
+        return []
+
+
+def _widths(lines: list[str], delimiter: str) -> Counter[int]:
+    return Counter(map(len, _split(lines, delimiter)))
 
 
 def _find_delimiter(lines: list[str]) -> tuple[str, str | None]:
@@ -62,12 +67,15 @@ def _find_delimiter(lines: list[str]) -> tuple[str, str | None]:
     lone = [is_number(cell := line.strip().strip('"')) or cell in MISSING for line in body]
     if 2 * sum(lone) > len(body):
         return _one_column_or_more(lines)
+    splitting = []
     for delimiter in "\t;|, ":
-        widths = _widths([line.strip(" ") for line in lines], delimiter)
-        widths = widths[len(widths) // 2 :]
-        if 2 * sum(width > 1 for width in widths) >= max(len(widths), 1):
-            return delimiter, None
-    return "", None
+        rows = _split(lines, delimiter)
+        rows = rows[len(rows) // 2 :]
+        if 2 * sum(len(cells) > 1 for cells in rows) >= max(len(rows), 1):
+            if any(is_number(cell) for cells in rows for cell in cells) and not (splitting and delimiter == " "):
+                return delimiter, None
+            splitting.append(delimiter)
+    return next(iter(splitting), ""), None
 
 
 def _one_column_or_more(lines: list[str]) -> tuple[str, str | None]:
@@ -76,11 +84,11 @@ def _one_column_or_more(lines: list[str]) -> tuple[str, str | None]:
     numeric = [line.strip() for line in lines[first:] if is_number(line.strip().strip('"'))]
     header = [line.strip() for line in lines[:first] if line.strip() not in MISSING][-1:]
     for delimiter in ", ":
-        widths = Counter(_widths(numeric, delimiter))
+        widths = _widths(numeric, delimiter)
         width = max(widths, default=1)
         if width == 1:
             continue
-        if header and _widths(header, delimiter)[0] == width and (len(widths) == 1 or delimiter == ","):
+        if width in _widths(header, delimiter) and (len(widths) == 1 or delimiter == ","):
             return delimiter, None if delimiter == "," and len(widths) == 1 else _doubt(numeric, delimiter)
         if not header and len(widths) == 1:
             return delimiter, _doubt(numeric, delimiter)

@@ -8,6 +8,7 @@ from typing import Any
 from raresim_cli.spec import limits
 from raresim_cli.spec.document import Document
 from raresim_cli.spec.errors import Fault, Key, suggestion
+from raresim_cli.spec.scalars import is_one_line
 from raresim_cli.spec.text import read_bytes
 
 
@@ -48,7 +49,7 @@ class _Finder:
         return node
 
     def find(self, name: str, key: Key) -> Path:
-        if not name.strip() or not name.isprintable():
+        if not is_one_line(name):
             raise Fault(f"{name!r} is not a path. Write a Windows path with / or in single quotes.", *key)
         folders = [self.beside]
         if name in self.hashes:
@@ -70,7 +71,7 @@ class _Finder:
         path = self.beside / name
         try:
             near = suggestion(path.name, os.listdir(path.parent))
-        except OSError:
+        except (OSError, ValueError):
             near = ""
         remedy = near if near.startswith("Did") else "Check the name."
         origin = "the spec" if self.document.path else "the working folder"

@@ -73,8 +73,10 @@ class Table:
         if is_comment(header) and (header[0] != "#" or self.delimiter == " "):
             header = header[1:] if header[0] == "#" else [header[0].lstrip("# "), *header[1:]]
         labels = [cells[0] for _, cells in body]
-        counts_rows = labels[:3] in (["0", "1", "2"], ["1", "2", "3"]) and self.delimiter != ","
-        if width == len(header) + 1 and len(set(labels)) == len(labels) and (counts_rows or 0 not in self.numeric):
+        counts_rows = labels[:3] in (["0", "1", "2"], ["1", "2", "3"])
+        names_rows = self.delimiter != " " and 0 not in self.numeric and len(set(labels)) == len(labels)
+        # With commas, one cell too many is as likely to be the rest of a number.
+        if width == len(header) + 1 and self.delimiter != "," and (counts_rows or names_rows):
             return ["", *header]  # R and pandas leave row names without a heading
         return list(header)
 

@@ -5,12 +5,12 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 from raresim_cli.spec import limits
-from raresim_cli.spec.data.table import Row, Table
-from raresim_cli.spec.errors import Fault
+from raresim_cli.spec.data.table import Row, Table, fold
+from raresim_cli.spec.errors import Fault, shown, suggestion
 
 UNCALCULATED = "a formula with no stored value"
 
@@ -33,15 +33,41 @@ def _open(content: bytes, values: bool) -> Any:
     return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values, keep_links=False)
 
 
-def sheets(content: bytes) -> tuple[dict[str, Any], list[str]]:
-    """For each sheet's name a function that reads it, and the names of the visible ones."""
-    with _reading():
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+class Workbook:
+    def __init__(self, content: bytes) -> None:
+        with _reading(), zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(member.file_size for member in archive.infolist()) > limits.DATA_BYTES:
                 raise Fault(f"The workbook unpacks past the limit of {limits.DATA_BYTES // 2**20} MiB. Save it as CSV.")
-        found = _open(content, values=True).worksheets
-    readers = {sheet.title: cache(partial(_table, content, sheet)) for sheet in found}
-    return readers, [sheet.title for sheet in found if sheet.sheet_state == "visible"]
+            self._sheets = {sheet.title: sheet for sheet in _open(content, values=True).worksheets}
+        self.table = cache(lambda title: _table(content, self._sheets[title]))
+
+    def choose_sheet(self, name: str | None, wanted: list[str] | None) -> str:
+        """The sheet of that name or position, or else the only visible one that has the columns."""
+        if name is not None:
+            return self._named(name)
+        visible = [title for title, sheet in self._sheets.items() if sheet.sheet_state == "visible"]
+        filled = visible if len(visible) == 1 else [title for title in visible if self.table(title).numeric]
+        fitting = filled if len(filled) == 1 or not wanted else [title for title in filled if self._has(title, wanted)]
+        if len(fitting) != 1:
+            raise Fault(
+                f"No single sheet holds the data. Add `sheet`, with one of: {', '.join(self._sheets)}.", "sheet"
+            )
+        return fitting[0]
+
+    def _named(self, name: str) -> str:
+        matches = [title for title in self._sheets if title == name]
+        matches += [title for title in self._sheets if fold(title) == fold(name)]
+        matches += [title for position, title in enumerate(self._sheets, 1) if str(position) == name]
+        if not matches:
+            raise Fault(f"There is no sheet {shown(name)}. {suggestion(name, self._sheets)}", "sheet")
+        return matches[0]
+
+    def _has(self, title: str, wanted: list[str]) -> bool:
+        try:
+            self.table(title).layout(wanted)
+        except Fault:
+            return False
+        return True
 
 
 def _cells(sheet: Any) -> Iterator[tuple[Any, ...]]:

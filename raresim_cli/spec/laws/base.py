@@ -18,7 +18,8 @@ from raresim_cli.spec.fields import (
 )
 from raresim_cli.spec.scalars import choose, is_numeral
 
-LAW_TYPES: dict[str, type["LawModel"]] = {}
+_MODULES = ("basic", "composite", "sums")
+_TYPES: dict[str, type["LawModel"]] = {}
 
 
 def constructor(path: str) -> Any:
@@ -33,10 +34,18 @@ class LawModel(Model):
     def __init_subclass__(cls, type: str = "", **options: Any) -> None:
         super().__init_subclass__(**options)
         if type:
-            LAW_TYPES[type] = cls
+            _TYPES[type] = cls
 
     def build(self, scope: Scope) -> Distribution:
         raise NotImplementedError
+
+
+def law_types(wanted: str = "") -> dict[str, type[LawModel]]:
+    """The models by `type`: all of them, or enough to hold the wanted one. Defining a model costs start-up time."""
+    for module in _MODULES:
+        if wanted not in _TYPES:
+            import_module(f"raresim_cli.spec.laws.{module}")
+    return _TYPES
 
 
 def law_model(node: Any) -> tuple[type[LawModel], dict[str, Any]]:
@@ -48,9 +57,10 @@ def law_model(node: Any) -> tuple[type[LawModel], dict[str, Any]]:
     if not isinstance(node, dict):
         raise Fault(f"Expected a law, but found {shown(node)}. Write one such as {{type: exponential, rate: 1}}.")
     if "type" not in node:
-        raise Fault(f"This key is missing. Add it. {suggestion('', LAW_TYPES)}", "type")
+        raise Fault(f"This key is missing. Add it. {suggestion('', law_types())}", "type")
     with Under("type"):
-        model = LAW_TYPES[choose(node["type"], LAW_TYPES, "distribution type", "Other laws come with type: scipy.")]
+        types = law_types(str(node["type"]))
+        model = types[choose(node["type"], types, "distribution type", "Other laws come with type: scipy.")]
     return model, {key: value for key, value in node.items() if key != "type"}
 
 
