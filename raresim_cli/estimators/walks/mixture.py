@@ -12,13 +12,16 @@ from raresim_cli.estimators.walks.walker import Steps
 from raresim_cli.model.arrays import Array, log_sum_exp
 from raresim_cli.model.boundary import BoundaryProblem
 from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.theory.paths.looks import LONGEST_HORIZON, Group, cover, horizon, looks_of
+from raresim_cli.theory.paths.looks import LONGEST_HORIZON, Group, cover, horizon, looks_of, steps_of
 from raresim_cli.theory.paths.profile import limit_profile, working_profile
 from raresim_cli.theory.paths.ruin import ruins
 from raresim_cli.theory.paths.verdicts import failed_assumption, judge_cover, judge_siegmund
+from raresim_cli.theory.saddle import unit_twist
 from raresim_cli.theory.verdict import Verdict
 
 _MOST_TWISTS = 256
+_MIXED = 200
+"""The steps after which a chain's limiting rate is trusted."""
 
 
 @dataclass(frozen=True)
@@ -35,15 +38,18 @@ class BoundaryMixture(WalkMethod):
         if _siegmund_suffices(branch):
             return siegmund_walks(self.name, branch, ruins(branch))
         groups, _ = _covering(branch)
-        looked = np.unique(np.concatenate([group.looks.step for group in groups]))
+        looked = steps_of(groups)
+        if not branch.law.iid:
+            looked = looks_of(branch).step.max(keepdims=True)
         if any(side.dips is not None for side in branch.sides):  # a gentle dip matters if a look beside it does
             looked = np.union1d(looked, np.minimum(looked + 1, int(branch.n)))
         twists = [_twist(branch.law, group, int(looked[-1])) for group in groups]
-        sampler = twisted_walks(self.name, branch, twists, _shares(branch.law, groups), looked)
-        if not branch.endless:
-            verdict = self.verdict(branch, 2)
-            if verdict.verdict != "efficient" and failed_assumption(working_profile(branch)) == verdict.reason:
-                sampler.warnings.append(f"mixture cannot be vouched for on this boundary. {verdict.reason}")
+        shares = _shares(branch.law, groups)
+        if ladder := [Twist(Steps.of(branch.law, theta), int(looked[-1])) for theta in _ladder(branch)]:
+            twists, shares = twists + ladder, np.append(0.75 * shares, np.full(len(ladder), 0.25 / len(ladder)))
+        sampler = twisted_walks(self.name, branch, twists, shares, looked)
+        if branch.law.iid and not branch.endless and (reason := failed_assumption(working_profile(branch))):
+            sampler.warnings.append(f"mixture cannot be vouched for on this boundary. {reason}")
         return sampler
 
     def verdict(self, branch: BoundaryProblem, nu: float) -> Verdict:
@@ -74,6 +80,26 @@ def _twist(law: Distribution, group: Group, last: int) -> Twist:
     if fraction == 1 or group.twist == 0 or not law.iid:
         return Twist(steps, last)
     return Twist(steps, int(group.looks.step[0]), Steps.of(law, fraction * group.twist))
+
+
+def _ladder(problem: BoundaryProblem) -> list[float]:
+    """Spare twists for a chain, whose first and last states can matter more than its limiting rate says.
+
+    They halve from the strongest that an early look asks for, down to none. Each costs a pass over the steps.
+    """
+    if problem.law.iid:
+        return []
+    looks, rungs = looks_of(problem), [0.0]
+    if looks.step[np.argmin(looks.rate)] > _MIXED or not looks.twist.any():
+        return []
+    for side in problem.sides:
+        theta = float(np.max(side.sign * looks.twist[looks.step <= _MIXED], initial=0))
+        unit = min(unit_twist(problem.law, np.array([float(side.sign)])), 1 / problem.law.resolution(np.zeros(1)))
+        weakest = max(unit / 8, theta / 4096)
+        while theta > weakest:
+            rungs.append(side.sign * theta)
+            theta /= 2
+    return rungs
 
 
 def _shares(law: Distribution, groups: list[Group]) -> Array:

@@ -11,7 +11,7 @@ from raresim_cli.estimators.walks.survivors import STEP_WORK, Survivors
 from raresim_cli.model.arrays import Array
 from raresim_cli.model.boundary import BoundaryProblem
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.theory.paths.looks import LONGEST_HORIZON, cover, horizon, log_left_out, looks_of
+from raresim_cli.theory.paths.looks import LONGEST_HORIZON, cover, horizon, log_left_out, looks_of, steps_of
 from raresim_cli.theory.verdict import Verdict
 
 # Work is counted in rough nanoseconds from sizes alone, so that the answer does not depend on the machine's load.
@@ -44,7 +44,7 @@ class Recursion(WalkMethod):
         groups = cover(branch.law, looks, _SLACK, _MOST_TWISTS, by_own_rate=False)
         if groups is None:
             raise NumericalFailure(f"the boundary needs more than {_MOST_TWISTS} twists, each with its own grid")
-        steps = np.unique(np.concatenate([group.looks.step for group in groups]))
+        steps = steps_of(groups)
         ends = np.searchsorted(steps, [group.looks.step.max() for group in groups], "right")
         if ends.sum() * STEP_WORK > _MOST_WORK / 2:
             raise NumericalFailure(_TOO_LONG)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,6 +18,7 @@ class Certainty:
     reason: str
 
 
+@lru_cache(maxsize=16)
 def certainty(problem: BoundaryProblem) -> Certainty | None:
     """For a problem with one branch."""
     for side in problem.sides:
@@ -52,11 +54,20 @@ def can_reach(side: Side) -> bool:
     if math.isinf(side.n):
         intercept, slope = line_of(side)
         return intercept < math.inf and (largest_step(side) > slope or in_reach(side, np.ones(1), side.levels(0, 1))[0])
-    if in_reach(side, np.arange(1, side.n + 1), side.levels(0, int(side.n))).any():
+    steps, levels = np.arange(1, int(side.n) + 1), side.levels(0, int(side.n))
+    reached = in_reach(side, steps, levels)
+    if reached.any() and (side.law.iid or _chain_can_reach(side, steps[reached], levels[reached])):
         return True
     return side.dips is not None and bool(
         in_reach(side, side.dips.step - 1 + side.dips.fraction, side.dips.level).any()
     )
+
+
+def _chain_can_reach(side: Side, steps: Array, levels: Array) -> bool:
+    """A chain may be unable to repeat its largest step. Among very many looks, one is taken to be in reach."""
+    outward = np.array([float(side.sign)])
+    easiest = np.argsort(levels / steps)
+    return len(steps) > 1000 or any(side.law.sum_of(int(steps[i])).extent(outward) > levels[i] for i in easiest)
 
 
 def _forced_step(problem: BoundaryProblem) -> int | None:

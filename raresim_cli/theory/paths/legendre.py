@@ -9,6 +9,8 @@ from raresim_cli.model.arrays import Array
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.theory.saddle import conjugate_twist, unit_twist
 
+_STRONGEST = 200.0
+
 
 def cgf(law: Distribution, theta: Array | float) -> Array:
     return law.cgf(np.asarray(theta, float)[..., None])
@@ -27,6 +29,12 @@ def straight_cost(law: Distribution, sign: int, time: Array, level: Array) -> tu
     slope = level / time
     twist, rate = np.zeros(len(slope)), np.where(slope == np.inf, np.inf, 0.0)
     rare = (slope > sign * law.mean[0]) & (slope < np.inf)
+    if not law.iid and law.support[sign > 0] * sign < np.inf:
+        # A chain may be unable to repeat its largest step, and then no twist has a drift near the end of the support.
+        strongest = sign * _STRONGEST / law.resolution(np.zeros(1))
+        steep = rare & (slope >= sign * drift(law, strongest))
+        twist[steep], rate[steep] = strongest, np.maximum(abs(strongest) * slope[steep] - cgf(law, strongest), 0)
+        rare &= ~steep
     if rare.any():
         twist[rare], rate[rare] = conjugate_twist(law, sign * slope[rare])
     return twist, time * rate
@@ -59,6 +67,8 @@ def bent_cost(law: Distribution, sign: int, legs: Sequence[Leg], level: Array) -
     direction = np.array([float(sign)])
     room = [np.where(leg.length > 0, (law.reach(direction) - sign * leg.shift) / leg.scale, np.inf) for leg in legs]
     low, high = np.zeros(len(level)), np.min(room, axis=0)
+    if not law.iid:
+        high = np.minimum(high, 8 * _STRONGEST / law.resolution(np.zeros(1)))
     with np.errstate(all="ignore"):
         settled = miss(low) >= 0
         s = np.where(settled, 0.0, np.minimum(unit_twist(law, direction), high / 2))

@@ -190,6 +190,11 @@ def cover(law: Distribution, looks: Looks, slack: float, most: int, by_own_rate:
     return groups
 
 
+def steps_of(groups: list[Group]) -> Array:
+    """The steps of all the groups' looks, once each and in order."""
+    return np.flatnonzero(np.bincount(np.concatenate([group.looks.step for group in groups])))
+
+
 def log_left_out(looks: Looks) -> float:
     """The log of a bound on the probability of all that `cover` and `horizon` leave out."""
     limit = looks.least_rate + NEGLIGIBLE

@@ -105,7 +105,7 @@ def test_precision_is_honoured():
 
 
 def test_excessive_work_fails_and_auto_samples():
-    task = problem(10**6, 0.005)
+    task = problem(200_000, 0.005)
     with pytest.raises(NumericalFailure, match="too long"):
         Recursion().prepare(task, Budget())
     assert BoundaryAuto().prepare(task, Budget()).algorithm == "mixture"

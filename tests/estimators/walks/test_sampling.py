@@ -20,7 +20,7 @@ from raresim_cli.model.distributions.linear import weighted_sum
 from raresim_cli.model.distributions.markov import markov_additive
 from raresim_cli.model.distributions.mixture import PathMixture
 from raresim_cli.model.distributions.numerical.scipy_law import scipy_law
-from tests.estimators.walks.helpers import assert_sampled, problem, solve
+from tests.estimators.walks.helpers import assert_bounded, assert_sampled, problem, solve
 from tests.estimators.walks.oracles import chain_crossing, exponential_crossing, lattice_crossing, normal_crossing
 
 LOG_10 = math.log(10)
@@ -115,6 +115,24 @@ def test_a_markov_chain(method):
     law = markov_additive(np.array(transition), np.array(initial), [laws, laws])
     truth = chain_crossing(transition, initial, [[low, high]] * 2, np.full(25, 35))
     assert_sampled(method, problem(25, 35, law=law, statistic="sum"), truth)
+
+
+def test_a_chain_that_cannot_repeat_its_largest_step():
+    transition, initial, low, high = [[0.999, 0.001], [1.0, 0.0]], [1.0, 0.0], {-1: 1.0}, {10: 1.0}
+    laws = [Discrete(np.array(list(law), float), None) for law in (low, high)]
+    law = markov_additive(np.array(transition), np.array(initial), [laws, laws])
+    truth = chain_crossing(transition, initial, [[low, high]] * 2, np.full(3, 19))
+    assert_sampled(BoundaryAuto(), problem(3, 19, law=law, statistic="sum"), truth)
+    assert solve(BoundaryAuto(), problem(3, 20, law=law, statistic="sum"))[:2] == (-math.inf, 0)
+
+
+@pytest.mark.parametrize("method", [BoundaryMixture(), StepTwist()], ids=named)
+def test_a_long_walk_with_few_looks_costs_only_those(method):
+    levels = np.full(100_000, np.inf)
+    levels[[49_999, -1]] = np.array([9.0, 6.0]) * math.sqrt(50_000)
+    task, truth = problem(100_000, levels, statistic="sum"), normal_crossing([9.0, 6.0])
+    assert assert_sampled(method, task, truth).cost < 100
+    assert_bounded(Recursion(), task, truth, 1e-7)
 
 
 @pytest.mark.parametrize(("method", "level"), [(BoundaryMixture(), 14), (BoundaryNaive(), 5)], ids=named)

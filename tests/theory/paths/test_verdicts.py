@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.special import log_ndtr
 
 from raresim_cli.estimators.base import Budget
 from raresim_cli.estimators.walks.auto import BoundaryAuto
@@ -9,6 +10,7 @@ from raresim_cli.estimators.walks.mixture import BoundaryMixture
 from raresim_cli.estimators.walks.naive import BoundaryNaive
 from raresim_cli.estimators.walks.path_twist import PathTwist
 from raresim_cli.estimators.walks.step_twist import StepTwist
+from raresim_cli.model.boundary import Boundary
 from raresim_cli.model.distributions.continuous import Laplace, Normal
 from raresim_cli.model.distributions.discrete import Discrete
 from raresim_cli.theory.paths.likely import likely_columns, most_likely_paths
@@ -91,12 +93,12 @@ def test_a_sweep_over_n_shares_one_profile():
 
 
 @pytest.mark.parametrize("nu", [2, 3])
-def test_predicted_growth_matches_exact_moments(nu):
-    law, formula = Discrete(np.array([-1.0, 1.0]), None), "0.25 + 0.3 * abs(t - 0.5) - 0.06 * (2*t - 1)^4"
-    found = verdict(StepTwist(), problem(100, formula, law=law), nu)
+def test_predicted_step_twist_growth_matches_exact_moments(nu):
+    law, table = Discrete(np.array([-1.0, 1.0]), None), Boundary.table([0, 0.25, 0.75, 1], [0.9, 0.2, 0.7, 0.44])
+    found = verdict(StepTwist(), problem(100, table, law=law), nu)
 
     def log_excess(n):
-        task = problem(n, formula, law=law)
+        task = problem(n, table, law=law)
         theta, levels = StepTwist().prepare(task, Budget()).details["twist"], task.sides[0].levels(0, n)
 
         def log_weight(k, position):
@@ -105,7 +107,19 @@ def test_predicted_growth_matches_exact_moments(nu):
         moment, mean = (lattice_crossing([-1, 1], [0.5, 0.5], levels, log_weight=w) for w in (log_weight, None))
         return (moment - nu * mean) / (nu - 1)
 
-    assert found.verdict == "inefficient"
     # The second difference over doublings of n cancels any power of n beside the exponential.
-    growth = (log_excess(2000) - 2 * log_excess(1000) + log_excess(500)) / 500
-    assert growth == pytest.approx(found.sample_growth, rel=0.1)
+    growth = (log_excess(1600) - 2 * log_excess(800) + log_excess(400)) / 400
+    assert found.verdict == "inefficient"
+    assert growth == pytest.approx(found.sample_growth, rel=0.03)
+
+
+@pytest.mark.parametrize("nu", [2, 3])
+def test_predicted_path_twist_growth_matches_exact_moments(nu):
+    """With looks at t = 1/2 and 1, the moment is a normal probability under the opposite twist, within a factor 2."""
+    task = problem(2, Boundary.table([0, 0.5, 0.75, 1], [np.inf, 1, np.inf, 1.5]))
+    n, against = 10**6, -2 * (nu - 1)
+    log_moment = n / 2 * (against**2 / 2 + (nu - 1) * 2) + max(
+        log_ndtr(-(level - against / 2) * math.sqrt(n / time)) for time, level in ((0.5, 1), (1, 1.5))
+    )
+    growth = (log_moment - nu * log_ndtr(-math.sqrt(2 * n))) / (nu - 1) / n
+    assert verdict(PathTwist(), task, nu).sample_growth == pytest.approx(growth, rel=1e-4)
