@@ -1,7 +1,6 @@
 """Answers that the support of the law settles without any work."""
 
 import math
-from functools import lru_cache
 
 from raresim_cli.estimators.base import Answer, Estimate
 from raresim_cli.estimators.sums.payoff import quantities
@@ -12,7 +11,6 @@ from raresim_cli.model.problems import DensityProblem, SetProblem, TailProblem
 from raresim_cli.theory.saddle import DominatingPoint, dominating_point
 
 
-@lru_cache(maxsize=8)
 def likeliest(problem: SetProblem) -> DominatingPoint:
     """The most likely value of S_n in a convex set, at this very n."""
     return dominating_point(problem.total, problem.target)

@@ -6,10 +6,11 @@ from typing import ClassVar
 
 from raresim_cli.estimators.base import Answer, Budget, Method, Sampler
 from raresim_cli.estimators.inversion.asymptotic import log_asymptotics
+from raresim_cli.estimators.inversion.naive_variance import log_naive_variances
 from raresim_cli.estimators.refusals import heavy_tail
 from raresim_cli.estimators.settled import likeliest, settled
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.problems import QuantileProblem, SetProblem
+from raresim_cli.model.problems import OvershootProblem, QuantileProblem, SetProblem
 
 
 class SumMethod(Method):
@@ -45,4 +46,6 @@ class SumMethod(Method):
             with contextlib.suppress(NumericalFailure):
                 prepared.notes += problem.law.cautions(likeliest(problem).twist)
                 prepared.log_asymptotic = log_asymptotics(problem)
+                if isinstance(prepared, Sampler) and isinstance(problem, OvershootProblem) and problem.law.dim == 1:
+                    prepared.log_naive_variance = log_naive_variances(problem)
         return prepared

@@ -26,7 +26,24 @@ def tie_tolerance(law: Distribution, x: float) -> float:
     sizes = [abs(x), *(abs(end) for end in atoms[1].support if math.isfinite(end))]
     if not all(map(math.isfinite, atoms[1].support)):
         sizes.append(math.sqrt(atoms[1].hessian(np.zeros(1))[0, 0]))
-    return 256 * EPS * max(sizes) or 1e-300
+    return max(256 * EPS * max(sizes), 1e-300)
+
+
+def _may_tie(law: Distribution, x: float) -> bool:
+    atoms = law.atoms()
+    if atoms is None:
+        return False
+    tolerance, (least, greatest), lattice = tie_tolerance(law, x), atoms[1].support, atoms[1].lattice
+    if not least - tolerance <= x <= greatest + tolerance:
+        return False
+    return lattice is None or abs(float(snap(lattice, np.array(x))) - x) <= tolerance
+
+
+def tie_shift(law: Distribution, level: float) -> float:
+    """How far `cut` may have moved a threshold through the continuous part of the law, to bring it to this level."""
+    tolerance = tie_tolerance(law, level)
+    moved = law.lattice is None and (_may_tie(law, level - tolerance) or _may_tie(law, level + tolerance))
+    return tolerance if moved else 0.0
 
 
 def cut(law: Distribution, x: float, tie_is_above: bool) -> float:
@@ -35,7 +52,8 @@ def cut(law: Distribution, x: float, tie_is_above: bool) -> float:
         return x
     lattice = law.lattice
     if lattice is None or lattice.span == 0:
-        return x - tie_tolerance(law, x) if tie_is_above else x + tie_tolerance(law, x)
+        tolerance = tie_tolerance(law, x) if _may_tie(law, x) else 0.0
+        return x - tolerance if tie_is_above else x + tolerance
     position = lattice_position(lattice, x)
     first_above = math.ceil(position) if tie_is_above else math.floor(position) + 1
     return lattice.offset + (first_above - 0.5) * lattice.span

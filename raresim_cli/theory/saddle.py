@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -111,7 +112,7 @@ def dominating_point(law: Distribution, event: Event, tilt: Array | None = None)
             if event.contains(centre):
                 return DominatingPoint(0.0 - tilt, centre, 0.0 - level)
     if isinstance(event, Polyhedron):
-        return _in_polyhedron(law, *event.half_spaces(), tilt)
+        return _remembered(law, *(np.asarray(part, float).tobytes() for part in (*event.half_spaces(), tilt)))
     if isinstance(event, Paraboloid) and event.convex:
         return _in_paraboloid(law, event, tilt)
     raise NumericalFailure("only a polyhedron or a convex paraboloid is known to have a dominating point")
@@ -129,6 +130,12 @@ def _conclude(law: Distribution, twist: Array, found: Minimum) -> DominatingPoin
     if not np.isfinite(law.cgf(twist * (1 + 1e-6))):  # held by the edge of a domain where the cgf is not steep
         return DominatingPoint(twist, law.gradient(twist), 0.0 - found.value)
     raise NumericalFailure("the search for the most likely point did not converge")
+
+
+@lru_cache(maxsize=32)
+def _remembered(law: Distribution, normals: bytes, levels: bytes, tilt: bytes) -> DominatingPoint:
+    """A row asks for the same point several times: to settle the set, to place a contour, and for c_n."""
+    return _in_polyhedron(law, np.frombuffer(normals).reshape(-1, law.dim), np.frombuffer(levels), np.frombuffer(tilt))
 
 
 def _in_polyhedron(law: Distribution, normals: Array, levels: Array, tilt: Array) -> DominatingPoint:

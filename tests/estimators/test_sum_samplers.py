@@ -90,6 +90,12 @@ def test_intervals_of_an_overshoot_ratio_cover(method):
     assert 0.9 <= sum(each["ci_low"] <= truth <= each["ci_high"] for each in ratios) / 200 <= 0.99
 
 
+def test_naive_overshoots_have_the_variance_that_theory_gives_them():
+    found = rows("overshoot", EXPONENTIAL, 20, threshold=1.2, power=2, methods=["naive"], samples=4e5)
+    assert [each["vr_vs_naive"] for each in found] == pytest.approx([1] * 4, rel=0.2)
+    assert found[1]["vr_vs_naive"] != 1
+
+
 def test_a_proposal_with_atoms():
     method = {"name": "proposal", "distribution": CLIPPED | {"of": {"type": "laplace"}}}
     found = row("tail", CLIPPED, 2, event={"at_least": 0}, methods=[method], samples=50000)

@@ -11,6 +11,7 @@ from raresim_cli.estimators.inversion.kernels import Kernel
 from raresim_cli.model.arrays import EPS, Array
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.ties import tie_shift
 from raresim_cli.theory.newton import minimise
 from raresim_cli.theory.saddle import unit_twist
 
@@ -105,7 +106,12 @@ class Line:
     def noise(self) -> float:
         """The relative error of one evaluation near the peak."""
         z = self.theta + 2j * np.abs(self.axes).sum(axis=1)
-        return self.law.cgf_error(z) + 2 * EPS * (4 + float(np.abs(z) @ np.abs(self.vertex)) + abs(self.log_kernel))
+        moved = abs(z[0]) * tie_shift(self.law, float(self.vertex[0])) if self.law.dim == 1 else 0.0
+        return (
+            self.law.cgf_error(z)
+            + moved
+            + 2 * EPS * (4 + float(np.abs(z) @ np.abs(self.vertex)) + abs(self.log_kernel))
+        )
 
     def rounding(self, offset: Array, log_characteristic: Array, log_weight: Array) -> float:
         """A bound on the error that inexact evaluations leave in a weighted sum.

@@ -55,8 +55,12 @@ def _radius(line: Line, share: float) -> tuple[float, float]:
     directions = np.concatenate([faces, line.ridges])
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     radii = 5 * 1.25 ** np.arange(36)
-    log_bound = line.log_bound(radii[:, None, None] * (directions @ line.axes.T))
-    shells = np.exp(log_bound).max(axis=1) * (2 * math.pi if dim == 2 else 4 * math.pi) * radii**dim * 0.32
+    shells = np.empty(0)
+    for batch in np.split(radii, [5, 14]):
+        bound = np.exp(line.log_bound(batch[:, None, None] * (directions @ line.axes.T))).max(axis=1)
+        shells = np.append(shells, bound * (2 * math.pi if dim == 2 else 4 * math.pi) * batch**dim * 0.32)
+        if shells[-1] < 1e-6 * share:
+            break
     beyond = np.cumsum(shells[::-1])[::-1] + 10 * shells[-1]
     enough = beyond < share * (2 * math.pi) ** (dim / 2)
     if not enough.any():

@@ -1,0 +1,36 @@
+"""The variance that plain Monte Carlo would have on a scalar overshoot, for the variance-reduction ratios."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+from raresim_cli.estimators.inversion import scalar
+from raresim_cli.estimators.inversion.enclosure import Enclosure
+from raresim_cli.estimators.inversion.representation import windows
+from raresim_cli.model.problems import OvershootProblem
+
+
+@lru_cache(maxsize=8)
+def log_naive_variances(problem: OvershootProblem) -> dict[str, float]:
+    """Of one sample, by quantity; the ratios' come from the delta method."""
+    window, power = windows(problem)[0], float(problem.power[0])
+
+    @lru_cache
+    def moment(order: float) -> Enclosure:
+        found = scalar.expectation(window.law, replace(window.sides[0], power=order), 1e-6)
+        return found.times_exp(-order * math.log(problem.scale))
+
+    def of_ratio(order: float) -> Enclosure:
+        hit = moment(0.0)
+        return (moment(2 * order) - moment(order) * moment(order) / hit) / (hit * hit)
+
+    if moment(0.0).value <= 0:
+        return {}
+    variances = {
+        "overshoot": moment(2 * power) - moment(power) * moment(power),
+        "conditional_overshoot": of_ratio(power),
+        "tail_mean": of_ratio(1.0),
+    }
+    return {
+        name: found.log_value for name, found in variances.items() if found.value > 0 and found.relative_error < 0.01
+    }
