@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import raresim_cli
 from raresim_cli.model.distributions.compound import Compound
 from raresim_cli.model.distributions.continuous import Gamma, Normal, Uniform
 from raresim_cli.model.distributions.counts import Binomial, NegativeBinomial, Poisson
@@ -13,6 +14,7 @@ from raresim_cli.model.distributions.linear import independent, multivariate_nor
 from raresim_cli.model.distributions.mixture import Mixture, PathMixture
 from raresim_cli.model.distributions.terms import Terms
 from raresim_cli.model.errors import ModelError
+from raresim_cli.model.ties import lattice_position
 from tests.model.law_zoo import CHAINS, DICE, ONE, PAIR, STICKY, ZERO, by_arrival
 
 CHAIN, REGIMES = CHAINS["chain"], PathMixture([ZERO, ONE], [1, 1])
@@ -43,6 +45,17 @@ def test_spans_are_found_through_rounding(span):
 )
 def test_no_lattice(law):
     assert law.lattice is None
+
+
+def test_a_cancelling_shift_leaves_ties_as_they_were_typed():
+    one, back = np.ones((1, 1)), np.array([-1000.0])
+    for law in (
+        Discrete([1000.1, 1000.2]).linear(one, back),
+        Binomial(1, 0.5).linear(one / 10, np.array([1000.1])).linear(one, back),
+        weighted_sum([Discrete([1000.1, 1000.2]), Discrete([-1000])]),
+        by_arrival(STICKY, None, [Discrete([1000.1]), Discrete([1000.2])]).linear(one, back),
+    ):
+        assert lattice_position(law.sum_of(1000).lattice, 170.0) % 1 == 0
 
 
 def test_small_sums_are_exact_with_their_gaps():
@@ -139,3 +152,17 @@ def test_refusals_name_the_key_and_the_cause(build, key, words):
     with pytest.raises(ModelError, match=words) as caught:
         build()
     assert caught.value.key == key
+
+
+@pytest.mark.parametrize(
+    ("event", "log10_truth"), [({"at_most": 0}, -1000 / np.log(10)), ({"at_least": 1500}, -23.386293597227607)]
+)
+def test_the_atom_of_a_compound_law_moves_only_thresholds_that_touch_it(event, log10_truth):
+    """The second truth is mpmath's sum of Poisson weights times gamma tails."""
+    law = {
+        "type": "compound",
+        "count": {"type": "poisson", "mean": 1000},
+        "severity": {"type": "exponential", "rate": 1},
+    }
+    (row,) = raresim_cli.run({"command": "tail", "distribution": law, "n": 1, "event": event}).rows
+    assert abs(row["log10_estimate"] - log10_truth) * np.log(10) <= row["relative_error"] < 1e-9

@@ -15,6 +15,7 @@ from raresim_cli.model.distributions.numerics import ALMOST_CERTAIN, inf_for_nan
 from raresim_cli.model.distributions.repeated import add_copies
 from raresim_cli.model.errors import ModelError
 
+_MOST_COMPONENTS = 9
 _NOTHING = -1e30
 """Stands for the log of 0 as an argument of the count's cgf, which then gives log P(count = 0)."""
 
@@ -144,6 +145,18 @@ class Compound(Distribution):
             return None
         span = common_span(np.array([claims.span, claims.offset * counts.span]))
         return None if span is None else Lattice(claims.offset * counts.offset, span)
+
+    def components(self) -> list[tuple[float, Distribution]]:
+        """By the number of claims, if it has few values."""
+        least, most = self.count.support
+        if not 0 < most - least < _MOST_COMPONENTS or not self.count.has_density:
+            return super().components()
+        numbers = np.arange(round(least), round(most) + 1)
+        return [
+            (float(log_mass), self.severity.sum_of(int(number)) if number else constant(np.zeros(self.dim)))
+            for number, log_mass in zip(numbers, self.count.log_mass(numbers[:, None].astype(float)), strict=True)
+            if log_mass > -math.inf
+        ]
 
     def cautions(self, theta: Array) -> list[str]:
         return list(dict.fromkeys(self.severity.cautions(theta) + self.count.cautions(self._count_twist(theta))))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.model.arrays import EPS, Array
+from raresim_cli.model.distributions.numerics import tidied
 
 _MOST_POINTS = 10**7
 
@@ -38,7 +39,7 @@ def common_span(lengths: Array, magnitude: float = 0.0) -> float | None:
         positions = ratios * points
         astray = np.abs(positions - np.rint(positions)) > tolerance * points
         if not astray.any():
-            return longest / points if positions.min() > 0.5 else None
+            return float(tidied(longest, magnitude)) / points if positions.min() > 0.5 else None
         points *= max(2, _denominator(float(positions[astray.argmax()]), tolerance * points))
     return None
 
@@ -64,7 +65,8 @@ def lattice_through(points: Array, spans: Sequence[float] = ()) -> Lattice | Non
 def lattice_of_sum(lattices: Sequence[Lattice | None]) -> Lattice | None:
     known = [lattice for lattice in lattices if lattice is not None]
     span = common_span(np.array([lattice.span for lattice in known])) if len(known) == len(lattices) else None
-    return None if span is None else Lattice(math.fsum(lattice.offset for lattice in known), span)
+    offsets = [lattice.offset for lattice in known]
+    return None if span is None else Lattice(float(tidied(math.fsum(offsets), sum(map(abs, offsets)))), span)
 
 
 def lattice_of_union(lattices: Sequence[Lattice | None]) -> Lattice | None:

@@ -80,7 +80,7 @@ def _flattened(parts: list[Part], shift: Array) -> tuple[list[Part], Array]:
     for law, matrix in parts:
         if isinstance(law, Linear):
             flat += [(inner, product(matrix, inner_matrix)) for inner, inner_matrix in law.parts]
-            shift = shift + product(matrix, law.shift)
+            shift = product(np.column_stack([matrix, shift]), np.append(law.shift, 1.0))
         else:
             flat.append((law, matrix))
     return [(law, matrix) for law, matrix in flat if matrix.any()], shift

@@ -51,6 +51,7 @@ class MarkovSum(Choice):
     ) -> None:
         super().__init__(laws)
         self.log_moves, self.log_initial, self.which, self.n = log_moves, log_initial, which, n
+        self._last: tuple[bytes | None, tuple[Array, ...]] = None, ()
         squarings = len(which) ** 3 * n.bit_length()
         self.cost += squarings / 8
         self.draw_cost = 3 * min(squarings, n * len(which)) + max(law.sums_cost(n) for law in laws)
@@ -111,6 +112,14 @@ class MarkovSum(Choice):
         return self._log_mean(self._envelopes(z))
 
     def _moments(self, theta: Array) -> tuple[Array, Array]:
+        """Remembers the last, since Newton's method asks for the mean and the covariance in turn."""
+        key, moments = self._last
+        if key != theta.tobytes():
+            moments = self._fresh_moments(theta)
+            self._last = theta.tobytes(), moments
+        return moments[0].copy(), moments[1].copy()
+
+    def _fresh_moments(self, theta: Array) -> tuple[Array, Array]:
         def join(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
             log_weight, middle = _bridge(first[0], second[0])
             return log_weight, *pooled(
@@ -220,7 +229,7 @@ class MarkovSum(Choice):
         return found[::-1]
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        return in_chunks(lambda rows: self._draw(rng, len(rows)), np.empty((size, 1)), len(self.which) ** 3 / 8)
+        return in_chunks(lambda rows: self._draw(rng, len(rows)), np.empty((size, 1)), self.which.size / 16)
 
     def _draw(self, rng: np.random.Generator, size: int) -> Array:
         """Undoes the joins, counting the stretches from each state to each other, until all are single moves."""
