@@ -16,7 +16,7 @@ from raresim_cli.estimators.sums.cmc import Cmc, conditional_sampler
 from raresim_cli.estimators.sums.oet import Oet
 from raresim_cli.estimators.sums.payoff import log_units
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.problems import DensityProblem, Problem, QuantileProblem, SetProblem, TailProblem
+from raresim_cli.model.problems import DensityProblem, QuantileProblem, SetProblem, TailProblem
 from raresim_cli.theory.verdict import Verdict
 
 _GOOD_BOUND = 5e-3
@@ -54,10 +54,9 @@ class Auto(SumMethod):
         except NumericalFailure:
             return Oet().quantile(problem, budget)
 
-    def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
+    def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         from raresim_cli.estimators.sums.mixture import TwistMixture
 
-        assert isinstance(problem, SetProblem)
         sampler = Oet() if problem.target.convex and len(problem.law.branches()) == 1 else TwistMixture()
         preface = f"auto integrates where it can, and otherwise falls back on {sampler.name}. "
         return [replace(verdict, reason=preface + verdict.reason) for verdict in sampler.judge(problem, orders)]

@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from raresim_cli.model.arrays import Array
-from raresim_cli.model.problems import Problem
 from raresim_cli.theory.verdict import Verdict
 
 
@@ -148,7 +147,7 @@ class Method(ABC):
     def prepare(self, problem: Any, budget: Budget) -> Answer | Sampler:
         """The set-up, done once a task and free of chance. Raises NumericalFailure where it cannot earn an answer."""
 
-    def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
+    def judge(self, problem: Any, orders: Sequence[float]) -> list[Verdict]:
         """A verdict for each moment order. May raise NumericalFailure, whose message then is the reason."""
         reason = f"{self.name} is not an importance sampler of the walk, so the efficiency theorems do not cover it."
         return [Verdict(nu, "undetermined", reason) for nu in orders]

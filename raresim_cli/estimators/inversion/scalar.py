@@ -14,7 +14,7 @@ from raresim_cli.estimators.inversion.rough_rules import sandwich_rule, tapered_
 from raresim_cli.estimators.inversion.window import Side
 from raresim_cli.model.arrays import EPS, Array, log_sum_exp
 from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.distributions.discrete import Discrete
+from raresim_cli.model.distributions.discrete import Discrete, constant
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.ties import lattice_position, tie_tolerance
 
@@ -34,7 +34,7 @@ def expectation(law: Distribution, side: Side, tolerance: float) -> Enclosure:
     if isinstance(law, Discrete):
         return direct_sum(law, [side])
     if least == greatest:
-        return Enclosure(1.0, 4 * EPS, side.power * math.log(least - side.origin))
+        return direct_sum(constant(np.array([least])), [side])
     if len(components := law.components()) > 1:
         return sum((expectation(part, side, tolerance).times_exp(weight) for weight, part in components), ZERO)
     if side.high == math.inf:
@@ -45,7 +45,8 @@ def expectation(law: Distribution, side: Side, tolerance: float) -> Enclosure:
 
 
 def direct_sum(law: Discrete, sides: list[Side]) -> Enclosure:
-    inside = np.all([(y > side.low) & (y < side.high) for y, side in zip(law.values.T, sides, strict=True)], axis=0)
+    lows = [max(side.low, side.origin) if side.power else side.low for side in sides]
+    inside = np.all((law.values > lows) & (law.values < [side.high for side in sides]), axis=1)
     if not inside.any():
         return ZERO
     terms, slack = law.log_probabilities[inside], np.zeros(int(inside.sum()))
@@ -54,7 +55,7 @@ def direct_sum(law: Discrete, sides: list[Side]) -> Enclosure:
             terms = terms + side.power * np.log(y - side.origin)
             slack += side.power * np.abs(y) / (y - side.origin)
     total = float(log_sum_exp(terms))
-    return Enclosure(1.0, EPS * (256 + 64 * abs(total) + 8 * np.exp(terms - total) @ slack), total, len(terms))
+    return Enclosure(1.0, EPS * (256 + 64 * abs(total) + 8 * float(np.exp(terms - total) @ slack)), total, len(terms))
 
 
 def _interval(law: Distribution, side: Side, tolerance: float) -> Enclosure:

@@ -132,5 +132,7 @@ class _Sampler(Sampler):
         elif self.smooth and len(x) == 3 and (np.diff(misses) < 0).all():
             root = x[1] + np.polyfit(misses, x - x[1], 2)[-1]
         else:
+            above = x[np.argmax(misses <= 0)]
             root = np.interp(0.0, -misses, x)
+            root = above if above - root < 1e-9 * (x[-1] - x[0]) else root
         return tidy(x[0] + self.span * math.ceil((root - x[0]) / self.span - 1e-9)) if self.span else float(root)

@@ -71,12 +71,19 @@ class Search:
                 return self._around(x)
             side = self.misses[x] > 0
             side_run, last = (side_run + 1 if side == last else 0), side
-        if (lattice := self.law.lattice) is not None or self.high <= least:
-            return (
-                self.high,
-                0.0 if lattice is None or self.high - self.low < 1.5 * lattice.span else self.high - self.low,
-            )
-        return self.high, self.high - self.low + 2 * tie_tolerance(self.law, self.high)
+        return self._upper_end()
+
+    def _upper_end(self) -> tuple[float, float]:
+        """The bracket has closed on a jump of the tail, or on two neighbouring doubles."""
+        width, lattice, atoms = self.high - self.low, self.law.lattice, self.law.atoms()
+        if width == 0 or (lattice is not None and width < 1.5 * lattice.span):
+            return self.high, 0.0
+        error = width + 2 * tie_tolerance(self.law, self.high)
+        if atoms is not None and atoms[1].lattice is not None:
+            atom = float(snap(atoms[1].lattice, np.array(self.high)))
+            if abs(atom - self.high) <= error:
+                return atom, 2 * error
+        return self.high, error
 
     def _bracket(self) -> None:
         least, greatest = self.law.support

@@ -13,7 +13,7 @@ from raresim_cli.estimators.sum_method import SumMethod
 from raresim_cli.estimators.sums.payoff import WeightedSampler, block_size_for
 from raresim_cli.model.arrays import Array
 from raresim_cli.model.events import Polyhedron
-from raresim_cli.model.problems import Problem, SetProblem
+from raresim_cli.model.problems import SetProblem
 from raresim_cli.theory.saddle import conjugate_twist
 from raresim_cli.theory.verdict import Verdict
 
@@ -59,7 +59,7 @@ class Bgl(SumMethod):
             cost=cost, block_size=max(1024, block_size_for(cost)),
         )  # fmt: skip
 
-    def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
+    def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         reason = "bgl changes its twist with the walk's position, and the efficiency theorems cover fixed twists only."
         return [Verdict(nu, "undetermined", reason) for nu in orders]
 

@@ -9,7 +9,7 @@ from raresim_cli.estimators.base import Budget, Sampler
 from raresim_cli.estimators.sum_method import SumMethod
 from raresim_cli.estimators.sums.payoff import WeightedSampler, block_size_for
 from raresim_cli.model.arrays import Array
-from raresim_cli.model.problems import Problem, SetProblem
+from raresim_cli.model.problems import SetProblem
 from raresim_cli.theory.verdict import Verdict
 
 
@@ -25,10 +25,9 @@ class Naive(SumMethod):
         cost = problem.total.draw_cost
         return _Sampler(algorithm=self.name, problem=problem, binomial=True, cost=cost, block_size=block_size_for(cost))
 
-    def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
+    def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         from raresim_cli.theory.sets.verdicts import judge_twist
 
-        assert isinstance(problem, SetProblem)
         return judge_twist(problem.law, problem.mean_event, (0.0,) * problem.law.dim, orders)
 
 

@@ -13,7 +13,7 @@ from raresim_cli.estimators.sums.payoff import WeightedSampler, block_size_for
 from raresim_cli.model.arrays import Array
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.problems import DensityProblem, Problem, SetProblem
+from raresim_cli.model.problems import DensityProblem, SetProblem
 from raresim_cli.theory.verdict import Verdict
 
 
@@ -63,10 +63,9 @@ class Oet(SumMethod):
             raise NumericalFailure("no point of the set was found that the law can reach")
         return np.asarray(found.points[0].twist, float)
 
-    def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
+    def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         from raresim_cli.theory.sets.verdicts import judge_twist
 
-        assert isinstance(problem, SetProblem)
         return judge_twist(problem.law, problem.mean_event, self.twist, orders)
 
 

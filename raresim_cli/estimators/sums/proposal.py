@@ -11,7 +11,7 @@ from raresim_cli.estimators.sum_method import SumMethod
 from raresim_cli.estimators.sums.payoff import WeightedSampler, block_size_for
 from raresim_cli.model.arrays import Array
 from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.problems import Problem, SetProblem
+from raresim_cli.model.problems import SetProblem
 from raresim_cli.theory.verdict import Verdict
 
 _SLAB = 2**16
@@ -47,14 +47,14 @@ class Proposal(SumMethod):
 
         cost = problem.n * (self.distribution.draw_cost + 4 * problem.law.dim)
         return _Sampler(
-            algorithm=self.name, problem=problem, proposal=self.distribution, cost=cost, block_size=block_size_for(cost),
+            algorithm=self.name, problem=problem, proposal=self.distribution, cost=cost,
+            block_size=block_size_for(cost),
             warnings=list(guard_proposal(problem.law, self.distribution, problem.mean_event)),
         )  # fmt: skip
 
-    def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
+    def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         from raresim_cli.theory.sets.verdicts import judge_proposal
 
-        assert isinstance(problem, SetProblem)
         return judge_proposal(problem.law, self.distribution, problem.mean_event, orders)
 
 
