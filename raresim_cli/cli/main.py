@@ -14,7 +14,7 @@ import typer
 
 from raresim_cli import __version__
 from raresim_cli.cli.console import BAD_INPUT, FAILED, INTERRUPTED, emit, tell
-from raresim_cli.cli.options import Quiet, RunOptions, Scheduler, Spec, Specs, Workers
+from raresim_cli.cli.options import PlotFormat, Quiet, RunOptions, Scheduler, Spec, Specs, Workers
 
 _ESTIMATING = {
     "density": "The density of the statistic at a point.",
@@ -115,6 +115,22 @@ def verify(
         from raresim_cli.cli.verifying import verify_specs
 
         raise typer.Exit(verify_specs(specs, against, junit, seed, workers, scheduler, quiet))
+
+
+@app.command(short_help="Figures of a stored result.")
+def plot(
+    result: Annotated[Path, typer.Argument(metavar="RESULT.json", help="Written by a run.", show_default=False)],
+    out: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="The main figure's file, or a folder. Default: the result's.")
+    ] = None,
+    format: Annotated[PlotFormat | None, typer.Option(case_sensitive=False, help="Default: as --out, or png.")] = None,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")] = False,
+) -> None:
+    """Draw a stored result's figures: NAME.png, and others such as NAME.variance.png beside it."""
+    with _exit_status():
+        from raresim_cli.cli.plotting import plot_stored
+
+        raise typer.Exit(plot_stored(result, out, format, quiet))
 
 
 @app.command()

@@ -14,6 +14,12 @@ class Format(StrEnum):
     json = "json"
 
 
+class PlotFormat(StrEnum):
+    png = "png"
+    svg = "svg"
+    pdf = "pdf"
+
+
 Specs = Annotated[list[Path], Argument(metavar="SPEC...", help="Specs, or folders of them.", show_default=False)]
 Spec = Annotated[Path, Argument(metavar="SPEC", help="A YAML spec; `raresim init` prints one.", show_default=False)]
 Workers = Annotated[
@@ -40,6 +46,8 @@ class RunOptions:
     workers: Workers = None
     scheduler: Scheduler = None
     format: Annotated[Format | None, Option(case_sensitive=False, help="What to print. Default: table.")] = None
+    plot: Annotated[bool, Option("--plot", help="Also draw figures, beside the results.")] = False
+    plot_format: Annotated[PlotFormat | None, Option(case_sensitive=False, help="Implies --plot. Default: png.")] = None
     fresh: Annotated[bool, Option("--fresh", help="Start over instead of resuming a broken run.")] = False
     strict: Annotated[bool, Option("--strict", help="Exit with status 1 on a warning.")] = False
     quiet: Quiet = False

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from raresim_cli.cli.console import DONE, FAILED, emit, progress, tell, width
 from raresim_cli.cli.options import Format, RunOptions
+from raresim_cli.cli.plotting import check_plotting, plot_beside
 from raresim_cli.engine.errors import RunError
 from raresim_cli.engine.executors import Executor
 from raresim_cli.experiment.batch import load_job, load_jobs
@@ -22,13 +23,16 @@ _MOST_NOTES = 20
 
 
 def run_single(spec: Path, command: str, options: RunOptions) -> int:
+    check_plotting(options)
     job = load_job(spec, command, _overrides(options))
     check_output(job.plan, options.out)
     with open_executor(options.workers, options.scheduler) as executor:
-        return _status(_run(job, executor, options), options)
+        result = _run(job, executor, options)
+    return max(_status(result, options), plot_beside(result, options))
 
 
 def run_batch(sources: Sequence[Path], options: RunOptions) -> int:
+    check_plotting(options)
     jobs = load_jobs(sources, _overrides(options))
     for job in jobs:
         check_output(job.plan, options.out)
@@ -39,7 +43,7 @@ def run_batch(sources: Sequence[Path], options: RunOptions) -> int:
             try:
                 result = _run(job, executor, options, f"{job.plan.name}: ")
                 counts = [str(result.count(status)) for status in ("ok", "warning", "failed")]
-                statuses.append(_status(result, options))
+                statuses.append(max(_status(result, options), plot_beside(result, options)))
             except RunError as error:
                 tell(str(error), f"{job.plan.name}: error: ")
                 counts = ["", "", "all"]

@@ -1,0 +1,137 @@
+"""The figures of a result: those that its rows allow, and those that need its spec built again."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from raresim_cli.estimators.sums.proposal import Proposal
+from raresim_cli.model.boundary import BoundaryProblem
+from raresim_cli.model.problems import SetProblem
+from raresim_cli.report.groups import cells_key, grouped
+from raresim_cli.report.plots.estimates import estimates_figure
+from raresim_cli.report.plots.growth import growth_figure
+from raresim_cli.report.plots.line import line_figure
+from raresim_cli.report.plots.plane import plane_figure
+from raresim_cli.report.plots.style import MOST_PANELS
+from raresim_cli.report.plots.sweep import Panel, Sweep, settings
+from raresim_cli.report.plots.variance import has_variance, variance_figure
+from raresim_cli.report.plots.walks import walks_figure
+from raresim_cli.report.result import Result, strict
+from raresim_cli.spec.errors import SpecError
+from raresim_cli.spec.load import load_plan
+from raresim_cli.spec.plan import Case
+
+MOST_PAGES = 12
+_EASY_STEPS = 100_000
+Draw = Callable[[], Figure]
+Note = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Drawing:
+    tag: str
+    """What its file has between the result's name and the suffix, such as ".variance-2"; empty for the main figure."""
+    page: Draw
+
+    def draw(self) -> Figure:
+        with np.errstate(all="ignore"):
+            return self.page()
+
+
+def drawings(result: Result, path: Path, warn: Note) -> Iterator[Drawing]:
+    """`path` is where the result is stored, from which its data files are found."""
+    kinds = (
+        _of_verdicts(result, path, warn) if result.command == "check-efficiency" else _of_estimates(result, path, warn)
+    )
+    for rank, (kind, pages) in enumerate(item for item in kinds.items() if item[1]):
+        if len(pages) > MOST_PAGES:
+            warn(
+                f"Only the first {MOST_PAGES} of {len(pages):,} {kind} figures are drawn. Narrow the sweep for others."
+            )
+        for number, page in enumerate(pages[:MOST_PAGES], 1):
+            yield Drawing(f".{kind}-{number}" if number > 1 else f".{kind}" if rank else "", page)
+
+
+def _paged(panels: list[Panel]) -> list[list[Panel]]:
+    """Quantities of one case stay together: four of them fill a page."""
+    size = 4 if len({panel.rows[0].get("quantity") for panel in panels}) == 4 else MOST_PANELS
+    return [panels[start : start + size] for start in range(0, len(panels), size)]
+
+
+def _of_estimates(result: Result, path: Path, warn: Note) -> dict[str, list[Draw]]:
+    sweep, confidence = Sweep(result), result.spec.get("confidence")
+    confidence = confidence if isinstance(confidence, float) else 0.95
+    sampled = sweep.panels(filter(has_variance, sweep.rows))
+    families = _families(result, path, warn) if result.command == "boundary" else []
+    return {
+        "estimates": [partial(estimates_figure, sweep, page, confidence) for page in _paged(sweep.panels(sweep.rows))],
+        "variance": [partial(variance_figure, sweep, page) for page in _paged(sampled)],
+        "paths": [partial(_paths, result, cases) for cases, _ in families],
+    }
+
+
+def _of_verdicts(result: Result, path: Path, warn: Note) -> dict[str, list[Draw]]:
+    kind = "paths" if "boundary" in result.spec else "set"
+    return {
+        kind: [partial(_judged, cases, panel) for cases, panel in _families(result, path, warn)],
+        "growth": [partial(growth_figure, panel) for panel in _panels(result).values()],
+    }
+
+
+def _panels(result: Result) -> dict[str, Panel]:
+    """The rows, grouped where they differ only in method, n, samples or seed."""
+    columns = _model_columns(result)
+    groups = grouped(result.cells, lambda row: cells_key(row, columns))
+    return {cells_key(rows[0], columns): Panel(settings(rows[0], columns), rows) for rows in groups}
+
+
+def _model_columns(result: Result) -> list[str]:
+    return [column for column in result.swept if column != "samples_requested"]
+
+
+def _families(result: Result, path: Path, warn: Note) -> list[tuple[list[Case], Panel]]:
+    """Each group of rows with its cases; none if the stored spec no longer gives the problems that were solved."""
+    outcome = "so only what the rows hold is drawn"
+    try:
+        plan = load_plan(path, result.command)
+    except SpecError as error:
+        warn(f"The stored spec cannot be built again, {outcome}. {' '.join(str(error).split())}")
+        return []
+    stored = {entry.get("sha256") for entry in result.data_files}
+    if changed := [entry["file"] for entry in plan.data_files if entry["sha256"] not in stored]:
+        warn(f"{changed[0]} has changed since the run, {outcome}. Run the spec again.")
+        return []
+    cases: dict[str, list[Case]] = {}
+    for case in plan.cases:
+        cases.setdefault(cells_key(strict(case.swept), _model_columns(result)), []).append(case)
+    return [(cases[key], panel) for key, panel in _panels(result).items() if key in cases]
+
+
+def _paths(result: Result, cases: list[Case]) -> Figure:
+    """At the largest n that is quick to simulate, or else the least."""
+    easy = [case for case in cases if (case.n or math.inf) <= _EASY_STEPS]
+    case = max(easy, key=_steps) if easy else min(cases, key=_steps)
+    assert isinstance(case.problem, BoundaryProblem)
+    title = settings(strict({"n": case.n} | case.swept), ["n", *_model_columns(result)])
+    return walks_figure(case.problem, Panel(title, []), case.seed)
+
+
+def _judged(cases: list[Case], panel: Panel) -> Figure:
+    """At the largest n, as the verdicts are."""
+    case = max(cases, key=_steps)
+    if isinstance(case.problem, BoundaryProblem):
+        return walks_figure(case.problem, panel, None)
+    assert isinstance(case.problem, SetProblem)
+    if case.problem.law.dim > 1:
+        return plane_figure(case.problem, panel)
+    proposals = {label: method.distribution for label, method in case.methods if isinstance(method, Proposal)}
+    return line_figure(case.problem, panel, proposals)
+
+
+def _steps(case: Case) -> float:
+    return case.n or 0
