@@ -88,7 +88,7 @@ def product(left: Array, right: Array) -> Array:
 
 @quiet
 def tidied(x: Array | float, magnitude: Array | float) -> Array:
-    """What is left when numbers of this magnitude cancel, as 0 or a short decimal if it is one but for rounding.
+    """What is left when numbers of this magnitude cancel: 0 or a short decimal, if it is one but for rounding.
 
     Otherwise 1000.1 - 1000 would miss 0.1 by far more than a tie with a threshold forgives.
     """
