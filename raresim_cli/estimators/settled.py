@@ -31,6 +31,14 @@ def _unreachable(law: Distribution, piece: Event, has_volume: bool) -> bool:
         return False
 
 
+def _empty_formula(problem: SetProblem) -> bool:
+    if problem.target.convex:
+        return False
+    from raresim_cli.theory.sets.minima import is_empty
+
+    return is_empty(problem.total, problem.target)
+
+
 def _certain(law: Distribution, piece: Event) -> bool:
     if not isinstance(piece, Polyhedron):
         return False
@@ -41,7 +49,7 @@ def settled(problem: SetProblem) -> Answer | None:
     """An exact 0 for a set that the sum cannot reach, and an exact 1 for one that it cannot leave."""
     pieces = problem.target.pieces()
     has_volume = not isinstance(problem, DensityProblem) or problem.discrete
-    if all(_unreachable(problem.total, piece, has_volume) for piece in pieces):
+    if all(_unreachable(problem.total, piece, has_volume) for piece in pieces) or _empty_formula(problem):
         undefined = ("conditional_overshoot", "tail_mean")
         estimates = [
             Estimate(name, math.nan, math.nan, "exact") if name in undefined else Estimate.plain(name, 0, 0, "exact")

@@ -97,11 +97,11 @@ def lattice_nodes(line: Line) -> tuple[float, Array, Array, float]:
         unknown = (gaps > 1) & (2 * np.minimum(cleared[:-1], cleared[1:]) < gaps)
         if not unknown.any():
             return step, index, values, points / 2
-        if unknown.sum() > 2000:  # peaks everywhere: an even grid is quicker
-            if last > node_limit(line):
-                raise NumericalFailure("the lattice is too fine to sum over")
+        if unknown.sum() > max(2000, last / 64) and last <= node_limit(line):  # peaks everywhere
             index = np.arange(last + 1)
             return step, index, evaluate(index), points / 2
+        if len(index) + unknown.sum() > node_limit(line) / 2:
+            raise NumericalFailure("the lattice is too fine to sum over")
         where = np.flatnonzero(unknown) + 1
         middles = index[where] - gaps[unknown] // 2
         index, values = np.insert(index, where, middles), np.insert(values, where, evaluate(middles))

@@ -1,5 +1,6 @@
 """Bracketing the least x with P(Y > x) <= p, from tail probabilities that come with bounds."""
 
+import contextlib
 import math
 from dataclasses import dataclass, field
 
@@ -28,6 +29,7 @@ class Search:
     low: float = -math.inf
     high: float = math.inf
     evaluations: int = 0
+    at_edge: bool = False
     misses: dict[float, float] = field(default_factory=dict)
     """log P(Y > x) - log p at each probe."""
 
@@ -63,7 +65,7 @@ class Search:
             return least, 0.0
         self._bracket()
         side_run, last = 0, None
-        for _ in range(300):
+        for _ in range(0 if self.at_edge else 300):
             x = self._next(side_run)
             if x is None:
                 break
@@ -95,17 +97,29 @@ class Search:
             elif self.probe(least) and self.high == least:
                 self.low = least
                 return
+        if self._lies_at_edge():
+            return
         x, stride = self.chernoff()
         for _ in range(200):
             x = self._on_lattice(min(max(x, least), greatest))
             if self.low < x < self.high:
                 self.probe(x)
-            if math.isfinite(self.high) and self.low > least:
-                return
-            if math.isfinite(self.high - self.low) and x <= least:
+            if math.isfinite(self.high - self.low):
                 return
             x, stride = x + (stride if self.high == math.inf else -stride), 2 * stride
         raise NumericalFailure("the quantile could not be bracketed")
+
+    def _lies_at_edge(self) -> bool:
+        """Whether the quantile is so near the top of the support that rounding hides the tail beyond it."""
+        greatest = self.law.support[1]
+        if not 0 < abs(greatest) < math.inf or self.law.lattice is not None:
+            return False
+        for share in (1e-12, 1e-10, 1e-8):
+            with contextlib.suppress(NumericalFailure):
+                self.probe(x := greatest - share * abs(greatest))
+                self.at_edge = self.low == x
+                break
+        return self.at_edge
 
     def chernoff(self) -> tuple[float, float]:
         """A first guess, where Chernoff's bound is about p, and a stride over which the tail changes severalfold."""

@@ -61,6 +61,8 @@ class Oet(SumMethod):
         found = landscape(problem.law, problem.mean_event)
         if not found.points or found.rate == math.inf:
             raise NumericalFailure("no point of the set was found that the law can reach")
+        if not np.isfinite(problem.total.cgf(found.points[0].twist)):
+            raise NumericalFailure("one component's optimal twist is too large for another component; use mixture")
         return np.asarray(found.points[0].twist, float)
 
     def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
