@@ -68,6 +68,8 @@ def _cut(rays: dict[Vector, int], direction: Vector, bit: int) -> dict[Vector, i
 def _level(pivot: Vector, vector: Vector, direction: Vector) -> Vector:
     """The vector, moved along the pivot until it is orthogonal to the direction."""
     up, down = _dot(pivot, direction), _dot(vector, direction)
+    if not down:
+        return vector
     moved = [up * v - down * p for v, p in zip(vector, pivot, strict=True)]
     divisor = math.gcd(*moved)
     return tuple(x // divisor for x in moved)

@@ -90,7 +90,7 @@ class Range(Model):
 
 
 def _number(value: Fraction | int) -> int | float:
-    return int(value) if value.denominator == 1 and abs(value) < 2**63 else float(value)
+    return int(value) if value.denominator == 1 and abs(value.numerator) < 2**63 else float(value)
 
 
 def is_series(node: Any) -> bool:

@@ -66,8 +66,12 @@ def _syntax_fault(text: str, error: yaml.MarkedYAMLError) -> Fault:
     return Fault(f"This is not valid YAML: {error.problem}{context}. {remedy}", line=index + 1)
 
 
+def _line(event: Any) -> int:
+    return event.start_mark.line + 1
+
+
 def _fault(event: Any, message: str, *key: str) -> Fault:
-    return Fault(message, *key, line=event.start_mark.line + 1)
+    return Fault(message, *key, line=_line(event))
 
 
 class _Reader:
@@ -159,7 +163,7 @@ class _Reader:
             key = event.value
             if key in lines:
                 raise _fault(event, f"Duplicate key: it is given twice, first on line {lines[key]}. Keep one.", key)
-            lines[key] = event.start_mark.line + 1
+            lines[key] = _line(event)
             with Under(key):
                 value = self.value(next(self.events), key.rpartition(".")[2].lower(), depth)
             if value is None and key.count(")") > key.count("("):
@@ -203,4 +207,4 @@ class _Commas:
         if len(self.tight) == 1 and not self.spaced:
             left, right = self.tight[0]
             if re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", pair := f"{left.value},{right.value}"):
-                notes.append(f"Line {left.start_mark.line + 1}: '{pair}' was read as two numbers.")
+                notes.append(f"Line {_line(left)}: '{pair}' was read as two numbers.")

@@ -6,7 +6,8 @@ import openpyxl
 import pytest
 
 from raresim_cli.spec import limits
-from raresim_cli.spec.data.files import DataFiles
+from raresim_cli.spec.data.columns import read_columns
+from raresim_cli.spec.data.files import DataFiles, Request
 from raresim_cli.spec.errors import Fault
 from raresim_cli.spec.fields import Column, Scope
 
@@ -131,6 +132,7 @@ def test_choices(read, content, keys, expected):
         ("id,x\n1,20\n2,1,234\n3,7", {"column": "x"}, "line 3: This row has 3 cells"),
         ("id,x\n1,2,5\n2,3,5\n3,7,5", {"column": "x"}, "line 2: This row has 3 cells"),
         ("day,x\nMon,1,250\nTue,2,300", {"column": "x"}, "line 2: This row has 3 cells"),
+        ("day,x\nMon,1,250\nTue,2,300", {}, "line 2: This row has 3 cells"),
         ("a b c\n1 2.5 3\n4 6\n7 8.5 9", {"column": "b"}, "line 3: This row has 2 cells"),
         ('a,x\nu,1\n"v,2\nw,3', {}, "line 3: A quote"),
         ("x\n$1\n\u20ac2", {}, "line 3.*one unit"),
@@ -177,6 +179,20 @@ def test_random_numbers_survive_any_convention(read, seed):
     cells = [f"{value:,.2f}".translate(str.maketrans({",": group, ".": decimal})) for value in values]
     rows = [f'r{index}{delimiter}"{cell}"' for index, cell in enumerate(cells)]
     assert read("\n".join(rows)) == values
+
+
+def test_random_text_is_read_or_explained():
+    rng = np.random.default_rng(5)
+    pieces = ["1", "234", ".", ",", ";", "\t", " ", "\n", "\n", '"', "x", "NA", "#", "-", "(", ")", "%", "$", "Total"]
+    outcomes = set()
+    for start in ["", "x\n1\n", "x,y\n1,2\n", "x;y\na;2,5\n"] * 200:
+        try:
+            text = start + "".join(rng.choice(pieces, rng.integers(1, 10)))
+            assert np.isfinite(read_columns(text, Request("", None, (), None, None, False)).values).all()
+            outcomes.add("read")
+        except Fault:
+            outcomes.add("explained")
+    assert outcomes == {"read", "explained"}
 
 
 def workbook(tmp_path, **sheets):

@@ -67,7 +67,7 @@ def _find_delimiter(lines: list[str]) -> tuple[str, str | None]:
     lone = [is_number(cell := line.strip().strip('"')) or cell in MISSING for line in body]
     if 2 * sum(lone) > len(body):
         return _one_column_or_more(lines)
-    splitting = []
+    splitting: list[str] = []
     for delimiter in "\t;|, ":
         rows = _split(lines, delimiter)
         rows = rows[len(rows) // 2 :]
@@ -96,6 +96,6 @@ def _one_column_or_more(lines: list[str]) -> tuple[str, str | None]:
 
 
 def _doubt(lines: list[str], delimiter: str) -> str:
-    example, name = next(line for line in lines if delimiter in line), "comma" if delimiter == "," else "space"
+    example, name = max(lines, key=lambda line: delimiter in line), "comma" if delimiter == "," else "space"
     remedy = f"Beside `file`, add delimiter: none or delimiter: {name}."
     return f"A line such as '{example}' may be one number or several. {remedy}"

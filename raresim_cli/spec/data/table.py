@@ -66,7 +66,9 @@ class Table:
         if self.delimiter is None:  # a sheet's cells cannot slip, so a remark beside the table does no harm
             width = max(width, *widths)
             header += [""] * (width - len(header)) if header else []
-        chosen = [self._column(name, header, width) for name in wanted] if wanted else [self._only_numeric(header)]
+        chosen = (
+            [self._column(name, header, width) for name in wanted] if wanted else [self._only_numeric(header, width)]
+        )
         return Layout(header, body[0][0] if at is None else self.sample[at][0] + 1, width, chosen, at or 0)
 
     def _aligned(self, header: list[str], body: list[Row], width: int) -> list[str]:
@@ -136,11 +138,12 @@ class Table:
         lack = "" if header else ", and no header"
         raise Fault(f"There is no column {shown(name)}{lack}. Give a position from 1 to {width}.", "column")
 
-    def _only_numeric(self, header: list[str]) -> int:
+    def _only_numeric(self, header: list[str], width: int) -> int:
         def is_index(j: int) -> bool:
             return j == min(self.numeric) and j < len(header) and fold(header[j]) in ("", "unnamed:0")
 
         candidates = sorted(j for j in self.numeric if not is_index(j) or self.numeric == {j} == {len(header) - 1})
+        candidates = [j for j in candidates if j < width]  # a row that is too long is reported with its line
         if len(candidates) == 1:
             return candidates[0]
         if not candidates:
