@@ -3,7 +3,10 @@
 import mpmath as mp
 import numpy as np
 import pytest
+from scipy.integrate import quad
+from scipy.special import k0
 
+from raresim_cli.spec.errors import SpecError
 from tests.truth import EXPONENTIAL, assert_holds, binomial_mass, gamma_tail, miss, normal_tail, poisson_mass, row, rows
 
 METHODS = ["auto", "mixture", "partition"]
@@ -68,9 +71,35 @@ def test_the_outside_of_a_sphere(dim, n):
 
 
 def test_four_most_likely_points():
-    with mp.workdps(15):
-        truth = 2 / mp.pi * mp.quad(lambda z: mp.besselk(0, z) * mp.exp(30), [30, 35, 70]) / mp.exp(30)
+    truth = 2 / np.pi * quad(k0, 30, 80, epsabs=0)[0]
     assert_all_hold(normals(2), 30, {"where": "abs(x1 * x2) >= 1"}, truth)
+
+
+def test_many_isolated_most_likely_points_are_all_found():
+    # In logarithms the product of five normals' sizes is a sum, whose tail the transform of log |X| gives.
+    def transform(z):
+        return (2 ** (z / 2) * mp.gamma((z + 1) / 2) / mp.sqrt(mp.pi)) ** 5 / z / mp.mpf(10) ** (5 * z)
+
+    with mp.workdps(15):
+        truth = transform(100) * mp.quad(lambda t: (transform(100 + 1j * t) / transform(100)).real, [0, 20, 80]) / mp.pi
+    assert_all_hold(normals(5), 100, {"where": "abs(x1 * x2 * x3 * x4 * x5) >= 1"}, truth, ["auto"], 0.06)
+
+
+def test_more_most_likely_points_than_the_search_can_list_are_flagged():
+    event = {"where": "*".join(f"x{j}" for j in range(1, 9)) + " >= 1"}
+    assert "set not covered" in " ".join(row("tail", normals(8), 100, event=event, samples=2000)["warnings"])
+
+
+def test_a_formula_with_a_bounded_piece_on_a_heavy_side_is_refused():
+    with pytest.raises(SpecError, match="heavy tail"):
+        row("tail", {"type": "scipy", "name": "lognorm", "s": 1}, 5, event={"where": "x < 0.5 or (x - 4)^2 < 1"})
+
+
+@pytest.mark.parametrize("text", ["x1 < 0", "x1^2 + x2^2 < 0", "x1 == x2 or x2 <= 0"])
+def test_a_formula_that_the_law_cannot_meet_is_exactly_0(text):
+    law = {"type": "independent", "components": [EXPONENTIAL] * 2}
+    found = rows("tail", law, 5, event={"where": text}, methods=METHODS)
+    assert {(each["estimate"], each["interval"]) for each in found} == {(0, "exact")}
 
 
 def test_a_curved_set_on_a_lattice():

@@ -27,7 +27,7 @@ def fitted(kind: type[MixtureSampler], name: str, problem: SetProblem, all_round
     """Shares in proportion to Chernoff's bounds keep every weight bounded, and even shares starve no piece."""
     branches, covers, bounds, notes = [], [], [], []
     for log_weight, law in problem.law.branches():
-        total = law.sum_of(problem.n)
+        total = problem.total if law is problem.law else law.sum_of(problem.n)
         if (found := cover(total, problem.target)).sites or found.doubt < math.inf:
             branch, rates = _branch(log_weight, total, found, all_round)
             branches.append(branch)

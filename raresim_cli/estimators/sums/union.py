@@ -20,7 +20,8 @@ from raresim_cli.theory.sets.reduction import intersection
 
 _MOST_INTEGRALS = 64
 _GOOD_BOUND = 5e-3
-_SKIPPED_SHARE = 1e-9
+_DEFAULT_PRECISION = 1e-6
+_MOST_EVALUATIONS = 2_000_000
 
 
 def prepare_union(problem: TailProblem, budget: Budget) -> Answer | Sampler:
@@ -42,9 +43,11 @@ class _Inclusion:
     """P(A_1 or A_2 or ...) as the sum of P(A_k) - P(A_k and an earlier piece), likeliest piece first."""
 
     def __init__(self, problem: TailProblem, budget: Budget) -> None:
-        self.problem, self.budget = problem, replace(budget, precision=budget.precision and budget.precision / 8)
+        self.problem = problem
+        self.precision = budget.precision and budget.precision / 8
         self.totals = [(log_weight, law.sum_of(problem.n)) for log_weight, law in problem.law.branches()]
-        self.integrals, self.log_skipped = 0, -math.inf
+        self.integrals, self.evaluations = 0, 0
+        self.log_largest = -math.inf
         self.warnings: list[str] = []
         self.notes: list[str] = []
 
@@ -54,7 +57,7 @@ class _Inclusion:
             raise NumericalFailure("the set has a curved piece")
         log_bounds = map(self._log_bound, pieces.unresolved)
         unresolved = [Enclosure(0.0, 1.0, log_bound) for log_bound in log_bounds if log_bound > -math.inf]
-        return sum(unresolved, self._union(list(pieces.convex)))
+        return sum(unresolved, self._union(list(pieces.convex), False))
 
     def _log_bound(self, piece: Event) -> float:
         """Chernoff's."""
@@ -63,18 +66,20 @@ class _Inclusion:
         bounds = [log_weight - dominating_point(total, target).rate for log_weight, total in self.totals]
         return float(log_sum_exp(np.array(bounds)))
 
-    def _union(self, pieces: list[Event]) -> Enclosure:
+    def _union(self, pieces: list[Event], overlaps: bool) -> Enclosure:
         total = ZERO
         earlier: list[Event] = []
         for log_bound, piece in sorted(((self._log_bound(piece), piece) for piece in pieces), key=lambda p: -p[0]):
             if log_bound == -math.inf:
                 break
-            if log_bound < self.log_skipped:
+            # A term needs only so many digits as will show in the largest one.
+            allowed = (self.precision or _DEFAULT_PRECISION) * math.exp(min(self.log_largest - log_bound, 100))
+            if allowed > 10:
                 total += Enclosure(0.0, 1.0, log_bound)
                 continue
-            total += self._integral(piece)
+            total += self._integral(piece, min(max(allowed, self.precision or 0), 0.01) if overlaps else self.precision)
             if self.problem.law.dim > 1:  # on the line the pieces are disjoint
-                total -= self._union([both for other in earlier if (both := self._overlap(piece, other))])
+                total -= self._union([both for other in earlier if (both := self._overlap(piece, other))], True)
             earlier.append(piece)
         return total
 
@@ -83,18 +88,18 @@ class _Inclusion:
             raise NumericalFailure("the overlap of a paraboloid with another piece has no known transform")
         return intersection([piece, other], self.problem.law.dim)
 
-    def _integral(self, piece: Event) -> Enclosure:
+    def _integral(self, piece: Event, precision: float | None) -> Enclosure:
         self.integrals += 1
         problem = TailProblem(self.problem.law, self.problem.n, "sum", piece)
-        if self.integrals > _MOST_INTEGRALS or Contour().refusal(problem):
+        if self.integrals > _MOST_INTEGRALS or self.evaluations > _MOST_EVALUATIONS or Contour().refusal(problem):
             raise NumericalFailure("the pieces are too many, or have too many faces, for quadrature")
-        answer = Contour().prepare(problem, self.budget)
+        answer = Contour().prepare(problem, Budget(precision=precision))
+        self.evaluations += answer.evaluations
         assert isinstance(answer, Answer)
         self.warnings += answer.warnings
         self.notes += answer.notes if answer.algorithm != "exact" else []
         found = answer.estimates[0]
         if found.log_value == -math.inf:
             return ZERO
-        share = self.budget.precision / 100 if self.budget.precision else _SKIPPED_SHARE
-        self.log_skipped = max(self.log_skipped, found.log_value + math.log(share))
+        self.log_largest = max(self.log_largest, found.log_value)
         return Enclosure(1.0, found.relative_error, found.log_value, answer.evaluations)

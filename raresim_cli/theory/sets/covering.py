@@ -47,7 +47,7 @@ def cover(total: Distribution, target: Event) -> Cover:
         lowest = curved_minima(total, region, (0.0,) * total.dim)
         candidates = sorted([*lowest.points, *_edge(total, region)], key=lambda point: point.rate)
         sites += _covering_sites(total, candidates)
-        probes += candidates
+        probes += candidates + lowest.spare
         curved_rate = min(curved_rate, lowest.value)
         doubt = min(doubt, lowest.floor if lowest.floor < lowest.value else math.inf)
     return Cover(sites, probes, curved_rate, doubt)

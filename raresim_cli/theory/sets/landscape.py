@@ -51,6 +51,13 @@ class Landscape:
                 kept.append(point)
         return kept
 
+    def tidy(self, x: Array) -> Array:
+        """A point for display: an entry that is 0 but for the search's error is 0."""
+        with np.errstate(invalid="ignore"):
+            spread = np.sqrt(np.diag(self.law.branches()[0][1].hessian(np.zeros(self.law.dim))) * self.rate)
+            near_edge = np.array([0 in (self.law.extent(axis), self.law.extent(-axis)) for axis in np.eye(len(x))])
+            return np.where((np.abs(x) < 1e-7 * spread) & np.isfinite(spread) & ~near_edge, 0.0, x)
+
     def _same(self, a: DominatingPoint, b: DominatingPoint) -> bool:
         return abs(float((a.twist - b.twist) @ (a.point - b.point))) <= 10 * TOLERANCE * self.rate
 

@@ -1,7 +1,7 @@
 """The lowest points of I(x) + tilt.x on a set, for one law with a convex rate."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -15,11 +15,11 @@ from raresim_cli.theory.saddle import DominatingPoint, dominating_point, unit_tw
 from raresim_cli.theory.sets.certificate import may_meet, rate_floor
 from raresim_cli.theory.sets.intervals import scalar_intervals
 from raresim_cli.theory.sets.reduction import intersection, simplify
-from raresim_cli.theory.sets.search import local_minima, refine
-from raresim_cli.theory.sets.shape import is_plain
+from raresim_cli.theory.sets.search import further_minima, local_minima, refine
+from raresim_cli.theory.sets.shape import is_convex, is_plain
 
-_GAP = 1e-3
-"""Branch and bound tries to prove that no rate lies more than this share below the least that was found."""
+_GAPS, _WIDEST_GAP = (1e-3, 1e-2), 2.0
+"""Branch and bound tries to prove that no rate lies this share below the least found: in a plane, and beyond."""
 _DEEPEST = 1e4
 """Where no point was found, it looks for one up to this rate."""
 
@@ -39,6 +39,8 @@ class Minima:
     """Lowest first: one for each convex piece that the law reaches, and the local minima of the curved ones."""
     floor: float
     """No point of the set lies lower."""
+    spare: list[DominatingPoint] = field(default_factory=list)
+    """Where the local minima are too many to list, a sample of the rest."""
 
     @property
     def value(self) -> float:
@@ -90,6 +92,12 @@ def untied(total: Distribution, piece: Event) -> Event | None:
     return None if empty or _is_null(total, moved) else moved
 
 
+def is_empty(total: Distribution, target: Event) -> bool:
+    """Whether the set surely has no probability, for the law of the sum and a set in its units."""
+    pieces = layout(total, target)
+    return not pieces.curved and all(untied(total, piece) is None for piece in (*pieces.convex, *pieces.unresolved))
+
+
 def minima(law: Distribution, event: Event, tilt: Array | None = None) -> Minima:
     tilt = np.zeros(law.dim) if tilt is None else tilt
     pieces = layout(law, event)
@@ -115,20 +123,28 @@ def curved_minima(law: Distribution, region: Region, slope: tuple[float, ...]) -
         return Minima([DominatingPoint(0.0 - tilt, centre, 0.0 - shift)], -shift)
     known = curved_minima(law, region, (0.0,) * law.dim).points if tilt.any() else []
     points = local_minima(law, region, tilt, np.array([point.twist for point in known[:2]]))
-    best = min((point.rate for point in points), default=math.inf)
-    if points and is_plain(region):
-        return Minima(_distinct(points), best)
-    floor = -math.inf
-    for _ in range(4 if math.isfinite(shift) else 0):
-        level = (1 - _GAP) * min(best + shift, _DEEPEST if not points else math.inf)
-        floor, suspects = rate_floor(law.twisted(-tilt), region, level) if level > 0 else (level, np.zeros(0))
-        floor = best if points and floor >= level else floor - shift
+    spare: list[DominatingPoint] = []
+    if points and law.dim > 2 and not tilt.any():
+        further, spare = further_minima(law, region, points)
+        points += further
+    if points and (is_plain(region) if math.isfinite(shift) else is_convex(region)):
+        return Minima(_distinct(points), min(point.rate for point in points), spare)
+    floor = _prove(law, region, tilt, points) if math.isfinite(shift) else -math.inf
+    return Minima(_distinct(points), floor, spare)
+
+
+def _prove(law: Distribution, region: Region, tilt: Array, points: list[DominatingPoint]) -> float:
+    """The floor that branch and bound gives. The lower points that it meets are added to the list."""
+    twisted, shift = law.twisted(-tilt), float(law.cgf(-tilt))
+    for _ in range(4):
+        best = min((point.rate for point in points), default=_DEEPEST - shift)
+        level = best + shift - min((best + shift) * _GAPS[law.dim > 2], _WIDEST_GAP)
+        floor, suspects = rate_floor(twisted, region, level) if level > 0 else (level, np.zeros(0))
         found = [point for start in suspects if (point := refine(law, region, tilt, start - tilt)) is not None]
         points += found
         if not any(point.rate + shift < level for point in found):
-            break
-        best = min(point.rate for point in found)
-    return Minima(_distinct(points), floor)
+            return best if points and floor >= level else floor - shift
+    return floor - shift
 
 
 def _distinct(points: list[DominatingPoint]) -> list[DominatingPoint]:

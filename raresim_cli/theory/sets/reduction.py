@@ -14,7 +14,7 @@ from raresim_cli.model.expression import Expression
 
 COMPARISONS = (">=", ">", "<=", "<", "==", "!=")
 _OPPOSITE = {">=": "<", ">": "<=", "<=": ">", "<": ">=", "==": "!=", "!=": "=="}
-_MOST_TERMS = 1024
+_MOST_TERMS = 128
 
 Terms = list[list[Any]]
 """An `or` of `and`s, or a maximum of minima."""
@@ -122,6 +122,8 @@ def _disjunction(condition: Expression, holds: bool, dim: int) -> Terms:
             raise _Irreducible
         return _comparison(Expression("-", condition.operands), operation if holds else _OPPOSITE[operation], dim)
     except _Irreducible:
+        if operation == "==" and holds:
+            return [[Expression(side, condition.operands) for side in (">=", "<=")]]
         return [[condition if holds else Expression("not", (condition,))]]
 
 

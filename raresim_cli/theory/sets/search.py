@@ -17,6 +17,9 @@ from raresim_cli.theory.sets.structure import whitening
 
 _RAYS = 512
 _STARTS = 12
+_PATIENCE = 6
+_RAYS_A_MINIMUM = 8
+"""With fewer rays than this for each minimum, some minimum is likely to have been met by none."""
 
 
 def twisted_means(law: Distribution, twists: Array) -> tuple[Array, Array]:
@@ -74,6 +77,35 @@ def local_minima(law: Distribution, region: Region, tilt: Array, more_starts: Ar
     seeds = 0.1 * _directions(law)[-max(2, 6 - len(chosen)) :]
     refined = [refine(law, region, tilt, start) for start in (*twists[chosen], *more_starts, *seeds)]
     return [point for point in refined if point is not None] + found
+
+
+def further_minima(
+    law: Distribution, region: Region, known: list[DominatingPoint]
+) -> tuple[list[DominatingPoint], list[DominatingPoint]]:
+    """Refines the entry point that lies furthest outside the known minima's half-spaces, while that finds new ones.
+
+    If they do not run out, the last few come back apart, as a sample of those that remain.
+    """
+    twists = entry_twists(law, region)
+    points, rates = twisted_means(law, twists)
+    best = min(point.rate for point in known)
+    slack = min(1.0, best / 100)
+    planes = np.array([point.twist for point in known if point.rate < 2 * best + slack])
+    found: list[DominatingPoint] = []
+    most = max(2 * _PATIENCE, len(twists) // _RAYS_A_MINIMUM)
+    unused, idle = np.ones(len(twists), bool), 0
+    while unused.any() and idle < _PATIENCE and len(found) < most:
+        cgfs = law.cgf(planes)
+        cover = np.where(unused, (points @ planes.T - cgfs).max(axis=1), np.inf)
+        if cover[k := int(np.argmin(cover))] >= best - slack:
+            break
+        unused[k], idle = False, idle + 1
+        point = refine(law, region, np.zeros(law.dim), twists[k])
+        # An entry point that is as good as its minimum already stands for it.
+        if point is not None and (planes @ point.point - cgfs).max() + slack < point.rate < rates[k] - slack:
+            found.append(point)
+            planes, idle = np.vstack([planes, point.twist]), 0
+    return (found, []) if len(found) < most else (found[:-_PATIENCE], found[-_PATIENCE:])
 
 
 def _apart(twists: Array, offsets: Array, values: Array) -> list[int]:

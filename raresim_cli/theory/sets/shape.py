@@ -33,12 +33,26 @@ def margins(region: Region, x: Array) -> Array:
     return np.stack([np.broadcast_to(value, len(x)) for value in values], axis=1)
 
 
+def is_convex(region: Region) -> bool:
+    """True only where convexity is certain."""
+    return all(_is_convex(_margin(condition), -1) for condition in region.condition.operands)
+
+
 def is_plain(region: Region) -> bool:
-    """Whether the region is convex, the outside of a convex set or a quadric: none of them hides a small part."""
-    functions = [_margin(condition) for condition in region.condition.operands]
-    if all(_is_convex(function, -1) for function in functions):
+    """Whether it is convex, the outside of a convex set, a quadric or a bound on a product: none hides a small part."""
+    first, *others = map(_margin, region.condition.operands)
+    if is_convex(region) or others:
+        return is_convex(region)
+    product = first.operation == "-" and all(map(_is_monomial, first.operands))
+    return product or _is_convex(first, 1) or _degree(first) <= 2
+
+
+def _is_monomial(formula: Expression) -> bool:
+    if not formula.names or formula.operation == "name":
         return True
-    return len(functions) == 1 and (_is_convex(functions[0], 1) or _degree(functions[0]) <= 2)
+    fixed_power = formula.operation == "^" and not formula.operands[1].names
+    allowed = fixed_power or formula.operation in ("*", "/", "abs", "sqrt", "negate")
+    return allowed and all(map(_is_monomial, formula.operands))
 
 
 def _degree(formula: Expression) -> float:

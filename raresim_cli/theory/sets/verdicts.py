@@ -25,7 +25,7 @@ def blank_verdict(found: Landscape, nu: float) -> Verdict:
     """What is known of the set whatever the method; the reason stands only if the law does not reach the set."""
     if not found.points:
         return Verdict(nu, "undetermined", wording.UNREACHABLE if found.conclusive else wording.NOTHING_FOUND)
-    points = [listed(point.point) for point in found.points]
+    points = [listed(found.tidy(point.point)) for point in found.points]
     dominated = found.has_dominating_point if found.conclusive else None
     return Verdict(nu, "undetermined", "", found.rate, most_likely_points=points, has_dominating_point=dominated)
 
@@ -89,11 +89,13 @@ def _judge(
 def _compare(found: Landscape, moment: Minima, theorem: str, nu: float) -> Verdict:
     if not moment.points:
         raise NumericalFailure("the search found no point of the set")
-    blank, rate, witness = blank_verdict(found, nu), found.rate, moment.points[0].point
+    blank, rate, witness = blank_verdict(found, nu), found.rate, found.tidy(moment.points[0].point)
     if not is_efficient(nu, rate, moment.value + _ROUNDING):
         # A missed point could only lower either rate, so this much stands even after an unsure search.
         sure = found.conclusive or not is_efficient(nu, max(found.minima.floor, 0.0), moment.value + _ROUNDING)
         reason = wording.inefficient(theorem, nu, rate, moment.value, witness)
+        if moment.floor < moment.value - CERTIFIED_SHARE * (nu * rate - moment.value):
+            reason += " The search may have missed worse points, so the true growth could be larger."
         return replace(
             blank,
             verdict="inefficient" if sure else "undetermined",
