@@ -60,7 +60,9 @@ class IntegralMethod(SumMethod):
             return reason
         if len(problem.law.branches()) > 1:
             return "a mixture drawn once a path has a saddle point for each component"
-        if settled(problem) is not None:
+        # A scalar tail without atoms always converges, which spares long sweeps a saddle point a row.
+        plain = problem.law.dim == 1 and problem.command != "density" and problem.total.atoms() is None
+        if plain or settled(problem) is not None:
             return None
         try:
             columns = integrands(problem)
