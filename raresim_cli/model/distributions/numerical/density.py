@@ -28,7 +28,8 @@ class Density(Measure):
             centre = low + room if centre <= low else high - room
         self.centre = centre
         self.tails = {}
-        anchors, lengths = [], []
+        anchors: list[float] = []
+        lengths: list[float] = []
         for sign, end in ((-1, low), (1, high)):
             if math.isinf(end):
                 self.tails[sign] = follow_tail(log_function, centre, sign * self.scale)

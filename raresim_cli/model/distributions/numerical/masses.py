@@ -18,6 +18,7 @@ _MOST_POINTS = 2**20
 _HEAD = 2**15
 """A slowly falling right tail is summed for this many points, and integrated from there on."""
 _INTEGRAL_ERROR = 1e-7
+_MOST_FACTORED = 2048
 
 
 class Masses(Measure):
@@ -135,7 +136,15 @@ class MassTable(Table):
         super().__init__(origin, offsets, weights, log_mass, error + _INTEGRAL_ERROR * self.integrated)
 
     def characteristic(self, t: Array) -> Array:
-        return exponential_sum(self.offsets[: self.listed], self.weights[: self.listed], t)
+        """On a lattice the phases factor into coarse and fine ones, which turns the sum into a matrix product."""
+        offsets, weights = self.offsets[: self.listed], self.weights[: self.listed]
+        if len(t) > _MOST_FACTORED:
+            return exponential_sum(offsets, weights, t)
+        side = math.isqrt(self.listed - 1) + 1
+        square = np.pad(weights, (0, -self.listed % side)).reshape(-1, side)
+        fine = t[:, None] * (self.resolution * np.arange(side))
+        rows = np.cos(fine) @ square.T + 1j * (np.sin(fine) @ square.T)
+        return (rows * np.exp(1j * t[:, None] * offsets[::side])).sum(axis=1)
 
     def error_at(self, t: float) -> float:
         return self.error + (EXPONENTIAL_SUM_ERROR + self.integrated) * (t != 0)

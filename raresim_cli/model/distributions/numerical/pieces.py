@@ -82,7 +82,7 @@ def missing_mass(pieces: list[Piece | None], log_total: float = 0.0) -> float:
     missing = abs(math.expm1(min(float(log_sum_exp(logs)) - log_total, 10.0)))
     if not missing <= _MOST_MISSING:
         raise NumericalFailure(
-            f"it is spread too widely, or its formula is too inexact: its probabilities miss a total of 1 by {missing:.2g}"
+            f"it is too widely spread, or its formula too inexact: its total probability misses 1 by {missing:.2g}"
         )
     return missing
 
@@ -92,8 +92,6 @@ def with_error(law: Distribution, error: float) -> Distribution:
 
 
 def normalised_law(source: Source) -> Distribution:
-    if not (math.isfinite(source.centre) and 0 < source.scale < math.inf):
-        raise NumericalFailure("its quartiles cannot be told apart in double precision")
     whole = source.piece(-math.inf, math.inf)
     missing = missing_mass([whole])
     assert whole is not None

@@ -15,8 +15,9 @@ from raresim_cli.model.distributions.continuous import ChiSquared, Gamma, Invers
 from raresim_cli.model.distributions.counts import Binomial, NegativeBinomial, Poisson
 from raresim_cli.model.distributions.lattice import Lattice
 from raresim_cli.model.distributions.linear import weighted_sum
+from raresim_cli.model.distributions.numerical.continuation import continued
 from raresim_cli.model.distributions.numerical.pieces import Source, normalised_law
-from raresim_cli.model.errors import ModelError
+from raresim_cli.model.errors import ModelError, NumericalFailure
 
 _ONE = np.ones((1, 1))
 _CLOSED_FORMS: dict[str, Callable[..., Distribution]] = {
@@ -148,10 +149,12 @@ def _tabulated(family: Any, name: str, shapes: tuple[float, ...], discrete: bool
             steps = np.rint(2 ** np.arange(0, 50, 0.125)) - 1
             probes = np.unique(np.clip(np.concatenate([steps, -steps, [low] * math.isfinite(low)]), low, high))
             mode = probes[np.argmax(np.nan_to_num(formula(probes), nan=-np.inf))]
-            return normalised_law(Source(formula, low, high, float(mode), 1.0, Lattice(0.0, 1.0)))
+            return normalised_law(continued(Source(formula, low, high, float(mode), 1.0, Lattice(0.0, 1.0))))
         lower, median, upper = map(float, family.ppf([0.25, 0.5, 0.75], *shapes))
         # Standard forms keep their cusps and poles at 0.
         centre = 0.0 if low < 0 < high and lower <= 0 <= upper else median
-        return normalised_law(Source(formula, low, high, centre, upper - lower))
+        if not (math.isfinite(centre) and 0 < upper - lower < math.inf):
+            raise NumericalFailure("its quartiles cannot be told apart in double precision")
+        return normalised_law(continued(Source(formula, low, high, centre, upper - lower)))
     except (ArithmeticError, RuntimeError, ValueError) as error:
         raise ModelError(f"scipy.stats.{name} cannot be used with these parameters: {error}", "name") from None

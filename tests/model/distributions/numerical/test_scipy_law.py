@@ -89,11 +89,19 @@ def test_samples_follow_a_pole_all_the_way():
     assert stats.kstest(samples**0.02, "uniform").pvalue > 1e-4
 
 
+def test_a_tail_is_continued_past_its_underflow():
+    theta = np.array([60.0])  # this Rayleigh density underflows near 38
+    law, true = scipy_law("rice", {"b": 0}), 1800 + math.log(60 * math.sqrt(2 * math.pi))
+    assert abs(law.cgf(theta) - true) < law.cgf_error(theta) < 1e-8
+    theta = np.array([0.999])
+    law, true = scipy_law("hypsecant", {}), -math.log(math.cos(0.999 * math.pi / 2))
+    assert abs(law.cgf(theta) - true) < law.cgf_error(theta) < 1e-8
+
+
 def test_a_twist_past_the_formula_is_not_trusted():
-    law = scipy_law("rice", {"b": 1})  # its density underflows near 39
-    assert law.cgf_error(np.array([20 + 1j])) < 1e-11
-    assert law.cgf(np.array([40.0])) == INF
-    assert not law.cautions(np.array([20.0])) and law.cautions(np.array([40.0]))
+    law = scipy_law("levy", {})  # its density underflows below 7e-4
+    assert law.cgf(np.array([[-5e3], [-1e7]])) == pytest.approx([-100, INF], abs=1e-12)
+    assert not law.cautions(np.array([-5e3])) and law.cautions(np.array([-1e7]))
 
 
 @pytest.mark.parametrize(
