@@ -19,8 +19,11 @@ def _outward(problem: SumProblem) -> list[Array]:
     if isinstance(problem, QuantileProblem):
         return [axes[0] if problem.side == "upper" else -axes[0]]
     assert isinstance(problem, SetProblem)
+    from raresim_cli.theory.sets.minima import layout
+
     directions = []
-    for piece in problem.mean_event.pieces():
+    event = problem.mean_event
+    for piece in (event,) if event.convex else layout(problem.law, event).pieces:
         if isinstance(piece, Polyhedron):
             for normal, level in zip(*piece.half_spaces(), strict=True):
                 mean = problem.law.linear(normal[None, :]).mean[0]
@@ -29,10 +32,7 @@ def _outward(problem: SumProblem) -> list[Array]:
         elif isinstance(piece, Paraboloid) and piece.convex:
             directions.append(axes[0])
         else:
-            far = 10.0 ** np.arange(-30, 31)
-            directions += [
-                axis for axis in (*axes, *-axes) if problem.law.dim > 1 or piece.contains(far[-3:, None] * axis).any()
-            ]
+            directions += [*axes, *-axes]
     return directions
 
 

@@ -162,6 +162,8 @@ def _in_polyhedron(law: Distribution, normals: Array, levels: Array, tilt: Array
     if floored and found.point[-1] > 0:
         return _without_point(law, -math.inf)
     direction = found.point @ normals
+    if not (found.converged or found.point.any()):
+        raise NumericalFailure("no twist moves the law toward the set, as on a heavy-tailed side")
     if not found.converged and found.point @ levels >= law.extent(direction) - 1e-9 * (found.point @ np.abs(levels)):
         return _without_point(law, math.inf)
     return _conclude(law, direction - tilt, found)

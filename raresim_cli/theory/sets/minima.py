@@ -32,6 +32,10 @@ class Layout:
     curved: list[Region]
     unresolved: list[Polyhedron]
 
+    @property
+    def pieces(self) -> tuple[Event, ...]:
+        return (*self.convex, *self.curved, *self.unresolved)
+
 
 @dataclass(frozen=True)
 class Minima:
@@ -94,8 +98,7 @@ def untied(total: Distribution, piece: Event) -> Event | None:
 
 def is_empty(total: Distribution, target: Event) -> bool:
     """Whether the set surely has no probability, for the law of the sum and a set in its units."""
-    pieces = layout(total, target)
-    return not pieces.curved and all(untied(total, piece) is None for piece in (*pieces.convex, *pieces.unresolved))
+    return all(untied(total, piece) is None for piece in layout(total, target).pieces)
 
 
 def minima(law: Distribution, event: Event, tilt: Array | None = None) -> Minima:
