@@ -44,6 +44,9 @@ class Contour(SumMethod):
 
     def build(self, problem: SetProblem, budget: Budget) -> Answer:
         found = _columns(problem, budget.precision and budget.precision / 2)
+        if (doubt := problem.total.cgf_error(np.zeros(problem.law.dim, complex))) > 0:
+            # The weights of a numerical law's atoms and components are inexact, even where no integral is taken.
+            found = [column * Enclosure(1.0, doubt) if column.log_scale else column for column in found]
         columns = [column.times_exp(float(unit)) for column, unit in zip(found, log_units(problem), strict=True)]
         if any(column.value < 0 or not column.relative_error <= _WORST_BOUND for column in columns):
             raise NumericalFailure("the quadrature did not converge: the transform decays too slowly, or cancels")
