@@ -7,14 +7,14 @@ import numpy as np
 
 from raresim_cli.model.arrays import EPS, Array
 from raresim_cli.model.distributions.exponential_sum import band_limited
-from raresim_cli.model.distributions.numerical.legendre import WEIGHTS, FilonRule
+from raresim_cli.model.distributions.numerical.legendre import TO_SLOPES, WEIGHTS, FilonRule
 from raresim_cli.model.distributions.numerical.measure import MOST_LOST, Measure, Table
-from raresim_cli.model.distributions.numerical.mesh import Fit, Panels, Rays, refine
+from raresim_cli.model.distributions.numerical.mesh import UNDERFLOW, Fit, Panels, Rays, refine
 from raresim_cli.model.distributions.numerical.sampling import PolynomialSampler
 from raresim_cli.model.distributions.numerical.tails import LogFunction, follow_tail, heavy_moments
 
-_UNDERFLOW = -600.0
-"""A log density that drops from below this to -inf has underflowed, not ended."""
+_MARGIN = 1.2
+"""For what a variation measured at the nodes misses between them."""
 
 
 class Density(Measure):
@@ -78,7 +78,7 @@ class Density(Measure):
         brink = np.zeros(logs.shape, bool)
         brink[:, 1:] |= gone[:, :-1]
         brink[:, :-1] |= gone[:, 1:]
-        brink &= logs < (_UNDERFLOW if self.doubt is None else np.inf)
+        brink &= logs < (UNDERFLOW if self.doubt is None else np.inf)
         from_centre = self.rays.anchors[fit.panels.ray] == self.centre
         for sign, tail in self.tails.items():
             end = fit.panels.stop if sign > 0 else fit.panels.start
@@ -124,13 +124,29 @@ class DensityTable(Table):
         levels = np.append(top * 6.0 ** -np.arange(count), 0.0)
         slices = np.clip(values, levels[1:, None], levels[:-1, None]) - levels[1:, None]
         masses = slices @ (self.widths[:, None] * WEIGHTS).ravel()
-        return masses / masses.sum(), 1.2 * np.abs(np.diff(slices, prepend=0, append=0)).sum(axis=1)
+        return masses / masses.sum(), _MARGIN * np.abs(np.diff(slices, prepend=0, append=0)).sum(axis=1)
+
+    @cached_property
+    def _slope_caps(self) -> tuple[Array, Array]:
+        """For caps on the density's slope, in units of sd: the variation above each cap, and the capped slope's."""
+        slopes = (self.coefficients @ TO_SLOPES * self.sd * (self.sd / self.widths)[:, None]).ravel()
+        caps = 4.0 ** np.arange(-1, 10)[:, None]
+        capped = np.clip(slopes, -caps, caps)
+        jumps = np.abs(np.append(self.values[:, 0], 0) - np.append(0, self.values[:, -1])).sum() * self.sd
+        above = jumps + np.abs(slopes - capped) @ (self.widths[:, None] / self.sd * WEIGHTS).ravel()
+        return _MARGIN * above, _MARGIN * np.abs(np.diff(capped, prepend=0, append=0)).sum(axis=1)
 
     def envelope(self, t: Array) -> Array:
+        """The lesser of two bounds, of which the second integrates by parts twice."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            above, variations = self._slope_caps
+            period = 1 / np.clip(np.abs(t)[:, None] * self.sd, 1e-20, 1e150)
+            return np.fmin(self._sliced_bound(t), (period * (above + period * variations)).min(axis=1))
+
+    def _sliced_bound(self, t: Array) -> Array:
         """Among densities of a given total variation the uniform has the largest transform; applied slice by slice."""
         masses, variations = self._layers
-        with np.errstate(over="ignore"):
-            angle = np.clip(np.abs(t)[:, None] * (masses / variations), 1e-20, 1e300)
+        angle = np.clip(np.abs(t)[:, None] * (masses / variations), 1e-20, 1e300)
         return (np.sin(np.minimum(angle, math.pi / 2)) / angle) @ masses
 
     @cached_property

@@ -32,6 +32,8 @@ def _lobatto_rule() -> tuple[Array, Array, Array]:
 
 SHARES, WEIGHTS, TO_COEFFICIENTS = _lobatto_rule()
 """The nodes as shares of a panel's width, and weights that add to 1."""
+TO_SLOPES = 2 * legendre.legval(2 * SHARES - 1, legendre.legder(np.eye(ORDER)))
+"""From coefficients to the derivative at the nodes, on a panel of width 1."""
 
 
 def _mean_with_power(degree: int, power: int) -> float:

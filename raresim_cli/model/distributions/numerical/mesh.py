@@ -11,6 +11,8 @@ from raresim_cli.model.distributions.numerical.legendre import SHARES, TO_COEFFI
 from raresim_cli.model.distributions.numerical.measure import NEGLIGIBLE
 from raresim_cli.model.distributions.numerical.tails import LogFunction, evaluate
 
+UNDERFLOW = -600.0
+"""A log density that drops from below this to -inf has underflowed, not ended."""
 _MOST_ROUNDS = 90
 _MOST_PANELS = 1500
 _INNERMOST = 1e-30
@@ -128,6 +130,10 @@ class Fit:
         allowed = np.maximum(EPS / self.width, np.minimum(4 * EPS * rounding, 1e-2 * self.values.max(axis=1)))
         splittable = self.width > 8 * EPS * np.abs(panels.start)
         gentle = abs(self.theta) * self.width < 4
+        # Nothing is gained by finding just where a formula underflows.
+        known = np.isfinite(panels.logs)
+        level = (np.where(known, panels.peak[:, None] - panels.logs, 0.0).max(axis=1) < 1) & (known.sum(axis=1) > 2)
+        splittable &= ~((panels.peak < UNDERFLOW) & level & ~known.all(axis=1))
         return (self.misfit > allowed) & splittable & ~(panels.noisy & gentle)
 
 
