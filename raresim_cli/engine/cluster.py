@@ -8,6 +8,7 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +21,9 @@ from raresim_cli.model.errors import NumericalFailure
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 30
 """How long a cluster may be without a worker."""
+SILENCE_SECONDS = 120
 _POLL_SECONDS = 1.0
+_ENDED = ("finished", "error", "cancelled")
 _KEPT_SUBJECTS = 8
 
 # On a worker. A subject is no Dask dependency, which would draw every task to the worker that holds it.
@@ -78,6 +81,20 @@ class _Call:
         self.cluster.forget(self)
 
 
+def _within(seconds: float, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Dask's own time limits miss a peer that takes the connection and then says nothing."""
+    reply: Future[Any] = Future()
+
+    def work() -> None:
+        try:
+            reply.set_result(function(*arguments, **options))
+        except BaseException as error:
+            reply.set_exception(error if isinstance(error, Exception) else ConnectionError("the call was cancelled"))
+
+    threading.Thread(target=work, daemon=True).start()
+    return reply.result(seconds)
+
+
 class Cluster(Executor):
     def __init__(self, address: str) -> None:
         try:
@@ -91,7 +108,8 @@ class Cluster(Executor):
         self._open: set[_Call] = set()
         self._counted = self._last_manned = time.monotonic()
         try:
-            self._client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+            options = {"timeout": CONNECT_SECONDS, "set_as_default": False}
+            self._client = _within(CONNECT_SECONDS, distributed.Client, address, **options)
         except Exception as error:
             cause = f"within {CONNECT_SECONDS} s" if isinstance(error, OSError) else f"({error})"
             raise CannotStart(
@@ -100,51 +118,43 @@ class Cluster(Executor):
             ) from None
         try:
             self._check_workers()
-        except BaseException:
+        except RunError as error:
             self.close()
-            raise
+            raise CannotStart(str(error)) from None
 
     def _check_workers(self) -> None:
-        try:
-            self._client.wait_for_workers(1, timeout=WORKER_SECONDS)
-            digests = self._client.run(source_digest, on_error="return")
-            self._count_workers()
-        except TimeoutError:
-            raise CannotStart(self._no_workers) from None
-        except Exception as error:
-            raise CannotStart(f"The cluster at {self._address} cannot run raresim: {error}") from None
+        while not self._count_workers():
+            time.sleep(0.1)
+        digests = self._ask(self._client.run, source_digest, on_error="return")
         if strangers := [worker for worker, digest in digests.items() if digest != source_digest()]:
-            raise CannotStart(
+            raise RunError(
                 f"The worker {strangers[0]} has no raresim, or another version. Install this one on every machine."
             )
 
-    @property
-    def _no_workers(self) -> str:
-        return f"The scheduler had no worker for {WORKER_SECONDS} s. Start one with `dask worker {self._address}`."
-
-    def _count_workers(self) -> None:
-        threads = sum(self._client.nthreads().values())
+    def _count_workers(self) -> int:
+        threads: int = sum(self._ask(self._client.nthreads).values())
         self.capacity, self._counted = max(1, threads), time.monotonic()
         if threads:
             self._last_manned = self._counted
         elif self._counted - self._last_manned > WORKER_SECONDS:
-            raise RunError(self._no_workers)
+            raise RunError(
+                f"The scheduler had no worker for {WORKER_SECONDS} s. Start one with `dask worker {self._address}`."
+            )
+        return threads
 
-    @contextlib.contextmanager
-    def _reporting_loss(self) -> Any:
-        from concurrent.futures import CancelledError
-
+    def _ask(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         try:
-            yield
-        except RunError:
-            raise
-        except (Exception, CancelledError) as error:
-            raise RunError(f"Lost the cluster at {self._address} ({type(error).__name__}: {error}).") from None
+            return _within(SILENCE_SECONDS, function, *arguments, **options)
+        except Exception as error:
+            raise self._lost(error) from None
+
+    def _lost(self, error: Exception) -> RunError:
+        cause = f"no answer for {SILENCE_SECONDS} s" if isinstance(error, TimeoutError) else type(error).__name__
+        return RunError(f"Lost the cluster at {self._address} ({cause}). Its logs may say why.")
 
     def share(self, subject: Any) -> _Shared:
         shared = _Shared(uuid.uuid4().hex, pickle.dumps(subject, pickle.HIGHEST_PROTOCOL))
-        with self._reporting_loss():
-            self._client.run(_receive, shared.token, shared.payload, on_error="ignore")
+        self._ask(self._client.run, _receive, shared.token, shared.payload, on_error="ignore")
         return shared
 
     def submit(self, function: Callable[..., Any], handle: _Shared, *arguments: Any) -> Pending:
@@ -153,28 +163,32 @@ class Cluster(Executor):
         return call
 
     def _send(self, call: _Call, payload: bytes | None) -> None:
-        with self._reporting_loss(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            key = f"raresim-{uuid.uuid4().hex}"
-            call.future = self._client.submit(_call, call.shared.token, payload, call.call, key=key, pure=False)
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                key = f"raresim-{uuid.uuid4().hex}"
+                call.future = self._client.submit(_call, call.shared.token, payload, call.call, key=key, pure=False)
+        except Exception as error:
+            raise self._lost(error) from None
         self._open.add(call)
 
     def collect(self, awaited: _Call) -> None:
-        """Waits a while for one call, and fetches the replies of all that are done in a single round trip."""
-        with self._reporting_loss():
-            if time.monotonic() - self._counted > _POLL_SECONDS:
-                self._count_workers()
-            if not awaited.future.done() or awaited.future.status == "lost":
-                with contextlib.suppress(TimeoutError):
-                    self._wait([awaited.future], timeout=_POLL_SECONDS)
-            done = [call for call in self._open if call.future.status in ("finished", "error", "cancelled")]
-            replies = self._client.gather([call.future for call in done]) if done else []
-        for call, reply in zip(done, replies, strict=True):
+        if time.monotonic() - self._counted > _POLL_SECONDS:
+            self._count_workers()
+        for call, reply in self._ask(self._replies, awaited):
             self.forget(call)
             if reply[0] == "missing":  # a worker that joined later
                 self._send(call, call.shared.payload)
             else:
                 call.reply = reply
+
+    def _replies(self, awaited: _Call) -> list[tuple[_Call, Any]]:
+        """Waits a while for one call, and fetches the replies of all that are done in a single round trip."""
+        if awaited.future.status not in _ENDED:
+            with contextlib.suppress(TimeoutError), self._client.as_current():
+                self._wait([awaited.future], timeout=_POLL_SECONDS)
+        done = [call for call in self._open if call.future.status in _ENDED]
+        return list(zip(done, self._client.gather([call.future for call in done]), strict=True))
 
     def forget(self, call: _Call) -> None:
         """Dask drops a task once nothing refers to its future."""
@@ -189,4 +203,4 @@ class Cluster(Executor):
 
     def close(self) -> None:
         with contextlib.suppress(Exception):
-            self._client.close(timeout=CONNECT_SECONDS)
+            _within(CONNECT_SECONDS, self._client.close)

@@ -24,6 +24,8 @@ _SETTLED_CARRIERS = 30
 _OUTLIER = 4
 """In means. A column with no value beyond this has no tail, and the rule of three covers what it has not shown."""
 _FLAT = 1e-13
+_REPLICATE_KURTOSIS = 16
+"""The means of scrambled point sets are far from normal, and a few dozen of them understate their kurtosis."""
 
 
 def warning_kind(warning: str) -> str:
@@ -71,6 +73,15 @@ class Column:
         return _OUTLIER * abs(self.mean) >= 1
 
     @property
+    def heavy_tailed(self) -> bool:
+        """Whether very few rows carry the variance, or few and far fewer than carry the mean."""
+        if self.evaluations_per_row > 1:
+            least = min(_UNSTABLE_CARRIERS, self.rows / 8)
+        else:
+            least = min(_SETTLED_CARRIERS, max(_UNSTABLE_CARRIERS, self.effective / _SETTLED_CARRIERS))
+        return self.carriers < least and not self.bounded
+
+    @property
     def needs_allowance(self) -> bool:
         """Whether the spread rests on outcomes so rare that others like them may not have been seen."""
         return self.flat or (self.evaluations_per_row == 1 and self.bounded and self.carriers < _SETTLED_CARRIERS)
@@ -88,7 +99,7 @@ class Column:
             return 0.0
         kurtosis = self.fourth / self.second**2
         if self.evaluations_per_row > 1:
-            kurtosis = max(kurtosis, 3 + 100 / self.rows)  # a few dozen replicates understate their own kurtosis
+            kurtosis = max(kurtosis, _REPLICATE_KURTOSIS)
         spread = (kurtosis - 1) / 4 - self.third / (self.second * self.mean) + self.second / self.mean / self.mean
         return math.sqrt(max(spread, 1 / self.rows) / self.rows)
 
@@ -136,7 +147,7 @@ def doubts(columns: list[Column]) -> list[str]:
             f"{FEW_SAMPLES}: fewer than {_FEWEST_EFFECTIVE} samples carry the estimate, so its standard error is "
             "unreliable; use method auto, or more samples"
         ]
-    if any(column.carriers < min(_UNSTABLE_CARRIERS, column.rows / 8) and not column.bounded for column in live):
+    if any(column.heavy_tailed for column in live):
         return [
             f"{HEAVY_TAIL}: a few large weights carry the variance, so it is unstable and the interval may be too "
             "narrow; use method auto, or more samples"

@@ -18,6 +18,8 @@ _ROUNDING = 1e-14
 _TRUTH_ERRORS = 5
 _BOUND_GROWTH = 100
 _NEGLIGIBLE_BOUND = 1e-8
+_FEWEST_DEGREES = 12.0
+"""A row that knows its variance less well than this carries a warning."""
 _SOUND_COV_ERROR = 0.03
 """A row whose CoV is known this well is so far from a sampling warning that no other seed brings one."""
 
@@ -146,7 +148,7 @@ def _sampled(fresh: Cells, stored: Cells) -> Comparisons:
 def _degrees(*rows: Cells) -> float:
     """Satterthwaite's degrees of freedom, from how well each row knows its own variance."""
     errors = [row["cov_error"] for row in rows if row.get("cov_error")]
-    return max(2.0, len(errors) / (2 * max(errors) ** 2)) if errors else 1e6
+    return max(_FEWEST_DEGREES, len(errors) / (2 * max(errors) ** 2)) if errors else 1e6
 
 
 def _by_chance(text: str, gap: float, error: float, degrees: float) -> Comparison:

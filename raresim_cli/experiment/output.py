@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import os
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from io import FileIO
@@ -38,14 +39,23 @@ class Job:
 
 
 def check_output(plan: Plan, folder: Path) -> None:
-    """Refuses result files that cannot be replaced, or that must not be."""
-    home = plan.path.parent if plan.path else Path()
-    inputs = [home / entry["file"] for entry in plan.data_files] + ([plan.path] if plan.path else [])
+    """Refuses a folder that cannot be written in, and result files that cannot be replaced or must not be."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+    inputs = [Path(entry["file"]) for entry in plan.data_files] + ([plan.path] if plan.path else [])
     for path in result_paths(folder, plan.name):
         if os.path.isdir(path):
             raise CannotStart(f"Cannot write {path}: it is a folder. Choose another --out or name.")
         if os.path.exists(path) and any(os.path.exists(source) and path.samefile(source) for source in inputs):
             raise CannotStart(f"The result would overwrite the input {path}. Choose another --out or name.")
+
+
+def _unwritable(folder: Path, error: OSError) -> CannotStart:
+    cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
+    return CannotStart(f"Cannot write in {folder}: {cause}. Choose another --out.")
 
 
 def run_to_files(
@@ -96,12 +106,10 @@ def _locked(path: Path) -> Iterator[FileIO]:
     """The file, open and locked. The system lifts the lock however the process ends."""
     while True:
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
             flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
             file = FileIO(os.open(path, flags, 0o666), "r+")
         except OSError as error:
-            cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
-            raise CannotStart(f"Cannot write in {path.parent}: {cause}. Choose another --out.") from None
+            raise _unwritable(path.parent, error) from None
         with file:
             if not _try_lock(file):
                 raise CannotStart(

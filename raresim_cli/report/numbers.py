@@ -39,5 +39,5 @@ def brief(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(brief, value))}]"
     if isinstance(value, dict):
-        return ", ".join(f"{key} {brief(item)}" for key, item in value.items())
+        return ", ".join(f"{key.replace('_', ' ')} {brief(item)}" for key, item in value.items())
     return "" if value is None else str(value)

@@ -55,7 +55,7 @@ def _section(
     groups = [
         [column(rows[0]["quantity"], _estimate), column("rel. error", _error), marks],
         [column(f"{level}interval", _interval)],
-        cost + [named(name, 3) for name in _TITLES] if first else [],
+        cost + [named(name, 3) for name in _TITLES if _baselines(result) or "baseline" not in name] if first else [],
     ]
     changing = [name for name in _details(result) if first and _only_value(rows, name) is None]
     others = [named("truth", 10), *([named("asymptotic", 5)] if first else [])]
@@ -103,11 +103,15 @@ def _details(result: Result) -> list[str]:
     return [name for name in result.rows[0] if name not in standard and result.command == "boundary"]
 
 
+def _baselines(result: Result) -> list[str]:
+    """Those that some other method is compared with."""
+    return list({row["baseline"]: None for row in result.cells if row["baseline"] not in (None, row["method"])})
+
+
 def _heading(result: Result, fixed: Cells, width: int) -> str:
     sampled = any(row["interval"] == "statistical" for row in result.cells)
     facts = [f"{name} = {_reader(name)(fixed)}" for name in fixed if sampled or name != "seed"]
-    baselines = {row["baseline"] for row in result.cells if row["vr_vs_baseline"] is not None}
-    facts += [f"baseline {baselines.pop()}"] if len(baselines) == 1 else []
+    facts += [f"baseline {' or '.join(_baselines(result))}"] if _baselines(result) else []
     return paragraph(f"{result.name}: {', '.join([result.command, *facts])}", width, rest="  ")
 
 

@@ -1,5 +1,6 @@
 """The result of `check-efficiency`, in words for someone who has not read the papers."""
 
+import math
 from itertools import groupby
 
 from raresim_cli.report.layout import paragraph
@@ -36,6 +37,8 @@ def _landscape(rows: list[Cells], is_boundary: bool) -> str:
         sentences.append("The rate is infinite: the walk cannot reach the set.")
     elif rate == 0:
         sentences.append("The rate is 0: the event does not become exponentially rare as n grows.")
+    elif rate is not None and rows[0]["n"] == "inf":
+        sentences.append(f"The rate is {brief(rate)}: the probability is of the order of exp(-{brief(rate)}).")
     elif rate is not None:
         sentences.append(f"The rate is {brief(rate)}: the probability falls like exp(-{brief(rate)} n).")
     if points:
@@ -75,10 +78,8 @@ def _method(method: str, rows: list[Cells], width: int) -> list[str]:
 
 def _facts(row: Cells) -> list[str]:
     facts = []
-    if isinstance(growth := row["sample_growth"], float) and growth > 0:
-        facts.append(
-            f"Cost: the samples needed grow like exp({growth:.4g} n), tenfold every {2.302585 / growth:.3g} steps."
-        )
+    if isinstance(growth := row["sample_growth"], float) and growth > 0 and row["n"] != "inf":
+        facts.append(f"Cost: ten times the samples for every {math.log(10) / growth:.3g} added to n.")
     if row["witness"] is not None and row["verdict"] != "efficient":
         facts.append(f"To blame: {brief(row['witness'])}")
     if row["sadowsky"] != "not applicable":
