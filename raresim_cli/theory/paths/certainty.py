@@ -9,6 +9,7 @@ import numpy as np
 from raresim_cli.model.arrays import EPS, Array
 from raresim_cli.model.boundary import BoundaryProblem
 from raresim_cli.model.boundary_sides import Side
+from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.theory.paths.legendre import variance
 
 
@@ -83,13 +84,26 @@ def _forced_step(problem: BoundaryProblem) -> int | None:
 
 
 def _certain_ruin(problem: BoundaryProblem) -> str | None:
-    mean, spread = float(problem.law.mean[0]), math.sqrt(max(variance(problem.law, 0.0), 0.0))
+    law = problem.law
+    mean, spread = float(law.mean[0]), math.sqrt(max(float(variance(law, 0.0)), 0.0))
+    if math.isinf(mean) and law.domain == (0, 0):
+        return None  # either tail may win
     for side in problem.sides:
         intercept, slope = line_of(side)
         gain = side.sign * mean - slope
-        rounding = 16 * EPS * (abs(slope) + (spread if spread < math.inf else 0.0))
+        rounding = 16 * EPS * (abs(slope) + max(spread if spread < math.inf else 0.0, _step_size(law)))
         if intercept < math.inf and gain > rounding:
             return f"Ruin is certain: the walk drifts toward the {side.name} boundary, by {gain:g} a step."
-        if intercept < math.inf and gain >= -rounding and spread > 0:
+        if intercept < math.inf and gain >= -rounding and wanders(law):
             return f"Ruin is certain: the walk has no drift away from the {side.name} boundary, so it gets there."
     return None
+
+
+def wanders(law: Distribution) -> bool:
+    """Whether the walk strays ever farther from its mean path. A chain's steps can undo each other."""
+    return bool(variance(law, 0.0) > (0.0 if law.iid else 1e-13 * _step_size(law) ** 2))
+
+
+def _step_size(law: Distribution) -> float:
+    """For a chain, whose long-run variance can be 0, the size of its largest finite step."""
+    return 0.0 if law.iid else max((abs(end) for end in law.support if math.isfinite(end)), default=0.0)

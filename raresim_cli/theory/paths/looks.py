@@ -62,7 +62,9 @@ def looks_of(problem: BoundaryProblem) -> Looks:
     looks = Looks.join(parts + [_in_sharp_dips(side, least) for side in problem.sides if side.dips is not None])
     looks = looks[np.isfinite(looks.rate) & np.isfinite(looks.twist)]
     if not len(looks.rate):
-        raise NumericalFailure("the boundary lies so near the edge of what the walk can reach that no twist finds it")
+        raise NumericalFailure(
+            "the boundary is at the very edge of the walk's reach, or so far that its rate overflows"
+        )
     return looks
 
 

@@ -12,6 +12,7 @@ from raresim_cli.model.boundary_shapes import PerStep
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.theory.paths.legendre import straight_cost
 from raresim_cli.theory.paths.looks import looks_of
+from raresim_cli.theory.paths.sketch import COSTLY
 from raresim_cli.theory.verdict import TOLERANCE
 
 Cost = Callable[[int, Array, Array], Array]
@@ -130,7 +131,9 @@ def limit_profile(problem: BoundaryProblem) -> Profile:
         return _profile_of_looks(problem)
     fixed = problem.statistic == "mean" and not any(boundary.depends_on_n for boundary in boundaries)
     n = 1.0 if fixed else float(problem.n)
-    return _profile_of_curves(problem.law, problem.upper, problem.lower, n, problem.scale / problem.n)
+    profile = _profile_of_curves(problem.law, problem.upper, problem.lower, n, problem.scale / problem.n)
+    # Near a start at 0 the twists have no bound, and following them there is dear.
+    return _profile_of_looks(problem, True) if profile.starts_at_zero and problem.law.cost >= COSTLY else profile
 
 
 def working_profile(problem: BoundaryProblem) -> Profile:
@@ -148,7 +151,7 @@ def _profile_of_curves(
     law: Distribution, upper: Boundary | None, lower: Boundary | None, n: float, unit: float
 ) -> Profile:
     sides = [(sign, boundary) for sign, boundary in ((1, upper), (-1, lower)) if boundary is not None]
-    curves = tuple(_curve(sign, boundary, n, unit, 2048 if law.cost < 20 else 256) for sign, boundary in sides)
+    curves = tuple(_curve(sign, boundary, n, unit, 2048 if law.cost < COSTLY else 256) for sign, boundary in sides)
     return Profile(law, curves, any(boundary.at(np.zeros(1), n, sign)[0] <= 0 for sign, boundary in sides))
 
 
@@ -164,7 +167,7 @@ def _curve(sign: int, boundary: Boundary, n: float, unit: float, cells: int) -> 
 
 
 @lru_cache(maxsize=4)
-def _profile_of_looks(problem: BoundaryProblem) -> Profile:
+def _profile_of_looks(problem: BoundaryProblem, starts_at_zero: bool = False) -> Profile:
     looks, curves = looks_of(problem), []
     for side in problem.sides:
         own = looks[looks.sign == side.sign]
@@ -172,4 +175,4 @@ def _profile_of_looks(problem: BoundaryProblem) -> Profile:
         evenly = np.arange(0, len(own.rate), 1 + len(own.rate) // 1024)
         own = own[np.union1d(np.argsort(own.rate, kind="stable")[:1024], evenly)]
         curves.append(Curve(side.sign, own.time / problem.n, own.level / problem.n))
-    return Profile(problem.law, tuple(curves), False, problem.n)
+    return Profile(problem.law, tuple(curves), starts_at_zero, problem.n)

@@ -10,7 +10,7 @@ from raresim_cli.model.arrays import EPS
 from raresim_cli.model.boundary import BoundaryProblem
 from raresim_cli.model.boundary_sides import Side
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.theory.paths.certainty import can_reach, largest_step, line_of
+from raresim_cli.theory.paths.certainty import can_reach, largest_step, line_of, wanders
 from raresim_cli.theory.paths.legendre import cgf, drift, straight_cost
 from raresim_cli.theory.saddle import unit_twist
 
@@ -49,8 +49,8 @@ def ruins(problem: BoundaryProblem) -> tuple[Ruin, ...]:
 def _ruin(side: Side) -> Ruin:
     law, sign = side.law, side.sign
     intercept, slope = line_of(side)
-    if largest_step(side) <= slope:
-        raise NumericalFailure(f"the walk never gains on the {side.name} boundary after step 1: give a finite n")
+    if largest_step(side) <= slope or not wanders(law):
+        raise NumericalFailure(f"the walk can gain only so much on the {side.name} boundary: give a finite n")
     # The function below is convex, and least at the twist whose drift is the boundary's slope.
     low = abs(float(straight_cost(law, sign, np.ones(1), np.array([slope]))[0][0]))
     reach = law.reach(np.array([float(sign)]))

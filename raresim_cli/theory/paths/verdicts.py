@@ -37,8 +37,8 @@ def failed_assumption(profile: Profile) -> str | None:
         slope, reached = crossing.value / crossing.time, float(drift(profile.law, twist))
         if twist and not abs(reached - slope) <= 1e-3 * abs(slope - profile.law.mean[0]):
             return (
-                "The moment generating function ends before any twist is steep enough to reach the boundary, "
-                "so one large step is the likely cause, and the theorems do not cover that."
+                "No twist with a finite moment generating function makes the walk steep enough to reach the boundary, "
+                "so a few large steps are the likely cause, and the theorems do not cover that."
             )
     return None
 

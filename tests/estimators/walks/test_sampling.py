@@ -126,6 +126,12 @@ def test_a_chain_that_cannot_repeat_its_largest_step():
     assert solve(BoundaryAuto(), problem(3, 20, law=law, statistic="sum"))[:2] == (-math.inf, 0)
 
 
+def test_a_chain_whose_steps_undo_each_other_is_not_certain_of_ruin():
+    laws = [Discrete(np.array([value]), None) for value in (1.0, -1.0)]
+    law = markov_additive(np.array([[0.0, 1.0], [1.0, 0.0]]), None, [laws, laws])
+    assert "finite n" in BoundaryAuto().refusal(problem(math.inf, 3, law=law, statistic="sum"))
+
+
 @pytest.mark.parametrize("method", [BoundaryMixture(), StepTwist()], ids=named)
 def test_a_long_walk_with_few_looks_costs_only_those(method):
     levels = np.full(100_000, np.inf)
