@@ -43,8 +43,8 @@ def plot_stored(source: Path, out: Path | None, kind: PlotFormat | None, quiet: 
             f"{source}: plot takes a result's .json file. To run a spec and draw it, add --plot to its run."
         )
     result = read_result(source)
-    if not result.rows:
-        raise ResultError(f"{source}: has no rows to draw. Run its spec again.")
+    if not _is_drawable(result):
+        raise ResultError(f"{source}: its rows are missing or damaged. Run its spec again.")
     target = _target(source, out or source.parent, kind)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -54,6 +54,13 @@ def plot_stored(source: Path, out: Path | None, kind: PlotFormat | None, quiet: 
     if not os.access(target.parent, os.W_OK):
         raise CannotStart(f"Cannot write in {target.parent}: it is read-only. Choose another --out.")
     return _write_figures(result, source, target, quiet)
+
+
+def _is_drawable(result: Result) -> bool:
+    if not (result.rows and isinstance(result.spec, dict) and isinstance(result.swept, list)):
+        return False
+    keys = ["n", *map(str, result.swept)]
+    return all(isinstance(row["method"], str) and all(key in row for key in keys) for row in result.rows)
 
 
 def _target(source: Path, out: Path, kind: PlotFormat | None) -> Path:
@@ -75,7 +82,8 @@ def _write_figures(result: Result, source: Path, target: Path, quiet: bool) -> i
     from raresim_cli.experiment.figures import drawings
     from raresim_cli.report.plots.style import render
 
-    status, written, notes = DONE, [], []
+    status, written = DONE, []
+    notes: list[str] = []
     for drawing in drawings(result, source, notes.append):
         path = target.with_name(f"{target.stem}{drawing.tag}{target.suffix}")
         try:

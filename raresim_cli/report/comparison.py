@@ -21,7 +21,7 @@ _HEAD = """\
 `make tables` writes this page from the results in `results/tables/`, so do not edit it.
 Each heading names a spec in `configs/`.
 
-Brackets hold one standard error in units of the last digits: 5.931(8)e-06 is 5.931e-06 ± 0.008e-06.
+Brackets hold one standard error in units of the last digits: 5.931(18)e-06 is 5.931e-06 ± 0.018e-06.
 A value without them is deterministic. It has seven digits, or as many as its error bound allows.
 A † marks a row with a warning."""
 _DIGITS = 7
@@ -133,9 +133,12 @@ def _estimate(row: Cells) -> str:
         return f"under {column_text(row, 'ci_high', 2)}{mark}" if column_text(row, "ci_high", 2) else f"0{mark}"
     if row.get("interval") != "statistical" or not error:
         return column_text(row, "estimate", _digits_within(error)) + mark
-    digits = min(_DIGITS + 2, max(2, math.ceil(1.3 - math.log10(error))))
+    size = math.log10(abs(row["estimate"])) if row.get("estimate") else row.get("log10_estimate")
+    if size is None:
+        return f"negative{mark}"
+    digits = min(2 * _DIGITS, max(1, 2 + math.floor(size) - math.floor(size + math.log10(error))))
     mantissa, letter, power = column_text(row, "estimate", digits).partition("e")
-    units = math.ceil(abs(int(mantissa.replace(".", ""))) * error)
+    units = max(1, round(abs(int(mantissa.replace(".", ""))) * error))
     return f"{mantissa}({units}){letter}{power}{mark}"
 
 
@@ -150,11 +153,11 @@ def _as_printed(value: object) -> str:
 
 
 def _pair(name: str, row: Cells) -> str:
-    """The paper's figure and ours, to as many digits."""
+    """The paper's figure and ours: to three digits if it is sampled, and else to as many as are printed."""
     printed, ours = row.get(f"printed_{name}"), row.get(name)
     if printed is None:
         return ""
-    digits = max(3, _digits_of(printed)) if isinstance(printed, float) else 3
+    digits = max(3, _digits_of(printed)) if isinstance(printed, float) and name not in _FIGURES else 3
     text = column_text(row, name, digits) if ours is None or isinstance(ours, float) else brief(ours)
     return f"{_as_printed(printed)} / {text or 'none'}"
 

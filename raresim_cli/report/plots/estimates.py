@@ -12,17 +12,19 @@ from raresim_cli.engine.intervals import LN10, SIGNED
 from raresim_cli.model.arrays import Array
 from raresim_cli.report.groups import cells_key, grouped
 from raresim_cli.report.plots.powers import log10_of, power_axis, scientific
-from raresim_cli.report.plots.style import GREY, Sheet, literal, shortened
+from raresim_cli.report.plots.style import GREY, Pen, Sheet, literal, shortened
 from raresim_cli.report.plots.sweep import UPPER_LIMIT, Panel, Sweep
 from raresim_cli.report.rows import Cells
 
 _BAR = ("estimate", "ci_low", "ci_high")
-_REFERENCES = {
+_REFERENCES: dict[str, tuple[str, Pen]] = {
     "truth": ("true value", {"color": "black", "linewidth": 0.8}),
-    "asymptotic": ("asymptotic", {"color": GREY, "linewidth": 1.0, "linestyle": (0, (4, 2))}),
+    "asymptotic": ("asymptotic", {"color": "#b0b0b0", "linewidth": 2.4, "linestyle": (0, (2, 1.2)), "zorder": 1.5}),
 }
 _WIDEST_RATIO = 3.0
 """Where an estimate is off by more than this factor, ratios go on a logarithmic axis."""
+_ROUNDING = 2e-15
+"""A true value is kept as its logarithm, so a gap of this share is none."""
 Reader = Callable[[Cells, str], float]
 
 
@@ -54,9 +56,11 @@ def explain_methods(sheet: Sheet, sweep: Sweep, rows: list[Cells], joined: bool)
 
 
 def _meaning_of_bars(rows: list[Cells], confidence: float) -> list[str]:
-    meanings = {"statistical": f"{100 * confidence:.10g}% intervals", "numerical": "error bounds"}
-    kinds = [meaning for kind, meaning in meanings.items() if any(row.get("interval") == kind for row in rows)]
-    return [f"Bars are {', or '.join(kinds)}."] if kinds else []
+    kinds = {row.get("interval") for row in rows}
+    if "statistical" in kinds:
+        bounds = " (error bounds for a deterministic method)" if "numerical" in kinds else ""
+        return [f"Bars are {100 * confidence:.10g}% intervals{bounds}."]
+    return ["Bars are error bounds."] if "numerical" in kinds else []
 
 
 def _plain(row: Cells, column: str) -> float:
@@ -70,9 +74,10 @@ def _bars(rows: list[Cells], read: Reader) -> Array:
 
 def _draw_values(sheet: Sheet, sweep: Sweep, panel: Panel, axes: Axes, read: Reader) -> None:
     series = sweep.series(panel)
+    unguided = not any(math.isfinite(read(row, column)) for row in panel.rows for column in _REFERENCES)
     for rank, rows in enumerate(series):
         bars = _bars(rows, read)
-        sweep.draw(axes, rows, bars, rank, len(series))
+        sweep.draw(axes, rows, bars, rank, len(series), joined=unguided)
         if ((bars[0] == -np.inf) & np.isfinite(bars[2])).any():
             sheet.explain("upper limit", color=GREY, **UPPER_LIMIT)
     for column, (label, pen) in _REFERENCES.items():
@@ -90,8 +95,10 @@ def _draw_values(sheet: Sheet, sweep: Sweep, panel: Panel, axes: Axes, read: Rea
     sheet.remarks += _omissions(panel.rows, read)
     if read is log10_of:
         power_axis(axes.yaxis)
-    else:
+    elif axes.dataLim.intervaly.any():
         axes.autoscale_view()
+    else:
+        axes.set(ylim=(-1, 1), yticks=[0])
 
 
 def _omissions(rows: list[Cells], read: Reader) -> list[str]:
@@ -129,7 +136,9 @@ def _draw_distances(sweep: Sweep, panel: Panel, axes: Axes, read: Reader) -> Non
     references, source = _references(sweep, panel, read)
     series, gaps = sweep.series(panel), []
     for rows in series:
-        bars = _bars(rows, read) - [references.get(cells_key(row, sweep.case_columns), math.nan) for row in rows]
+        levels = np.array([references.get(cells_key(row, sweep.case_columns), math.nan) for row in rows])
+        bars = _bars(rows, read) - levels
+        bars[np.abs(bars) <= _ROUNDING * np.abs(levels)] = 0.0
         bars[:, ~np.isfinite(bars[0])] = np.nan
         gaps.append(bars)
     wide = any((np.abs(bars[0]) > math.log10(_WIDEST_RATIO)).any() or (bars[2] > 1).any() for bars in gaps)

@@ -1,15 +1,17 @@
 """The verdicts of `check-efficiency`, as the growth of the samples that each method needs."""
 
+from typing import Any
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from raresim_cli.report.numbers import brief
 from raresim_cli.report.plots.blame import NU
-from raresim_cli.report.plots.style import GREY, Sheet, literal, looks, shortened
+from raresim_cli.report.plots.style import GREY, Pen, Sheet, literal, looks, shortened
 from raresim_cli.report.plots.sweep import Panel
 from raresim_cli.report.rows import Cells
 
-_MEASURED = {"color": "black", "marker": "x", "linewidth": 0.8}
+_MEASURED: Pen = {"color": "black", "marker": "x", "linewidth": 0.8}
 
 
 def growth_figure(panel: Panel) -> Figure:
@@ -37,10 +39,12 @@ def growth_figure(panel: Panel) -> Figure:
 
 
 def _draw_measured(sheet: Sheet, axes: Axes, row: Cells, place: float) -> None:
-    measured = [row.get(f"measured_growth{end}") for end in ("_low", "", "_high")]
+    measured: list[Any] = [row.get(f"measured_growth{end}") for end in ("_low", "", "_high")]
     if all(isinstance(value, int | float) for value in measured):
         axes.plot(measured, [place] * 3, markevery=[1], **_MEASURED)
         sheet.explain("measured, with its interval", **_MEASURED)
+        if row.get("verdict") != "efficient":
+            sheet.remarks.append("Simulation understates the growth of a method that seldom visits the point to blame.")
 
 
 def _verdict(row: Cells) -> str:

@@ -11,11 +11,11 @@ from matplotlib.patches import Patch
 from raresim_cli.model.arrays import Array
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.report.plots.blame import blamed
-from raresim_cli.report.plots.style import SHADE, Sheet
+from raresim_cli.report.plots.style import SHADE, Pen, Sheet
 from raresim_cli.report.rows import Cells
 
-_MEAN = {"color": "black", "marker": "+", "markersize": 9}
-_LIKELY = {"color": "black", "marker": "*", "markersize": 10}
+_MEAN: Pen = {"color": "black", "marker": "+", "markersize": 9}
+_LIKELY: Pen = {"color": "black", "marker": "*", "markersize": 10}
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Landmarks:
 
     means: Array
     likely: Array
-    culprits: list[tuple[str, dict[str, Any], Array]]
+    culprits: list[tuple[str, Pen, Array]]
     rate: float
 
     @classmethod
@@ -33,7 +33,7 @@ class Landmarks:
             points = np.array(points, float).reshape(-1, law.dim)
             return points[np.isfinite(points).all(axis=1)]
 
-        listed = next((row["most_likely_points"] for row in rows if row.get("most_likely_points")), [])
+        listed: list[Any] = next((row["most_likely_points"] for row in rows if row.get("most_likely_points")), [])
         culprits = []
         for index, (label, look, witness) in enumerate(blamed(rows)):
             # Sizes differ, since methods often share a witness.

@@ -13,15 +13,15 @@ from raresim_cli.model.problems import SetProblem
 from raresim_cli.report.groups import grouped
 from raresim_cli.report.plots.landmarks import Landmarks
 from raresim_cli.report.plots.rates import rate_function, step_sizes
-from raresim_cli.report.plots.style import GREY, SHADE, Sheet, looks, shortened
+from raresim_cli.report.plots.style import GREY, SHADE, Pen, Sheet, looks, shortened
 from raresim_cli.report.plots.sweep import Panel
 from raresim_cli.report.rows import Cells
 from raresim_cli.theory.sets.proposals import variance_rate_function
 
 _CURVE_POINTS = 241
 _SET_POINTS = 4001
-_NEEDED = {"color": GREY, "linewidth": 0.8, "linestyle": (0, (1, 2))}
-_BOUND = {"color": "#999999", "linewidth": 3.5}
+_NEEDED: Pen = {"color": GREY, "linewidth": 0.8, "linestyle": (0, (1, 2))}
+_BOUND: Pen = {"color": "#999999", "linewidth": 3.5}
 
 
 def line_figure(problem: SetProblem, panel: Panel, proposals: Mapping[str, Distribution]) -> Figure:
@@ -33,14 +33,16 @@ def line_figure(problem: SetProblem, panel: Panel, proposals: Mapping[str, Distr
     margin = 0.5 * np.ptp(points) or 2 * step_sizes(law, marks.points)[0]
     low, high = points.min() - margin, points.max() + margin
     x = np.union1d(np.linspace(max(low, law.support[0]), min(high, law.support[1]), _CURVE_POINTS), points)
-    rates = rate_function(law, x[:, None])
+    rates = _rates_within(law, x)
     top.plot(x, rates, color="black")
-    marks.draw(sheet, top, lambda marked: np.column_stack([marked[:, 0], rate_function(law, marked)]))
+    marks.draw(sheet, top, lambda marked: np.column_stack([marked[:, 0], _rates_within(law, marked[:, 0])]))
     heights = np.interp(points, x, rates)
     ceiling = 2 * heights[np.isfinite(heights)].max(initial=0) or rates[np.isfinite(rates)].max(initial=0) or 1.0
     top.set(ylabel="rate function $I(x)$", ylim=(-0.08 * ceiling, ceiling), xlim=(low, high))
     fine = np.linspace(low, high, _SET_POINTS)
     inside = problem.mean_event.contains(fine[:, None])
+    if not inside.any():
+        sheet.remarks.append("The set lies outside this view, or is too thin to show.")
     for axes in (top, bottom):
         axes.fill_between(fine, 0, 1, inside, transform=axes.get_xaxis_transform(), color=SHADE, lw=0, zorder=0.6)
     bottom.plot(x, 2 * rates, **_BOUND)
@@ -49,11 +51,22 @@ def line_figure(problem: SetProblem, panel: Panel, proposals: Mapping[str, Distr
     if marks.rate:
         bottom.axhline(2 * marks.rate, **_NEEDED)
         sheet.explain("twice the set's rate", **_NEEDED)
-        sheet.remarks.append("A variance is efficient if its curve stays on or above the dotted line within the set.")
-    ceiling = 2 * max(2 * marks.rate, -lowest / 2) or 2 * ceiling
-    bottom.set(xlabel="$x = S_n/n$", ylabel="variance rate function $I_q(x)$", ylim=(lowest - 0.08 * ceiling, ceiling))
+        sheet.remarks.append("Efficient: on the set, the curve never falls below the dotted line.")
+    ceiling = 4 * marks.rate or 2 * ceiling
+    lowest = max(lowest, -4 * ceiling)
+    bottom.set(
+        xlabel="$x = S_n/n$", ylabel="variance rate function $I_q(x)$", ylim=(1.08 * lowest - 0.08 * ceiling, ceiling)
+    )
     sheet.title(top, panel.title)
     return sheet.finish()
+
+
+def _rates_within(law: Distribution, x: Array) -> Array:
+    """At an end of the support, the limit from inside: the curve ends there, and so may the most likely point."""
+    low, high = law.support
+    inset = 1e-9 * min(high - low, float(np.abs(x).max(initial=0)))
+    inner = np.clip(x, low + inset, high - inset)
+    return rate_function(law, np.where(np.abs(x - inner) <= 2 * inset, inner, x)[:, None])
 
 
 def _draw_variance_rates(
@@ -66,7 +79,7 @@ def _draw_variance_rates(
     rates: Array,
 ) -> float:
     """Returns the least value drawn, or 0."""
-    look_of, lowest = looks(row["method"] for row in rows), 0.0
+    look_of, lowest, unknown = looks(row["method"] for row in rows), 0.0, []
     for rank, (row, *_) in enumerate(grouped(rows, lambda row: row["method"])):
         name, look = shortened(row["method"]), look_of[row["method"]]
         values = variance_rates(problem.law, proposals.get(row["method"]), row.get("twist"), x, rates)
@@ -79,7 +92,9 @@ def _draw_variance_rates(
         if (values == -np.inf).any():
             sheet.remarks.append(f"Where {name} has no curve, its variance is infinite.")
         elif not finite.any():
-            sheet.remarks.append(f"The curve of {name} is not known.")
+            unknown.append(name)
+    if unknown:
+        sheet.remarks.append(f"No curve is known for {', '.join(unknown)}.")
     return lowest
 
 
@@ -91,7 +106,8 @@ def variance_rates(law: Distribution, proposal: Distribution | None, twist: obje
         except NumericalFailure:
             return np.full(len(x), np.nan)
     twists = twist if isinstance(twist, list) else [twist]
-    if not twists or not all(isinstance(theta, int | float) for theta in twists):
+    by_branch = isinstance(twist, list) and len(law.branches()) > 1  # the rows do not say which branch has which
+    if not twists or by_branch or not all(isinstance(theta, int | float) for theta in twists):
         return np.full(len(x), np.nan)
     thetas = np.array(twists, float)[:, None]
     return rates + np.max(thetas * x - law.cgf(thetas)[:, None], axis=0)

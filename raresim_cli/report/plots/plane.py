@@ -64,8 +64,9 @@ def plane_figure(problem: SetProblem, panel: Panel) -> Figure:
         axes.set(xlabel="from the mean toward the most likely point", ylabel="across")
         sheet.remarks.append(f"A plane in {law.dim} dimensions. Lengths are in standard deviations of one step.")
     placed = plane.place(marks.points)
+    placed = np.concatenate([placed, 2 * placed[0] - plane.place(marks.likely)])  # room for the touching curve
     low, high = placed.min(axis=0), placed.max(axis=0)
-    half = (1.25 * np.max((high - low) / sizes) or 2.0) * sizes
+    half = (0.9 * np.max((high - low) / sizes) or 2.0) * sizes
     low, high = (low + high) / 2 - half, (low + high) / 2 + half
 
     def grid(count: int) -> list[Array]:

@@ -5,6 +5,7 @@ import math
 import textwrap
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import matplotlib.style
@@ -19,7 +20,7 @@ MOST_PANELS = 6
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288")  # Okabe and Ito, and Tol
 _MARKERS = "osD^Ph<X>p"  # a triangle that points down would read as an upper limit
 _DASHES = ("-", (0, (5, 2)), (0, (5, 1.5, 1, 1.5)), (0, (1.5, 1.5)))
-_CHARACTERS_AN_INCH = 14
+CHARACTERS_AN_INCH = 13
 _LONGEST_LABEL = 40
 _UNDATED: dict[str, dict[str, None]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _SETTINGS = {
@@ -31,6 +32,9 @@ _SETTINGS = {
     "savefig.dpi": 200, "pdf.fonttype": 42, "svg.hashsalt": "raresim",
 }  # fmt: skip
 
+Pen = dict[str, Any]
+"""Properties of a line."""
+
 
 class Look(NamedTuple):
     color: str
@@ -41,8 +45,10 @@ class Look(NamedTuple):
 def looks(methods: Iterable[str]) -> dict[str, Look]:
     """Colour, marker and dashes all differ, so that a figure also reads in grey."""
     return {
-        method: Look(*(choices[index % len(choices)] for choices in (_COLOURS, _MARKERS, _DASHES)))
-        for index, method in enumerate(dict.fromkeys(methods))
+        method: Look(colour, marker, dashes)
+        for method, colour, marker, dashes in zip(
+            dict.fromkeys(methods), cycle(_COLOURS), cycle(_MARKERS), cycle(_DASHES)
+        )
     }
 
 
@@ -54,7 +60,7 @@ def shortened(text: str, length: int = _LONGEST_LABEL) -> str:
 
 def literal(text: str, inches: float = 7.0) -> str:
     """A user's text wrapped to a width, and safe from being read as mathematics."""
-    return textwrap.fill(printable(text), int(inches * _CHARACTERS_AN_INCH)).replace("$", r"\$")
+    return textwrap.fill(printable(text), int(inches * CHARACTERS_AN_INCH)).replace("$", r"\$")
 
 
 class Sheet:
@@ -91,10 +97,12 @@ class Sheet:
     def finish(self) -> Figure:
         lines = self._legend() if self._entries else 0
         if self.remarks:
-            text = literal(" ".join(dict.fromkeys(self.remarks)), self.width)
+            text = literal(" ".join(dict.fromkeys(self.remarks)), 1.2 * self.width)
             self.figure.supxlabel(text, color=GREY)
             lines += text.count("\n") + 1
-        self.figure.set_figheight(self.figure.get_figheight() + 0.19 * lines)
+        labels = (label for axes in self.figure.axes for label in axes.get_xticklabels() if label.get_rotation())
+        slanted = max((len(label.get_text()) for label in labels), default=0) * 0.6 / CHARACTERS_AN_INCH
+        self.figure.set_figheight(self.figure.get_figheight() + 0.19 * lines + slanted * self.lines)
         self.figure.align_ylabels()
         return self.figure
 

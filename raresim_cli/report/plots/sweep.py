@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
@@ -15,13 +16,15 @@ from raresim_cli.model.arrays import Array
 from raresim_cli.report.groups import cells_key, grouped
 from raresim_cli.report.numbers import brief
 from raresim_cli.report.plots.powers import power_axis
-from raresim_cli.report.plots.style import Look, literal, looks, shortened
+from raresim_cli.report.plots.style import CHARACTERS_AN_INCH, Look, Pen, literal, looks, shortened
 from raresim_cli.report.result import Result
 from raresim_cli.report.rows import Cells
 
 _TITLES = {"n": "number of steps $n$", "samples_requested": "samples", "at": "point", "probability": "tail probability"}
 _MOST_MARKERS = 30
-_MOST_CATEGORIES = 16
+_MARGIN_INCHES = 1.2
+_ARROW = [(-1, 0), (1, 0), (0, 0), (0, -2.4), (-0.6, -1.5), (0, -2.4), (0.6, -1.5)]
+UPPER_LIMIT: Pen = {"linestyle": "", "marker": _ARROW, "markersize": 18, "markerfacecolor": "none"}
 
 
 def settings(row: Cells, columns: Iterable[str]) -> str:
@@ -40,7 +43,7 @@ class Abscissa:
     def __init__(self, column: str, rows: Sequence[Cells]) -> None:
         self.column = column
         values = {cells_key(row, [column]): row.get(column) for row in rows}
-        self.values = list(values.values())
+        self.values: list[Any] = list(values.values())
         self.numeric = _is_numeric(column, self.values)
         self.logarithmic = self.numeric and _is_geometric(sorted(self.values))
         places = map(math.log10 if self.logarithmic else float, self.values) if self.numeric else range(len(values))
@@ -54,21 +57,34 @@ class Abscissa:
         """Call it after drawing."""
         axes.set_xlabel(_TITLES.get(self.column) or literal(shortened(self.column)))
         axes.dataLim.update_from_data_x(list(self._places.values()), ignore=True)
-        if self.logarithmic:
-            power_axis(axes.xaxis, 5)
-        elif self.numeric:
-            low, high = min(self._places.values()), max(self._places.values())
-            axes.set_xlim(low - 0.08 * (high - low), high + 0.08 * (high - low))
-            whole = all(isinstance(value, int) for value in self.values)
-            axes.xaxis.set_major_locator(MaxNLocator(int(1.3 * inches) + 1, steps=[1, 2, 5, 10], integer=whole))
+        if self.numeric:
+            self._mark_scale(axes, inches - _MARGIN_INCHES)
         else:
-            places = range(0, len(self.values), math.ceil(len(self.values) / _MOST_CATEGORIES))
-            labels = [shortened(brief(self.values[place]), 28) for place in places]
-            tight = (max(map(len, labels)) + 2) * len(labels) > 11 * (inches - 1)
-            slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if tight else {}
-            axes.set_xticks(places, [literal(label) for label in labels], **slant)
-            axes.set_xlim(-0.5, len(self.values) - 0.5)
-            axes.grid(False, axis="x")
+            self._mark_categories(axes, inches - _MARGIN_INCHES)
+
+    def _mark_scale(self, axes: Axes, inches: float) -> None:
+        """At the values themselves, if there is room for them all."""
+        places, labels = np.array(list(self._places.values())), [brief(value) for value in self.values]
+        span = np.ptp(places)
+        margin = 0.3 / inches * span
+        room = np.diff(np.sort(places)).min() / (span + 2 * margin) * inches * CHARACTERS_AN_INCH
+        if room >= max(map(len, labels)) + 1 and len(set(labels)) == len(labels) and "e" not in "".join(labels):
+            axes.set_xticks(places, [label.replace("-", "\N{MINUS SIGN}") for label in labels])
+        elif self.logarithmic:
+            power_axis(axes.xaxis, int(inches) + 2)
+        else:
+            whole = all(isinstance(value, int) for value in self.values)
+            axes.xaxis.set_major_locator(MaxNLocator(int(inches) + 3, steps=[1, 2, 5, 10], integer=whole))
+        axes.set_xlim(places.min() - margin, places.max() + margin)
+
+    def _mark_categories(self, axes: Axes, inches: float) -> None:
+        places = range(0, len(self.values), math.ceil(len(self.values) / (3 * inches)))
+        labels = [shortened(brief(self.values[place]), 28) for place in places]
+        tight = (max(map(len, labels)) + 1) * len(labels) > CHARACTERS_AN_INCH * inches
+        slant: Pen = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if tight else {}
+        axes.set_xticks(places, [literal(label) for label in labels], **slant)
+        axes.set_xlim(-0.5, len(self.values) - 0.5)
+        axes.grid(False, axis="x")
 
 
 def _is_numeric(column: str, values: Iterable[Any]) -> bool:
@@ -128,27 +144,26 @@ class Sweep:
         look, x, (value, low, high) = self.looks[rows[0]["method"]], self.x(rows), bars
         for ends in bars:
             axes.update_datalim(np.column_stack([x, ends])[np.isfinite(ends)])
-        aside = 0 if self.x.crowded or self.x.column == "method" else (rank - (count - 1) / 2) * min(5, 18 / count)
-        pen = {"color": look.color, "transform": offset_copy(axes.transData, axes.figure, aside, units="points")}
+        aside = 0 if self.x.crowded or self.x.column == "method" else (rank - (count - 1) / 2) * min(6, 24 / count)
+        pen = {
+            "color": look.color,
+            "transform": offset_copy(axes.transData, cast(Figure, axes.figure), aside, units="points"),
+        }
         shown = np.isfinite(value)
         if (self.x.crowded or joined) and self.x.numeric:
             _fixed_line(axes, x, np.where(shown, value, np.nan), linestyle=look.linestyle, linewidth=1, **pen)
-        marked = shown.copy()
-        if self.x.crowded:
-            stride = len(x) // 12 + 1
-            marked &= np.arange(len(x)) % stride == rank * stride // count
+        stride = len(x) // 12 + 1 if self.x.crowded else 1
+        marked = np.arange(len(x)) % stride == rank * stride // count
         warned = np.array([row["status"] == "warning" for row in rows])
         strokes = np.stack([np.where(low == -np.inf, _far_below(value), low), high, np.full(len(x), np.nan)], axis=1)
         faint = {"alpha": 0.3, "linewidth": 0.8} if self.x.crowded else {}
         _fixed_line(axes, np.repeat(x[shown], 3), strokes[shown].ravel(), **pen, **faint)
-        for chosen, face in ((marked & ~warned, look.color), (shown & warned, "white")):
-            _fixed_line(axes, x[chosen], value[chosen], linestyle="", marker=look.marker, mfc=face, zorder=3, **pen)
+        hollow = {"mfc": "white"} | ({"markersize": 2.5, "mew": 0.6} if self.x.crowded else {})
+        for chosen, face in ((shown & marked & ~warned, {}), (shown & warned, hollow)):
+            _fixed_line(axes, x[chosen], value[chosen], linestyle="", marker=look.marker, zorder=3, **face, **pen)
         limited = (value == -np.inf) & np.isfinite(high)
-        _fixed_line(axes, x[limited], high[limited], **UPPER_LIMIT, **pen)
-
-
-UPPER_LIMIT = {"linestyle": "", "marker": [(-1, 0), (1, 0), (0, 0), (0, -2.4), (-0.6, -1.5), (0, -2.4), (0.6, -1.5)],
-               "markersize": 18, "markerfacecolor": "none"}  # fmt: skip
+        _fixed_line(axes, x[limited & marked], high[limited & marked], **UPPER_LIMIT, **pen)
+        _fixed_line(axes, x[limited & ~marked], high[limited & ~marked], linestyle="", marker="_", markersize=2, **pen)
 
 
 def _far_below(logs: Array) -> Array:

@@ -11,7 +11,7 @@ from raresim_cli.model.boundary_shapes import PerStep
 from raresim_cli.model.boundary_sides import Side
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.report.plots.blame import blamed
-from raresim_cli.report.plots.style import SHADE, Sheet
+from raresim_cli.report.plots.style import SHADE, Pen, Sheet
 from raresim_cli.report.plots.sweep import Panel
 from raresim_cli.theory.paths.likely import most_likely_paths
 
@@ -21,9 +21,9 @@ _MOST_STEPS = 10**6
 _MOST_POINTS = 2000
 _MOST_LOOKS = 40
 _MOST_LIKELY = 8
-_LIKELY = {"color": "black", "linewidth": 2.0, "marker": "*", "markersize": 11, "markevery": [-1], "zorder": 4}
-_SAMPLED = {"color": "#0072B2", "linewidth": 0.8, "alpha": 0.75, "marker": "o", "markersize": 3, "markevery": [-1]}
-_WALL = {"color": "#555555", "linewidth": 1.4}
+_LIKELY: Pen = {"color": "black", "linewidth": 2.0, "marker": "*", "markersize": 11, "markevery": [-1], "zorder": 4}
+_SAMPLED: Pen = {"color": "#0072B2", "linewidth": 0.8, "alpha": 0.75, "marker": "o", "markersize": 3, "markevery": [-1]}
+_WALL: Pen = {"color": "#555555", "linewidth": 1.4}
 Curve = tuple[Array, Array]
 """Steps k, and values in units of the statistic."""
 
@@ -44,7 +44,13 @@ def walks_figure(problem: BoundaryProblem, panel: Panel, seed: int | None) -> Fi
     if seed is None:
         for label, look, witness in blamed(panel.rows):
             times, values = np.transpose(witness["path"]) * problem.n
-            pen = {"color": look.color, "linestyle": look.linestyle, "marker": look.marker, "mfc": "white", "zorder": 5}
+            pen: Pen = {
+                "color": look.color,
+                "linestyle": look.linestyle,
+                "marker": look.marker,
+                "mfc": "white",
+                "zorder": 5,
+            }
             curves.append(((times, values / problem.scale), label, pen))
     else:
         label = "twisted paths" if likely else "sample paths"
@@ -57,7 +63,7 @@ def walks_figure(problem: BoundaryProblem, panel: Panel, seed: int | None) -> Fi
     _frame(axes, [values for (_, values), _, _ in curves], [values for _, values in walls])
     for side, (steps, values) in zip(problem.sides, walls, strict=True):
         _draw_side(axes, side, steps * per_step, values)
-    axes.set_xlim(0, 1.02 * last * per_step)
+    axes.set_xlim(-0.02 * last * per_step, 1.02 * last * per_step)
     axes.set_xlabel("time $t = k/n$" if problem.statistic == "mean" else "step $k$")
     axes.set_ylabel("$S_k\\,/\\,n$" if problem.statistic == "mean" else "$S_k$")
     if problem.statistic == "sum":
