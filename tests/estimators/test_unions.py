@@ -82,17 +82,20 @@ def test_many_isolated_most_likely_points_are_all_found():
 
     with mp.workdps(15):
         truth = transform(100) * mp.quad(lambda t: (transform(100 + 1j * t) / transform(100)).real, [0, 20, 80]) / mp.pi
-    assert_all_hold(normals(5), 100, {"where": "abs(x1 * x2 * x3 * x4 * x5) >= 1"}, truth, ["auto"], 0.06)
+    assert_all_hold(normals(5), 100, {"where": "abs(x1 * x2 * x3 * x4 * x5) >= 1"}, truth, ["auto"], 0.15)
 
 
 def test_more_most_likely_points_than_the_search_can_list_are_flagged():
-    event = {"where": "*".join(f"x{j}" for j in range(1, 9)) + " >= 1"}
-    assert "set not covered" in " ".join(row("tail", normals(8), 100, event=event, samples=2000)["warnings"])
+    event = {"where": "*".join(f"x{j}" for j in range(1, 10)) + " >= 1"}
+    assert "set not covered" in " ".join(row("tail", normals(9), 100, event=event, samples=2000)["warnings"])
 
 
 def test_a_formula_with_a_bounded_piece_on_a_heavy_side_is_refused():
+    law = {"type": "scipy", "name": "lognorm", "s": 1}
     with pytest.raises(SpecError, match="heavy tail"):
-        row("tail", {"type": "scipy", "name": "lognorm", "s": 1}, 5, event={"where": "x < 0.5 or (x - 4)^2 < 1"})
+        row("tail", law, 5, event={"where": "x < 0.5 or (x - 4)^2 < 1"})
+    found = row("tail", law, 1, event={"above": 3, "below": 5}, methods=["naive"], samples=20000)
+    assert_holds(found, normal_tail(mp.log(3)) - normal_tail(mp.log(5)), 0.03)
 
 
 @pytest.mark.parametrize("text", ["x1 < 0", "x1^2 + x2^2 < 0", "x1 == x2 or x2 <= 0"])

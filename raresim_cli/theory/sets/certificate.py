@@ -6,7 +6,7 @@ from raresim_cli.model.arrays import Array
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.events import Region
 from raresim_cli.theory.sets.ranges import formula_range
-from raresim_cli.theory.sets.search import twisted_means
+from raresim_cli.theory.sets.rays import twisted_means
 
 _MOST_BOXES = 6000
 _MOST_WORK = 150_000

@@ -12,7 +12,7 @@ from raresim_cli.theory.saddle import DominatingPoint, dominating_point
 from raresim_cli.theory.sets import wording
 from raresim_cli.theory.sets.landscape import Landscape, landscape, listed
 from raresim_cli.theory.sets.minima import curved_minima, layout, untied
-from raresim_cli.theory.sets.search import entry_twists, twisted_means
+from raresim_cli.theory.sets.rays import entry_twists, twisted_means
 from raresim_cli.theory.sets.structure import independent_axes
 from raresim_cli.theory.sets.verdicts import blank_verdict
 from raresim_cli.theory.verdict import TOLERANCE, Verdict
@@ -45,9 +45,12 @@ def cover(total: Distribution, target: Event) -> Cover:
     probes, curved_rate, doubt = list(sites), math.inf, math.inf
     for region in pieces.curved:
         lowest = curved_minima(total, region, (0.0,) * total.dim)
-        candidates = sorted([*lowest.points, *_edge(total, region)], key=lambda point: point.rate)
+        edge = _edge(total, region)
+        # Where rays are sparse, some are held back: if the sites do not cover those, others were missed altogether.
+        held = len(edge) // 4 if total.dim > 2 and len(edge) > _MOST_TWISTS else 0
+        candidates = sorted([*lowest.points, *edge[: len(edge) - held]], key=lambda point: point.rate)
         sites += _covering_sites(total, candidates)
-        probes += candidates + lowest.spare
+        probes += lowest.points + edge
         curved_rate = min(curved_rate, lowest.value)
         doubt = min(doubt, lowest.floor if lowest.floor < lowest.value else math.inf)
     return Cover(sites, probes, curved_rate, doubt)

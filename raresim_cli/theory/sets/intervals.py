@@ -124,4 +124,7 @@ def _roots(function: Expression, low: float, high: float) -> Array | None:
         same = signs(middle) == signs(left)
         left, right = np.where(same, middle, left), np.where(same, right, middle)
     nearer = np.isnan(values(right)) | (np.abs(values(left)) < np.abs(values(right)))
-    return _doubles(np.where(nearer, left, right))
+    roots = _doubles(np.where(nearer, left, right))
+    # A power underflows to 0 on a stretch around its root.
+    stretch = (np.abs(roots) < 1e-20) & (np.abs(values(_ranks(roots))) < 1 / _FAR) & (values(np.zeros(1, int)) == 0)
+    return np.where(stretch, 0.0, roots)

@@ -1,7 +1,7 @@
 """The lowest points of I(x) + tilt.x on a set, for one law with a convex rate."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -11,11 +11,11 @@ from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.events import Event, Polyhedron, Region
 from raresim_cli.model.ties import untie
-from raresim_cli.theory.saddle import DominatingPoint, dominating_point, unit_twist
+from raresim_cli.theory.saddle import DominatingPoint, conjugate_twist, dominating_point, unit_twist
 from raresim_cli.theory.sets.certificate import may_meet, rate_floor
 from raresim_cli.theory.sets.intervals import scalar_intervals
 from raresim_cli.theory.sets.reduction import intersection, simplify
-from raresim_cli.theory.sets.search import further_minima, local_minima, refine
+from raresim_cli.theory.sets.search import local_minima, refine
 from raresim_cli.theory.sets.shape import is_convex, is_plain
 
 _GAPS, _WIDEST_GAP = (1e-3, 1e-2), 2.0
@@ -43,8 +43,6 @@ class Minima:
     """Lowest first: one for each convex piece that the law reaches, and the local minima of the curved ones."""
     floor: float
     """No point of the set lies lower."""
-    spare: list[DominatingPoint] = field(default_factory=list)
-    """Where the local minima are too many to list, a sample of the rest."""
 
     @property
     def value(self) -> float:
@@ -104,15 +102,35 @@ def is_empty(total: Distribution, target: Event) -> bool:
 def minima(law: Distribution, event: Event, tilt: Array | None = None) -> Minima:
     tilt = np.zeros(law.dim) if tilt is None else tilt
     pieces = layout(law, event)
-    points = [dominating_point(law, piece, tilt) for piece in pieces.convex]
+    points = [_convex_minimum(law, piece, tilt) for piece in pieces.convex]
     floors = [point.rate for point in points]
-    floors += [dominating_point(law, piece, tilt).rate for piece in pieces.unresolved]
+    floors += [_convex_minimum(law, piece, tilt).rate for piece in pieces.unresolved]
     for region in pieces.curved:
         found = curved_minima(law, region, tuple(tilt))
         points += found.points
         floors.append(found.floor)
     reached = sorted((point for point in points if point.rate < math.inf), key=lambda point: point.rate)
     return Minima(reached, min(floors, default=math.inf))
+
+
+def _convex_minimum(law: Distribution, piece: Event, tilt: Array) -> DominatingPoint:
+    """Takes the cases with a closed form first: a search that starts outside the cgf's domain is the least sure."""
+    if np.isfinite(law.cgf(-tilt)):
+        return dominating_point(law, piece, tilt)
+    own = dominating_point(law, piece)
+    if own.rate == math.inf:
+        return own
+    multiple = float(tilt @ own.twist / (own.twist @ own.twist)) if own.twist.any() else 0.0
+    if multiple > 0 and np.allclose(tilt, multiple * own.twist, rtol=1e-9, atol=0):
+        return replace(own, rate=own.rate + float(tilt @ own.point))
+    if law.dim > 1 or not isinstance(piece, Polyhedron):
+        return dominating_point(law, piece, tilt)
+    # No slope of the rate function is as steep as the tilt, so the far end is the lowest.
+    end = piece.high if tilt[0] < 0 else piece.low
+    if np.isinf(end[0]):
+        return DominatingPoint(np.zeros(1), np.full(1, np.nan), -math.inf)
+    twist, rate = conjugate_twist(law, end)
+    return DominatingPoint(twist, end, float(rate[0] + tilt @ end))
 
 
 @lru_cache(maxsize=64)
@@ -126,14 +144,10 @@ def curved_minima(law: Distribution, region: Region, slope: tuple[float, ...]) -
         return Minima([DominatingPoint(0.0 - tilt, centre, 0.0 - shift)], -shift)
     known = curved_minima(law, region, (0.0,) * law.dim).points if tilt.any() else []
     points = local_minima(law, region, tilt, np.array([point.twist for point in known[:2]]))
-    spare: list[DominatingPoint] = []
-    if points and law.dim > 2 and not tilt.any():
-        further, spare = further_minima(law, region, points)
-        points += further
     if points and (is_plain(region) if math.isfinite(shift) else is_convex(region)):
-        return Minima(_distinct(points), min(point.rate for point in points), spare)
+        return Minima(_distinct(points), min(point.rate for point in points))
     floor = _prove(law, region, tilt, points) if math.isfinite(shift) else -math.inf
-    return Minima(_distinct(points), floor, spare)
+    return Minima(_distinct(points), floor)
 
 
 def _prove(law: Distribution, region: Region, tilt: Array, points: list[DominatingPoint]) -> float:

@@ -17,6 +17,7 @@ _FARTHEST = 1e6
 """The nodes reach this many standard deviations out."""
 _MOST_ATOMS = 20_000
 _DIVERGENT_SHARE = 1e-3
+_UNSEEN_MASS = 1e-7
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class MomentMeasure:
     fringe: Array
     """The last nodes before infinity or an end of the support. They carry weight only if the integral diverges."""
     spread: float
+    steepest: float
+    """The largest twist tried is the sinh of this, over the spread. At an atom a larger one only magnifies rounding."""
 
     def shares(self, twist: float) -> tuple[Array, float]:
         """The twisted measure as probabilities, and the log transform."""
@@ -43,7 +46,7 @@ class MomentMeasure:
         def miss(u: float) -> float:
             return float(self.shares(np.sinh(u) / self.spread)[0] @ (self.points - x))
 
-        edge = 20.0
+        edge = self.steepest
         u = -edge if miss(-edge) >= 0 else edge if miss(edge) <= 0 else brentq(miss, -edge, edge, xtol=1e-10)
         twist = float(np.sinh(u) / self.spread)
         if abs(u) < edge and self.diverges(twist):
@@ -115,9 +118,16 @@ class _Quadrature:
                 return
             self.panels = np.concatenate([self.panels[~rough], halves[rough].reshape(-1, 2)])
 
+    def _own_mass(self, chosen: Array) -> float:
+        panels = self.panels[chosen]
+        with np.errstate(all="ignore"):
+            return float(np.exp(self.law.log_density(panels.mean(axis=1)[:, None])) @ np.diff(panels)[:, 0])
+
     def measure(self) -> MomentMeasure:
         nodes, logs = (part.ravel() for part in self._rule(self.panels))
         fringe = (nodes < self.inner[0]) | (nodes > self.inner[1]) if len(nodes) else np.zeros(0, bool)
+        if fringe.any() and self._own_mass(fringe.reshape(-1, len(_NODES)).any(axis=1)) > _UNSEEN_MASS:
+            raise NumericalFailure("the step law has too much mass too far out, or too near an end, for quadrature")
         if len(self.atoms):
             masses = self._log_integrand(*(law.log_mass(self.atoms[:, None]) for law in (self.law, self.proposal)))
             nodes, logs, fringe = (
@@ -126,7 +136,7 @@ class _Quadrature:
                 np.append(fringe, self.last_atoms),
             )
         kept = logs > -np.inf
-        return MomentMeasure(nodes[kept], logs[kept], fringe[kept], self.spread)
+        return MomentMeasure(nodes[kept], logs[kept], fringe[kept], self.spread, 20 if len(self.atoms) else 200)
 
 
 def _atoms(log_total: float, given_atom: Distribution, law: Distribution) -> tuple[Array, Array]:

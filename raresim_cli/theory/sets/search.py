@@ -1,10 +1,6 @@
-"""Searching a curved piece for the points at which I(x) + tilt.x is least.
-
-The search runs over twists, whose means fill the support of the law and whose rates are explicit.
-"""
+"""Searching a curved piece for the points at which I(x) + tilt.x is locally least."""
 
 import warnings
-from functools import lru_cache
 
 import numpy as np
 
@@ -12,58 +8,12 @@ from raresim_cli.model.arrays import Array
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.events import Region
 from raresim_cli.theory.saddle import DominatingPoint
+from raresim_cli.theory.sets.rays import directions, entry_twists, twisted_means
 from raresim_cli.theory.sets.shape import margins
 from raresim_cli.theory.sets.structure import whitening
 
-_RAYS = 512
-_STARTS = 12
-_PATIENCE = 6
-_RAYS_A_MINIMUM = 8
-"""With fewer rays than this for each minimum, some minimum is likely to have been met by none."""
-
-
-def twisted_means(law: Distribution, twists: Array) -> tuple[Array, Array]:
-    """The mean under each twist and its rate; NaN and inf outside the domain."""
-    with np.errstate(all="ignore"):
-        cgf = law.cgf(twists)
-        inside = np.isfinite(cgf)
-        points = np.full(twists.shape, np.nan)
-        if inside.any():
-            points[inside] = law.gradient(twists[inside])
-        return points, np.where(inside, np.sum(twists * points, axis=-1) - cgf, np.inf)
-
-
-def _directions(law: Distribution) -> Array:
-    """The axes, the principal axes and a fixed spread of others, each of unit length."""
-    basis = whitening(law)
-    spread = np.random.Generator(np.random.SFC64(0)).standard_normal((_RAYS, len(basis)))
-    if len(basis) == 2:
-        angles = np.pi * (3 - np.sqrt(5)) * np.arange(1, _RAYS + 1)
-        spread = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    rays = np.concatenate([np.eye(law.dim), -np.eye(law.dim), basis, -basis, spread @ basis])
-    variances = np.einsum("ij,jk,ik->i", rays, law.hessian(np.zeros(law.dim)), rays)
-    return rays[variances > 0] / np.sqrt(variances[variances > 0])[:, None]
-
-
-@lru_cache(maxsize=32)
-def entry_twists(law: Distribution, region: Region) -> Array:
-    """Along each of many rays from 0, the first twist whose mean lies in the region."""
-    rays = _directions(law)
-    outside, inside, wall = np.zeros(len(rays)), np.full(len(rays), np.inf), np.full(len(rays), np.inf)
-    steps = np.zeros(len(rays), int)
-    while len(active := np.flatnonzero((steps < 64) & (outside < inside * (1 - 1e-6)) | (steps == 0))):
-        low, high = outside[active], inside[active]
-        trial = np.minimum(
-            np.maximum(low * np.where(low > 100, 4, 1.4), 0.02), (low + np.minimum(wall[active], high)) / 2
-        )
-        points, rates = twisted_means(law, trial[:, None] * rays[active])
-        hit = region.contains(points) & np.isfinite(rates)
-        wall[active] = np.where(np.isfinite(rates), wall[active], trial)
-        inside[active], outside[active] = np.where(hit, trial, high), np.where(hit | ~np.isfinite(rates), low, trial)
-        steps[active] += 1
-        steps[(outside > 1e12) | (outside > wall * (1 - 1e-12))] = 64
-    found = np.isfinite(inside)
-    return inside[found, None] * rays[found]
+_STARTS, _MOST_STARTS = 10, 32
+"""More than the fewer are taken only while they nearly tie with the best."""
 
 
 def local_minima(law: Distribution, region: Region, tilt: Array, more_starts: Array) -> list[DominatingPoint]:
@@ -74,45 +24,18 @@ def local_minima(law: Distribution, region: Region, tilt: Array, more_starts: Ar
     chosen = _apart(twists, points - law.mean, values)
     found = [DominatingPoint(twists[k], points[k], float(values[k])) for k in chosen]
     # A piece too small for any ray to meet is reached from outside.
-    seeds = 0.1 * _directions(law)[-max(2, 6 - len(chosen)) :]
+    seeds = 0.1 * directions(law)[-max(2, 6 - len(chosen)) :]
     refined = [refine(law, region, tilt, start) for start in (*twists[chosen], *more_starts, *seeds)]
     return [point for point in refined if point is not None] + found
-
-
-def further_minima(
-    law: Distribution, region: Region, known: list[DominatingPoint]
-) -> tuple[list[DominatingPoint], list[DominatingPoint]]:
-    """Refines the entry point that lies furthest outside the known minima's half-spaces, while that finds new ones.
-
-    If they do not run out, the last few come back apart, as a sample of those that remain.
-    """
-    twists = entry_twists(law, region)
-    points, rates = twisted_means(law, twists)
-    best = min(point.rate for point in known)
-    slack = min(1.0, best / 100)
-    planes = np.array([point.twist for point in known if point.rate < 2 * best + slack])
-    found: list[DominatingPoint] = []
-    most = max(2 * _PATIENCE, len(twists) // _RAYS_A_MINIMUM)
-    unused, idle = np.ones(len(twists), bool), 0
-    while unused.any() and idle < _PATIENCE and len(found) < most:
-        cgfs = law.cgf(planes)
-        cover = np.where(unused, (points @ planes.T - cgfs).max(axis=1), np.inf)
-        if cover[k := int(np.argmin(cover))] >= best - slack:
-            break
-        unused[k], idle = False, idle + 1
-        point = refine(law, region, np.zeros(law.dim), twists[k])
-        # An entry point that is as good as its minimum already stands for it.
-        if point is not None and (planes @ point.point - cgfs).max() + slack < point.rate < rates[k] - slack:
-            found.append(point)
-            planes, idle = np.vstack([planes, point.twist]), 0
-    return (found, []) if len(found) < most else (found[:-_PATIENCE], found[-_PATIENCE:])
 
 
 def _apart(twists: Array, offsets: Array, values: Array) -> list[int]:
     chosen: list[int] = []
     free = np.ones(len(values), bool)
     lengths = np.sum(twists * offsets, axis=1)
-    while free.any() and len(chosen) < max(_STARTS, 2 * twists.shape[1]):
+    while free.any() and len(chosen) < _MOST_STARTS:
+        if len(chosen) >= _STARTS and values[free].min() > values.min() + abs(values.min()) / 100:
+            break
         chosen.append(best := int(np.argmin(np.where(free, values, np.inf))))
         free &= offsets @ twists[best] < 0.9 * np.sqrt(np.abs(lengths * lengths[best]))
         free[best] = False

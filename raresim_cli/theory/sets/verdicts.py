@@ -17,8 +17,8 @@ from raresim_cli.theory.sets.landscape import CERTIFIED_SHARE, Landscape, landsc
 from raresim_cli.theory.sets.minima import Minima
 from raresim_cli.theory.verdict import TOLERANCE, Verdict, is_efficient
 
-_ROUNDING = 1e-10
-"""Rates have no units, and a difference this small would need n near 1e10 to be felt."""
+_ROUNDING, _QUADRATURE_ERROR = 1e-14, 1e-10
+"""Allowed on top of the relative tolerance, for rates near 0. Rates have no units."""
 
 
 def blank_verdict(found: Landscape, nu: float) -> Verdict:
@@ -62,7 +62,11 @@ def judge_proposal(law: Distribution, proposal: Distribution, event: Event, orde
     found = landscape(law, event)
     if not found.points:
         return [blank_verdict(found, nu) for nu in orders]
-    return _judge(found, lambda nu: proposal_minima(law, proposal, event, nu), wording.VARIANCE_RATE, orders, False)
+
+    def moment(nu: float) -> Minima:
+        return proposal_minima(law, proposal, event, nu).lowered(-_QUADRATURE_ERROR)
+
+    return _judge(found, moment, wording.VARIANCE_RATE, orders, False)
 
 
 def _judge(

@@ -27,7 +27,7 @@ ERLANG = PathMixture([Gamma(1.0, 1.0), Gamma(1.0, 0.2)], np.array([0.5, 0.5]))
 
 
 def where(text, unit=1.0):
-    return Region(parse_formula(text, [f"x{j}" for j in range(1, 7)]), unit)
+    return Region(parse_formula(text, [f"x{j}" for j in (1, 2)]), unit)
 
 
 def decay_rate(moment, n=400):
@@ -86,6 +86,12 @@ def test_moments_grow_as_predicted_for_a_markov_chain():
     assert found.verdict == "inefficient" and found.moment_rate == pytest.approx(decay_rate(moment), abs=1e-4)
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_twist_far_beyond_the_mirrored_domain_is_efficient_on_an_orthant(dim):
+    event = where(" and ".join(f"x{j + 1} < 1e-30" for j in range(dim)))
+    assert {v.verdict for v in judge_twist(independent([Gamma(1.0, 1.0)] * dim), event, None, [2, 4])} == {"efficient"}
+
+
 def test_an_infinite_moment_has_no_growth_rate():
     event, law = where("x1 < 0.1 or x1 > 10"), Gamma(1.0, 1.0)
     (found,) = judge_twist(law, event, None, [2])
@@ -120,8 +126,7 @@ def test_a_circle_defeats_one_twist_but_not_a_mixture_in_any_units(unit):
 
 
 def test_an_unsure_search_gives_no_verdict():
-    law = multivariate_normal(np.zeros(6), np.eye(6))
-    event = where("x1 - x2*x3*x4*x5*x6 + x6*x5*x4*x3*x2 + sin(99*x2)^2 + cos(99*x2)^2 >= 6")
+    law, event = PLANE, where("x1 + 1e6 * (sin(x2) - sin(x2)) >= 1")
     assert judge_twist(law, event, None, [2])[0].verdict == "undetermined"
     assert "could not be shown" in guard_twist(law, event, None)[0]
 
@@ -142,6 +147,7 @@ def test_unreachable_sets_and_edges_of_the_support():
         (Gamma(0.5, 1.0), Gamma(0.5, 0.25), (0.75,), "x1 >= 2"),
         (Gamma(1.0, 1.0), Gamma(1.0, 5.0), (-4.0,), "x1 <= 0.2"),
         (Gamma(1.0, 1.0), Gamma(1.0, 5.0), (-4.0,), "x1 <= 0.2 or x1 > 9"),
+        (Gamma(1.0, 1.0), Gamma(1.0, 1e30), (1 - 1e30,), "x1 <= 1e-30"),
         (Poisson(2.0), Poisson(5.0), (math.log(2.5),), "x1 >= 5"),
         (Binomial(3, 0.5), Binomial(3, 0.75), (math.log(3),), "x1 >= 2"),
         (PLANE, multivariate_normal(np.array([1.0, 0.2]), np.eye(2)), (1.0, 0.2), "x1 >= 1"),

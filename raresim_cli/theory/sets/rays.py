@@ -1,0 +1,99 @@
+"""Points on the edge of a curved piece, found along rays of twists.
+
+The means under the twists fill the support of the law, whatever its units, and their rates are explicit.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from raresim_cli.model.arrays import Array
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.events import Region
+from raresim_cli.theory.sets.shape import margins
+from raresim_cli.theory.sets.structure import whitening
+
+_RAYS = 512
+_SLIDES = 16
+
+
+def twisted_means(law: Distribution, twists: Array) -> tuple[Array, Array]:
+    """The mean under each twist and its rate; NaN and inf outside the domain."""
+    with np.errstate(all="ignore"):
+        cgf = law.cgf(twists)
+        inside = np.isfinite(cgf)
+        points = np.full(twists.shape, np.nan)
+        if inside.any():
+            points[inside] = law.gradient(twists[inside])
+        return points, np.where(inside, np.sum(twists * points, axis=-1) - cgf, np.inf)
+
+
+def directions(law: Distribution) -> Array:
+    """The axes, the principal axes and a fixed spread of others, each of unit length."""
+    basis = whitening(law)
+    spread = np.random.Generator(np.random.SFC64(0)).standard_normal((_RAYS, len(basis)))
+    if len(basis) == 2:
+        angles = np.pi * (3 - np.sqrt(5)) * np.arange(1, _RAYS + 1)
+        spread = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    rays = np.concatenate([np.eye(law.dim), -np.eye(law.dim), basis, -basis, spread @ basis])
+    units = _unit(law, rays)
+    return units[np.isfinite(units).all(axis=1)]
+
+
+def _unit(law: Distribution, rays: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return rays / np.sqrt(np.einsum("ij,jk,ik->i", rays, law.hessian(np.zeros(law.dim)), rays))[:, None]
+
+
+@lru_cache(maxsize=32)
+def entry_twists(law: Distribution, region: Region) -> Array:
+    """Along each of many rays from 0, the first twist whose mean lies in the region.
+
+    Beyond a plane the rays are sparse, so a copy of each, slid downhill along the edge, follows it in the list.
+    """
+    twists = _shoot(law, region, directions(law))
+    twists = twists[np.isfinite(twists).all(axis=1)]
+    if law.dim < 3 or not len(twists):
+        return twists
+    return np.stack([twists, _slide(law, region, twists)], axis=1).reshape(-1, law.dim)
+
+
+def _shoot(law: Distribution, region: Region, rays: Array) -> Array:
+    """Strides out, and then halves the last stride or the way to the edge of the domain. NaN for a ray that misses."""
+    outside, inside, wall = np.zeros(len(rays)), np.full(len(rays), np.inf), np.full(len(rays), np.inf)
+    active = np.flatnonzero(np.isfinite(rays).all(axis=1))
+    for _ in range(64):
+        if not len(active):
+            break
+        low, high = outside[active], inside[active]
+        stride = np.maximum(low * np.where(low > 100, 4, 1.4), 0.02)
+        trial = np.minimum(stride, (low + np.minimum(wall[active], high)) / 2)
+        points, rates = twisted_means(law, trial[:, None] * rays[active])
+        valid = np.isfinite(rates)
+        hit = region.contains(points) & valid
+        wall[active] = np.where(valid, wall[active], trial)
+        inside[active], outside[active] = np.where(hit, trial, high), np.where(hit | ~valid, low, trial)
+        ends = np.minimum(np.minimum(inside * (1 - 1e-6), wall * (1 - 1e-12)), 1e12)
+        active = active[outside[active] < ends[active]]
+    return np.where(inside < np.inf, inside, np.nan)[:, None] * rays
+
+
+def _slide(law: Distribution, region: Region, twists: Array) -> Array:
+    """At a minimum the twist is normal to the edge, so each ray turns toward the normal while its rate falls."""
+    points, rates = twisted_means(law, twists)
+    spreads = np.sqrt(np.diag(law.hessian(np.zeros(law.dim))))
+    steps = 1e-5 * np.where(spreads > 0, spreads, 1.0) * np.sqrt(max(rates.min(), 1e-12))
+    turns = np.full((len(twists), 1), 0.3)
+    for _ in range(_SLIDES):
+        around = np.concatenate([points + sign * np.diag(steps)[:, None] for sign in (1, -1)]).reshape(-1, law.dim)
+        with np.errstate(all="ignore"):
+            ahead, behind = margins(region, around).min(axis=1).reshape(2, law.dim, -1)
+            rays = (1 - turns) * _unit(law, twists) + turns * _unit(law, (ahead - behind).T / steps)
+        trials = _shoot(law, region, _unit(law, rays))
+        met = np.isfinite(trials).all(axis=1, keepdims=True)
+        lower = met & (twisted_means(law, np.where(met, trials, twists))[1] < rates)[:, None]
+        twists, turns = np.where(lower, trials, twists), np.where(lower, np.minimum(1.3 * turns, 1), turns / 3)
+        previous, (points, rates) = rates, twisted_means(law, twists)
+        if np.all(np.where(lower[:, 0], previous - rates < 1e-5 * rates, turns[:, 0] < 0.02)):
+            break
+    return twists
