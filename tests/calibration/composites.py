@@ -1,5 +1,6 @@
 """Random scalar laws that are made from other laws, or whose transform has no closed form."""
 
+import math
 from functools import reduce
 from typing import NamedTuple
 
@@ -93,6 +94,24 @@ def clipped(draws):
         tables.binomial(n, mp.exp(-ratio)), lambda k: Affine(TiltedUniforms(n - k, -ratio), 1, k) if k < n else Point(n)
     )
     return Law(law("clipped", of=inner, high=limit), n, Affine(total, limit), True)
+
+
+def capped_claim(draws):
+    """One lognormal step, whose heavy tail a limit cuts off."""
+    s, scale = draws.size(0.3, 2.5), draws.scale()
+    limit = scale * math.exp(s * draws.uniform(0.5, 8))
+
+    def score(x):
+        return mp.log(mp.mpf(x) * limit / scale) / s
+
+    atom = normal_tail(score(1))
+    below = Single(
+        lambda x: (normal_tail(score(x)) - atom) / (1 - atom), lambda x: normal_tail(-score(x)) / (1 - atom),
+        lambda x: mp.npdf(score(x)) / (s * x * (1 - atom)), scale / limit, 0, 1,
+    )  # fmt: skip
+    kind = draws.choice(["clipped", "truncated"])
+    total = Mix([1 - atom, atom], [below, Point(1)]) if kind == "clipped" else below
+    return Law(law(kind, of=_scipy("lognorm", s=s, scale=scale), high=limit), 1, Affine(total, limit))
 
 
 def truncated(draws):

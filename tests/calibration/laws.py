@@ -1,8 +1,10 @@
 """Random scalar laws, each with a number of steps and the exact law of their sum."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import mpmath as mp
@@ -11,7 +13,17 @@ import numpy as np
 from tests.calibration import tables
 from tests.calibration.draws import data_file, law, scaled
 from tests.calibration.tables import LONG, Table
-from tests.calibration.totals import Affine, Erlangs, Gamma, InverseGaussian, Normal, TiltedUniforms, gamma_difference
+from tests.calibration.totals import (
+    Affine,
+    Erlangs,
+    Gamma,
+    InverseGaussian,
+    Mix,
+    Normal,
+    Point,
+    TiltedUniforms,
+    gamma_difference,
+)
 
 MOST_STEPS = 10**6
 
@@ -121,6 +133,25 @@ def empirical(draws):
     values = [0, 1, *(min(round(draws.lognormvariate(2, 1)), 150) for _ in range(draws.randint(5, 300)))]
     spec = law("empirical", file=data_file({"paid": [float(f"{value * unit:.12g}") for value in values]}))
     return Law(spec, n, Affine(table_of(values, [1] * len(values)).times(n), unit))
+
+
+def off_lattice(draws):
+    """Atoms with no common span: many steps of three values, or a few steps of a data file's."""
+    if draws.chance(0.5):
+        n, odd, shares = draws.steps(60), draws.uniform(-2, 3), draws.shares(3)
+        spec, ones = law("discrete", values=[0, 1, odd], probabilities=shares), mp.mpf(shares[1]) / sum(shares[:2])
+        total = Mix.given(
+            tables.binomial(n, shares[2]), lambda k: Affine(tables.binomial(n - k, ones), 1, k * mp.mpf(odd))
+        )
+    else:
+        n, values = draws.randint(1, 3), [draws.lognormvariate(2, 1) for _ in range(draws.randint(4, 10))]
+        spec, sums = (
+            law("empirical", file=data_file({"paid": values})),
+            Counter(map(mp.fsum, product(values, repeat=n))),
+        )
+        total = Mix([mp.mpf(ways) / sums.total() for ways in sums.values()], [Affine(Point(0), 1, x) for x in sums])
+    total.atoms = "some"
+    return Law(spec, n, total).mapped(draws.binary_scale())
 
 
 def affine(draws):

@@ -9,12 +9,12 @@ _SCALAR = {
     laws.inverse_gaussian: 1, laws.counts: 4, laws.discrete: 2, laws.empirical: 1, laws.affine: 2,
     composites.scipy_sums: 2, composites.scipy_single: 1, composites.clipped: 1, composites.truncated: 1,
     composites.weighted_sum: 2, composites.compound: 2, composites.step_mixture: 1, composites.path_mixture: 1,
-    composites.markov: 2,
+    composites.markov: 2, composites.capped_claim: 1, laws.off_lattice: 1,
 }  # fmt: skip
 _OTHER = {
-    vectors.independent: 3, vectors.sheared: 1, vectors.one_factor: 2, vectors.curved: 1, vectors.common_shock: 1,
-    vectors.paired_counts: 1, walks.lattice_walk: 3, walks.normal_walk: 1, walks.exponential_walk: 1,
-    walks.long_walk: 1, walks.ruin: 1, efficiency.normal_union: 2,
+    vectors.independent: 3, vectors.wedge: 1, vectors.sheared: 1, vectors.one_factor: 2, vectors.curved: 1,
+    vectors.common_shock: 1, vectors.paired_counts: 1, walks.lattice_walk: 3, walks.normal_walk: 1,
+    walks.exponential_walk: 1, walks.long_walk: 1, walks.ruin: 1, efficiency.normal_union: 2,
 }  # fmt: skip
 FAMILIES = {kind.__name__: about(kind) for kind in _SCALAR} | {kind.__name__: kind for kind in _OTHER}
 ROTA = [kind.__name__ for kind, turns in (_SCALAR | _OTHER).items() for _ in range(turns)]
@@ -22,6 +22,7 @@ _DETERMINISTIC = ("contour", "recursion")
 _UNTWISTED = ("naive", "cmc")
 _MOST_WORK = 300
 """A sampler whose sample takes more steps than this is not run. `auto` always is."""
+_MOST_BGL_STEPS = 50
 
 
 def family_of(index):
@@ -49,7 +50,8 @@ def draw(seed, index):
 def _is_worth_running(draws, problem, method):
     if method == "auto" or method in _DETERMINISTIC:
         return True
-    if (problem.spec["n"] if method == "bgl" else problem.work) > (50 if method == "bgl" else _MOST_WORK):
+    stepwise = method == "bgl" or isinstance(method, dict)
+    if (problem.spec["n"] if stepwise else problem.work) > (_MOST_BGL_STEPS if method == "bgl" else _MOST_WORK):
         return False
     chance = problem.truths["probability"].value if "probability" in problem.truths else problem.spec.get("probability")
     # Out of its reach a plain sampler must warn, which a few runs are enough to show.

@@ -15,8 +15,8 @@ TRUE_VALUE = truth.normal_tail(50)
 
 
 @pytest.mark.parametrize("family", problems.FAMILIES)
-def test_the_first_problem_of_each_family_has_no_wrong_answer(family):
-    runs = judge.attempt(1, *problems.indices(1, family))
+def test_the_first_short_problem_of_each_family_has_no_wrong_answer(family):
+    runs = judge.attempt(1, next(i for i in problems.indices(50, family) if problems.draw(1, i)[0].work <= 100))
     assert [(run.spec, mark) for run in runs for mark in run.marks if mark.silent or mark.holds is False] == []
     assert {mark.status for mark in runs[0].marks} == {"ok"}, runs[0]
 

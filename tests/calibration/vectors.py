@@ -207,6 +207,30 @@ def curved(draws):
     )
 
 
+def wedge(draws):
+    """Two normal coordinates beyond three or four lines: beyond all, a polygon, or beyond any, an overlapping union."""
+    n, scale, is_union = draws.steps(laws.MOST_STEPS), draws.binary_scale(), draws.chance(0.5)
+    slopes = np.array(draws.sample(range(-12, 13), draws.randint(3, 4))) / 8
+    heights = np.array([draws.uniform(0.9, 1.1) for _ in slopes]) * np.hypot(1, slopes)
+    corners = sorted((heights[i] - heights[j]) / (slopes[i] - slopes[j]) for i in range(len(slopes)) for j in range(i))
+
+    def truth_at(u):
+        def log_f(z):
+            gaps = u * heights - slopes * z[:, None]
+            return _log_normal(z) + log_ndtr(-(gaps.min(axis=1) if is_union else gaps.max(axis=1)))
+
+        return integral(log_f, -150, *(u * z for z in corners if abs(u * z) < 150), 150)
+
+    u = _at_depth(truth_at, draws.depth())
+    rows, bounds = [[1, slope] for slope in slopes.tolist()], (u * heights * scale / math.sqrt(n)).tolist()
+    event = {"matrix": rows, "at_least": bounds}
+    if is_union:
+        event = {"any_of": [{"matrix": [row], "at_least": [x]} for row, x in zip(rows, bounds, strict=True)]}
+    return _problem(
+        "tail", law("independent", components=[law("normal", sd=scale)] * 2), n, "mean", truth_at(u), event=event
+    )
+
+
 def common_shock(draws):
     """Each coordinate is one shared gamma or Poisson variable plus one of its own."""
     n, dim, scale = draws.steps(300), draws.randint(2, 3), draws.binary_scale()
