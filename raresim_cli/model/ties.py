@@ -46,6 +46,14 @@ def tie_shift(law: Distribution, level: float) -> float:
     return tolerance if moved else 0.0
 
 
+def uncut(law: Distribution, level: float) -> float:
+    """The atom from which `cut` moved a threshold to this level, where that can be told; otherwise the level."""
+    atoms = law.atoms()
+    if not math.isfinite(level) or atoms is None or atoms[1].lattice is None or not tie_shift(law, level):
+        return level
+    return float(snap(atoms[1].lattice, np.array(level)))
+
+
 def cut(law: Distribution, x: float, tie_is_above: bool) -> float:
     """A level that no atom is near, with the same atoms above it as x has."""
     if not math.isfinite(x):

@@ -152,6 +152,8 @@ def test_atoms_on_the_threshold_count(n, log10):
 def test_the_atom_at_the_edge_of_the_support():
     law = {"type": "clipped", "high": 2, "of": EXPONENTIAL}
     assert_holds(row("tail", law, 30, event={"at_least": 2}), mp.exp(-60), 1e-9)
+    law = {"type": "clipped", "high": 50, "of": {"type": "scipy", "name": "lognorm", "s": 1.5}}
+    assert_holds(row("tail", law, 1, event={"at_least": 50}), normal_tail(mp.log(50) / 1.5), 1e-12)
 
 
 @pytest.mark.parametrize("method", ["auto", "contour", "oet", "naive", "sp-is", "sp-qmc", "bgl"])

@@ -109,6 +109,8 @@ def decay_exponent(line: Line) -> float:
 def has_stray_peaks(line: Line) -> bool:
     if line.law.analytic_shift is not None:
         return False
+    if line.law.dim == 1 and not line.kernel.spans[0] and line.law.resolution(line.theta) * line.axes[0, 0] > 0.2:
+        return False  # no structure is fine enough to cause one
     if not line.kernel.spans.any():
         return bool(line.log_envelope(30 * line.ridges @ line.axes.T).max() > math.log(1e-3))
     if line.law.dim > 1:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from raresim_cli.model.arrays import EPS, Array, log_sum_exp
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.distributions.discrete import Discrete, constant
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.ties import lattice_position, tie_tolerance
+from raresim_cli.model.ties import lattice_position, tie_tolerance, uncut
 
 _MIRROR = -np.ones((1, 1))
 _QUICK_NODES = 600
@@ -36,7 +37,10 @@ def expectation(law: Distribution, side: Side, tolerance: float) -> Enclosure:
     if least == greatest:
         return direct_sum(constant(np.array([least])), [side])
     if len(components := law.components()) > 1:
-        return sum((expectation(part, side, tolerance).times_exp(weight) for weight, part in components), ZERO)
+        # An end that was moved off an atom goes back for the components that have none.
+        stated = replace(side, low=uncut(law, side.low), high=uncut(law, side.high))
+        terms = (expectation(part, side if part.atoms() else stated, tolerance).times_exp(w) for w, part in components)
+        return sum(terms, ZERO)
     if side.high == math.inf:
         return _upper_tail(law, side, tolerance)
     if side.low == -math.inf or side.low / 2 + side.high / 2 < law.mean[0] < math.inf:
