@@ -80,12 +80,28 @@ class Side:
 
     @cached_property
     def _at_steps(self) -> Array:
-        """Stated levels from k = 0. A polygon meets a jump at a step from both sides."""
+        """Stated levels from k = 0.
+
+        A polygon meets a jump at a step from both sides, and in its first step it is a ray from the origin.
+        """
         levels = np.concatenate([[self.start], self.stated(np.arange(1.0, self.n + 1))])
         step = np.rint(self._kinks).astype(int)
         on_step = _is_whole(self._kinks) & (step > 0)
         np.minimum.at(levels, step[on_step], self.stated(self._kinks[on_step]))
+        early = self._between[self._between < 1]
+        with np.errstate(over="ignore"):
+            levels[1] = np.min(self.stated(early) / early, initial=levels[1])
         return levels
+
+    @cached_property
+    def _between(self) -> Array:
+        """The times between steps that a polygon looks at: every kink, and a curve at evenly spaced points."""
+        times = self._kinks
+        if self.polygonal and self.boundary.curved:
+            parts = min(max(_CURVE_POINTS // int(self.n), 2), 256)
+            times = np.concatenate([times, np.arange(self.n * parts) / parts, [_FIRST_INSTANT]])
+        times = np.sort(times[~_is_whole(times)])
+        return times[np.diff(times, prepend=0) > 0]
 
     @cached_property
     def _untied(self) -> Array:
@@ -114,14 +130,10 @@ class Side:
 
     @cached_property
     def dips(self) -> Dips | None:
-        """Every kink exactly, and a curve at evenly spaced points; None where the steps alone decide."""
+        """None where the steps' levels alone decide."""
         if not self.polygonal or math.isinf(self.n):
             return None
-        n, times = int(self.n), self._kinks
-        if self.boundary.curved:
-            parts = min(max(_CURVE_POINTS // n, 2), 256)
-            times = np.concatenate([times, np.arange(n * parts) / parts, [_FIRST_INSTANT]])
-        times = np.unique(times[~_is_whole(times)])
+        n, times = int(self.n), self._between[self._between > 1]
         step = np.ceil(times).astype(int)
         fraction, level = times - (step - 1), self.stated(times)
         ends = np.stack([self._at_steps[step - 1], self._at_steps[step]], axis=1)

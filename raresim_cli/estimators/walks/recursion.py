@@ -83,6 +83,7 @@ class _Refinement:
         starts, smooth = zip(*map(_first_spacing, self.runs), strict=True)
         spacings, ratio, least_levels = np.array(starts), (1.25 if all(smooth) else 2.0), (2 if all(smooth) else 3)
         self._afford([spacings / ratio**level for level in range(least_levels)])
+        slowest = min(map(_slowest_shrinking, self.runs, spacings.tolist()))
         values: list[float] = []
         while True:
             value, unseen = self._count(spacings)
@@ -90,7 +91,7 @@ class _Refinement:
             spacings = spacings / ratio
             if len(values) < least_levels:
                 continue
-            seen = _discretisation_error(values, unseen, all(smooth))
+            seen = 4 * abs(values[-1] - values[-2]) if all(smooth) else _remainder(values, unseen, slowest)
             error, ahead = seen + unseen, self.spent + self._work(spacings)
             enough = (precision or (_FINE if ahead < _CHEAP_WORK else _GOOD)) * value
             if error <= enough or seen <= 4 * unseen or ahead > _MOST_WORK:
@@ -126,14 +127,18 @@ def _first_spacing(run: Survivors) -> tuple[float, bool]:
     return (float(spacings[np.argmax(quiet)]), True) if quiet.any() else (spacing, False)
 
 
-def _discretisation_error(values: list[float], noise: float, smooth: bool) -> float:
-    """What is left after the last value, if the changes go on shrinking as they have; with a margin for luck."""
-    changes = np.abs(np.diff(values))[::-1].tolist()
-    if smooth:
-        return 4 * changes[0]
-    last, before = changes[:2]
+def _slowest_shrinking(run: Survivors, spacing: float) -> float:
+    """The factor by which the transform falls when the frequency doubles: near 1 for a density with a sharp pole."""
+    with np.errstate(all="ignore"):
+        levels = run.problem.law.envelope(run.group.twist + 1j * np.array([[4.0], [8.0]]) / spacing)
+        return float(np.clip(np.nan_to_num(np.exp(levels[0] - levels[1]), nan=2.0), 1.01, 2.0))
+
+
+def _remainder(values: list[float], noise: float, slowest: float) -> float:
+    """What is left after the last value, if the changes shrink no faster than they have, or than they may."""
+    before, last = np.abs(np.diff(values[-3:])).tolist()
     if max(last, before) <= noise:
         return 2 * noise
     if before <= 1.2 * last:
         return math.inf
-    return 2 * max(last, before / 4) * max(1.0, last / (before - last))
+    return 3 * max(last, before / 4) * max(1 / (slowest - 1), last / (before - last))

@@ -145,6 +145,7 @@ def _in_sharp_dips(side: Side, least: float) -> Looks:
     twist, bound = _tabulated_cost(side, time[chosen], dips.level[chosen])
     with np.errstate(invalid="ignore"):
         gentle = np.abs(twist) * (levels[dips.step] - lowest_end)[chosen] < 2
+    gentle &= in_reach(side, dips.step, levels[dips.step])[chosen]
     sharp = (bound < least + NEGLIGIBLE) & ~(gentle & (twist != 0))
     chosen = chosen[sharp][np.argsort(bound[sharp], kind="stable")[: 32 * _MOST_DIPS]]
     step, fraction, level = dips.step[chosen], dips.fraction[chosen], dips.level[chosen]

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy.special import log_ndtr
+from scipy.special import gammaincc, log_ndtr
 
 from raresim_cli.estimators.base import Budget
 from raresim_cli.estimators.walks.auto import BoundaryAuto
@@ -59,6 +59,17 @@ def test_random_corridors_with_drift_and_gaps(seed):
 def test_exponential_steps(formula):
     task = problem(60, formula, law=Gamma(1.0, 1.0))
     assert_bounded(Recursion(), task, exponential_crossing(task.sides[0].levels(0, 60)), 1e-4)
+
+
+def test_a_dip_in_the_first_step_is_a_lower_level_for_it():
+    task = problem(1, "2 + 20 * abs(t - 0.25)", law=Laplace(0.0, 1.0), monitoring="polygonal")
+    assert_bounded(Recursion(), task, -8 - math.log(2), 1e-6)
+
+
+@pytest.mark.parametrize(("shape", "n"), [(0.06, 3), (0.1, 10), (0.5, 1)])
+def test_the_bound_holds_beside_a_pole_of_the_density(shape, n):
+    log_value, error, _ = solve(Recursion(), problem(n, 2e-3, law=Gamma(shape, 1.0), statistic="sum"), precision=1e-2)
+    assert abs(log_value - math.log(gammaincc(shape * n, 2e-3))) <= error
 
 
 def test_uniform_steps_near_their_edge():

@@ -74,12 +74,17 @@ def test_a_lower_boundary_with_skewed_steps(method):
     assert_sampled(method, problem(30, lower=-2.0, law=law), exponential_crossing(np.full(30, 60.0)))
 
 
-@pytest.mark.parametrize(("n", "time"), [(1, 0.25), (4, 0.55)])
+@pytest.mark.parametrize(("n", "time"), [(2, 0.625), (4, 0.55)])
 def test_a_deep_look_between_steps(n, time):
     table = Boundary.table([0, time, 1], [np.inf, 30 / n, np.inf])
     whole, fraction = divmod(n * time, 1)
     truth = log_ndtr(-30 / math.sqrt(whole + fraction**2))
     assert_sampled(BoundaryAuto(), problem(n, table, monitoring="polygonal"), truth, 0.1)
+
+
+def test_a_curve_that_is_in_reach_only_between_steps():
+    task = problem(2, "k - 0.01 + 0.1 * (k - 1.5)^2", law=COIN, statistic="sum", monitoring="polygonal")
+    assert_sampled(BoundaryAuto(), task, 2 * math.log(0.3))
 
 
 @pytest.mark.parametrize("method", [BoundaryMixture(), StepTwist()], ids=named)
