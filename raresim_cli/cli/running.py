@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from raresim_cli.cli.console import DONE, FAILED, emit, progress, tell, width
@@ -11,7 +12,7 @@ from raresim_cli.engine.errors import RunError
 from raresim_cli.engine.executors import Executor
 from raresim_cli.experiment.batch import load_job, load_jobs
 from raresim_cli.experiment.execute import open_executor
-from raresim_cli.experiment.output import Job, Unsaved, check_output, run_to_files
+from raresim_cli.experiment.output import Job, Unsaved, check_output, drop_journal, run_to_files
 from raresim_cli.report.files import result_paths, to_csv
 from raresim_cli.report.layout import TextColumn, tables
 from raresim_cli.report.result import Result
@@ -36,12 +37,13 @@ def run_batch(sources: Sequence[Path], options: RunOptions) -> int:
     jobs = load_jobs(sources, _overrides(options))
     for job in jobs:
         check_output(job.plan, options.out)
-    lines, statuses = [], []
+    lines, statuses, written = [], [], []
     with open_executor(options.workers, options.scheduler) as executor:
         for job in jobs:
             began = time.perf_counter()
             try:
-                result = _run(job, executor, options, f"{job.plan.name}: ")
+                result = _run(replace(job, keeps_journal=job is not jobs[-1]), executor, options, f"{job.plan.name}: ")
+                written.append(job)
                 counts = [str(result.count(status)) for status in ("ok", "warning", "failed")]
                 statuses.append(max(_status(result, options), plot_beside(result, options)))
             except RunError as error:
@@ -49,12 +51,18 @@ def run_batch(sources: Sequence[Path], options: RunOptions) -> int:
                 counts = ["", "", "all"]
                 statuses.append(FAILED)
             lines.append([job.plan.name, *counts, f"{time.perf_counter() - began:.2f}"])
+    for job in written:
+        drop_journal(job, options.out)
     if not options.quiet or FAILED in statuses:
-        titles = ("spec", "ok", "warning", "failed", "seconds")
-        names, *columns = (TextColumn(t, [line[j] for line in lines], t == "spec") for j, t in enumerate(titles))
-        tell("\n".join(tables([names], [columns], width())))
-        tell(f"{statuses.count(DONE)} of {len(jobs)} specs succeeded. The results are in {options.out}.")
+        _summarise(lines, statuses.count(DONE), options.out)
     return max(statuses)
+
+
+def _summarise(lines: list[list[str]], succeeded: int, out: Path) -> None:
+    titles = ("spec", "ok", "warning", "failed", "seconds")
+    names, *columns = (TextColumn(t, [line[j] for line in lines], t == "spec") for j, t in enumerate(titles))
+    tell("\n".join(tables([names], [columns], width())))
+    tell(f"{succeeded} of {len(lines)} specs succeeded. The results are in {out}.")
 
 
 def _overrides(options: RunOptions) -> Overrides:

@@ -14,7 +14,8 @@ FEW_SAMPLES = "few effective samples"
 HEAVY_TAIL = "heavy weight tail"
 NOT_POSITIVE = "not positive"
 NOT_PRECISE = "precision not reached"
-BY_CHANCE = (NO_HITS, FEW_SAMPLES, HEAVY_TAIL, NOT_POSITIVE, NOT_PRECISE)
+POOR_SAMPLE = (NO_HITS, FEW_SAMPLES, HEAVY_TAIL, NOT_POSITIVE)
+BY_CHANCE = (*POOR_SAMPLE, NOT_PRECISE)
 """How the warnings begin that another seed may or may not bring."""
 
 _FEWEST_EFFECTIVE = 40

@@ -55,7 +55,9 @@ def with_stored(fresh: Cells, stored: Cells) -> Comparisons:
 
 
 def with_truth(fresh: Cells) -> Comparisons:
-    if fresh.get("truth_error") is None or is_unjudged(fresh):
+    # A sampler that the theory distrusts can repeat itself, and still be far from the truth.
+    distrusted = fresh.get("interval") == "statistical" and _is_flagged(fresh)
+    if fresh.get("truth_error") is None or is_unjudged(fresh) or distrusted:
         return
     truth = {"estimate": fresh["truth"], "log10_estimate": fresh["log10_truth"], "quantity": fresh["quantity"]}
     truth |= {"relative_error": fresh["truth_error"], "std_error": fresh["truth_error"] * (fresh["truth"] or 0)}

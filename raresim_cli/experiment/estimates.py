@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from raresim_cli.engine.diagnostics import NOT_PRECISE, warning_kind
+from raresim_cli.engine.diagnostics import POOR_SAMPLE, warning_kind
 from raresim_cli.engine.intervals import LN10, Number
 from raresim_cli.engine.outcome import Finding, Outcome
 from raresim_cli.engine.task import Task
@@ -31,7 +31,7 @@ class _Entry:
 
 
 def has_doubtful_error(row: Cells) -> bool:
-    return any(warning_kind(warning) != NOT_PRECISE for warning in row["warnings"])
+    return any(warning_kind(warning) in POOR_SAMPLE for warning in row["warnings"])
 
 
 def estimate_tasks(plan: Plan) -> list[Task]:

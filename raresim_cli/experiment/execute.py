@@ -1,14 +1,18 @@
 """From a plan to its result."""
 
+import platform
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import scipy
+
+from raresim_cli import __version__
 from raresim_cli.engine.executors import Executor, Threads
 from raresim_cli.engine.outcome import Outcome
-from raresim_cli.engine.provenance import versions
 from raresim_cli.engine.sweep import State, run_tasks
 from raresim_cli.experiment.cases import swept_columns
 from raresim_cli.experiment.efficiency import efficiency_rows, efficiency_tasks
@@ -19,6 +23,11 @@ from raresim_cli.spec.plan import Plan
 
 Watcher = Callable[[float], None]
 """Is told what share of the run is done."""
+
+
+def versions() -> dict[str, str]:
+    python = platform.python_version()
+    return {"raresim": __version__, "python": python, "numpy": np.__version__, "scipy": scipy.__version__}
 
 
 def open_executor(workers: int | None, scheduler: str | None) -> closing[Executor]:

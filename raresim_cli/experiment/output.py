@@ -14,10 +14,10 @@ from typing import Any
 from raresim_cli.engine.errors import CannotStart, RunError
 from raresim_cli.engine.executors import Executor
 from raresim_cli.engine.journal import Journal
-from raresim_cli.engine.provenance import source_digest, versions
+from raresim_cli.engine.provenance import source_digest
 from raresim_cli.engine.sweep import State
 from raresim_cli.experiment.cases import identity
-from raresim_cli.experiment.execute import Watcher, execute
+from raresim_cli.experiment.execute import Watcher, execute, versions
 from raresim_cli.report.files import result_paths, write_result
 from raresim_cli.report.result import Result, strict
 from raresim_cli.spec.plan import Plan
@@ -36,6 +36,8 @@ class Job:
     plan: Plan
     with_seed: Callable[[int], Plan]
     """The same plan, had this seed been drawn for it."""
+    keeps_journal: bool = False
+    """Until `drop_journal`, so that a broken batch does not repeat the specs that it had finished."""
 
 
 def check_output(plan: Plan, folder: Path) -> None:
@@ -62,14 +64,14 @@ def run_to_files(
     job: Job, folder: Path, executor: Executor, fresh: bool, watch: Watcher | None, tell: Callable[[str], None]
 ) -> Result:
     """Runs the job, or the rest of it if it was broken off, and writes its files."""
-    path = folder / f".{job.plan.name}.journal"
+    path = _journal_path(job, folder)
     with _locked(path) as file:
-        journal, written, result = Journal(file), False, None
+        journal, keep, result = Journal(file), True, None
         try:
             plan, saved = _begin(job, journal, fresh, tell)
             result = execute(plan, executor, watch, saved, journal.record)
             write_result(result, folder)
-            written = True
+            keep = job.keeps_journal
         except OSError as error:
             message = (
                 f"Cannot write in {folder}: {error.strerror}. Earlier results are untouched. Make room and run the "
@@ -77,10 +79,20 @@ def run_to_files(
             )
             raise (RunError(message) if result is None else Unsaved(message, result)) from None
         finally:
-            journal.stop(save=not written)
-            if written or journal.is_empty:
+            journal.stop(save=keep)
+            if not keep or journal.is_empty:
                 _remove(path, file)
     return result
+
+
+def drop_journal(job: Job, folder: Path) -> None:
+    path = _journal_path(job, folder)
+    with contextlib.suppress(CannotStart), _locked(path) as file:
+        _remove(path, file)
+
+
+def _journal_path(job: Job, folder: Path) -> Path:
+    return folder / f".{job.plan.name}.journal"
 
 
 def _begin(job: Job, journal: Journal, fresh: bool, tell: Callable[[str], None]) -> tuple[Plan, dict[int, State]]:

@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from raresim_cli import run
-from raresim_cli.engine import provenance, sampling
+from raresim_cli.engine import sampling
 from raresim_cli.experiment import output
 from tests.cli.running import digits, raresim, start, stored, wait_until, write_spec
 
@@ -17,8 +17,9 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX sig
 
 # The first row ends, and the second stalls in its tenth block, so that a signal always finds work half done.
 STALLING = """
-import time
+import signal, time
 from raresim_cli.engine import journal, sampling
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell ignores it for background jobs
 journal.FLUSH_SECONDS, draw = {flush}, sampling.draw_block
 def stalling(sampler, streams, index, rows):
     if index == 9 and sampler.problem.n == 60:
@@ -107,11 +108,29 @@ def test_a_journal_is_not_reused_after_a_change(broken, monkeypatch, change):
     if change == "data":
         (broken / "sd.csv").write_text("sd\n1\n3\n")
     elif change == "version":
-        monkeypatch.setattr(provenance.np, "__version__", "99")
+        monkeypatch.setattr("numpy.__version__", "99")
     elif change == "source":
         monkeypatch.setattr(output, "source_digest", lambda: "other")
     options = {"fresh": ["--fresh"], "spec": ["--set", "event.at_least=1.6"]}.get(change, [])
     assert finish(broken, *options) == 2 * BLOCKS_A_ROW
+
+
+def test_a_broken_batch_does_not_repeat_the_specs_it_finished(tmp_path, monkeypatch):
+    specs = [write_spec(tmp_path / f"{n}.yaml", n=n, samples=100, seed=None) for n in (50, 60)]
+    drawn, draw = [], sampling.draw_block
+
+    def interrupted_once(sampler, *arguments):
+        drawn.append(sampler.problem.n)
+        if drawn == [50, 60]:
+            raise KeyboardInterrupt
+        return draw(sampler, *arguments)
+
+    monkeypatch.setattr(sampling, "draw_block", interrupted_once)
+    assert raresim("run", *specs, "--out", tmp_path / "o").exit_code == 130
+    first = stored(tmp_path / "o" / "50.json")
+    assert raresim("run", *specs, "--out", tmp_path / "o").exit_code == 0
+    assert (drawn, stored(tmp_path / "o" / "50.json")) == ([50, 60, 60], first)
+    assert sorted(os.listdir(tmp_path / "o")) == ["50.csv", "50.json", "60.csv", "60.json"]
 
 
 def test_a_short_run_does_not_hash_the_program(tmp_path, monkeypatch):

@@ -4,7 +4,7 @@ from dataclasses import replace
 from xml.etree import ElementTree
 
 import pytest
-from scipy.special import gammaincc
+from scipy.special import gammaincc, ndtr
 
 from raresim_cli.estimators.sums.oet import TwistedSampler
 from tests.cli.running import raresim, stored, write_spec
@@ -69,6 +69,15 @@ def test_a_doubled_variance_is_caught(verify, monkeypatch):
     assert "cov moved" in done.stdout
     assert "vr_vs_naive moved" in done.stdout
     assert "estimate moved" not in done.stdout
+
+
+def test_an_inefficient_twist_is_held_to_its_stored_row_but_not_to_the_truth(verify, monkeypatch):
+    event = {"any_of": [{"at_least": 1}, {"at_most": -1.001}]}
+    known = [{"log10_truth": math.log10(ndtr(-10) + ndtr(-10.01))}]
+    command = verify(distribution={"type": "normal"}, event=event, known=known)
+    assert command("--seed", 2).exit_code == 0
+    distort(monkeypatch, lambda rng, size: 1.5)
+    assert "estimate moved" in command().stdout
 
 
 def test_a_sampler_that_stops_hitting_cannot_hide_behind_its_warning(verify, monkeypatch):
