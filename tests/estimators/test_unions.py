@@ -65,6 +65,11 @@ def test_a_periodic_set():
     assert_all_hold({"type": "normal"}, 25, {"where": "cos(x) <= -0.5"}, 2 * mp.fsum(cells))
 
 
+def test_a_periodic_set_that_begins_many_periods_out():
+    cells = (normal_tail(k * mp.pi / 20) - normal_tail((k + 1) * mp.pi / 20) for k in range(200, 260, 2))
+    assert_all_hold({"type": "normal"}, 1, {"where": "sin(20 * x) > 0 and x > 31.4"}, mp.fsum(cells), ["auto"])
+
+
 @pytest.mark.parametrize(("dim", "n"), [(2, 4000), (3, 100), (10, 400)])
 def test_the_outside_of_a_sphere(dim, n):
     assert_all_hold(normals(dim), n, sphere(dim, 1), gamma_tail(dim / 2, n / 2), ["auto"], 0.15)

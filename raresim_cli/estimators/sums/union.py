@@ -94,8 +94,8 @@ class _Inclusion:
         if self.integrals > _MOST_INTEGRALS or self.evaluations > _MOST_EVALUATIONS or Contour().refusal(problem):
             raise NumericalFailure("the pieces are too many, or have too many faces, for quadrature")
         answer = Contour().prepare(problem, Budget(precision=precision))
-        self.evaluations += answer.evaluations
         assert isinstance(answer, Answer)
+        self.evaluations += answer.evaluations
         self.warnings += answer.warnings
         self.notes += answer.notes if answer.algorithm != "exact" else []
         found = answer.estimates[0]

@@ -23,7 +23,7 @@ def interval(low: float, high: float, open_low: bool = False, open_high: bool = 
 def scalar_intervals(pieces: list[Event], centre: float, spread: float) -> tuple[list[Polyhedron], list[Polyhedron]]:
     """The disjoint intervals of a union of simplified pieces, and the far half-lines on which it was not resolved.
 
-    A formula with too many roots, such as a periodic one, is resolved only near `centre`.
+    A formula with too many roots, such as a periodic one, is resolved only in its part nearest to `centre`.
     """
     intervals, window = [], np.array([-np.inf, np.inf])
     for piece in pieces:
@@ -60,18 +60,9 @@ def _differences(condition: Expression) -> Iterator[Expression]:
 
 
 def _formula_intervals(region: Region, centre: float, spread: float) -> tuple[list[Polyhedron], tuple[float, float]]:
-    for radius in (math.inf, *(spread * 30.0 ** np.arange(6, -5, -1))):
-        low, high = centre - radius, centre + radius
-        found = [_roots(function, max(low, -_FAR), min(high, _FAR)) for function in _differences(region.condition)]
-        if all(part is not None for part in found):
-            break
-    else:
-        return [], (centre, centre)
-    roots = np.unique(np.concatenate([np.zeros(0), *(part for part in found if part is not None)]))
+    (below, low), (above, high) = (_side_roots(region.condition, centre, spread, sign) for sign in (-1.0, 1.0))
+    roots = np.unique(np.concatenate([below, above]))
     roots = roots[np.diff(roots, prepend=-np.inf) > 4 * EPS * np.abs(roots)]
-    for side in (roots[roots < centre][::-1], roots[roots > centre]):
-        if len(side) > _MOST_ROOTS:
-            low, high = (side[_MOST_ROOTS], high) if side[0] < centre else (low, side[_MOST_ROOTS])
     ends = np.concatenate([[low], roots[(roots > low) & (roots < high)], [high]])
     finite = np.clip(ends, -_FAR, _FAR)
     # Between two roots any point tells; one that is near the centre is safe from overflow.
@@ -80,6 +71,36 @@ def _formula_intervals(region: Region, centre: float, spread: float) -> tuple[li
     points = ends[1:-1][region.contains(ends[1:-1, None])]
     stretches = [interval(a, b, True, True) for a, b in zip(ends[:-1][inside], ends[1:][inside], strict=True)]
     return stretches + [interval(x, x) for x in points], (low, high)
+
+
+def _side_roots(condition: Expression, centre: float, spread: float, sign: float) -> tuple[Array, float]:
+    """The roots on one side of the centre, from where the set may begin, and the point at which the list ends."""
+    start = _gap_end(condition, centre, sign)
+    if abs(start) > _FAR / 100:
+        return np.zeros(0), sign * math.inf
+    for radius in (math.inf, *(spread * 30.0 ** np.arange(6, -5, -1))):
+        end = start + sign * radius
+        low, high = np.clip(sorted((np.nextafter(start, -sign * np.inf), end)), -_FAR, _FAR)
+        found = [_roots(function, low, high) for function in _differences(condition)]
+        if all(part is not None for part in found):
+            roots = sign * np.unique(
+                sign * np.concatenate([np.zeros(0), *(part for part in found if part is not None)])
+            )
+            return roots, roots[_MOST_ROOTS] if len(roots) > _MOST_ROOTS else end
+    return np.zeros(0), start
+
+
+def _gap_end(condition: Expression, centre: float, sign: float) -> float:
+    """A point such that the condition surely fails from the centre to a little beyond it; else the centre."""
+    last, ends = centre, centre + sign * np.geomspace(1 / _FAR, _FAR, 601)
+    for _ in range(4):
+        low, high = np.minimum(ends, centre)[:, None], np.maximum(ends, centre)[:, None]
+        clear = int(np.argmax(np.append(formula_range(condition, low, high).high > 0, True)))
+        if clear < 2:
+            break
+        last = float(ends[clear - 2])
+        ends = np.linspace(last, ends[min(clear, len(ends) - 1)], 64)
+    return last
 
 
 def _ranks(x: Array) -> Array:

@@ -119,14 +119,14 @@ class _Quadrature:
             self.panels = np.concatenate([self.panels[~rough], halves[rough].reshape(-1, 2)])
 
     def _own_mass(self, chosen: Array) -> float:
-        panels = self.panels[chosen]
+        panels = self.panels[np.unique(chosen)]
         with np.errstate(all="ignore"):
             return float(np.exp(self.law.log_density(panels.mean(axis=1)[:, None])) @ np.diff(panels)[:, 0])
 
     def measure(self) -> MomentMeasure:
         nodes, logs = (part.ravel() for part in self._rule(self.panels))
         fringe = (nodes < self.inner[0]) | (nodes > self.inner[1]) if len(nodes) else np.zeros(0, bool)
-        if fringe.any() and self._own_mass(fringe.reshape(-1, len(_NODES)).any(axis=1)) > _UNSEEN_MASS:
+        if fringe.any() and self._own_mass(np.flatnonzero(fringe) // len(_NODES)) > _UNSEEN_MASS:
             raise NumericalFailure("the step law has too much mass too far out, or too near an end, for quadrature")
         if len(self.atoms):
             masses = self._log_integrand(*(law.log_mass(self.atoms[:, None]) for law in (self.law, self.proposal)))
