@@ -21,7 +21,7 @@ _NEGLIGIBLE_BOUND = 1e-8
 _FEWEST_DEGREES = 12.0
 """A row that knows its variance less well than this carries a warning."""
 _SOUND_COV_ERROR = 0.03
-"""A row whose CoV is known this well is so far from a sampling warning that no other seed brings one."""
+"""A row whose CoV is known this well has so many hits that no other seed leaves it without an estimate or a spread."""
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,12 @@ def with_stored(fresh: Cells, stored: Cells) -> Comparisons:
     yield from _drifts(fresh, stored, "asymptotic")
     if fresh["interval"] != "statistical":
         yield from _deterministic(fresh, stored)
-    elif not (has_doubtful_error(fresh) or has_doubtful_error(stored)):
+    elif is_unjudged(fresh) and is_unjudged(stored):
+        return
+    elif _has_estimate(fresh) and _has_estimate(stored):
+        # One large weight may bring a warning under any seed, but it widens the errors as far as it moves the figures.
         yield from _sampled(fresh, stored)
-    elif any(not row["warnings"] and 0 < (row.get("cov_error") or 0) < _SOUND_COV_ERROR for row in (fresh, stored)):
+    elif any(0 < (row.get("cov_error") or 0) < _SOUND_COV_ERROR for row in (fresh, stored)):
         yield Comparison(f"status changed from {stored['status']} to {fresh['status']}")
 
 
@@ -72,6 +75,12 @@ def with_truth(fresh: Cells) -> Comparisons:
 def is_unjudged(row: Cells) -> bool:
     """Whether a warning already disowns the row's error bar, so that its numbers prove nothing either way."""
     return row.get("interval") == "statistical" and has_doubtful_error(row)
+
+
+def _has_estimate(row: Cells) -> bool:
+    if row["quantity"] in SIGNED:
+        return row["std_error"] is not None
+    return row["log10_estimate"] is not None and row["relative_error"] is not None
 
 
 def _is_flagged(row: Cells) -> bool:

@@ -43,7 +43,7 @@ def gather(fresh: Result, stored: Result | None) -> list[Evidence]:
         else:
             comparisons = [Comparison("extra row: the stored result does not have it")] if stored else []
             comparisons += with_truth(row)
-        evidence.append(Evidence(fresh.name, name, comparisons, is_unjudged(row) or is_unjudged(old or {})))
+        evidence.append(Evidence(fresh.name, name, comparisons, is_unjudged(row) and is_unjudged(old or row)))
     missing = [Comparison("missing row: it is stored, but the spec no longer gives it")]
     return evidence + [Evidence(fresh.name, name, missing) for name in earlier]
 

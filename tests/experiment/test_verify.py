@@ -80,6 +80,20 @@ def test_an_inefficient_twist_is_held_to_its_stored_row_but_not_to_the_truth(ver
     assert "estimate moved" in command().stdout
 
 
+def test_one_large_weight_is_no_disagreement(verify, monkeypatch, tmp_path):
+    command = verify(samples=16384)
+    draw = TwistedSampler.draw
+
+    def with_outlier(self, rng, size):
+        block = draw(self, rng, size)
+        block.values[0] = 40
+        return block
+
+    monkeypatch.setattr(TwistedSampler, "draw", with_outlier)
+    assert "heavy weight tail" in raresim("run", tmp_path / "t.yaml", "--out", tmp_path).stderr
+    assert command("--seed", 2).exit_code == 0
+
+
 def test_a_sampler_that_stops_hitting_cannot_hide_behind_its_warning(verify, monkeypatch):
     command = verify()
     distort(monkeypatch, lambda rng, size: 0.0)
