@@ -1,7 +1,8 @@
 command: boundary
 description: >-
   The first example of Dieker and Mandjes, "Efficient simulation of random walks exceeding a nonlinear boundary".
-  The boundary is steep enough for both path-twist and step-twist to be efficient.
+  The boundary is steep enough for both path-twist and step-twist to be efficient. The fourth moment of
+  path-twist is not, so its error bar may carry a warning.
 distribution: {type: normal}
 n: [20, 50, 100]
 boundary: {upper: 1 + abs(2*t - 1)}

@@ -1,10 +1,11 @@
 """Speed and memory of the boundary methods."""
 
-import math
 import resource
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from raresim_cli.estimators.walks.guard import guard
 from raresim_cli.estimators.walks.path_twist import PathTwist
 from raresim_cli.estimators.walks.step_twist import StepTwist
 from raresim_cli.estimators.walks.walker import Paths
+from tests.benchmarks.timing import true_error
 from tests.estimators.walks.helpers import problem
 
 SHALLOW = "1 + abs(t - 0.5)"
@@ -47,11 +49,26 @@ def against_the_generator(paths=10**6):
 
     ratio = best_time(lambda: run(100, "step-twist", samples=paths)) / best_time(normals)
     yield "`step-twist` at n = 100, over drawing its normals", f"{ratio:.2f}", "at most 1.6", ratio <= 1.6
-    one, two = (
-        best_time(lambda count=count: run(100, "step-twist", workers=count, samples=3 * paths), clock=time.perf_counter)
-        for count in (1, 2)
-    )
-    yield "`step-twist`, two workers over one", f"{one / two:.2f}", "at least 1.7", one / two >= 1.7
+
+
+def threads(paths=3 * 10**6):
+    """Beside the gain of bare normal draws, which is all that the machine has to give at that moment."""
+
+    def normals(count):
+        def draw(seed):
+            rng, buffer = np.random.default_rng(seed), np.empty(2**20)
+            for _ in range(128 // count):
+                rng.standard_normal(out=buffer)
+
+        with ThreadPoolExecutor(count) as pool:
+            list(pool.map(draw, range(count)))
+
+    def gain(work):
+        one, two = (best_time(partial(work, count), clock=time.perf_counter) for count in (1, 2))
+        return one / two
+
+    ours, bare = gain(lambda count: run(100, "step-twist", workers=count, samples=paths)), gain(normals)
+    yield "`step-twist`, two workers over one", f"{ours:.2f} (bare normals: {bare:.2f})", "at least 1.7", ours >= 1.7
 
 
 def in_a_fresh_process(n, method, samples):
@@ -86,7 +103,7 @@ def growth():
 
 
 def answers():
-    error = abs(math.expm1((run(50, "auto")["log10_estimate"] - LOG10_TRUTH_AT_50) * math.log(10)))
+    error = true_error(run(50, "auto"), LOG10_TRUTH_AT_50)
     seconds = best_time(lambda: run(50, "auto"))
     yield f"`auto` on {SHALLOW}, n = 50: true error", f"{error:.0e}", "under 1e-6", error < 1e-6
     yield "the same, time", f"{seconds * 1e3:.0f} ms", "under 100 ms", seconds < 0.1
@@ -107,7 +124,7 @@ def verdicts():
 
 
 def measure():
-    for part in (answers, verdicts, against_the_generator, growth):
+    for part in (answers, verdicts, against_the_generator, threads, growth):
         yield from part()
 
 

@@ -2,12 +2,21 @@
 
 import numpy as np
 
+from raresim_cli.estimators.walks.walker import Steps
+from raresim_cli.model.arrays import log_sum_exp
 from raresim_cli.model.boundary import BoundaryProblem
+from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.distributions.perron import log_stationary
 from raresim_cli.theory.paths.looks import looks_of
 from raresim_cli.theory.verdict import Verdict
 
+MIXED = 200
+"""The steps after which a chain's limiting rate is trusted."""
 _MOST_EXCESS = 3.0
 """The log of the factor by which the second moment at this n may exceed that of an ideal twist."""
+
+_MOST_STATE_EXCESS = 7.0
+"""The same for a chain's last state. Up to here the samples themselves show the spread."""
 
 
 def guard(problem: BoundaryProblem, method: str, theta: float, verdict: Verdict) -> list[str]:
@@ -17,8 +26,27 @@ def guard(problem: BoundaryProblem, method: str, theta: float, verdict: Verdict)
         finding = "is not efficient" if verdict.verdict == "inefficient" else "cannot be vouched for"
         return [f"{method} {finding} on this boundary. {verdict.reason} {remedy.format(verdict.recommendation)}"]
     looks = looks_of(problem)
+    if not problem.law.iid and looks.step[np.argmin(looks.rate)] <= MIXED:
+        log_vector = Steps.of(problem.law, theta).log_vector
+        if log_vector is not None and np.ptp(log_vector) > _MOST_STATE_EXCESS:
+            return [f"{method} suits the chain in the long run, not in these few steps. {remedy.format('mixture')}"]
     excess = 2 * looks.least_rate - looks.rate - looks.exponent(problem.law, theta)
     if theta == 0 or excess.max() <= _MOST_EXCESS:
-        return []
+        return chain_doubts(problem.law, method, theta)
     step = looks.step[np.argmax(excess)]
     return [f"{method} draws crossings at step {step} too seldom for their weight. {remedy.format('mixture')}"]
+
+
+def chain_doubts(law: Distribution, method: str, theta: float) -> list[str]:
+    """A twisted chain shuns states with a poor future, though a path that crosses in one has no future to mind."""
+    steps = None if law.iid else Steps.of(law, theta)
+    if steps is None or steps.log_vector is None:
+        return []
+    visits = log_stationary(steps.law.log_transition)
+    first, second = (log_sum_exp(visits - order * steps.log_vector) for order in (1, 2))
+    if second - 2 * first <= _MOST_STATE_EXCESS:
+        return []
+    return [
+        f"{method} cannot be vouched for on this chain. Its twist almost never visits some states in which a path may "
+        "cross, so the estimate may be too low. Compare it with naive at a nearer boundary."
+    ]

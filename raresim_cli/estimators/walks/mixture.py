@@ -6,13 +6,14 @@ from functools import lru_cache
 import numpy as np
 
 from raresim_cli.estimators.base import Budget
+from raresim_cli.estimators.walks.guard import MIXED, chain_doubts
 from raresim_cli.estimators.walks.method import WalkMethod
 from raresim_cli.estimators.walks.twisted_walks import Twist, TwistedWalks, siegmund_walks, twisted_walks
 from raresim_cli.estimators.walks.walker import Steps
 from raresim_cli.model.arrays import Array, log_sum_exp
 from raresim_cli.model.boundary import BoundaryProblem
 from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.theory.paths.looks import LONGEST_HORIZON, Group, cover, horizon, looks_of, steps_of
+from raresim_cli.theory.paths.looks import LONGEST_HORIZON, Group, cover, horizon, looks_of, steps_looked_at, steps_of
 from raresim_cli.theory.paths.profile import limit_profile, working_profile
 from raresim_cli.theory.paths.ruin import ruins
 from raresim_cli.theory.paths.verdicts import failed_assumption, judge_cover, judge_siegmund
@@ -20,8 +21,6 @@ from raresim_cli.theory.saddle import unit_twist
 from raresim_cli.theory.verdict import Verdict
 
 _MOST_TWISTS = 256
-_MIXED = 200
-"""The steps after which a chain's limiting rate is trusted."""
 
 
 @dataclass(frozen=True)
@@ -36,18 +35,21 @@ class BoundaryMixture(WalkMethod):
 
     def build(self, branch: BoundaryProblem, budget: Budget) -> TwistedWalks:
         if _siegmund_suffices(branch):
-            return siegmund_walks(self.name, branch, ruins(branch))
+            sampler = siegmund_walks(self.name, branch, ruins(branch))
+            sampler.warnings += chain_doubts(branch.law, self.name, ruins(branch)[0].twist)
+            return sampler
         groups, _ = _covering(branch)
-        looked = steps_of(groups)
-        if not branch.law.iid:
-            looked = looks_of(branch).step.max(keepdims=True)
-        if any(side.dips is not None for side in branch.sides):  # a gentle dip matters if a look beside it does
-            looked = np.union1d(looked, np.minimum(looked + 1, int(branch.n)))
+        if any(side.dips is not None for side in branch.sides):
+            looked = steps_looked_at(branch)
+        else:
+            looked = steps_of(groups) if branch.law.iid else looks_of(branch).step.max(keepdims=True)
         twists = [_twist(branch.law, group, int(looked[-1])) for group in groups]
         shares = _shares(branch.law, groups)
         if ladder := [Twist(Steps.of(branch.law, theta), int(looked[-1])) for theta in _ladder(branch)]:
             twists, shares = twists + ladder, np.append(0.75 * shares, np.full(len(ladder), 0.25 / len(ladder)))
         sampler = twisted_walks(self.name, branch, twists, shares, looked)
+        if not ladder:
+            sampler.warnings += chain_doubts(branch.law, self.name, groups[0].twist)
         if branch.law.iid and not branch.endless and (reason := failed_assumption(working_profile(branch))):
             sampler.warnings.append(f"mixture cannot be vouched for on this boundary. {reason}")
         return sampler
@@ -90,10 +92,10 @@ def _ladder(problem: BoundaryProblem) -> list[float]:
     if problem.law.iid:
         return []
     looks, rungs = looks_of(problem), [0.0]
-    if looks.step[np.argmin(looks.rate)] > _MIXED or not looks.twist.any():
+    if looks.step[np.argmin(looks.rate)] > MIXED or not looks.twist.any():
         return []
     for side in problem.sides:
-        theta = float(np.max(side.sign * looks.twist[looks.step <= _MIXED], initial=0))
+        theta = float(np.max(side.sign * looks.twist[looks.step <= MIXED], initial=0))
         unit = min(unit_twist(problem.law, np.array([float(side.sign)])), 1 / problem.law.resolution(np.zeros(1)))
         weakest = max(unit / 8, theta / 4096)
         while theta > weakest:

@@ -147,13 +147,19 @@ def _in_sharp_dips(side: Side, least: float) -> Looks:
         gentle = np.abs(twist) * (levels[dips.step] - lowest_end)[chosen] < 2
     gentle &= in_reach(side, dips.step, levels[dips.step])[chosen]
     sharp = (bound < least + NEGLIGIBLE) & ~(gentle & (twist != 0))
-    chosen = chosen[sharp][np.argsort(bound[sharp], kind="stable")[: 32 * _MOST_DIPS]]
+    chosen = chosen[sharp]
     step, fraction, level = dips.step[chosen], dips.fraction[chosen], dips.level[chosen]
     legs = [Leg(step - 1.0), Leg(np.ones(len(step)), fraction)]
     found = Looks(np.full(len(step), side.sign), step, fraction, level, *bent_cost(side.law, side.sign, legs, level))
     found = found[np.argsort(found.rate, kind="stable")]
     _, distinct = np.unique(np.floor(8 * found.time), return_index=True)
-    return found[np.sort(distinct)[:_MOST_DIPS]]
+    found = found[np.sort(distinct)]
+    # Where there are many, the less likely share whole-step twists, as if each were a look of the same rate.
+    spare = (np.arange(len(found.rate)) >= _MOST_DIPS) & (found.twist != 0) & np.isfinite(found.rate)
+    theta = found.twist[spare]
+    found.level[spare] = (found.rate[spare] + found.step[spare] * cgf(side.law, theta)) / np.abs(theta)
+    found.fraction[spare] = 1.0
+    return found
 
 
 @dataclass(frozen=True, eq=False)

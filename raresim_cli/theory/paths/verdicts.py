@@ -128,11 +128,10 @@ def judge_cover(profile: Profile, twists: list[float], slack: float, nu: float) 
         return verdict
     if reason := failed_assumption(profile):
         return on_profile(profile, nu, "undetermined", reason)
+    subject = f"Its {len(twists)} twists cover" if len(twists) > 1 else "One twist covers"
     reason = (
-        f"Its {len(twists)} twist{'s cover' if len(twists) > 1 else ' covers'} every crossing time that matters: "
-        f"whenever a path crosses, some twist draws it within a factor {math.exp(min(slack, 700)):.2g} as often as the "
-        "twist made for that time would, so no path weighs much more than the probability itself "
-        "(the covering condition of Sadowsky and Bucklew)."
+        f"{subject} every crossing time that matters, within a factor {math.exp(min(slack, 700)):.2g}, so no path "
+        "weighs much more than the probability itself (the covering condition of Sadowsky and Bucklew)."
     )
     return replace(on_profile(profile, nu, "efficient", reason, nu * profile.rate), twist=twists)
 

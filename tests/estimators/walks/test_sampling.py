@@ -82,6 +82,14 @@ def test_a_deep_look_between_steps(n, time):
     assert_sampled(BoundaryAuto(), problem(n, table, monitoring="polygonal"), truth, 0.1)
 
 
+def test_many_sharp_dips_all_count():
+    task = problem(300, "35 + 900 * cos(3.141592653589793 * k)^2", statistic="sum", monitoring="polygonal")
+    steps = np.random.default_rng(2).standard_normal((20_000, 300))
+    share = ((steps.cumsum(axis=1) - steps / 2).max(axis=1) >= 35).mean()
+    log_value, error, _ = solve(BoundaryMixture(), task, 8000)
+    assert abs(log_value - math.log(share)) < 4 * math.hypot(error, (20_000 * share) ** -0.5) < 0.2
+
+
 def test_a_curve_that_is_in_reach_only_between_steps():
     task = problem(2, "k - 0.01 + 0.1 * (k - 1.5)^2", law=COIN, statistic="sum", monitoring="polygonal")
     assert_sampled(BoundaryAuto(), task, 2 * math.log(0.3))
@@ -129,6 +137,13 @@ def test_a_chain_that_cannot_repeat_its_largest_step():
     truth = chain_crossing(transition, initial, [[low, high]] * 2, np.full(3, 19))
     assert_sampled(BoundaryAuto(), problem(3, 19, law=law, statistic="sum"), truth)
     assert solve(BoundaryAuto(), problem(3, 20, law=law, statistic="sum"))[:2] == (-math.inf, 0)
+
+
+def test_a_twist_that_shuns_the_state_of_crossing_is_flagged():
+    laws = [Normal(0.0, 1.0), Normal(3.0, 1.0), Normal(-30.0, 1.0)]
+    law = markov_additive(np.array([[0.9, 0.1, 0.0], [0.0, 0.0, 1.0], [1.0, 0.0, 0.0]]), None, [laws] * 3)
+    for method in (StepTwist(), BoundaryAuto()):
+        assert "almost never visits" in method.prepare(problem(400, 1.5, law=law), Budget()).warnings[0]
 
 
 def test_a_chain_whose_steps_undo_each_other_is_not_certain_of_ruin():
