@@ -23,9 +23,10 @@ def tie_tolerance(law: Distribution, x: float) -> float:
     atoms = law.atoms()
     if atoms is None:
         return 0.0
-    sizes = [abs(x), *(abs(end) for end in atoms[1].support if math.isfinite(end))]
-    if not all(map(math.isfinite, atoms[1].support)):
-        sizes.append(math.sqrt(atoms[1].hessian(np.zeros(1))[0, 0]))
+    sizes, (least, greatest) = [abs(x)], atoms[1].support
+    if least < 0 < greatest:  # terms of both signs can cancel, and leave their rounding behind
+        bounded = math.isfinite(greatest - least)
+        sizes.append(max(-least, greatest) if bounded else math.sqrt(atoms[1].hessian(np.zeros(1))[0, 0]))
     return max(256 * EPS * max(sizes), 1e-300)
 
 

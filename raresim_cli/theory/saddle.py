@@ -125,8 +125,6 @@ def _without_point(law: Distribution, rate: float) -> DominatingPoint:
 def _conclude(law: Distribution, twist: Array, found: Minimum) -> DominatingPoint:
     if found.converged:
         return DominatingPoint(twist, law.gradient(twist), 0.0 - found.value)
-    if found.value < -1e9:
-        return _without_point(law, math.inf)
     if not np.isfinite(law.cgf(twist * (1 + 1e-6))):  # held by the edge of a domain where the cgf is not steep
         return DominatingPoint(twist, law.gradient(twist), 0.0 - found.value)
     raise NumericalFailure("the search for the most likely point did not converge")
@@ -140,8 +138,8 @@ def _remembered(law: Distribution, normals: bytes, levels: bytes, tilt: bytes) -
 
 def _in_polyhedron(law: Distribution, normals: Array, levels: Array, tilt: Array) -> DominatingPoint:
     """Maximises w.levels - cgf(w @ normals - tilt) over multipliers w >= 0."""
-    for normal, level in zip(normals, levels, strict=True):
-        top = law.extent(normal)
+    tops = np.array([law.extent(normal) for normal in normals])
+    for normal, level, top in zip(normals, levels, tops, strict=True):
         if level > top + 8 * EPS * abs(top) or (level >= top and law.linear(normal[None, :]).atoms() is None):
             return _without_point(law, math.inf)
     start = np.zeros(len(levels))
@@ -153,6 +151,8 @@ def _in_polyhedron(law: Distribution, normals: Array, levels: Array, tilt: Array
         normals, levels, start = np.vstack([normals, tilt]), np.append(levels, -1e4 * far), np.append(start, 1.0)
     elif not np.isfinite(law.hessian(-tilt)).all():
         start = np.array([unit_twist(law, normal) for normal in normals]) / len(levels)
+    if not floored and np.isfinite(tops).any():
+        start = _start_near_edge(law, normals, tops, tops - levels, start)
 
     def derivatives(w: Array) -> tuple[Array, Array]:
         theta = w @ normals - tilt
@@ -164,9 +164,21 @@ def _in_polyhedron(law: Distribution, normals: Array, levels: Array, tilt: Array
     direction = found.point @ normals
     if not (found.converged or found.point.any()):
         raise NumericalFailure("no twist moves the law toward the set, as on a heavy-tailed side")
-    if not found.converged and found.point @ levels >= law.extent(direction) - 1e-9 * (found.point @ np.abs(levels)):
+    # The multipliers run off to infinity along a direction that separates the set from the support.
+    separating = np.where(np.abs(direction) > 1e-7 * (found.point @ np.abs(normals)), direction, 0.0)
+    margin = found.point @ levels - law.extent(separating)
+    if not found.converged and margin >= -1e-9 * (found.point @ np.abs(levels)):
         return _without_point(law, math.inf)
     return _conclude(law, direction - tilt, found)
+
+
+def _start_near_edge(law: Distribution, normals: Array, tops: Array, gaps: Array, start: Array) -> Array:
+    """Newton's steps only double toward an edge. The twisted mean lies about order / twist from it, which is quicker."""
+    j = int(np.argmin(np.where(gaps > 0, gaps, np.inf)))
+    if not 1e-300 < gaps[j] < 1e-12 * (tops[j] - normals[j] @ law.mean) or gaps[j] < 1e-6 * abs(tops[j]):
+        return start
+    order = (tops[j] - normals[j] @ law.gradient(normals[j] / gaps[j])) / gaps[j]
+    return np.eye(len(gaps))[j] * order / gaps[j] if 1e-3 < order < math.inf else start
 
 
 def paraboloid_penalty(curvature: Array, phi: Array) -> tuple[float, Array, Array]:
@@ -200,4 +212,7 @@ def _in_paraboloid(law: Distribution, event: Paraboloid, tilt: Array) -> Dominat
     if not np.isfinite(function(start)):
         return _without_point(law, -math.inf)
     found = minimise(function, derivatives, start)
+    least = found.point @ vertex - paraboloid_penalty(curvature, found.point)[0]
+    if not found.converged and least >= law.extent(found.point @ basis):
+        return _without_point(law, math.inf)
     return _conclude(law, found.point @ basis - tilt, found)

@@ -13,6 +13,7 @@ from tests.truth import (
     convolve,
     gamma_density,
     gamma_tail,
+    miss,
     normal_tail,
     poisson_mass,
     row,
@@ -54,7 +55,9 @@ def test_a_threshold_whose_twisted_variance_underflows():
 @pytest.mark.parametrize("width", [1e-10, 1e-3, 5, 500])
 def test_intervals_narrow_and_wide(width):
     found = row("tail", EXPONENTIAL, 50, event={"at_least": 90, "at_most": 90 + width}, **CONTOUR)
-    assert_holds(found, gamma_tail(50, 90) - gamma_tail(50, 90 + width), 1e-9)
+    truth = gamma_tail(50, 90) - gamma_tail(50, 90 + width)
+    assert abs(miss(found, truth)) < 1e-9
+    assert_holds(found, truth, 1e-9 + 5e-14 / width)  # the bound allows for the rounding of the ends
 
 
 @pytest.mark.parametrize(("n", "x"), [(1, 0.3), (2, 0.7), (2, 1), (3, 1.2), (4, 1), (10, 0.1), (10, 4.5), (60, 9)])
@@ -160,3 +163,23 @@ def test_the_atom_at_the_edge_of_the_support():
 def test_thresholds_at_and_past_the_edge_are_exact(method):
     found = rows("tail", UNIFORM, 10, event={"above": 1}, sweep={"event.above": [1, 1.2, 0, -5]}, methods=[method])
     assert [(each["estimate"], each["interval"]) for each in found] == [(0, "exact")] * 2 + [(1, "exact")] * 2
+
+
+def test_a_tiny_threshold_beside_an_atom_at_zero():
+    table = {"type": "discrete", "values": [0, 1, np.e]}
+    assert_holds(row("tail", table, 2, event={"below": 1e-20}), mp.mpf(1) / 9, 1e-12)
+    claims = {"type": "compound", "count": {"type": "poisson", "mean": 1}, "severity": EXPONENTIAL}
+    for x in (1e-200, 1e-12, 1e-7):
+        assert_holds(row("tail", claims, 1, event={"at_most": x}), mp.exp(-1) * (1 + mp.mpf(x)), 1e-9, 1e-14)
+
+
+def test_the_bound_allows_for_the_rounding_of_a_narrow_interval():
+    low, high, n = 1.0109713967213871, 1.0109773980782417, 9736
+    truth = gamma_tail(n, n * mp.mpf(low)) - gamma_tail(n, n * mp.mpf(high))
+    assert_holds(row("tail", EXPONENTIAL, n, event={"above": low, "at_most": high}), truth, 1e-9)
+
+
+@pytest.mark.parametrize("x", [1e-108, 1e-250])
+def test_a_union_with_a_part_very_near_the_edge(x):
+    found = row("tail", EXPONENTIAL, 3, event={"any_of": [{"below": x}, {"above": 700}]}, statistic="sum")
+    assert_holds(found, mp.mpf(x) ** 3 / 6 + gamma_tail(3, 700), 1e-5)

@@ -101,3 +101,13 @@ def test_ten_dimensions():
     found = row("tail", equicorrelated(0.5, 10), 16, event={"at_least": [1] * 10}, precision=0.004)
     assert found["algorithm"] == "sp-qmc"
     assert_holds(found, mp.mpf(10) ** -10.200145623540275, 0.004)
+
+
+def test_a_polygon_with_more_faces_than_dimensions():
+    faces, levels = [[1, 0], [1, 0.125], [1, -0.875]], [1.7, 1.56, 2.27]
+
+    def inside(y):
+        return mp.npdf(y) * normal_tail(max(level - face[1] * y for face, level in zip(faces, levels, strict=True)))
+
+    truth = mp.quad(inside, [-12, -1.12, -0.71, -0.57 / 0.875, 12])
+    assert_holds(row("tail", equicorrelated(0), 1, event={"matrix": faces, "at_least": levels}), truth, 0.011)

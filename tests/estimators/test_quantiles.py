@@ -68,3 +68,10 @@ def test_naive_on_a_heavy_side():
     law = {"type": "scipy", "name": "lognorm", "s": 0.5}
     found, _ = quantile(law, 1, float(normal_tail(2)), methods=["naive"], samples=1e5)
     assert_holds(found, mp.e, 0.01)
+
+
+@pytest.mark.parametrize("method", ["auto", "oet", "naive"])
+def test_a_lower_quantile_on_the_atom_at_zero(method):
+    claims = {"type": "compound", "count": {"type": "poisson", "mean": 1}, "severity": EXPONENTIAL}
+    found = quantile(claims, 1, 0.25, side="lower", methods=[method])[0]
+    assert (found["estimate"], found["status"]) == (0, "ok")

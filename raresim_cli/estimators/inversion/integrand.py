@@ -78,9 +78,12 @@ class Line:
 
     @cached_property
     def ridges(self) -> Array:
-        """Unit vectors v along which slow decay usually hides: the axes of v, of t, and of the law's own parts."""
+        """Unit vectors v along which slow decay usually hides: the axes of v, t and the law's covariance."""
+        if self.law.dim == 1:
+            return np.ones((1, 1))
         across = self.axes / np.abs(self.axes).max(axis=1, keepdims=True)
-        directions = np.concatenate([np.eye(self.law.dim), np.linalg.inv(self.axes).T, across])
+        principal = np.linalg.eigh(self.axes.T @ self.law.hessian(self.theta) @ self.axes)[1].T
+        directions = np.concatenate([np.eye(self.law.dim), np.linalg.inv(self.axes).T, across, principal])
         directions /= np.abs(directions).max(axis=1, keepdims=True)
         return directions / np.linalg.norm(directions, axis=1, keepdims=True)
 

@@ -19,7 +19,7 @@ def tapered_rule(line: Line, step: float, factor: Factor, tolerance: float) -> E
     starts above every frequency at which the transform could rise again, and the bound is the change on doubling.
     """
     width = line.axes[0, 0]
-    first = max(64 * width, 40 / line.law.resolution(line.theta)) / step
+    first = max(64 * width, 40 / max(line.law.resolution(line.theta), 1e-300)) / step
     best = line.enclose(0.0, math.inf, 0)
     if first > node_limit(line):
         return best

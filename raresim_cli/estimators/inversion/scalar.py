@@ -67,7 +67,8 @@ def _interval(law: Distribution, side: Side, tolerance: float) -> Enclosure:
     found = _upper_tail(law, Side(side.low), tolerance) - expectation(law, Side(side.high), tolerance)
     if side.high < math.inf and found.relative_error > tolerance:
         with contextlib.suppress(NumericalFailure):
-            found = tighter(found, _invert(law, *side.factor(law), side, tolerance))
+            width = Enclosure(1.0, 0.0 if law.lattice else 2 * EPS * abs(side.low) / (side.high - side.low))
+            found = tighter(found, _invert(law, *side.factor(law), side, tolerance) * width)
     return found
 
 
@@ -75,9 +76,11 @@ def _upper_tail(law: Distribution, side: Side, tolerance: float) -> Enclosure:
     least, greatest = law.support
     atoms = law.atoms()
     hair = 2 * tie_tolerance(law, side.low) if atoms is not None and atoms[0] < 0 else 0.0
-    if atoms is not None and atoms[0] < 0 and greatest - side.low <= hair:
-        return expectation(atoms[1], side, tolerance).times_exp(atoms[0])
     mean, variance = law.mean[0], law.hessian(np.zeros(1))[0, 0]
+    if atoms is not None and atoms[0] < 0 and greatest < math.inf:
+        share = 0.0 if greatest - side.low <= hair else _continuous_share(law, *atoms, greatest - side.low)
+        if share < 1e-10:
+            return expectation(atoms[1], side, tolerance).times_exp(atoms[0]) * Enclosure(1.0, share)
     likely = side.low < mean - 2 * math.sqrt(variance) if math.isfinite(variance) else False
     if side.power in (0, 1, 2) and (side.low <= least + hair or (law.domain[0] < 0 and (likely or law.domain[1] == 0))):
         # The whole moment, less the part below: the contour would otherwise pass too close to the pole.
@@ -90,6 +93,15 @@ def _upper_tail(law: Distribution, side: Side, tolerance: float) -> Enclosure:
     if law.lattice is not None and side.power % 1:
         return _invert(law, side.low, Excess(side.power), side, tolerance)
     return _invert(law, *side.factor(law), side, tolerance)
+
+
+def _continuous_share(law: Distribution, log_mass: float, atoms: Distribution, gap: float) -> float:
+    """Chernoff's bound on the continuous mass within `gap` of the top of the support, over that of an atom there."""
+    if atoms.support[1] < law.support[1] or gap > 1e-6 * (grain := law.resolution(np.zeros(1))):
+        return math.inf
+    theta = np.array([1 / max(gap, 1e-50 * grain)])
+    excess = float(law.cgf(theta) - log_mass - atoms.cgf(theta))
+    return 3 * math.expm1(min(abs(excess) + law.cgf_error(theta.astype(complex)), 1.0))
 
 
 def density(law: Distribution, x: float, tolerance: float) -> Enclosure:

@@ -50,23 +50,44 @@ def tensor_rule(line: Line, tolerance: float) -> Enclosure:
 def _radius(line: Line, share: float) -> tuple[float, float]:
     """The radius in v outside which the integrand's bound has less than `share` of the peak's mass, and that mass."""
     dim = line.law.dim
-    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 41 if dim == 2 else 9)] * dim), axis=-1).reshape(-1, dim)
-    faces = grid[grid.max(axis=1) == 1]
-    directions = np.concatenate([faces, line.ridges])
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    grid = _cube(dim, 41 if dim == 2 else 9)
+    directions = _unit(np.concatenate([grid[grid.max(axis=1) == 1], line.ridges]))
     radii = 5 * 1.25 ** np.arange(36)
     shells = np.empty(0)
-    for batch in np.split(radii, [5, 14]):
+    for batch in np.split(radii, [5, 14, 24]):
+        if batch[0] > 10:
+            directions = np.concatenate([directions, _crests(line, directions, batch[-1])])
         bound = np.exp(line.log_bound(batch[:, None, None] * (directions @ line.axes.T))).max(axis=1)
         shells = np.append(shells, bound * (2 * math.pi if dim == 2 else 4 * math.pi) * batch**dim * 0.32)
-        if shells[-1] < 1e-6 * share:
+        if shells[-1] < 1e-3 * share:
             break
     beyond = np.cumsum(shells[::-1])[::-1] + 10 * shells[-1]
     enough = beyond < share * (2 * math.pi) ** (dim / 2)
     if not enough.any():
-        raise NumericalFailure("the transform decays too slowly for quadrature, as with atoms or very few steps")
+        raise NumericalFailure(
+            "the transform decays too slowly, as with atoms, few steps or more faces than dimensions"
+        )
     first = int(np.argmax(enough))
     return float(radii[first]), float(beyond[first])
+
+
+def _crests(line: Line, directions: Array, radius: float) -> Array:
+    """Climbs from the highest directions to the tops of their ridges, which far out are narrower than any fixed grid."""
+    crests = directions[np.argsort(-line.log_bound(radius * directions @ line.axes.T))[:4]]
+    stride, neighbours = 0.15, _cube(line.law.dim, 3)
+    while stride > 0.5 / radius:
+        trials = _unit(crests[:, None] + stride * neighbours)
+        crests = trials[np.arange(len(crests)), line.log_bound(radius * trials @ line.axes.T).argmax(axis=1)]
+        stride /= 1.7
+    return crests
+
+
+def _cube(dim: int, points: int) -> Array:
+    return np.stack(np.meshgrid(*[np.linspace(-1, 1, points)] * dim), axis=-1).reshape(-1, dim)
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def _periodic_rule(line: Line) -> Enclosure:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from raresim_cli.estimators.base import Answer, Block, Budget, Estimate, Sampler, Summary
-from raresim_cli.estimators.quantiles.inverted import tidy
-from raresim_cli.estimators.quantiles.search import Search
+from raresim_cli.estimators.quantiles.inverted import inverted_quantile, tidy
+from raresim_cli.estimators.quantiles.search import Search, top_atom_exceeds
 from raresim_cli.estimators.refusals import heavy_tail
 from raresim_cli.estimators.sums.payoff import block_size_for, ratio
 from raresim_cli.model.arrays import Array
@@ -26,8 +26,10 @@ _PILOT = 2**17
 
 def sampled_quantile(
     problem: QuantileProblem, budget: Budget, build: Callable[[SetProblem, Budget], Answer | Sampler]
-) -> Sampler:
+) -> Answer | Sampler:
     law, p = problem.typical_overshoot().total, problem.probability
+    if top_atom_exceeds(law, math.log(p)):
+        return inverted_quantile(problem)  # no sample can lie beyond the edge
     levels = p * np.exp(_SPREAD) / (1 - p + p * np.exp(_SPREAD))
     thresholds = _locate(problem, levels)
     if law.atoms() is not None:

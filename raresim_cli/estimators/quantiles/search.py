@@ -20,6 +20,18 @@ _TIE = 1e-11
 """On a lattice, a tail probability that matches p within its bound, if that is this tight, counts as equal to p."""
 
 
+def top_atom_exceeds(law: Distribution, log_p: float) -> bool:
+    """Whether the greatest value of the law has a mass clearly above p, which makes it the quantile."""
+    greatest = law.support[1]
+    if law.atoms() is None or greatest == math.inf:
+        return False
+    try:
+        mass = scalar.expectation(law, Side(cut(law, greatest, True)), _TOLERANCE)
+    except NumericalFailure:
+        return False
+    return mass.log_value - log_p > 2 * mass.relative_error + _TIE
+
+
 @dataclass
 class Search:
     """The quantile lies in [low, high]; every probe that is clear of p narrows that."""
@@ -112,6 +124,9 @@ class Search:
     def _lies_at_edge(self) -> bool:
         """Whether the quantile is so near the top of the support that rounding hides the tail beyond it."""
         greatest = self.law.support[1]
+        if top_atom_exceeds(self.law, self.log_p):
+            self.low, self.at_edge = greatest, True
+            return True
         if not 0 < abs(greatest) < math.inf or self.law.lattice is not None:
             return False
         for share in (1e-12, 1e-10, 1e-8):
