@@ -1,5 +1,6 @@
 """The `raresim` command. Whatever needs NumPy is imported within a command, so that help comes at once."""
 
+import gc
 import inspect
 import json
 import os
@@ -160,4 +161,9 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    app(prog_name="raresim")
+    # Collections during the imports and at exit find next to nothing, and take a good part of a short run.
+    gc.set_threshold(50_000)
+    try:
+        app(prog_name="raresim")
+    finally:
+        gc.freeze()
