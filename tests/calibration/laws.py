@@ -121,18 +121,23 @@ def table_of(values, masses):
     return Table(min(values), dense / dense.sum())
 
 
+def _decimal(unit):
+    """The unit as it is written, so that a tie with 3 units of 0.1 is 0.3, not 0.30000000000000004."""
+    return mp.mpf(repr(unit))
+
+
 def discrete(draws):
     n, values = draws.steps(300), sorted(draws.sample(range(-4, 9), draws.randint(2, 6)))
     shares, unit = draws.shares(len(values)), draws.choice([0.1, draws.scale()])
     spec = law("discrete", values=[float(f"{value * unit:.12g}") for value in values], probabilities=shares)
-    return Law(spec, n, Affine(table_of(values, shares).times(n), unit))
+    return Law(spec, n, Affine(table_of(values, shares).times(n), _decimal(unit)))
 
 
 def empirical(draws):
     n, unit = draws.steps(30), draws.choice([0.01, draws.scale()])
     values = [0, 1, *(min(round(draws.lognormvariate(2, 1)), 150) for _ in range(draws.randint(5, 300)))]
     spec = law("empirical", file=data_file({"paid": [float(f"{value * unit:.12g}") for value in values]}))
-    return Law(spec, n, Affine(table_of(values, [1] * len(values)).times(n), unit))
+    return Law(spec, n, Affine(table_of(values, [1] * len(values)).times(n), _decimal(unit)))
 
 
 def off_lattice(draws):
