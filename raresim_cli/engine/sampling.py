@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass, replace
+from importlib import import_module
 
 import numpy as np
 
@@ -69,6 +70,8 @@ def _blocks(
 
 def run_task(task: Task, start: Progress | None, executor: Executor) -> Generator[Progress | Outcome, None, None]:
     """Progress after each block, then the outcome. Whatever goes wrong within the task is a failed outcome."""
+    for module in task.method.slow_imports:
+        import_module(module)
     began = time.perf_counter() - (start.seconds if start else 0.0)
     try:
         with np.errstate(all="ignore"):

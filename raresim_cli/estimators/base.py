@@ -138,6 +138,8 @@ class Method(ABC):
     """The `Problem.command`s that it answers."""
     twists: ClassVar[bool] = False
     """Whether `check-efficiency` judges it when the spec names no method."""
+    slow_imports: ClassVar[tuple[str, ...]] = ()
+    """Modules to load before a row's clock starts."""
 
     def refusal(self, problem: Any) -> str | None:
         """Why the method cannot apply, with the remedy. It is quick: every row is checked before any work."""

@@ -173,7 +173,7 @@ def _in_polyhedron(law: Distribution, normals: Array, levels: Array, tilt: Array
 
 
 def _start_near_edge(law: Distribution, normals: Array, tops: Array, gaps: Array, start: Array) -> Array:
-    """Newton's steps only double toward an edge. The twisted mean lies about order / twist from it, which is quicker."""
+    """Newton's steps only double toward an edge, so start where the twisted mean, order / twist away, is right."""
     j = int(np.argmin(np.where(gaps > 0, gaps, np.inf)))
     if not 1e-300 < gaps[j] < 1e-12 * (tops[j] - normals[j] @ law.mean) or gaps[j] < 1e-6 * abs(tops[j]):
         return start

@@ -27,6 +27,7 @@ class SpQmc(IntegralMethod):
     """
 
     name = "sp-qmc"
+    slow_imports = ("scipy.stats.qmc",)
 
     def sampler(self, problem: SetProblem, columns: list[Integrand], budget: Budget) -> "SobolSampler":
         line = columns[0].whole_saddle()

@@ -72,7 +72,7 @@ def _radius(line: Line, share: float) -> tuple[float, float]:
 
 
 def _crests(line: Line, directions: Array, radius: float) -> Array:
-    """Climbs from the highest directions to the tops of their ridges, which far out are narrower than any fixed grid."""
+    """Climbs from the highest directions to the tops of their ridges, which far out are too narrow for a grid."""
     crests = directions[np.argsort(-line.log_bound(radius * directions @ line.axes.T))[:4]]
     stride, neighbours = 0.15, _cube(line.law.dim, 3)
     while stride > 0.5 / radius:
