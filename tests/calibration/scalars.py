@@ -84,7 +84,8 @@ def density(draws, total):
 
 def _slack(total, x):
     """How far the rounding of a spec's decimals can move an atom."""
-    return 0 if total.atoms == "none" else 4 * EPS * (abs(x) + abs(total.shift) + abs(total.scale))
+    span = abs(total.scale) if total.atoms == "all" else 0
+    return 0 if total.atoms == "none" else 4 * EPS * (abs(x) + abs(total.shift) + span)
 
 
 def _tail_mean(total, x, side):
