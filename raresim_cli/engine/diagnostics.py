@@ -132,8 +132,12 @@ def columns_of(moments: Moments, sampler: Sampler) -> list[Column]:
 
 
 def allowance(moments: Moments, columns: list[Column]) -> Array:
-    """The rule of three: an outcome that N samples did not show may still have a probability of 3 / N."""
-    return np.abs(moments.mean) * [3 / column.samples if column.needs_allowance else 0.0 for column in columns]
+    """The rule of three: an outcome that N samples did not show may still have a probability of 3 / N.
+
+    Half of that is allowed for even beside a spread that is well measured, since that spread may be far smaller.
+    """
+    unseen = [3.0 if column.needs_allowance else 1.5 * (column.evaluations_per_row == 1) for column in columns]
+    return np.abs(moments.mean) * unseen / [column.samples for column in columns]
 
 
 def doubts(columns: list[Column]) -> list[str]:

@@ -80,7 +80,7 @@ def _by_sampling(problem: SetProblem, budget: Budget) -> Answer | Sampler:
             return TwistMixture().prepare(problem, budget)
     continuous_point = isinstance(problem, DensityProblem) and not problem.discrete
     inverted = None
-    if problem.total.atoms() is None and (reason := SpQmc().objection(problem)) is None:
+    if (reason := SpQmc().objection(problem)) is None:
         inverted = SpQmc().build(problem, budget)
         if not isinstance(inverted, SobolSampler) or (not inverted.warnings and inverted.pilot_cov < _WORST_PILOT_COV):
             return inverted
@@ -89,6 +89,5 @@ def _by_sampling(problem: SetProblem, budget: Budget) -> Answer | Sampler:
     if Cmc().objection(problem) is None and np.isfinite(likeliest(problem).rate):
         return conditional_sampler(problem, likeliest(problem).twist)
     if inverted is None:
-        reason = SpQmc().objection(problem) or "the law has atoms"
         raise NumericalFailure(f"no method can vouch for this density: {reason}")
     return inverted

@@ -38,7 +38,7 @@ def minimise(
             raise NumericalFailure("the transform is not finite where the search for the saddle point starts")
         gradient, hessian = derivatives(point)
         units = np.sqrt(np.where(np.diag(hessian) > 0, np.diag(hessian), 1.0))
-        limit = np.inf
+        limit = _GROWTH * float(np.max(np.abs(start) * units)) or np.inf
         for _ in range(_MOST_STEPS):
             if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
                 break

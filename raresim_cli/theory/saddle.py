@@ -34,7 +34,11 @@ def unit_twist(law: Distribution, direction: Array) -> float:
         variance = float(direction @ law.hessian(np.zeros(law.dim)) @ direction)
     reach = law.reach(direction)
     if 0 < variance < math.inf:
-        return min(1 / math.sqrt(variance), reach / 2)
+        size, drift = min(1 / math.sqrt(variance), reach / 2), float(direction @ law.mean)
+        # Where a large value is very rare, the variance is tiny and 1 / sd is a violent twist.
+        while float(law.cgf(size * direction)) - size * drift > 4 + 1e-9 * abs(size * drift):
+            size /= 4
+        return size
     if reach == 0 or variance <= 0:
         return min(1.0, reach)
     # The other side is too heavy for a variance: take the least twist that bends the cgf.

@@ -127,7 +127,7 @@ def test_rounding_moves_no_threshold_across_a_lattice_point(k):
     assert_holds(row("tail", law, 100, event={"above": k / 1000}), truth, 1e-10, uncertainty=1e-14)
 
 
-@pytest.mark.parametrize("power", [1, 2, 3])
+@pytest.mark.parametrize("power", [1, 2, 3, 0.5])
 def test_lattice_overshoot_from_between_two_points(power):
     found = rows("overshoot", {"type": "poisson", "mean": 2}, 10, threshold=44.3, power=power, **CONTOUR)[1]
     assert_holds(found, mp.fsum(poisson_mass(20, k) * (k - mp.mpf(44.3)) ** power for k in range(45, 200)), 1e-10)
@@ -183,3 +183,17 @@ def test_the_bound_allows_for_the_rounding_of_a_narrow_interval():
 def test_a_union_with_a_part_very_near_the_edge(x):
     found = row("tail", EXPONENTIAL, 3, event={"any_of": [{"below": x}, {"above": 700}]}, statistic="sum")
     assert_holds(found, mp.mpf(x) ** 3 / 6 + gamma_tail(3, 700), 1e-5)
+
+
+@pytest.mark.parametrize("method", ["contour", "sp-qmc", "sp-is"])
+def test_the_last_point_of_a_decimal_lattice(method):
+    law = {"type": "discrete", "values": [-0.4, -0.3, 0.1, 0.4, 0.6, 0.8]}
+    found = row("tail", law, 146, event={"below": -0.3995}, methods=[method])
+    assert_holds(found, mp.mpf(6) ** -146, 0.011, uncertainty=1e-13)
+
+
+@pytest.mark.parametrize("p", [5e-7, 1e-40])
+@pytest.mark.parametrize("k", [1, 6])
+def test_a_law_whose_variance_is_tiny(p, k):
+    found = row("tail", {"type": "binomial", "trials": 7, "p": p}, 1, event={"at_least": k}, **CONTOUR)
+    assert_holds(found, mp.fsum(binomial_mass(7, p, j) for j in range(k, 8)), 1e-9)

@@ -127,3 +127,16 @@ def test_sampling_the_integral_warns_near_a_lattice():
     law = {"type": "sum", "terms": [{"type": "poisson", "mean": 300}, {"type": "normal", "sd": 0.01}]}
     found = row("tail", law, 1, event={"above": 400.1}, methods=["sp-qmc"], samples=2048)
     assert any("lattice" in warning for warning in found["warnings"])
+
+
+def test_sampling_the_integral_warns_on_a_sublattice():
+    law = {"type": "discrete", "values": [[0, 0], [1, 1], [2, 0], [1, 3]]}
+    found = row("density", law, 400, at=[600, 500], statistic="sum", methods=["sp-qmc"], samples=2048)
+    assert any("lattice" in warning for warning in found["warnings"])
+
+
+def test_a_ratio_allows_for_an_excess_that_no_sample_showed():
+    law = {"type": "binomial", "trials": 12, "p": 8e-6}
+    found = rows("overshoot", law, 8, threshold=8, statistic="sum", power=2, methods=["bgl"], samples=2048)[2]
+    masses = [binomial_mass(96, 8e-6, 8 + k) for k in range(1, 9)]
+    assert_holds(found, mp.fsum(k * k * mass for k, mass in enumerate(masses, 1)) / mp.fsum(masses), 0.01)

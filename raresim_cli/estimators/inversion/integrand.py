@@ -26,18 +26,27 @@ class Integrand:
 
     def whole_saddle(self) -> "Line":
         """Through the minimum of the whole integrand on the real axis, which exists wherever the vertex lies."""
+        vertex = self._inner_vertex()
 
         def function(theta: Array) -> float:
             if (theta[self.kernel.poles] <= 0).any():
                 return math.inf
-            return float(self.law.cgf(theta) - theta @ self.vertex + self.kernel.log(theta))
+            return float(self.law.cgf(theta) - theta @ vertex + self.kernel.log(theta))
 
         def derivatives(theta: Array) -> tuple[Array, Array]:
             gradient, hessian = self.kernel.derivatives(theta)
-            return self.law.gradient(theta) - self.vertex + gradient, self.law.hessian(theta) + hessian
+            return self.law.gradient(theta) - vertex + gradient, self.law.hessian(theta) + hessian
 
         found = minimise(function, derivatives, self._start(), tolerance=1e-3)
         return Line(self, found.point, found.hessian)
+
+    def _inner_vertex(self) -> Array:
+        """On the last point of a lattice the minimum is at infinity, and that of a point just inside serves as well."""
+        vertex = self.vertex.copy()
+        for j in np.flatnonzero(self.kernel.spans):
+            axis, margin = np.eye(self.law.dim)[j], self.kernel.spans[j] / 8
+            vertex[j] = min(max(vertex[j], margin - self.law.extent(-axis)), self.law.extent(axis) - margin)
+        return vertex
 
     def _start(self) -> Array:
         start = np.zeros(self.law.dim)
@@ -47,7 +56,11 @@ class Integrand:
             elif 0 in (ahead := self.law.reach(axis), behind := self.law.reach(-axis)):
                 sign = 1.0 if ahead > behind else -1.0
                 start[j] = sign * unit_twist(self.law, sign * axis) / self.law.dim
-        if self.law.dim == 1 and 0 < (gap := self.law.support[1] - self.vertex[0]) < math.inf:
+        if (
+            self.law.dim == 1
+            and not self.kernel.spans[0]
+            and 0 < (gap := self.law.support[1] - self.vertex[0]) < math.inf
+        ):
             # Close to the edge of the support, the twist is about one over the gap.
             start[0] = 1 / gap if gap * max(start[0], unit_twist(self.law, np.ones(1))) < 1e-3 else start[0]
         return start

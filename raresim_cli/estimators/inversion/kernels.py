@@ -13,7 +13,11 @@ import numpy as np
 
 from raresim_cli.model.arrays import Array
 from raresim_cli.model.distributions.continuous import Uniform
+from raresim_cli.model.distributions.exponential_sum import exponential_sum
+from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.theory.saddle import paraboloid_penalty
+
+_MOST_TERMS = 10**6
 
 
 class Factor(ABC):
@@ -88,22 +92,37 @@ class LatticeExcess(Factor):
     """(gap + u)^power on the points u = 0, span, 2 span, ..., of which there may be only `count` if power is 0."""
 
     span: float
-    power: int = 0
+    power: float = 0.0
     gap: float = 0.0
     count: float = math.inf
     pole = 1
 
     def log(self, z: Array) -> Array:
-        # Newton's forward differences turn the sum into a polynomial in q / (1 - q), with q = exp(-z span).
-        complement = -np.expm1(-z * self.span)
-        odds = np.exp(-z * self.span) / complement
-        values = (self.gap / self.span + np.arange(self.power + 1)) ** self.power
-        differences = [np.diff(values, order)[0] for order in range(self.power + 1)]
-        series = np.polyval(differences[::-1], odds) / complement
+        w = np.asarray(z) * self.span
+        series = self._term_by_term(w) if self.power % 1 else self._in_closed_form(w)
         if self.count < math.inf:
-            series = series * -np.expm1(-z * self.span * self.count)
+            series = series * -np.expm1(-w * self.count)
         with np.errstate(divide="ignore"):
             return (self.power + 1) * math.log(self.span) + np.log(series)
+
+    def _values(self, count: int) -> Array:
+        return np.maximum(self.gap / self.span + np.arange(count), 0.0) ** self.power
+
+    def _in_closed_form(self, w: Array) -> Array:
+        """Newton's forward differences turn the sum into a polynomial in q / (1 - q), with q = exp(-w)."""
+        values, complement = self._values(int(self.power) + 1), -np.expm1(-w)
+        differences = [np.diff(values, order)[0] for order in range(len(values))]
+        return np.polyval(differences[::-1], np.exp(-w) / complement) / complement
+
+    def _term_by_term(self, w: Array) -> Array:
+        series = np.empty(w.shape, complex)
+        for decay in np.unique(w.real):
+            count = 2 + math.ceil((45 + 5 * self.power) / decay)
+            if count > _MOST_TERMS:
+                raise NumericalFailure("the lattice is too fine for a fractional power")
+            index, chosen = np.arange(count, dtype=float), w.real == decay
+            series[chosen] = exponential_sum(index, self._values(count) * np.exp(-decay * index), -w[chosen].imag)
+        return series if np.iscomplexobj(w) else series.real
 
     def slopes(self, theta: float) -> tuple[float, float]:
         odds = math.exp(-theta * self.span) / -math.expm1(-theta * self.span)

@@ -66,8 +66,9 @@ def paper_line(integrand: Integrand) -> Line | None:
     """The contour of Dey, Juneja and Agarwal, where the vertex is a dominating point inside the support."""
     law, vertex, poles = integrand.law, integrand.vertex, integrand.kernel.poles
     axes = np.eye(law.dim)
-    if any(not -law.extent(-axis) < at < law.extent(axis) for axis, at in zip(axes, vertex, strict=True)):
-        return None
+    for axis, at, span in zip(axes, vertex, integrand.kernel.spans, strict=True):
+        if not span / 2 - law.extent(-axis) < at < law.extent(axis) - span / 2:
+            return None
     if isinstance(integrand.kernel, ParaboloidKernel):
         event: Paraboloid | Polyhedron = Paraboloid(vertex, integrand.kernel.curvature)
     else:

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import erfc
 
 from raresim_cli.estimators.base import Answer, Budget, Sampler
 from raresim_cli.estimators.inversion.enclosure import Enclosure
@@ -17,7 +18,7 @@ from raresim_cli.estimators.sum_method import SumMethod
 from raresim_cli.estimators.sums.payoff import SumSampler, log_units
 from raresim_cli.model.arrays import Array
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.problems import OvershootProblem, SetProblem
+from raresim_cli.model.problems import SetProblem
 
 _FAR = 1e3
 """In widths of the peak: where the integrand's tail is probed."""
@@ -39,8 +40,10 @@ class IntegralSampler(SumSampler):
                 [shared + kernel.log(line.theta + offset) - kernel.log(line.theta) for kernel in self.kernels], axis=1
             )
             values = np.where(logs.real < -700, 0.0, np.exp(logs.real) * np.cos(logs.imag))
-        if line.kernel.spans.any():
-            values[(np.abs(t) * line.kernel.spans > math.pi).any(axis=1)] = 0.0
+        for j in np.flatnonzero(line.kernel.spans):
+            # One period, cut off softly: the shifted copies of this window add up to 1.
+            turns = np.abs(t[:, j]) * line.kernel.spans[j] / (2 * math.pi)
+            values *= 0.5 * (erfc(12 * (turns - 0.5)) - erfc(12 * (turns + 0.5)))[:, None]
         return values
 
     @property
@@ -71,11 +74,6 @@ class IntegralMethod(SumMethod):
             return str(failure)
         if line is None:
             return None
-        if (
-            isinstance(problem, OvershootProblem)
-            and (line.kernel.spans * (problem.power[np.isfinite(problem.threshold)] % 1)).any()
-        ):
-            return "on a lattice it needs whole powers"
         if decay_exponent(line) <= 1.01:
             cause = "the law has atoms" if line.law.atoms() is not None else "the transform decays too slowly"
             return f"the saddle-point integral does not converge absolutely, because {cause}"
@@ -114,10 +112,21 @@ def has_stray_peaks(line: Line) -> bool:
     if not line.kernel.spans.any():
         return bool(line.log_envelope(30 * line.ridges @ line.axes.T).max() > math.log(1e-3))
     if line.law.dim > 1:
-        return False
+        return _stray_in_cell(line)
     try:
         step, index, log_characteristic, _ = lattice_nodes(line)
     except NumericalFailure:
         return True
     moduli = np.exp((log_characteristic + line.log_kernel_ratio(1j * step * index[:, None])).real)
     return bool(moduli[step * index > 20 * line.axes[0, 0]].sum() > 1e-5 * moduli.sum())
+
+
+def _stray_in_cell(line: Line) -> bool:
+    """Looks over one period of a lattice vector: at random, and at the simple fractions where sublattices peak."""
+    spans = line.kernel.spans
+    turns = np.random.Generator(np.random.SFC64(0)).uniform(-0.5, 0.5, (8192, len(spans)))
+    turns[4096:] = np.rint(12 * turns[4096:]) / 12
+    t = 2 * math.pi * turns * np.divide(1, spans, out=np.zeros(len(spans)), where=spans > 0)
+    far = t[np.linalg.norm(t @ np.linalg.inv(line.axes).T, axis=1) > 5 + math.sqrt(len(spans))]
+    with np.errstate(divide="ignore"):
+        return bool(len(far) and line.log_characteristic(1j * far).real.max() > math.log(1e-4))

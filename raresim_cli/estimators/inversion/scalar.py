@@ -90,8 +90,6 @@ def _upper_tail(law: Distribution, side: Side, tolerance: float) -> Enclosure:
         below = Side(-side.low, math.inf, side.power, -side.origin)
         rest = expectation(law.linear(_MIRROR), below, tolerance) if side.low > least else ZERO
         return Enclosure(moment, error * abs(moment)) + (rest if side.power == 1 else -rest)
-    if law.lattice is not None and side.power % 1:
-        return _invert(law, side.low, Excess(side.power), side, tolerance)
     return _invert(law, *side.factor(law), side, tolerance)
 
 
@@ -160,11 +158,11 @@ def _invert(law: Distribution, vertex: float, factor: Factor, side: Side | None,
         rescaled = side and Side(side.low / gap, side.high / gap, side.power, side.origin / gap)
         found = _invert(law.linear(np.array([[1 / gap]])), vertex / gap, factor, rescaled, tolerance)
         return found.times_exp(order * math.log(gap))
-    line = Integrand(law, np.array([vertex]), ProductKernel([factor])).whole_saddle()
+    integrand = Integrand(law, np.array([vertex]), ProductKernel([factor]))
     if not factor.span:
-        return _invert_continuous(line, factor, side, tolerance)
+        return _invert_continuous(integrand.whole_saddle(), factor, side, tolerance)
     try:
-        return lattice_rule(line)
+        return lattice_rule(integrand.whole_saddle())
     except NumericalFailure:
         if side is None or not isinstance(factor, LatticeExcess) or factor.count < math.inf:
             raise

@@ -78,13 +78,11 @@ class SobolSampler(IntegralSampler):
 def _tail_weight(line: Line) -> float:
     """The lightest tails that keep the weights small wherever the integrand could still matter."""
     dim = line.law.dim
+    if line.kernel.spans.any():
+        return 0.5 / dim  # a lattice law has no envelope to go by, and may have side peaks
     radii = 2.0 ** np.arange(3, 16)[:, None]
     v = radii[:, :, None] * line.ridges
-    t = v @ line.axes.T
-    log_bound = np.where((np.abs(t) * line.kernel.spans > math.pi).any(axis=2), -np.inf, line.log_bound(t))
-    if line.kernel.spans.any():
-        with np.errstate(divide="ignore"):
-            log_bound = np.minimum(log_bound, line.log_ratio(1j * t).real)
+    log_bound = line.log_bound(v @ line.axes.T)
     # The fewer the dimensions, the smaller the error that a neglected tail must stay below.
     matters = log_bound + np.log(radii) > -9 - 21 / dim
     for tail in _TAIL_WEIGHTS:

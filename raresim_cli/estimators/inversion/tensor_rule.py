@@ -13,6 +13,8 @@ from raresim_cli.model.errors import NumericalFailure
 
 _MOST_WORK = 6e6
 _CHUNK = 8192
+_SLOW_DECAY = 40.0
+"""With a radius beyond this, the error falls like a power of the grid's size and not exponentially."""
 
 
 def tensor_rule(line: Line, tolerance: float) -> Enclosure:
@@ -37,8 +39,9 @@ def tensor_rule(line: Line, tolerance: float) -> Enclosure:
         evaluations += used
         if len(totals) >= 3 and total > 0:
             latest, earlier = abs(totals[-1] - totals[-2]) / total, abs(totals[-2] - totals[-3]) / total
-            # The second term is what the earlier change predicts, in case two grids agree by chance.
-            change = 2 * max(latest, min(earlier, earlier**1.5)) * total
+            # In case two grids agree by chance: what the earlier change predicts, at the rate that the decay allows.
+            predicted = min(earlier, earlier**1.5) if radius < _SLOW_DECAY else earlier
+            change = 2 * max(latest, predicted) * total
             if latest <= earlier / 2 or change <= rounding + beyond:
                 best = line.enclose(total, change + rounding + beyond, evaluations)
                 if best.relative_error <= tolerance or change <= rounding + beyond:

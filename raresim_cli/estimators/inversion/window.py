@@ -41,7 +41,7 @@ class Side:
         span = lattice.span
         first = lattice.offset + span * (math.floor((self.low - lattice.offset) / span) + 1)
         count = math.ceil((self.high - first) / span) if self.high < math.inf else math.inf
-        return first, LatticeExcess(span, int(self.power), first - self.origin if self.power else 0.0, count)
+        return first, LatticeExcess(span, self.power, first - self.origin if self.power else 0.0, count)
 
 
 @dataclass(frozen=True, eq=False)

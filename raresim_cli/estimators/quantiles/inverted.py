@@ -13,7 +13,7 @@ from raresim_cli.theory.saddle import conjugate_twist
 
 def tidy(x: float) -> float:
     """A lattice point without the rounding of offset + k span: 0.3, not 0.30000000000000004."""
-    short = float(f"{x:.15g}")
+    short = float(f"{x:.13g}")
     return short if abs(short - x) <= 3 * EPS * abs(x) else float(x)
 
 

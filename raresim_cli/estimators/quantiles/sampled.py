@@ -39,11 +39,13 @@ def sampled_quantile(
     thresholds = np.unique([tidy(x) for x in thresholds if x < law.support[1]])
     parts = [build(problem.overshoot(x / problem.scale), budget) for x in thresholds]
     samplers = [part for part in parts if isinstance(part, Sampler)]
-    if len(samplers) < max(2, len(parts)) or len({part.evaluations_per_row for part in samplers}) > 1:
+    if len(samplers) < max(2, len(parts)):
         raise NumericalFailure(
             "the quantile lies at the edge of the support, where sampling has nothing to compare; use contour"
         )
     centre = samplers[len(samplers) // 2]
+    for sampler in samplers:
+        sampler.evaluations_per_row = centre.evaluations_per_row
     return _Sampler(
         algorithm=centre.algorithm, warnings=centre.warnings, problem=problem, thresholds=thresholds / problem.scale,
         samplers=samplers, span=law.lattice.span / problem.scale if law.lattice else 0.0, smooth=law.atoms() is None,
@@ -117,7 +119,7 @@ class _Sampler(Sampler):
             mean = self.thresholds[j] + mean_excess - 0.5 * math.expm1(misses[j]) * (x - self.thresholds[j])
             mean_error = mean_excess * excess.relative_error
         else:
-            excess = ratio(summary, "tail_mean", 2 * j + 1, 2 * j)
+            excess = ratio(summary, "tail_mean", 2 * j + 1, 2 * j, hits=self.evaluations_per_row == 1)
             mean, mean_error = x + math.exp(excess.log_value), math.hypot(math.exp(excess.log_error), error)
         sign = 1.0 if self.problem.side == "upper" else -1.0
         return [

@@ -16,6 +16,7 @@ from raresim_cli.model.ties import cut, snap, tie_tolerance
 from raresim_cli.theory.saddle import unit_twist
 
 _TOLERANCE = 1e-11
+_ROUGH = 1e-4
 _TIE = 1e-11
 """On a lattice, a tail probability that matches p within its bound, if that is this tight, counts as equal to p."""
 
@@ -45,8 +46,8 @@ class Search:
     misses: dict[float, float] = field(default_factory=dict)
     """log P(Y > x) - log p at each probe."""
 
-    def tail(self, x: float, power: float = 0.0) -> Enclosure:
-        found = scalar.expectation(self.law, Side(cut(self.law, x, False), math.inf, power, x), _TOLERANCE)
+    def tail(self, x: float, power: float = 0.0, tolerance: float = _TOLERANCE) -> Enclosure:
+        found = scalar.expectation(self.law, Side(cut(self.law, x, False), math.inf, power, x), tolerance)
         self.evaluations += found.evaluations
         if not found.relative_error <= 0.05:
             raise NumericalFailure("the quadrature did not converge near the quantile")
@@ -54,7 +55,9 @@ class Search:
 
     def probe(self, x: float) -> bool:
         """Whether the tail probability at x is clearly on one side of p."""
-        found = self.tail(x)
+        found = self.tail(x, tolerance=_ROUGH)
+        if found.relative_error > max(_TOLERANCE, abs(found.log_value - self.log_p) / 30):
+            found = self.tail(x)
         miss = self.misses[x] = found.log_value - self.log_p
         doubt = 1.1 * found.relative_error + 4 * EPS * abs(self.log_p)
         if abs(miss) <= doubt and not (doubt < _TIE and self._discrete):

@@ -45,14 +45,19 @@ def log_payoffs(problem: SetProblem, sums: Array) -> Array:
     return np.stack([log_hit + log_excess @ power[bounded] for power in powers(problem)], axis=1)
 
 
-def ratio(summary: Summary, quantity: str, column: int, over: int = 0) -> Estimate:
-    """One column's mean over another's, with the delta method's error, which allows for their correlation."""
+def ratio(summary: Summary, quantity: str, column: int, over: int = 0, hits: bool = True) -> Estimate:
+    """One column's mean over another's, with the delta method's error, which allows for their correlation.
+
+    `hits` says that a row is one outcome, and not the mean of a set of points.
+    """
     pair = [column, over]
     means = summary.mean[pair]
     if not (means > 0).all():
         return Estimate(quantity, math.nan, math.nan, "statistical")
     gradient = np.array([1.0, -1.0]) / means
-    variance = max(float(gradient @ summary.covariance[np.ix_(pair, pair)] @ gradient), EPS**2)
+    # The hits may all have shown the same excess. One unlike them may still come once in the effective sample.
+    unseen = 2 * (1 / summary.count + float(summary.covariance[over, over]) / means[1] ** 2)
+    variance = max(float(gradient @ summary.covariance[np.ix_(pair, pair)] @ gradient), EPS**2) + hits * unseen**2
     log_value = float(math.log(means[0] / means[1]) + summary.log_scale[column] - summary.log_scale[over])
     return Estimate(quantity, log_value, log_value + 0.5 * math.log(variance), "statistical")
 
@@ -61,7 +66,9 @@ def tail_mean(threshold: float, excess: Estimate) -> Estimate:
     if math.isnan(excess.log_value):
         return replace(excess, quantity="tail_mean")
     value = threshold + math.exp(excess.log_value)
-    return Estimate.plain("tail_mean", value, math.exp(excess.log_error) + 2 * EPS * abs(value), excess.interval)
+    return Estimate.plain(
+        "tail_mean", value, math.exp(excess.log_error) + 2 * EPS * (abs(value) + abs(threshold)), excess.interval
+    )
 
 
 @dataclass(kw_only=True, eq=False)
@@ -74,9 +81,14 @@ class SumSampler(Sampler):
         names = quantities(self.problem)
         if not isinstance(self.problem, OvershootProblem):
             return [summary.estimate(names[0])]
-        estimates = [summary.estimate(names[0], 0), summary.estimate(names[1], 1), ratio(summary, names[2], 1)]
+        single = self.evaluations_per_row == 1
+        estimates = [
+            summary.estimate(names[0], 0),
+            summary.estimate(names[1], 1),
+            ratio(summary, names[2], 1, hits=single),
+        ]
         if "tail_mean" in names:
-            excess = ratio(summary, "tail_mean", len(summary.mean) - 1)
+            excess = ratio(summary, "tail_mean", len(summary.mean) - 1, hits=single)
             estimates.append(tail_mean(float(self.problem.threshold[0]), excess))
         return estimates
 
