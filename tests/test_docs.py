@@ -28,6 +28,8 @@ def blocks(language):
 @pytest.mark.parametrize("text", blocks("yaml"))
 def test_specs(text, tmp_path):
     (tmp_path / "spec.yaml").write_text(text)
+    for block in blocks("csv"):
+        (tmp_path / block.values[0].splitlines()[0].removeprefix("# ")).write_text(block.values[0])
     rows = raresim_cli.run(tmp_path / "spec.yaml").rows
     assert rows
     assert [row["warnings"] for row in rows if row["method"] == "auto" and row["status"] != "ok"] == []

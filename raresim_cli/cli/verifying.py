@@ -9,6 +9,7 @@ from raresim_cli.cli.console import DONE, FAILED, emit, progress
 from raresim_cli.engine.errors import CannotStart, RunError
 from raresim_cli.experiment.agreement import Comparison
 from raresim_cli.experiment.batch import load_jobs
+from raresim_cli.experiment.cases import unused_truths
 from raresim_cli.experiment.execute import execute, open_executor
 from raresim_cli.experiment.verify import FALSE_ALARM_RATE, Evidence, count_tests, gather, judge, reseeded
 from raresim_cli.report.files import result_paths
@@ -39,7 +40,10 @@ def verify_specs(
                 fault = f"there is no {path}; store it with `raresim run {plan.path} --out {against}`"
                 evidence.append(Evidence(plan.name, "stored result", [Comparison(fault)]))
             with progress(plan.name, quiet) as watch:
-                evidence += gather(execute(plan, executor, watch), earlier)
+                fresh = execute(plan, executor, watch)
+            evidence += gather(fresh, earlier)
+            if unused := unused_truths(plan, fresh.cells):
+                evidence.append(Evidence(plan.name, "known values", [Comparison(text) for text in unused]))
     checks = judge(evidence)
     if junit is not None:
         _write(junit, to_junit(checks), RunError)

@@ -5,8 +5,8 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from raresim_cli.engine.intervals import LN10, Number
 from raresim_cli.engine.task import Streams, Task
+from raresim_cli.report.numbers import brief
 from raresim_cli.report.result import strict
 from raresim_cli.report.rows import Cells, Status
 from raresim_cli.spec.plan import Case, Known, Plan
@@ -36,10 +36,23 @@ def complete(rows: list[Cells], standard: Iterable[str], plan: Plan) -> list[Any
     """The rows with their known values, as strict JSON, all with the same columns in the same order."""
     for row in rows:
         for known in plan.known:
-            if all(_same(row.get(column), value) for column, value in known.where.items()):
+            if _matches(row, known):
                 _add_known(row, known)
     columns = dict.fromkeys([*standard, *swept_columns(plan), *(column for row in rows for column in row)])
     return [{column: strict(row.get(column)) for column in columns} for row in rows]
+
+
+def unused_truths(plan: Plan, rows: Sequence[Cells]) -> list[str]:
+    """A sentence for each true value that no row is held to, as after a slip in its `where`."""
+    return [
+        f"The true value in known.{index} is not used: no row has {brief(known.where)}."
+        for index, known in enumerate(plan.known)
+        if known.has_truth and not any(_matches(row, known) for row in rows)
+    ]
+
+
+def _matches(row: Cells, known: Known) -> bool:
+    return all(_same(row.get(column), value) for column, value in known.where.items())
 
 
 def _same(found: Any, wanted: Any) -> bool:
@@ -49,9 +62,8 @@ def _same(found: Any, wanted: Any) -> bool:
 
 
 def _add_known(row: Cells, known: Known) -> None:
-    if known.log10_truth is not None:
-        row |= Number.from_log(known.log10_truth * LN10).columns("truth") | {"truth_error": known.uncertainty}
-        row["log10_truth"] = known.log10_truth if math.isfinite(known.log10_truth) else None
+    if known.has_truth:
+        row |= {"truth": known.truth, "log10_truth": known.log10_truth, "truth_error": known.uncertainty}
     row |= {f"printed_{column}": value for column, value in known.printed.items()}
     if known.note:
         row["notes"] = [*row["notes"], known.note]

@@ -11,6 +11,10 @@ from raresim_cli.spec.methods import entries, name_and_label
 from raresim_cli.spec.scalars import canonical
 from raresim_cli.spec.yaml_reader import read_yaml
 
+_APART_FROM_THE_QUESTION = (
+    "name", "description", "methods", "baseline", "samples", "precision", "confidence", "max_seconds", "seed", "known",
+)  # fmt: skip
+
 
 @dataclass(frozen=True)
 class Overrides:
@@ -75,11 +79,13 @@ def _index(items: list[Any], part: str | int, parent: str) -> int:
 
 
 def apply_overrides(tree: dict[str, Any], overrides: Overrides, document: Document) -> dict[str, Any]:
+    original = tree
     for assignment in overrides.assignments:
         dotted, equals, text = assignment.partition("=")
         if not equals:
             raise SpecError(f"--set {shown(assignment)}: Write dotted.key=VALUE, such as distribution.rate=2.")
         tree = _override(tree, dotted, text, f"--set {dotted}", document)
+    tree = _without_stale_values(tree, original, document)
     for name in ("samples", "precision", "seed"):
         if (value := getattr(overrides, name)) is not None:
             tree = _override(tree, name, value, f"--{name}", document)
@@ -108,6 +114,24 @@ def _without_sweeps(tree: dict[str, Any], key: Key) -> dict[str, Any]:
     return tree | {
         "sweep": {name: axis for name, axis in tree["sweep"].items() if split_key(canonical(name))[: len(key)] != key}
     }
+
+
+def _without_stale_values(tree: dict[str, Any], original: dict[str, Any], document: Document) -> dict[str, Any]:
+    """Known values answer the spec's own question, and outlive a change to it only if their `where` fixes the key."""
+    known = tree.get("known")
+    if known is not original.get("known") or not isinstance(known, list):
+        return tree
+    keys = [split_key(str(key[1])) if key[0] == "sweep" and len(key) > 1 else key for key in document.flags]
+    changed = {join_key(key) for key in keys if key[0] not in _APART_FROM_THE_QUESTION}
+
+    def holds(entry: Any) -> bool:
+        where = entry.get("where", {}) if isinstance(entry, dict) else None
+        return not isinstance(where, dict) or changed <= set(where)
+
+    kept = [entry for entry in known if holds(entry)]
+    if len(kept) < len(known):
+        document.notes.append(f"Known values are left out, since --set changes {', '.join(sorted(changed))}.")
+    return tree | {"known": kept or None}
 
 
 def _select_methods(tree: dict[str, Any], names: tuple[str, ...], document: Document) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The `known` values of a spec: true values and a paper's printed ones."""
 
 import math
+import sys
 from decimal import Decimal
 from typing import Annotated, Any
 
@@ -26,15 +27,19 @@ def _figures(node: Any) -> dict[str, float | str]:
     return figures
 
 
-def _log10(value: Any) -> float:
+def _truth(value: Any) -> Decimal:
     """From a number, or from text that may lie beyond the range of a double."""
     try:
         number = Decimal(value if isinstance(value, str) and is_numeral(value) else repr(as_finite(value)))
     except ArithmeticError:
         number = Decimal("inf")
-    if number < 0 or number.is_infinite():
-        raise Fault("A true value is kept as its logarithm, so it must be finite and not negative. Use `printed`.")
-    return float(number.log10())
+    if number.is_infinite() or (number < 0 and _double(number) is None):
+        raise Fault("A true value must be finite, and if it is negative, within the range of a double.")
+    return number
+
+
+def _double(number: Decimal) -> float | None:
+    return float(number) if number == 0 or sys.float_info.min <= abs(float(number)) < math.inf else None
 
 
 class KnownValue(Model):
@@ -43,7 +48,7 @@ class KnownValue(Model):
     where: Annotated[dict[str, Any], simple(_columns), WithJsonSchema({"type": "object"})] = about(
         "Result columns and the values that pick the rows. All rows by default.", {}
     )
-    truth: Annotated[float, simple(_log10), WithJsonSchema(NUMBER)] | None = about("The true value.", None)
+    truth: Annotated[Decimal, simple(_truth), WithJsonSchema(NUMBER)] | None = about("The true value.", None)
     log10_truth: Number | None = about("Its decimal logarithm, in place of truth.", None)
     uncertainty: Number = about("The relative error of the true value.", 0.0)
     printed: Annotated[
@@ -56,9 +61,13 @@ def read_known(node: Any, scope: Scope) -> Known:
     known = KnownValue.read(node, scope)
     if known.truth is not None and known.log10_truth is not None:
         raise Fault("Give either truth or log10_truth, not both.", "log10_truth")
-    log10_truth = known.log10_truth if known.truth is None else known.truth
-    if log10_truth is None and not known.printed and not known.note:
+    truth, log10_truth = None, known.log10_truth
+    if known.truth is not None:
+        truth, log10_truth = _double(known.truth), float(known.truth.log10()) if known.truth > 0 else None
+    elif log10_truth is not None and math.log10(sys.float_info.min) < log10_truth < math.log10(sys.float_info.max):
+        truth = 10**log10_truth
+    if truth is None and log10_truth is None and not known.printed and not known.note:
         raise Fault("This entry gives no value. Add truth, log10_truth or printed.")
     if known.uncertainty < 0:
         raise Fault("A relative error cannot be negative. Give 0 or more.", "uncertainty")
-    return Known(known.where, log10_truth, known.uncertainty, known.printed, known.note)
+    return Known(known.where, truth, log10_truth, known.uncertainty, known.printed, known.note)

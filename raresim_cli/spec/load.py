@@ -39,6 +39,7 @@ def _plan(tree: dict[str, Any], invoked: str | None, default_seed: int | None, d
     data = DataFiles(document.notes)
     scope = Scope(data)
     tree = settle_paths(tree, document)
+    _refuse_misplaced(tree)
     spec = Spec.read(tree, scope)
     command = _command(spec, invoked)
     if command != (spec.command or command):
@@ -67,6 +68,17 @@ def _plan(tree: dict[str, Any], invoked: str | None, default_seed: int | None, d
         data_files=tuple(data.records.values()),
         notes=tuple(dict.fromkeys(document.notes)),
     )
+
+
+def _refuse_misplaced(tree: dict[str, Any]) -> None:
+    """Names the full key where only its last part is given, as in `--set rate=2`."""
+    swept = tree["sweep"] if isinstance(tree.get("sweep"), dict) else {}
+    for key in [(name,) for name in tree] + [("sweep", name) for name in swept]:
+        if key[-1] in Spec.model_fields:
+            continue
+        for parent in ("distribution", "event", "boundary"):
+            if isinstance(tree.get(parent), dict) and key[-1] in tree[parent]:
+                raise Fault(f"Unknown key. Did you mean '{parent}.{key[-1]}'?", *key)
 
 
 def _command(spec: Spec, invoked: str | None) -> str:

@@ -62,7 +62,7 @@ def method_model(method: type[Method]) -> type[MethodModel]:
         kind = get_args(hint)[0] if optional else hint
         annotation = _OPTION_TYPES[get_origin(kind) or kind]
         default = ... if option.default is dataclasses.MISSING else option.default
-        description = option.metadata.get("description", f"An option of {method.name}.")
+        description = option.metadata.get("description", f"It is an option of {method.name}.")
         fields[option.name] = (annotation | None if optional else annotation, about(description, default))
     return create_model(method.__name__, __base__=MethodModel, **fields)  # type: ignore[call-overload]
 
@@ -75,6 +75,8 @@ def entries(node: Any) -> list[Any]:
 
 
 def name_and_label(entry: Any) -> tuple[str, str]:
+    if isinstance(entry, str) and "," in entry:
+        raise Fault(f"{shown(entry)} is taken as one name. Write a list as [oet, naive], or repeat --method.")
     if not isinstance(entry, dict):
         name = choose(entry, METHOD_NAMES, "method")
         return name, name

@@ -29,12 +29,19 @@ class Known:
     """Reference values for the rows whose columns equal `where`."""
 
     where: dict[str, Any]
+    truth: float | None = None
+    """None beyond the range of a double."""
     log10_truth: float | None = None
+    """None for a value that is not positive."""
     uncertainty: float = 0.0
     """The relative error of the true value."""
     printed: dict[str, float | str] = field(default_factory=dict)
     """A paper's figures, by result column."""
     note: str = ""
+
+    @property
+    def has_truth(self) -> bool:
+        return self.truth is not None or self.log10_truth is not None
 
 
 @dataclass(frozen=True)

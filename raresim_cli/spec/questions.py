@@ -25,7 +25,7 @@ def ask(kind: str, spec: Spec, law: Distribution, n: int | float | None, scope: 
     if kind == "boundary":
         return [(_boundary(spec, law, n, scope), {})]
     if n == math.inf:
-        raise Fault("n: inf is ruin at any time, which only the `boundary` command answers. Give a whole number.", "n")
+        raise Fault("inf is ruin at any time, which only the `boundary` command answers. Give a whole number.", "n")
     steps = int(n or NOMINAL_N)
     scope.n, scope.used_n = steps, False
     if kind == "quantile":

@@ -10,6 +10,7 @@ from raresim_cli.spec.errors import Fault, shown, suggestion
 
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _NUMBER = re.compile(rf"[-+]?(?:({_DIGITS})|(?:{_DIGITS}\.?[0-9_]*|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?)")
+_FRACTION = re.compile(r"([-+]?[0-9]{1,20}) */ *([0-9]{1,20})")
 _INFINITY = re.compile(r"[-+]?\.?inf(?:inity)?", re.IGNORECASE)
 _SEPARATED = re.compile(r"[-+]?[0-9][0-9.]*(?:[,'\s][0-9][0-9.]*)+(?:[eE][-+]?[0-9]+)?")
 COMMA_REMEDY = "Write decimals with a point (1.5), numbers without separators (1000 or 1_000), and lists as [1, 5]."
@@ -40,6 +41,8 @@ def as_number(value: Any) -> int | float:
             return number
         if _NUMBER.fullmatch(text):
             raise Fault(f"{shown(value)} is outside the range of a double, 1e-308 to 1e308. Rescale the problem.")
+        if (parts := _FRACTION.fullmatch(text)) and int(parts[2]):
+            return int(parts[1]) / int(parts[2])
         refuse_separators(text)
     elif isinstance(value, int | float) and not isinstance(value, bool) and value == value:
         return value

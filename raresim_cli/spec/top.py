@@ -81,7 +81,9 @@ def file_name(value: Any) -> str:
     """A name that stays in the output folder, on any system."""
     name = as_text(value).strip()
     unsafe = not name.strip(".") or re.search(r'[/\\:*?"<>|]', name) or not is_one_line(name)
-    if unsafe or _DEVICES.fullmatch(name) or len(name.encode()) > limits.NAME_BYTES:
+    if _DEVICES.fullmatch(name):
+        raise Fault(f"{shown(name)} cannot name the result files, since Windows keeps it for a device. Choose another.")
+    if unsafe or len(name.encode()) > limits.NAME_BYTES:
         raise Fault(
             f"{shown(name)} cannot name the result files. Use at most {limits.NAME_BYTES} characters, none of them "
             '/ \\ : * ? " < > |. To choose the folder, use --out.'

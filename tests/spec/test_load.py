@@ -4,8 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
 from raresim_cli.spec.errors import SpecError
+from raresim_cli.spec.laws.base import _OTHER_NAMES
 from raresim_cli.spec.load import Overrides, load_plan
 
 NORMAL, EXPONENTIAL = {"type": "normal"}, {"type": "exponential", "rate": 1}
@@ -239,3 +241,26 @@ def test_a_stored_spec_finds_its_data_again(tmp_path, monkeypatch):
     again = load_plan(tmp_path / "project/out/s.json", None)
     assert again.cases[0].problem.law.mean[0] == pytest.approx(3)
     assert (again.name, again.cases[0].seed) == ("s", first.cases[0].seed)
+
+
+@pytest.mark.parametrize(
+    ("assignment", "kept"),
+    [("seed=2", [1, 2]), ("n=[10, 20]", [1]), ("distribution.rate=2", []), ("sweep.statistic=[sum, mean]", [])],
+)
+def test_known_values_do_not_outlive_their_question(assignment, kept):
+    loaded = plan(known=[{"where": {"n": 10}, "truth": 1}, {"truth": 2}], overrides={"assignments": [assignment]})
+    assert [known.truth for known in loaded.known] == kept
+    assert len(loaded.notes) == (len(kept) < 2)
+
+
+def test_a_fraction_is_a_number():
+    law = problem(distribution={"type": "discrete", "values": ["-1/2", 4], "probabilities": ["2/3", "1 / 3"]}).law
+    assert law.mean[0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("name", "example"), _OTHER_NAMES.items())
+def test_the_law_offered_for_another_name_is_valid(name, example):
+    with pytest.raises(SpecError) as error:
+        plan(distribution=name)
+    assert example in str(error.value)
+    assert problem(distribution=yaml.safe_load(example), methods="naive").law.dim == 1

@@ -16,10 +16,21 @@ from raresim_cli.spec.fields import (
     reader,
     ref,
 )
-from raresim_cli.spec.scalars import choose, is_numeral
+from raresim_cli.spec.scalars import canonical, choose, is_numeral
 
 _MODULES = ("basic", "composite", "sums")
 _TYPES: dict[str, type["LawModel"]] = {}
+_OTHER_NAMES = {
+    "gaussian": "{type: normal, mean: 0, sd: 1}",
+    "lognormal": "{type: scipy, name: lognorm, s: 1}",
+    "weibull": "{type: scipy, name: weibull_min, c: 2}",
+    "pareto": "{type: scipy, name: pareto, b: 3}",
+    "studentt": "{type: scipy, name: t, df: 5}",
+    "beta": "{type: scipy, name: beta, a: 2, b: 5}",
+    "geometric": "{type: negative_binomial, r: 1, p: 0.5}",
+    "erlang": "{type: gamma, shape: 2, rate: 1}",
+}
+"""Laws that people ask for by name. The nearest spelling would be another law: `normal` for `lognormal`."""
 
 
 def constructor(path: str) -> Any:
@@ -58,6 +69,8 @@ def law_model(node: Any) -> tuple[type[LawModel], dict[str, Any]]:
         raise Fault(f"Expected a law, but found {shown(node)}. Write one such as {{type: exponential, rate: 1}}.")
     if "type" not in node:
         raise Fault(f"This key is missing. Add it. {suggestion('', law_types())}", "type")
+    if example := _OTHER_NAMES.get(canonical(str(node["type"])).replace("_", "")):
+        raise Fault(f"Unknown distribution type {shown(node['type'])}. Write this law like {example}.", "type")
     with Under("type"):
         types = law_types(str(node["type"]))
         model = types[choose(node["type"], types, "distribution type", "Other laws come with type: scipy.")]
