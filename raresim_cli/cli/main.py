@@ -138,12 +138,9 @@ def plot(
 def init(command: Annotated[str, typer.Argument(metavar="COMMAND", help=f"One of {', '.join(_ESTIMATING)}.")]) -> None:
     """Print a commented starter spec."""
     with _exit_status():
-        from raresim_cli.spec.errors import SpecError, suggestion
         from raresim_cli.spec.starters import starter
 
-        if command.lower() not in _ESTIMATING:
-            raise SpecError(f"There is no starter spec for '{command}'. {suggestion(command, _ESTIMATING)}")
-        emit(starter(command.lower()))
+        emit(starter(command))
 
 
 @app.command()

@@ -20,7 +20,7 @@ class PlotFormat(StrEnum):
     pdf = "pdf"
 
 
-Specs = Annotated[list[Path], Argument(metavar="SPEC...", help="Specs, or folders of them.", show_default=False)]
+Specs = Annotated[list[Path], Argument(metavar="SPEC", help="Specs, or folders of them.", show_default=False)]
 Spec = Annotated[Path, Argument(metavar="SPEC", help="A YAML spec; `raresim init` prints one.", show_default=False)]
 Workers = Annotated[
     int | None, Option(min=1, max=1024, metavar="N", help="Threads. Default: the usable cores.", show_default=False)

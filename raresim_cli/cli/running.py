@@ -1,7 +1,7 @@
 """The estimating commands and `run`."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,11 +11,12 @@ from raresim_cli.cli.plotting import check_plotting, plot_beside
 from raresim_cli.engine.errors import RunError
 from raresim_cli.engine.executors import Executor
 from raresim_cli.experiment.batch import load_job, load_jobs
+from raresim_cli.experiment.cases import unused_truths
 from raresim_cli.experiment.execute import open_executor
 from raresim_cli.experiment.output import Job, Unsaved, check_output, drop_journal, run_to_files
 from raresim_cli.report.files import result_paths, to_csv
 from raresim_cli.report.layout import TextColumn, tables
-from raresim_cli.report.result import Result
+from raresim_cli.report.result import Result, stored_command
 from raresim_cli.report.table import estimates_text, footnotes
 from raresim_cli.report.verdicts import verdicts_text
 from raresim_cli.spec.load import Overrides
@@ -28,7 +29,7 @@ def run_single(spec: Path, command: str, options: RunOptions) -> int:
     job = load_job(spec, command, _overrides(options))
     check_output(job.plan, options.out)
     with open_executor(options.workers, options.scheduler) as executor:
-        result = _run(job, executor, options)
+        result = _run(job, executor, options, lambda result: _print(result, options))
     return max(_status(result, options), plot_beside(result, options))
 
 
@@ -38,11 +39,15 @@ def run_batch(sources: Sequence[Path], options: RunOptions) -> int:
     for job in jobs:
         check_output(job.plan, options.out)
     lines, statuses, written = [], [], []
+    held: list[Result] = []
+    as_one = options.format in (Format.csv, Format.json) and (len(sources) > 1 or sources[0].is_dir())
+    show = held.append if as_one else lambda result: _print(result, options)
     with open_executor(options.workers, options.scheduler) as executor:
         for job in jobs:
             began = time.perf_counter()
             try:
-                result = _run(replace(job, keeps_journal=job is not jobs[-1]), executor, options, f"{job.plan.name}: ")
+                kept = replace(job, keeps_journal=job is not jobs[-1])
+                result = _run(kept, executor, options, show, f"{job.plan.name}: ")
                 written.append(job)
                 counts = [str(result.count(status)) for status in ("ok", "warning", "failed")]
                 statuses.append(max(_status(result, options), plot_beside(result, options)))
@@ -53,9 +58,17 @@ def run_batch(sources: Sequence[Path], options: RunOptions) -> int:
             lines.append([job.plan.name, *counts, f"{time.perf_counter() - began:.2f}"])
     for job in written:
         drop_journal(job, options.out)
+    if as_one:
+        emit(_as_one_document(held, options))
     if not options.quiet or FAILED in statuses:
         _summarise(lines, statuses.count(DONE), options.out)
     return max(statuses)
+
+
+def _as_one_document(results: list[Result], options: RunOptions) -> str:
+    if options.format == Format.csv:
+        return to_csv([{"name": result.name} | row for result in results for row in result.cells])
+    return "[\n" + ",\n".join(result.to_json().rstrip() for result in results) + "\n]\n"
 
 
 def _summarise(lines: list[list[str]], succeeded: int, out: Path) -> None:
@@ -79,37 +92,47 @@ def _status(result: Result, options: RunOptions) -> int:
     return FAILED if result.count("failed") or (options.strict and result.count("warning")) else DONE
 
 
-def _run(job: Job, executor: Executor, options: RunOptions, prefix: str = "") -> Result:
+def _run(job: Job, executor: Executor, options: RunOptions, show: Callable[[Result], None], prefix: str = "") -> Result:
     def note(text: str) -> None:
         if not options.quiet:
             tell(text, "note: ")
 
     for text in job.plan.notes:
         note(text)
+    paths = result_paths(options.out, job.plan.name)
+    if (earlier := stored_command(paths[1])) not in (None, job.plan.command):
+        tell(f"This replaces the `{earlier}` result in {paths[1]}. Another --out keeps the two apart.", "warning: ")
     try:
         with progress(job.plan.name, options.quiet) as watch:
             result = run_to_files(job, options.out, executor, options.fresh, watch, note)
     except Unsaved as error:
-        _show(error.result, options, prefix)
+        show(error.result)
+        _warn(error.result, prefix)
         raise
-    _show(result, options, prefix)
+    show(result)
+    _warn(result, prefix)
+    if not (options.assignments or options.method) and (unused := unused_truths(job.plan, result.cells)):
+        note(unused[0] + (f" Nor are {len(unused) - 1} more." if unused[1:] else ""))
     notes = list(dict.fromkeys(text for row in result.rows for text in row["notes"]))
     for text in notes[:_MOST_NOTES]:
         note(text)
     if len(notes) > _MOST_NOTES:
         note(f"The notes column holds {len(notes) - _MOST_NOTES} more.")
     if not options.quiet:
-        tell("Wrote {} and {}.".format(*result_paths(options.out, result.name)))
+        tell("Wrote {} and {}.".format(*paths))
     return result
 
 
-def _show(result: Result, options: RunOptions, prefix: str) -> None:
+def _print(result: Result, options: RunOptions) -> None:
     chosen = options.format or (None if options.quiet else Format.table)
     if chosen == Format.table:
         text = (verdicts_text if result.command == "check-efficiency" else estimates_text)(result, width())
         emit(text + "\n")
     elif chosen is not None:
-        emit(to_csv(result) if chosen == Format.csv else result.to_json())
+        emit(to_csv(result.cells) if chosen == Format.csv else result.to_json())
+
+
+def _warn(result: Result, prefix: str) -> None:
     numbers = footnotes(result)
     concerned: dict[str, dict[str, None]] = {message: {} for message in numbers}
     failures = {message for row in result.rows if row["status"] == "failed" for message in row["warnings"]}

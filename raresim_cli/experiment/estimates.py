@@ -1,6 +1,7 @@
 """The rows of the estimating commands, with the methods of each case compared."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,8 @@ from raresim_cli.experiment.cases import case_tasks, complete, status_of
 from raresim_cli.model.problems import DensityProblem
 from raresim_cli.report.rows import Cells, Row
 from raresim_cli.spec.plan import Case, Plan
+
+_ADVICE_OF_AUTO = re.compile(r"(?<=use )method auto, or |, (?:or|and) use (?:method )?auto")
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,10 @@ def estimate_rows(plan: Plan, outcomes: Sequence[Outcome]) -> list[Row]:
         for label, method in case.methods:
             outcome = next(remaining)
             for finding in outcome.findings or [_failure(plan, outcome)]:
-                entries.append(_Entry(_row(case, label, outcome, finding), finding, method.name == "naive"))
+                row = _row(case, label, outcome, finding)
+                if method.name == "auto":
+                    row["warnings"] = [_ADVICE_OF_AUTO.sub("", warning) for warning in row["warnings"]]
+                entries.append(_Entry(row, finding, method.name == "naive"))
         sampled = [entry for entry in entries if entry.row.get("interval") == "statistical"]
         baseline = plan.baseline or (sampled[0].row["method"] if sampled else None)
         for entry in sampled:
@@ -94,6 +100,8 @@ def _compare_with_naive(entry: _Entry, peers: list[_Entry], case: Case) -> None:
 
 
 def _compare_with_baseline(entry: _Entry, baselines: list[_Entry]) -> None:
+    if not baselines:
+        entry.row["notes"].append("The baseline drew no samples, so there are no ratios to it.")
     if not baselines or entry.finding.log_variance is None or baselines[0].finding.log_variance is None:
         return
     row, baseline = entry.row, baselines[0]

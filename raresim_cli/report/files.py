@@ -6,6 +6,7 @@ import io
 import json
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from raresim_cli.report.numbers import column_text
@@ -16,17 +17,17 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(inf|(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)")
 
 
-def to_csv(result: Result) -> str:
+def to_csv(rows: Sequence[Cells]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    columns = list(result.rows[0]) if result.rows else []
+    columns = dict.fromkeys(column for row in rows for column in row)
     writer.writerow(map(_inert, columns))
-    writer.writerows([_cell(row, column) for column in columns] for row in result.cells)
+    writer.writerows([_cell(row, column) for column in columns] for row in rows)
     return text.getvalue()
 
 
 def _cell(row: Cells, column: str) -> str:
-    value = row[column]
+    value = row.get(column)
     if value is None:
         return column_text(row, column, 15)
     if column in ("warnings", "notes"):
@@ -51,7 +52,7 @@ def write_result(result: Result, folder: Path) -> None:
     paths = result_paths(folder, result.name)
     drafts = [path.with_name(f".{path.name}.part") for path in paths]
     try:
-        for draft, text in zip(drafts, (to_csv(result), result.to_json()), strict=True):
+        for draft, text in zip(drafts, (to_csv(result.cells), result.to_json()), strict=True):
             draft.unlink(missing_ok=True)
             with draft.open("xb") as file:
                 file.write(text.encode(errors="backslashreplace"))

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, cast
@@ -55,6 +56,16 @@ def strict(value: Any) -> Any:
     if isinstance(value, dict):
         return {str(key): strict(item) for key, item in value.items()}
     return value
+
+
+def stored_command(path: Path) -> str | None:
+    """Which command wrote this file, from its first lines alone; None if it is no result."""
+    try:
+        with path.open("rb") as file:
+            found = re.search(rb'"format_version".*?"command": "([a-z-]+)"', file.read(4096), re.DOTALL)
+    except OSError:
+        return None
+    return found[1].decode() if found else None
 
 
 def read_result(path: Path) -> Result:

@@ -11,6 +11,8 @@ from raresim_cli.report.rows import Cells, Row
 _MOST_ROWS = 1000
 _MOST_DIGITS = 12
 _LONGEST_DETAIL = 40
+_RESULT_WIDTH = 50
+"""What a method, its estimate and its error take."""
 _TITLES = {"cov": "CoV", "vr_vs_naive": "VR naive", "vr_vs_baseline": "VR base", "speedup_vs_baseline": "speed-up"}
 
 
@@ -25,16 +27,31 @@ def estimates_text(result: Result, width: int) -> str:
     fixed = {name: rows[0][name] for name in ("n", *result.swept, "seed") if _is_constant(rows, name)}
     varied = [name for name in ("n", *result.swept, "seed") if name not in fixed]
     parts = [_heading(result, fixed, width)]
-    quantities = dict.fromkeys(row["quantity"] for row in rows)
-    for quantity in quantities:
+    if legend := _legend(rows, varied, width):
+        parts += legend
+        rows, varied = _numbered(rows, varied), ["case"]
+    for place, quantity in enumerate(dict.fromkeys(row["quantity"] for row in rows)):
         chosen = [row for row in rows if row["quantity"] == quantity]
-        parts += _section(result, chosen, varied, numbers, width, first=len(parts) == 1)
+        parts += _section(result, chosen, varied, numbers, width, first=place == 0)
     details = {name: _only_value(rows, name) for name in _details(result)}
     if lines := [f"{_title(name)}: {value}" for name, value in details.items() if value]:
         parts.append("\n".join(paragraph(line, width, rest="  ") for line in lines))
     if len(result.rows) > len(rows):
         parts.append(f"These are the first {len(rows):,} of {len(result.rows):,} rows. The files hold them all.")
     return "\n\n".join(parts) + "\n"
+
+
+def _numbered(rows: list[Cells], varied: list[str]) -> list[Cells]:
+    cases: dict[str, int] = {}
+    return [row | {"case": cases.setdefault(repr([row[name] for name in varied]), len(cases) + 1)} for row in rows]
+
+
+def _legend(rows: list[Cells], varied: list[str], width: int) -> list[str]:
+    """Swept values that would crowd out the results are listed once, and the tables then go by case number."""
+    cases = {row["case"]: row for row in _numbered(rows, varied)}.values()
+    number, *keys = (TextColumn(name, list(map(_reader(name), cases))) for name in ("case", *varied))
+    crowded = sum(key.width + 2 for key in keys) > max(width - _RESULT_WIDTH, width // 3)
+    return tables([number], [keys], width) if crowded else []
 
 
 def _section(
@@ -65,7 +82,11 @@ def _section(
     shared = [other for other in others if _is_shared(other, cases)]
     groups.append([other for other in others if other not in shared])
     firsts = [index for index, case in enumerate(cases) if index == 0 or case != cases[index - 1]]
-    by_case = tables([key.at(firsts) for key in keys], [[other.at(firsts) for other in shared]], width)
+    if keys:
+        by_case = tables([key.at(firsts) for key in keys], [[other.at(firsts) for other in shared]], width)
+    else:
+        facts = ", ".join(f"{other.title}: {other.cells[0]}" for other in shared if other.cells[0])
+        by_case = [paragraph(facts, width, rest="  ")] if facts else []
     return tables([*keys, column("method", _method, left=True)], groups, width) + by_case
 
 

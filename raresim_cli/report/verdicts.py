@@ -2,6 +2,7 @@
 
 import math
 from itertools import groupby
+from typing import Any
 
 from raresim_cli.report.layout import paragraph
 from raresim_cli.report.numbers import brief
@@ -11,7 +12,7 @@ from raresim_cli.report.rows import Cells
 _MOST_POINTS = 6
 _LEGEND = (
     "A method is efficient if the samples that it needs do not grow exponentially with n. Moment order nu = 2 "
-    "judges the estimate; nu = 4 judges its error bar."
+    "judges the estimate; nu = 4 judges its error bar. A twist tilts the steps' law so that the rare event is common."
 )
 
 
@@ -76,12 +77,19 @@ def _method(method: str, rows: list[Cells], width: int) -> list[str]:
     return lines + [paragraph(text, width, "  Use instead: ", "    ") for text in advice if text]
 
 
+def _culprit(witness: Any) -> str:
+    if not isinstance(witness, dict):
+        return f"outcomes with S_n / n near {brief(witness)}"
+    corners = " to ".join(f"{value:.4g} at t = {time:.4g}" for time, value in witness["path"][1:])
+    return f"paths on which S_k / n runs straight from 0 to {corners}"
+
+
 def _facts(row: Cells) -> list[str]:
     facts = []
     if isinstance(growth := row["sample_growth"], float) and growth > 0 and row["n"] != "inf":
         facts.append(f"Cost: ten times the samples for every {math.log(10) / growth:.3g} added to n.")
     if row["witness"] is not None and row["verdict"] != "efficient":
-        facts.append(f"To blame: {brief(row['witness'])}")
+        facts.append(f"To blame: {_culprit(row['witness'])}.")
     if row["sadowsky"] != "not applicable":
         facts.append(f"Sadowsky's sufficient condition {row['sadowsky']}.")
     if row["measured_growth"] is not None:

@@ -1,4 +1,5 @@
 import contextlib
+import csv
 import json
 import os
 import subprocess
@@ -88,6 +89,12 @@ def test_a_failed_row_leaves_the_others(tmp_path, failing_at_50):
         (["tail", "t.yaml", "--out", "t.yaml"], "not a folder"),
         (["tail", "t.yaml", "--out", "t.yaml/below"], "Cannot write"),
         (["run", "t.yaml", "--out", "t.yaml/below"], "Cannot write"),
+        (["tail", "t.yaml", "--set", "rate=2"], "Did you mean 'distribution.rate'?"),
+        (["tail", "t.yaml", "--set", "sweep.at_least=[2, 3]"], "Did you mean 'event.at_least'?"),
+        (["tail", "t.yaml", "--set", "distribution=Log-Normal"], "{type: scipy, name: lognorm"),
+        (["tail", "t.yaml", "--set", "name=CON"], "Windows"),
+        (["tail", "t.yaml", "--set", "distribution.rate=1/0"], "Expected a number"),
+        (["tail", "t.yaml", "--method", "oet,naive"], "repeat --method"),
         (["init", "tial"], "'tail'"),
     ],
 )
@@ -145,3 +152,21 @@ def test_long_work_shows_progress_on_a_terminal(tmp_path):
         os.close(screen)
         os.close(terminal)
     assert b"[red]t" in seen
+
+
+def test_replacing_the_result_of_another_command_is_told(tmp_path):
+    write_spec(tmp_path / "t.yaml")
+    assert [raresim("tail", "t.yaml", "--quiet").stderr for _ in range(2)] == ["", ""]
+    done = raresim("check-efficiency", "t.yaml", "--quiet", "--strict")
+    assert (done.exit_code, "replaces the `tail` result in results/t.json" in done.stderr) == (0, True)
+
+
+def test_a_batch_prints_one_document(tmp_path):
+    write_spec(tmp_path / "specs/a.yaml")
+    write_spec(tmp_path / "specs/b.yaml", command="density", event=None, at=[1, 2], methods=None)
+    assert json.loads(raresim("run", "specs", "--format", "json").stdout) == [
+        stored(tmp_path / "results" / name) for name in ("a.json", "b.json")
+    ]
+    rows = csv.DictReader(raresim("run", "specs/a.yaml", "specs/b.yaml", "--format", "csv").stdout.splitlines())
+    assert [(row["name"], row["at"]) for row in rows] == [("a", ""), ("b", "1.0"), ("b", "2.0")]
+    assert json.loads(raresim("run", "specs/a.yaml", "--format", "json").stdout)["name"] == "a"

@@ -34,11 +34,15 @@ def test_other_rows_leave_a_rows_digits_alone():
     assert among[4]["estimate"] == alone["estimate"] != among[5]["estimate"]
 
 
+def variance(row):
+    return (row["cov"] * row["estimate"]) ** 2
+
+
 def test_ratios_follow_from_the_variances():
     auto, oet, naive = run(spec_with(n=5, methods=["auto", "oet", "naive"], baseline="naive")).rows
     p = oet["estimate"]
     assert oet["vr_vs_naive"] == pytest.approx(p * (1 - p) / (oet["cov"] * p) ** 2)
-    assert oet["vr_vs_baseline"] == pytest.approx((naive["std_error"] / oet["std_error"]) ** 2)
+    assert oet["vr_vs_baseline"] == pytest.approx(variance(naive) / variance(oet))
     assert oet["speedup_vs_baseline"] == pytest.approx(oet["vr_vs_baseline"] * naive["seconds"] / oet["seconds"])
     assert oet["samples_for_10pct"] == math.ceil(100 * oet["cov"] ** 2)
     assert naive["vr_vs_naive"] == pytest.approx(1, rel=1e-3)
@@ -50,9 +54,9 @@ def test_the_naive_variance_comes_from_theory_or_else_from_the_naive_row(monkeyp
     monkeypatch.setattr("raresim_cli.estimators.sum_method.log_naive_variances", lambda _: {"overshoot": 0.0})
     rows = {(row["method"], row["quantity"]): row for row in run(spec).rows}
     oet, naive = rows["oet", "conditional_overshoot"], rows["naive", "conditional_overshoot"]
-    assert oet["vr_vs_naive"] == pytest.approx((naive["std_error"] / oet["std_error"]) ** 2)
+    assert oet["vr_vs_naive"] == pytest.approx(variance(naive) / variance(oet))
     oet = rows["oet", "overshoot"]
-    assert oet["vr_vs_naive"] == pytest.approx(1 / (oet["samples"] * oet["std_error"] ** 2))
+    assert oet["vr_vs_naive"] == pytest.approx(1 / variance(oet))
 
 
 def test_below_a_doubles_range_only_logarithms_are_given():
@@ -112,3 +116,18 @@ def test_a_polynomial_prefactor_is_not_taken_for_growth(power):
     growth, low, high = fit_growth(points, 1, 0.95)
     assert growth == pytest.approx(0.02, abs=2e-4)
     assert 0.019 < low < 0.02 < high < 0.021
+
+
+def test_auto_is_not_advised_to_use_auto():
+    event = {"where": "x1 * x2 * x3 >= 1"}
+    law = {"type": "independent", "components": [NORMAL] * 3}
+    methods = [{"name": "auto", "label": "best"}, "naive"]
+    best, naive = run(spec_with(distribution=law, event=event, methods=methods, samples=30, precision=0.01)).rows
+    assert [warning.rpartition("; ")[2] for warning in best["warnings"]][-2:] == ["use more samples", "raise samples"]
+    assert "auto" not in " ".join(best["warnings"])
+    assert "use method auto" in naive["warnings"][0]
+
+
+def test_a_baseline_that_does_not_sample_is_pointed_out():
+    _, row = run(spec_with(methods=["auto", "oet"], baseline="auto")).rows
+    assert (row["vr_vs_baseline"], "baseline drew no samples" in row["notes"][-1]) == (None, True)

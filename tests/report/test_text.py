@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 
 import pytest
 
@@ -14,7 +15,7 @@ NORMAL = {"type": "normal"}
 
 
 def csv_rows(result):
-    return list(csv.DictReader(io.StringIO(to_csv(result))))
+    return list(csv.DictReader(io.StringIO(to_csv(result.cells))))
 
 
 @pytest.mark.parametrize(
@@ -74,3 +75,15 @@ def test_verdicts_explain_themselves():
     assert max(map(len, text.splitlines())) <= 80
     for words in ("The rate is 0.5", "2-EFFICIENT BUT NOT 4-EFFICIENT", "To blame: -3.5", "Use instead: mixture"):
         assert words in " ".join(text.split())
+
+
+def test_wide_swept_values_are_listed_once():
+    laws = [NORMAL, {"type": "gamma", "shape": 2, "rate": 3}]
+    text = estimates_text(run(spec_with(sweep={"distribution": laws, "statistic": ["sum", "mean"]})), 80)
+    assert text.count("type gamma, shape 2, rate 3") == 2
+    assert re.search(r"^ +4 +type gamma.* mean$", text, re.M)
+    assert re.search(r"^ +4 +oet +\d\.\d+e-", text, re.M)
+
+
+def test_a_lone_reference_value_takes_one_line():
+    assert "\nasymptotic: 6.2567e-06\n" in estimates_text(run(spec_with(methods=["auto", "oet"])), 80)
