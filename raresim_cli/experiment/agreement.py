@@ -16,8 +16,12 @@ _THEORY_TOLERANCE = 1e-4
 """Relative, for what an optimiser finds: rates and c_n."""
 _ROUNDING = 1e-14
 _TRUTH_ERRORS = 5
-_BOUND_GROWTH = 100
+_GROSS_FACTOR = 100
 _NEGLIGIBLE_BOUND = 1e-8
+_NEGLIGIBLE_COV = 0.01
+"""Below this, the spread of Sobol replicates in one dimension is that of a rare bad one, and varies a hundredfold."""
+_LOOSEST_ERRORS = {"cov": 0.1, "vr_vs_naive": 0.2, "vr_vs_baseline": 0.2}
+"""A variance known less well rests on under 25 samples or replicates, and is too far from normal for a test."""
 _FEWEST_DEGREES = 12.0
 """A row that knows its variance less well than this carries a warning."""
 _SOUND_COV_ERROR = 0.03
@@ -63,7 +67,7 @@ def with_truth(fresh: Cells) -> Comparisons:
     if fresh.get("truth_error") is None or is_unjudged(fresh) or distrusted:
         return
     truth = {"estimate": fresh["truth"], "log10_estimate": fresh["log10_truth"], "quantity": fresh["quantity"]}
-    truth |= {"relative_error": fresh["truth_error"], "std_error": fresh["truth_error"] * (fresh["truth"] or 0)}
+    truth |= {"relative_error": fresh["truth_error"], "std_error": fresh["truth_error"] * abs(fresh["truth"] or 0)}
     text = f"estimate is {_shown(fresh, 'estimate')}, and the truth is {_shown(truth, 'estimate')}"
     gap, own, other = _gap(fresh, truth)
     if fresh["interval"] == "statistical":
@@ -139,7 +143,7 @@ def _deterministic(fresh: Cells, stored: Cells) -> Comparisons:
     if not gap <= own + other:
         bounds = f"{gap / (own + other):.3g} times the sum of the error bounds" if own + other else "though exact"
         yield Comparison(f"{_moved(fresh, stored, 'estimate')}: {bounds}")
-    if (fresh["relative_error"] or 0) > max(_NEGLIGIBLE_BOUND, _BOUND_GROWTH * (stored.get("relative_error") or 0)):
+    if (fresh["relative_error"] or 0) > max(_NEGLIGIBLE_BOUND, _GROSS_FACTOR * (stored.get("relative_error") or 0)):
         yield Comparison(_moved(fresh, stored, "relative_error"))
 
 
@@ -147,13 +151,21 @@ def _sampled(fresh: Cells, stored: Cells) -> Comparisons:
     degrees = _degrees(fresh, stored)
     gap, own, other = _gap(fresh, stored)
     yield _by_chance(_moved(fresh, stored, "estimate"), gap, math.hypot(own, other), degrees)
-    for column in ("cov", "vr_vs_naive", "vr_vs_baseline"):
+    for column, loosest in _LOOSEST_ERRORS.items():
         new, old = _log(fresh, column), _log(stored, column)
-        errors = [row.get(f"{column}_error") for row in (fresh, stored)]
-        if new is not None and old is not None and errors[0] and errors[1]:
-            yield _by_chance(_moved(fresh, stored, column), abs(new - old), math.hypot(errors[0], errors[1]), degrees)
-        elif column == "cov" and 0 < (errors[0] or errors[1] or 0) < _SOUND_COV_ERROR:
+        errors = [row.get(f"{column}_error") or math.inf for row in (fresh, stored)]
+        if new is not None and old is not None and max(errors) <= loosest:
+            yield _by_chance(_moved(fresh, stored, column), abs(new - old), math.hypot(*errors), degrees)
+        elif column == "cov" and _spread_is_transformed(fresh, stored):
             yield Comparison(_moved(fresh, stored, column))
+
+
+def _spread_is_transformed(*rows: Cells) -> bool:
+    """Whether the CoV has changed by more than a few large samples can explain."""
+    low, high = sorted(rows, key=lambda row: row.get("cov") or 0)
+    if not low.get("cov"):
+        return 0 < (high.get("cov_error") or 0) < _SOUND_COV_ERROR
+    return bool(high["cov"] > max(_NEGLIGIBLE_COV, _GROSS_FACTOR * low["cov"]))
 
 
 def _degrees(*rows: Cells) -> float:

@@ -4,10 +4,12 @@ from dataclasses import replace
 from xml.etree import ElementTree
 
 import pytest
-from scipy.special import gammaincc, ndtr
+from scipy.special import gammaincc, ndtr, ndtri
 
+from raresim_cli import run
 from raresim_cli.estimators.sums.oet import TwistedSampler
-from tests.cli.running import raresim, stored, write_spec
+from raresim_cli.experiment.verify import gather, judge
+from tests.cli.running import raresim, spec_with, stored, write_spec
 
 KNOWN = [{"where": {"n": n}, "log10_truth": math.log10(gammaincc(n, 1.5 * n)), "uncertainty": 1e-12} for n in (10, 50)]
 
@@ -149,3 +151,27 @@ def test_a_stored_result_that_is_absent_or_unreadable_is_named(verify, tmp_path)
     assert (command().exit_code, "is not JSON" in command().stderr) == (2, True)
     path.unlink()
     assert (command().exit_code, f"there is no {path}" in command().stdout) == (1, True)
+
+
+@pytest.mark.parametrize(("stored_cov", "fresh_cov", "exit_code"), [(1e-5, 3e-3, 0), (2e-3, 0.1, 0), (2e-3, 0.3, 1)])
+def test_the_spread_of_a_few_replicates_fails_only_on_a_gross_change(stored_cov, fresh_cov, exit_code):
+    old, new = (run(spec_with(methods=["sp-qmc"])) for _ in range(2))
+    old.rows[0]["cov"], new.rows[0]["cov"] = stored_cov, fresh_cov
+    (check,) = judge(gather(new, old))
+    assert len(check.faults) == exit_code
+
+
+def test_a_quantile_is_held_to_a_negative_truth(verify):
+    truth = float(ndtri(1e-6))
+    spec = {"command": "quantile", "event": None, "distribution": {"type": "normal"}, "n": 1, "probability": 1e-6}
+    spec |= {"side": "lower", "methods": ["auto", "oet"]}
+    known = {"where": {"quantity": "quantile"}, "uncertainty": 1e-15}
+    assert verify(**spec, known=[known | {"truth": truth}])().exit_code == 0
+    for wrong in (-truth, 1.05 * truth):
+        assert verify(**spec, known=[known | {"truth": wrong}])().stdout.count("the truth is") == 2
+
+
+def test_a_true_value_that_picks_no_row_is_no_pass(verify, tmp_path):
+    done = verify(known=KNOWN[:1])()
+    assert (done.exit_code, "known.0 is not used: no row has n 10" in done.stdout) == (1, True)
+    assert "known.0 is not used" in raresim("run", tmp_path / "t.yaml", "--out", tmp_path).stderr
