@@ -11,6 +11,7 @@ from raresim_cli.model.arrays import EPS
 from raresim_cli.model.boundary_shapes import Boundary, PerStep
 from raresim_cli.model.boundary_sides import Side
 from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.distributions.markov import MarkovAdditive
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.problems import Problem, Statistic
 
@@ -35,6 +36,11 @@ class BoundaryProblem(Problem):
         if self.law.dim != 1:
             raise ModelError(
                 f"a boundary needs scalar steps, and these have {self.law.dim} coordinates: project them with `affine`",
+                "distribution",
+            )
+        if any(not (law.iid or isinstance(law, MarkovAdditive)) for _, law in self.law.branches()):
+            raise ModelError(
+                "a boundary takes one markov law at a time: write the chains as one, with a state for each pair",
                 "distribution",
             )
         if self.monitoring not in ("steps", "polygonal"):

@@ -9,6 +9,7 @@ import numpy as np
 from raresim_cli.model.arrays import EPS, Array
 from raresim_cli.model.boundary_shapes import Boundary
 from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.distributions.markov import single_step
 from raresim_cli.model.errors import ModelError
 
 _CURVE_POINTS = 2048
@@ -120,7 +121,7 @@ class Side:
 
     def _tie_tolerance(self, k: Array, levels: Array) -> Array:
         """How far rounding can move a sum of k atoms."""
-        atoms = self.law.atoms()
+        atoms = single_step(self.law).atoms()
         if atoms is None:
             return np.zeros(len(k))
         sizes = [abs(end) for end in atoms[1].support if math.isfinite(end)]

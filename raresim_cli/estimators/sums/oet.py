@@ -48,9 +48,9 @@ class Oet(SumMethod):
         if dominated:
             sampler.log_ceiling = -likeliest(problem).rate
         else:
-            from raresim_cli.theory.sets.verdicts import guard_twist
+            from raresim_cli.theory.sets.verdicts import guard_short_run, guard_twist
 
-            sampler.warnings += guard_twist(problem.law, problem.mean_event, self.twist)
+            sampler.warnings += guard_twist(problem.law, problem.mean_event, self.twist) or guard_short_run(problem)
         return sampler
 
     def _other_twist(self, problem: SetProblem) -> Array:
@@ -59,6 +59,8 @@ class Oet(SumMethod):
         from raresim_cli.theory.sets.landscape import landscape
 
         found = landscape(problem.law, problem.mean_event)
+        if not found.points and not problem.law.iid:  # a few steps of a chain may reach what its long run cannot
+            found = landscape(problem.total, problem.target)
         if not found.points or found.rate == math.inf:
             raise NumericalFailure("no point of the set was found that the law can reach")
         if not np.isfinite(problem.total.cgf(found.points[0].twist)):

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array, log_sum_exp
+from raresim_cli.model.arrays import EPS, Array, log_sum_exp
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.distributions.choice import (
     Choice,
@@ -14,11 +14,21 @@ from raresim_cli.model.distributions.choice import (
     require_one_dimension,
     weighted,
 )
+from raresim_cli.model.distributions.discrete import constant
 from raresim_cli.model.distributions.markov_sum import MarkovSum
 from raresim_cli.model.distributions.mixture import Mixture
-from raresim_cli.model.distributions.numerics import checked_probabilities, inf_for_nan, quiet, reachable, shares
-from raresim_cli.model.distributions.perron import log_dominant, log_perron, log_stationary
+from raresim_cli.model.distributions.numerics import (
+    ALMOST_CERTAIN,
+    checked_probabilities,
+    inf_for_nan,
+    quiet,
+    reachable,
+    shares,
+)
+from raresim_cli.model.distributions.perron import best_cycle_mean, log_dominant, log_perron, log_stationary
 from raresim_cli.model.errors import ModelError
+
+_NEVER = -700.0
 
 
 @quiet
@@ -107,18 +117,26 @@ class MarkovAdditive(Choice):
     def envelope(self, z: Array) -> Array:
         return self._root(np.maximum(self._envelopes(z), -1e300))[0]
 
+    def extent(self, direction: Array) -> float:
+        """That of S_n / n in the long run, like the cgf: a chain may be unable to repeat its largest step."""
+        gains = np.array([law.extent(direction) for law in self.laws])
+        if gains.max() == np.inf:
+            return np.inf
+        mean = best_cycle_mean(np.where(self.log_transition > -np.inf, gains[self.which], -np.inf))
+        # A cycle that repeats one step has that step's mean exactly, which decides a tie at the edge.
+        nearest = gains[np.argmin(np.abs(gains - mean))]
+        return float(nearest if abs(nearest - mean) <= 4 * len(self.which) * EPS * np.abs(gains).max() else mean)
+
     @quiet
-    def _twisted_moves(self, theta: Array) -> tuple[Array, Array]:
-        """The logs of the twisted transition matrix and of the eigenvector."""
-        exponents = np.nan_to_num(self._cgfs(theta), posinf=0.0)
-        log_kernel = self.log_transition + exponents[..., self.which]
-        log_vector = log_perron(log_kernel)[1]
-        log_kernel += log_vector[..., None, :]
-        return log_kernel - log_sum_exp(log_kernel)[..., None], log_vector
+    def _reweighted(self, exponents: Array) -> Array:
+        """The log transition matrix of the chain whose laws have these log weights."""
+        log_kernel = self.log_transition + np.nan_to_num(exponents, posinf=0.0)[..., self.which]
+        log_kernel += log_perron(log_kernel)[1][..., None, :]
+        return log_kernel - log_sum_exp(log_kernel)[..., None]
 
     def _flow(self, theta: Array) -> tuple[Array, Array, Array]:
         """Under the twist: the transition matrix, the stationary probability of each move, and its mean increment."""
-        log_moves = self._twisted_moves(theta)[0]
+        log_moves = self._reweighted(self._cgfs(theta))
         flow = np.exp(log_stationary(log_moves)[..., None] + log_moves)
         return np.exp(log_moves), flow, self._gradients(theta)[..., self.which, :]
 
@@ -133,7 +151,7 @@ class MarkovAdditive(Choice):
         moves, flow, means = self._flow(theta)
         surprise = means - weighted(flow, means).sum(axis=(-3, -2), keepdims=True)
         size = len(self.which)
-        bias = np.linalg.pinv(np.eye(size) - moves + 1 / size) @ weighted(moves, surprise).sum(axis=-2)
+        bias = np.linalg.pinv(np.eye(size) - np.nan_to_num(moves) + 1 / size) @ weighted(moves, surprise).sum(axis=-2)
         surprise = surprise + bias[..., None, :, :] - bias[..., :, None, :]
         spread = self._hessians(theta)[..., self.which, :, :] + outer(surprise)
         return inf_for_nan(weighted(flow, spread).sum(axis=(-4, -3)))
@@ -141,7 +159,7 @@ class MarkovAdditive(Choice):
     def twisted(self, theta: Array) -> "MarkovAdditive":
         """From the same initial law, so that a path's likelihood ratio is exp(theta.S - n cgf) r(last) / r(first)."""
         laws = [law.twisted(theta) for law in self.laws]
-        return MarkovAdditive(self._twisted_moves(theta)[0], self.log_initial, laws, self.which)
+        return MarkovAdditive(self._reweighted(self._cgfs(theta)), self.log_initial, laws, self.which)
 
     def sum_of(self, n: int) -> Distribution:
         return MarkovSum(self.log_transition, self.log_initial, self.laws, self.which, int(n))
@@ -165,14 +183,32 @@ class MarkovAdditive(Choice):
         return following, self._draw_each(rng, self.which.take(states * len(self.which) + following))
 
     @cached_property
-    def _stationary_step(self) -> Mixture:
+    def stationary_step(self) -> Mixture:
+        """The law of a single step of the stationary chain."""
         log_weights = [log_sum_exp(self._log_moves[self.which == index]) for index in range(len(self.laws))]
         return Mixture.from_logs(self.laws, np.array(log_weights))
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         """Single steps of independent stationary chains."""
-        return self._stationary_step.sample(rng, size)
+        return self.stationary_step.sample(rng, size)
 
     def atoms(self) -> tuple[float, Distribution] | None:
-        atoms = self._stationary_step.atoms()
-        return (0.0, self) if atoms and atoms[0] == 0 else atoms
+        """In the long run: the chance of a path of atoms alone falls by the log mass each step."""
+        found = [law.atoms() for law in self.laws]
+        if not any(found):
+            return None
+        if all(atoms and atoms[0] == 0 for atoms in found):
+            return 0.0, self
+        # A move with no atom keeps a vanishing weight, so that the chain stays irreducible.
+        pairs = [
+            atoms or (_NEVER, constant(np.nan_to_num(law.mean, posinf=0, neginf=0)))
+            for atoms, law in zip(found, self.laws, strict=True)
+        ]
+        log_masses = np.array([log_mass for log_mass, _ in pairs])
+        given = MarkovAdditive(self._reweighted(log_masses), self.log_initial, [law for _, law in pairs], self.which)
+        return min(float(self._root(log_masses)[0]), ALMOST_CERTAIN), given
+
+
+def single_step(law: Distribution) -> Distribution:
+    """A law whose support holds every step of a walk with one branch."""
+    return law.stationary_step if isinstance(law, MarkovAdditive) else law

@@ -6,15 +6,20 @@ from raresim_cli.model.arrays import Array, log_sum_exp
 from raresim_cli.model.distributions.numerics import quiet
 
 
-def _balance(log_matrix: Array) -> tuple[Array, Array]:
-    """The max-plus eigenvalue (Karp) and an eigenvector. Scaled by them, each row's largest entry is 1."""
-    size = log_matrix.shape[-1]
-    walks = [np.zeros(log_matrix.shape[:-1])]
+def best_cycle_mean(gains: Array) -> Array:
+    """The greatest mean gain around a cycle, with -inf for no move: the max-plus eigenvalue, by Karp's formula."""
+    size = gains.shape[-1]
+    walks = [np.zeros(gains.shape[:-1])]
     for _ in range(size):
-        walks.append((log_matrix + walks[-1][..., None, :]).max(axis=-1))
-    level = np.min([(walks[size] - walks[k]) / (size - k) for k in range(size)], axis=0).max(axis=-1)
+        walks.append((gains + walks[-1][..., None, :]).max(axis=-1))
+    return np.min([(walks[size] - walks[k]) / (size - k) for k in range(size)], axis=0).max(axis=-1)
+
+
+def _balance(log_matrix: Array) -> tuple[Array, Array]:
+    """The max-plus eigenvalue and an eigenvector. Scaled by them, each row's largest entry is 1."""
+    level = best_cycle_mean(log_matrix)
     paths = log_matrix - level[..., None, None]
-    for k in range(size):
+    for k in range(log_matrix.shape[-1]):
         paths = np.maximum(paths, paths[..., :, k, None] + paths[..., None, k, :])
     critical = np.diagonal(paths, axis1=-2, axis2=-1).argmax(axis=-1)
     return level, np.take_along_axis(paths, critical[..., None, None], axis=-1)[..., 0]
@@ -22,7 +27,9 @@ def _balance(log_matrix: Array) -> tuple[Array, Array]:
 
 def _balanced(log_matrix: Array) -> tuple[Array, Array, Array]:
     level, potential = _balance(log_matrix.real)
-    return level, potential, log_matrix - level[..., None, None] + potential[..., None, :] - potential[..., :, None]
+    balanced = log_matrix - level[..., None, None] + potential[..., None, :] - potential[..., :, None]
+    # Under a huge twist, rounding alone can lift an entry far enough to overflow.
+    return level, potential, np.where(balanced.real <= 1, balanced, 0.0)
 
 
 @quiet

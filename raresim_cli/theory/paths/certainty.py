@@ -10,6 +10,7 @@ from raresim_cli.model.arrays import EPS, Array
 from raresim_cli.model.boundary import BoundaryProblem
 from raresim_cli.model.boundary_sides import Side
 from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.distributions.markov import single_step
 from raresim_cli.theory.paths.legendre import variance
 
 
@@ -35,7 +36,7 @@ def certainty(problem: BoundaryProblem) -> Certainty | None:
 
 
 def largest_step(side: Side) -> float:
-    return side.sign * side.law.support[side.sign > 0]
+    return side.sign * single_step(side.law).support[side.sign > 0]
 
 
 def line_of(side: Side) -> tuple[float, float]:
@@ -77,7 +78,7 @@ def _forced_step(problem: BoundaryProblem) -> int | None:
     levels = [side.levels(0, count) for side in problem.sides]
     forced = np.zeros(count, bool)
     for side, level in zip(problem.sides, levels, strict=True):
-        forced |= level <= np.arange(1, count + 1) * side.sign * problem.law.support[side.sign < 0]
+        forced |= level <= np.arange(1, count + 1) * side.sign * single_step(problem.law).support[side.sign < 0]
     if len(levels) == 2:
         forced |= (levels[0] <= -levels[1]) & (levels[0] < np.inf) & (levels[1] < np.inf)
     return int(np.argmax(forced)) + 1 if forced.any() else None
@@ -106,4 +107,4 @@ def wanders(law: Distribution) -> bool:
 
 def _step_size(law: Distribution) -> float:
     """For a chain, whose long-run variance can be 0, the size of its largest finite step."""
-    return 0.0 if law.iid else max((abs(end) for end in law.support if math.isfinite(end)), default=0.0)
+    return 0.0 if law.iid else max((abs(end) for end in single_step(law).support if math.isfinite(end)), default=0.0)

@@ -1,8 +1,9 @@
 """The rate of a set, its most likely points, and whether one of them dominates."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -24,6 +25,15 @@ def lowest(law: Distribution, event: Event, tilt: Array | None = None) -> Minima
     found = [minima(branch, event, tilt) for _, branch in law.branches()]
     points = sorted((point for part in found for point in part.points), key=lambda point: point.rate)
     return Minima(points, min(part.floor for part in found))
+
+
+def _on_face(law: Distribution, normal: Array, x: Array) -> bool:
+    """Whether x is as far along `normal` as a law with atoms goes."""
+    top = law.extent(normal)
+    if not (math.isfinite(top) and np.isfinite(x).all() and np.isfinite(law.mean).all()):
+        return False
+    near = abs(top - normal @ x) < 1e-12 * (top - normal @ law.mean)
+    return bool(near) and law.linear(normal[None, :]).atoms() is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +62,24 @@ class Landscape:
         return kept
 
     def tidy(self, x: Array) -> Array:
-        """A point for display: an entry that is 0 but for the search's error is 0."""
+        """A point for display: an entry that is 0, or an atom at the support's end, but for the search's error."""
+        for axis in np.concatenate([np.eye(len(x)), -np.eye(len(x))]):
+            if _on_face(self.law, axis, x):
+                x = np.where(axis == 0, x, self.law.extent(axis) * axis + 0.0)
         with np.errstate(invalid="ignore"):
             spread = np.sqrt(np.diag(self.law.branches()[0][1].hessian(np.zeros(self.law.dim))) * self.rate)
             near_edge = np.array([0 in (self.law.extent(axis), self.law.extent(-axis)) for axis in np.eye(len(x))])
             return np.where((np.abs(x) < 1e-7 * spread) & np.isfinite(spread) & ~near_edge, 0.0, x)
+
+    @cached_property
+    def face(self) -> Callable[[Array], bool] | None:
+        """If only an infinite twist has the most likely point as its mean: the test for the edge that it lies on."""
+        best, axes = self.points[0], np.eye(self.law.dim)
+        for _, law in self.law.branches():
+            for normal in (best.twist, *(axes * best.twist)):
+                if _on_face(law, normal, best.point):
+                    return partial(_on_face, law, normal)
+        return None
 
     def _same(self, a: DominatingPoint, b: DominatingPoint) -> bool:
         return abs(float((a.twist - b.twist) @ (a.point - b.point))) <= 10 * TOLERANCE * self.rate

@@ -115,15 +115,20 @@ def minima(law: Distribution, event: Event, tilt: Array | None = None) -> Minima
 
 def _convex_minimum(law: Distribution, piece: Event, tilt: Array) -> DominatingPoint:
     """Takes the cases with a closed form first: a search that starts outside the cgf's domain is the least sure."""
-    if np.isfinite(law.cgf(-tilt)):
-        return dominating_point(law, piece, tilt)
     own = dominating_point(law, piece)
-    if own.rate == math.inf:
+    if own.rate == math.inf or not tilt.any():
         return own
     multiple = float(tilt @ own.twist / (own.twist @ own.twist)) if own.twist.any() else 0.0
     if multiple > 0 and np.allclose(tilt, multiple * own.twist, rtol=1e-9, atol=0):
         return replace(own, rate=own.rate + float(tilt @ own.point))
     if law.dim > 1 or not isinstance(piece, Polyhedron):
+        # A tilt that squeezes the law onto an atom leaves the search no curvature to go by.
+        known = replace(own, rate=own.rate + float(tilt @ own.point))
+        return min(dominating_point(law, piece, tilt), known, key=lambda point: point.rate)
+    if np.isfinite(law.cgf(-tilt)):
+        nearest, likeliest = (np.clip(x, piece.low, piece.high) for x in (law.gradient(-tilt), law.mean))
+        if own.twist.any() and nearest == likeliest:
+            return DominatingPoint(own.twist, nearest, own.rate + float(tilt @ nearest))
         return dominating_point(law, piece, tilt)
     # No slope of the rate function is as steep as the tilt, so the far end is the lowest.
     end = piece.high if tilt[0] < 0 else piece.low

@@ -12,9 +12,10 @@ from raresim_cli.model.arrays import Array
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.events import Event
+from raresim_cli.model.problems import SetProblem
 from raresim_cli.theory.sets import wording
 from raresim_cli.theory.sets.landscape import CERTIFIED_SHARE, Landscape, landscape, listed, lowest
-from raresim_cli.theory.sets.minima import Minima
+from raresim_cli.theory.sets.minima import Minima, minima
 from raresim_cli.theory.verdict import TOLERANCE, Verdict, is_efficient
 
 _ROUNDING, _QUADRATURE_ERROR = 1e-14, 1e-10
@@ -46,6 +47,9 @@ def judge_twist(
         reason = "The moment generating function of the walk is infinite at this twist, so no such sampler exists."
         blanks = (blank_verdict(found, nu) for nu in orders)
         return [replace(v, verdict="inefficient", reason=reason, recommendation="mixture") for v in blanks]
+    if twist is None and (lost := _off_the_edge(found)) is not None:
+        blanks = (replace(blank_verdict(found, nu), reason=wording.on_edge(lost)) for nu in orders)
+        return [replace(v, verdict="inefficient", witness=listed(lost), recommendation="mixture") for v in blanks]
 
     def moment(nu: float) -> Minima:
         return lowest(law, event, (nu - 1) * theta).lowered((nu - 1) * cgf)
@@ -53,6 +57,13 @@ def judge_twist(
     theorem = wording.VARADHAN if theta.any() else wording.VARIANCE_RATE
     verdicts = _judge(found, moment, theorem, orders, twist is None)
     return [replace(v, twist=listed(theta), sadowsky=_sadowsky(found, theta, v)) for v in verdicts]
+
+
+def _off_the_edge(found: Landscape) -> Array | None:
+    """A point of the set that an infinite twist toward the most likely one never visits."""
+    on_face = found.face
+    lost = (found.tidy(point.point) for point in found.minima.points if on_face and not on_face(point.point))
+    return next(lost, None)
 
 
 def judge_proposal(law: Distribution, proposal: Distribution, event: Event, orders: Sequence[float]) -> list[Verdict]:
@@ -127,7 +138,7 @@ def _sadowsky(found: Landscape, theta: Array, verdict: Verdict) -> Literal["hold
         return "not applicable"
     best = found.points[0]
     on_edge = law.extent(best.twist) - best.twist @ best.point <= TOLERANCE * rate
-    if rate == 0 or on_edge or verdict.verdict == "undetermined":
+    if rate == 0 or on_edge or found.face or verdict.verdict == "undetermined":
         return "not applicable"
     conjugate = max(theta @ point.point for point in found.points) - law.cgf(theta) >= rate * (1 - 4 * TOLERANCE)
     return "holds" if conjugate and verdict.verdict == "efficient" else "fails"
@@ -139,14 +150,12 @@ def guard(verdict: Verdict) -> list[str]:
         return []
     if verdict.verdict == "undetermined":
         finding = "could not be shown to be efficient for this set"
-    elif verdict.sample_growth is None:
+    elif verdict.witness is None:
         finding = "has an infinite variance on this set"
     else:
-        near = wording.point_text(np.atleast_1d(verdict.witness))
-        finding = (
-            f"is not efficient for this set (it seldom visits S_n / n near {near}, and needs about "
-            f"exp({verdict.sample_growth:.3g} n) samples)"
-        )
+        near, growth = wording.point_text(np.atleast_1d(verdict.witness)), verdict.sample_growth
+        cost = "" if growth is None else f", and needs about exp({growth:.3g} n) samples"
+        finding = f"is not efficient for this set (it seldom visits S_n / n near {near}{cost})"
     remedy = verdict.recommendation or "mixture"
     return [f"doubtful sampler: it {finding}, {wording.CONSEQUENCE}; use {remedy}"]
 
@@ -170,6 +179,17 @@ def _proposal_warnings(law: Distribution, proposal: Distribution, event: Event) 
 
 def guard_twist(law: Distribution, event: Event, twist: Sequence[float] | None) -> list[str]:
     return list(_twist_warnings(law, event, None if twist is None else tuple(twist)))
+
+
+def guard_short_run(problem: SetProblem) -> list[str]:
+    """A chain's first and last steps can reach parts of a set that the long run cannot, and no verdict sees those."""
+    if all(law.iid for _, law in problem.law.branches()):
+        return []
+    reached = sum(len(minima(law.sum_of(problem.n), problem.target).points) for _, law in problem.law.branches())
+    if reached <= len(landscape(problem.law, problem.mean_event).minima.points):
+        return []
+    finding = "the chain reaches a part of the set at this n but not in the long run"
+    return [f"doubtful sampler: {finding}, {wording.CONSEQUENCE}; use mixture"]
 
 
 def guard_proposal(law: Distribution, proposal: Distribution, event: Event) -> list[str]:

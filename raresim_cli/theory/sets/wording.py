@@ -9,7 +9,7 @@ from raresim_cli.theory.verdict import TOLERANCE
 
 VARADHAN = "the Varadhan condition of Dieker and Mandjes"
 VARIANCE_RATE = "the variance rate function of Sadowsky and Bucklew"
-UNREACHABLE = "The law cannot reach the set: its probability is 0, and there is nothing to sample."
+UNREACHABLE = "S_n / n cannot reach the set as n grows: its probability is 0, and there is nothing to sample."
 NOTHING_FOUND = "The search found no point of the set that the law can reach, and could not prove that there is none."
 CONSEQUENCE = "so the estimate may be too low and its interval too narrow"
 UNSURE = "but the search of the set could not rule out a point that it missed, so efficiency is not established."
@@ -44,6 +44,13 @@ def inefficient(theorem: str, nu: float, rate: float, moment_rate: float, witnes
         f"By {theorem}, the {moment_name(nu)} decays at rate {moment_rate:.6g}, short of the {nu * rate:.6g} that "
         f"efficiency needs (relative tolerance {TOLERANCE:g}). Outcomes with S_n / n near {point_text(witness)} are "
         f"sampled too seldom, so the samples needed grow like exp({growth:.4g} n)."
+    )
+
+
+def on_edge(lost: Array) -> str:
+    return (
+        "The most likely point lies on the very edge of the law's support, so the twist toward it is infinite. "
+        f"Outcomes with S_n / n near {point_text(lost)} are then never sampled, however many samples are drawn."
     )
 
 
