@@ -5,11 +5,26 @@ from dataclasses import dataclass, replace
 from raresim_cli.estimators.base import Answer, Budget, Sampler
 from raresim_cli.estimators.walks.mixture import BoundaryMixture
 from raresim_cli.estimators.walks.recursion import Recursion
+from raresim_cli.estimators.walks.walker import SHORTEST_LEAP, leaps_pay
 from raresim_cli.model.boundary import BoundaryProblem
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.theory.verdict import Verdict
 
 _DEFAULT_PRECISION = 0.01
+_SAMPLING_WORK = 4e9
+"""Roughly in nanoseconds: a long walk that can take strides is sampled to the default precision within this."""
+
+
+@dataclass(frozen=True)
+class _ThriftyRecursion(Recursion):
+    """Gives up where sampling would be quicker."""
+
+    def most_work(self, branch: BoundaryProblem, budget: Budget) -> float:
+        most = super().most_work(branch, budget)
+        if not leaps_pay(branch.law, SHORTEST_LEAP):
+            return most
+        precision = min(max(budget.precision or _DEFAULT_PRECISION, 1e-4), _DEFAULT_PRECISION)
+        return min(most, _SAMPLING_WORK * (_DEFAULT_PRECISION / precision) ** 2)
 
 
 @dataclass(frozen=True)
@@ -23,7 +38,7 @@ class BoundaryAuto(BoundaryMixture):
         answer, reason = None, Recursion().refusal(problem)
         if reason is None:
             try:
-                answer = Recursion().prepare(problem, budget)
+                answer = _ThriftyRecursion().prepare(problem, budget)
             except NumericalFailure as failure:
                 reason = str(failure)
         if isinstance(answer, Answer):

@@ -14,10 +14,8 @@ from scipy.special import erfc
 from raresim_cli.model.arrays import Array
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.theory.paths.legendre import cgf, variance
+from raresim_cli.theory.paths.legendre import cgf, farthest
 
-TAIL = 38.0
-"""The grid leaves out tails of twisted mass exp(-TAIL)."""
 RINGING = 48
 """The nodes over which a filtered jump dies away."""
 TRIMMED = 2e-15
@@ -33,20 +31,10 @@ def _low_pass(frequency: Array, middle: float, width: float) -> Array:
 
 def likely_range(law: Distribution, theta: float, steps: Array) -> tuple[Array, Array]:
     """Chernoff's bounds on S_k under the twist theta, for each k of `steps`, with tails of exp(-TAIL)."""
-    spread, growth = math.sqrt(variance(law, theta)), float(cgf(law, theta))
-    ends = []
-    for sign, edge, limit in zip((-1, 1), law.support, law.domain, strict=True):
-        end, room = sign * edge * steps, sign * (limit - theta)
-        if 0 < spread < math.inf and room > 0:
-            shifts = 2.0 ** np.arange(-math.log2(steps[-1]) / 2 - 12, 6, 0.5) / spread
-            shifts = np.append(shifts[shifts < room], room * np.array([0.8, 0.95]) if room < math.inf else [])
-            with np.errstate(all="ignore"):
-                for shift, rise in zip(shifts, cgf(law, theta + sign * shifts) - growth, strict=True):
-                    end = np.fmin(end, (steps * rise + TAIL) / shift)
-        if not np.isfinite(end).all():
-            raise NumericalFailure("the steps have a heavy tail, which no grid can hold")
-        ends.append(sign * end)
-    return ends[0], ends[1]
+    low, high = (sign * farthest(law, theta, sign, steps) for sign in (-1, 1))
+    if not np.isfinite([low, high]).all():
+        raise NumericalFailure("the steps have a heavy tail, which no grid can hold")
+    return low, high
 
 
 def fast_size(length: int) -> int:

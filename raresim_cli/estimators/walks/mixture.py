@@ -20,7 +20,7 @@ from raresim_cli.theory.paths.verdicts import failed_assumption, judge_cover, ju
 from raresim_cli.theory.saddle import unit_twist
 from raresim_cli.theory.verdict import Verdict
 
-_MOST_TWISTS = 256
+_FEW_TWISTS, _MOST_TWISTS = 256, 2048
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,11 @@ def _siegmund_suffices(problem: BoundaryProblem) -> bool:
 @lru_cache(maxsize=4)
 def _covering(problem: BoundaryProblem) -> tuple[list[Group], float]:
     """The groups of looks, and the least slack with which few enough of them cover the boundary."""
-    slack = 1.0
-    while (groups := cover(problem.law, looks_of(problem), slack, _MOST_TWISTS, by_own_rate=True)) is None:
+    slack, most = 1.0, _FEW_TWISTS
+    while (groups := cover(problem.law, looks_of(problem), slack, most, by_own_rate=True)) is None:
         slack *= 2
+        # More slack than this costs more in variance than more twists do in time, unless each is a pass over a chain.
+        most = _MOST_TWISTS if slack >= 4 and problem.law.iid else _FEW_TWISTS
     return groups, slack
 
 

@@ -37,6 +37,9 @@ class Recursion(WalkMethod):
             return "it looks only at the steps, and with polygonal monitoring this boundary can be crossed between them"
         return None
 
+    def most_work(self, branch: BoundaryProblem, budget: Budget) -> float:
+        return _MOST_WORK
+
     def build(self, branch: BoundaryProblem, budget: Budget) -> Answer:
         if branch.endless and horizon(branch) > LONGEST_HORIZON:
             raise NumericalFailure(f"ruin can take {horizon(branch):.1e} steps, too many to follow on a grid")
@@ -44,14 +47,14 @@ class Recursion(WalkMethod):
         groups = cover(branch.law, looks, _SLACK, _MOST_TWISTS, by_own_rate=False)
         if groups is None:
             raise NumericalFailure(f"the boundary needs more than {_MOST_TWISTS} twists, each with its own grid")
-        steps = steps_of(groups)
+        steps, most_work = steps_of(groups), self.most_work(branch, budget)
         ends = np.searchsorted(steps, [group.looks.step.max() for group in groups], "right")
-        if ends.sum() * STEP_WORK > _MOST_WORK / 2:
+        if ends.sum() * STEP_WORK > most_work / 2:
             raise NumericalFailure(_TOO_LONG)
         runs = [
             Survivors(branch, group, looks.least_rate, steps[:end]) for group, end in zip(groups, ends, strict=True)
         ]
-        refinement = _Refinement(runs)
+        refinement = _Refinement(runs, most_work)
         value, error = refinement.run(budget.precision)
         error += math.exp(log_left_out(looks) + looks.least_rate)
         if not error < _USELESS * value:
@@ -71,8 +74,8 @@ class Recursion(WalkMethod):
 class _Refinement:
     """Repeats the count on finer grids until the changes bound its error."""
 
-    def __init__(self, runs: list[Survivors]) -> None:
-        self.runs, self.evaluations, self.spent = runs, 0, 0.0
+    def __init__(self, runs: list[Survivors], most_work: float) -> None:
+        self.runs, self.most_work, self.evaluations, self.spent = runs, most_work, 0, 0.0
 
     def run(self, precision: float | None) -> tuple[float, float]:
         lattice = self.runs[0].problem.law.lattice
@@ -94,14 +97,14 @@ class _Refinement:
             seen = 4 * abs(values[-1] - values[-2]) if all(smooth) else _remainder(values, unseen, slowest)
             error, ahead = seen + unseen, self.spent + self._work(spacings)
             enough = (precision or (_FINE if ahead < _CHEAP_WORK else _GOOD)) * value
-            if error <= enough or seen <= 4 * unseen or ahead > _MOST_WORK:
+            if error <= enough or seen <= 4 * unseen or ahead > self.most_work:
                 return value, error
 
     def _work(self, spacings: Array) -> float:
         return sum(run.work(spacing) for run, spacing in zip(self.runs, spacings, strict=True))
 
     def _afford(self, levels: list[Array]) -> None:
-        if not all(np.all(spacings > 0) for spacings in levels) or sum(map(self._work, levels)) > _MOST_WORK:
+        if not all(np.all(spacings > 0) for spacings in levels) or sum(map(self._work, levels)) > self.most_work:
             raise NumericalFailure(_TOO_LONG)
 
     def _count(self, spacings: Array) -> tuple[float, float]:

@@ -1,11 +1,13 @@
 """Walks that keep one twist each, drawn from a few, until they cross."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from raresim_cli.estimators.base import Block, Sampler
+from raresim_cli.estimators.walks.strides import Strides
 from raresim_cli.estimators.walks.walker import Paths, Steps, leap, stretches, walk, workload
 from raresim_cli.model.arrays import Array, log_sum_exp
 from raresim_cli.model.boundary import MOST_STEPS, BoundaryProblem
@@ -13,6 +15,8 @@ from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.theory.paths.legendre import variance
 from raresim_cli.theory.paths.looks import steps_looked_at
 from raresim_cli.theory.paths.ruin import Ruin
+
+_TWISTS_AT_ONCE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +27,14 @@ class Twist:
     horizon: int
     last: Steps | None = None
     """The law of the last step, for a twist that aims between two steps."""
+    strides: Strides | None = None
 
     def run(self, rng: np.random.Generator, problem: BoundaryProblem, spans: list[range], paths: Paths) -> None:
         whole, done = self.horizon - (self.last is not None), 0
         for span in spans:
             start, stop = min(span.start, whole), min(span.stop, whole)
             leap(rng, self.steps, paths, start - done)
-            walk(rng, self.steps, problem.sides, paths, range(start, stop))
+            (self.strides.walk if self.strides else walk)(rng, self.steps, problem.sides, paths, range(start, stop))
             done = stop
         if self.last is not None:
             walk(rng, self.last, problem.sides, paths, range(whole, self.horizon))
@@ -61,20 +66,36 @@ class TwistedWalks(Sampler):
         paths = Paths.start(rng, self.problem.law, size)
         origin = paths.state.copy()
         for twist, first, last in zip(self.twists, [0, *ends[:-1]], ends, strict=True):
-            twist.run(rng, self.problem, self.spans, _some(paths, slice(first, last)))
+            twist.run(rng, self.problem, self.spans, paths[first:last])
         crossed = np.flatnonzero(paths.crossed_at)
         if self.must_cross and len(crossed) < size:
             raise NumericalFailure("a twisted path failed to cross long after it was due: give a finite n")
-        ended, origin = _some(paths, crossed), origin[crossed]
-        ratios = np.array([twist.log_ratio(ended, origin) for twist in self.twists]) + np.log(self.shares)[:, None]
-        log_values[crossed] = -(ratios[0] if len(ratios) == 1 else log_sum_exp(ratios, axis=0))
+        log_values[crossed] = -self._log_ratio(paths[crossed], origin[crossed])
         if self.binomial:
             return Block((log_values > -np.inf)[:, None].astype(float), np.zeros(1))
         return Block.from_logs(log_values)
 
+    def _log_ratio(self, ended: Paths, origin: Array) -> Array:
+        """The mixture's, a few twists at a time so that memory stays flat."""
+        if len(self.twists) == 1:
+            return self.twists[0].log_ratio(ended, origin)
+        total = np.full(len(origin), -np.inf)
+        for first in range(0, len(self.twists), _TWISTS_AT_ONCE):
+            some = slice(first, first + _TWISTS_AT_ONCE)
+            ratios = np.array([twist.log_ratio(ended, origin) for twist in self.twists[some]])
+            total = np.logaddexp(total, log_sum_exp(ratios + np.log(self.shares[some])[:, None], axis=0))
+        return total
 
-def _some(paths: Paths, chosen: slice | Array) -> Paths:
-    return Paths(paths.position[chosen], paths.state[chosen], paths.crossed_at[chosen], paths.previous[chosen])
+
+def _paced(
+    problem: BoundaryProblem, twists: list[Twist], unbroken: float, length: float
+) -> tuple[tuple[Twist, ...], dict[str, Any]]:
+    """The twists, with strides if their `unbroken` runs of looks are long enough, and the sampler's workload."""
+    strides = [Strides.of(problem, twist.steps, unbroken) for twist in twists]
+    paced = tuple(replace(twist, strides=own) for twist, own in zip(twists, strides, strict=True))
+    if not all(strides) or strides[0] is None:
+        return paced, workload(problem.law, length)
+    return paced, strides[0].workload(problem.law, length)
 
 
 def twisted_walks(
@@ -82,14 +103,15 @@ def twisted_walks(
 ) -> TwistedWalks:
     """Walks that must look at the steps `looked`, and may leap over the others."""
     spans = stretches(problem.law, looked)
+    striding, load = _paced(problem, twists, max(map(len, spans)), sum(len(span) + 8 for span in spans))
     return TwistedWalks(
         algorithm=algorithm,
         problem=problem,
-        twists=tuple(twists),
+        twists=striding,
         shares=shares,
         spans=spans,
         binomial=not any(twist.steps.theta for twist in twists),
-        **workload(problem.law, sum(len(span) + 8 for span in spans)),
+        **load,
     )
 
 
@@ -111,12 +133,13 @@ def siegmund_walks(algorithm: str, problem: BoundaryProblem, ruins: tuple[Ruin, 
     shares = np.exp([ruins[0].rate - ruin.rate for ruin in ruins]) + 0.01
     length = max(ruin.time + math.sqrt(steps) for ruin, steps in zip(ruins, settling, strict=True))
     limit = int(200 * longest) + 10_000
+    twists, load = _paced(problem, [Twist(Steps.of(problem.law, ruin.twist), limit) for ruin in ruins], length, length)
     return TwistedWalks(
         algorithm=algorithm,
         problem=problem,
-        twists=tuple(Twist(Steps.of(problem.law, ruin.twist), limit) for ruin in ruins),
+        twists=twists,
         shares=shares / shares.sum(),
         spans=[range(limit)],
         must_cross=True,
-        **workload(problem.law, length),
+        **load,
     )

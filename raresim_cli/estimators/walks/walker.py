@@ -14,7 +14,7 @@ _SLAB = 1 << 17
 """The most steps drawn at once, over all paths: it fits the processor's cache."""
 _WIDE = 512
 """From this many paths, adding a step at a time beats NumPy's cumsum."""
-_LEAP = 32
+SHORTEST_LEAP = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +75,13 @@ class Paths:
         state = np.zeros(size, np.intp) if law.iid else law.start(rng, size)
         return cls(np.zeros(size), state, np.zeros(size, np.int64), np.zeros(size))
 
+    def __getitem__(self, chosen: slice | Array) -> "Paths":
+        return Paths(*(column[chosen] for column in vars(self).values()))
+
+    def __setitem__(self, chosen: Array, paths: "Paths") -> None:
+        for column, values in zip(vars(self).values(), vars(paths).values(), strict=True):
+            column[chosen] = values
+
 
 def crossings(sides: tuple[Side, ...], done: int, position: Array, slab: Array) -> Array:
     """Which entries of a slab that follows step `done`, from `position`, end a step that crosses."""
@@ -126,13 +133,17 @@ def leap(rng: np.random.Generator, steps: Steps, paths: Paths, count: int) -> No
         paths.position[alive] += steps.law.sum_of(count).sample(rng, len(alive))[:, 0]
 
 
+def leaps_pay(law: Distribution, count: int) -> bool:
+    return law.iid and law.sum_of(count).draw_cost <= count * law.draw_cost / 2
+
+
 def stretches(law: Distribution, looked: Array) -> list[range]:
     """Spans for `walk` that hold the steps `looked`, in order. The gaps left between them are worth a `leap`."""
-    if not law.iid or law.sum_of(_LEAP).draw_cost > _LEAP * law.draw_cost / 2:
+    if not leaps_pay(law, SHORTEST_LEAP):
         return [range(looked[-1])]
-    starts = np.union1d(np.flatnonzero(np.diff(looked) > _LEAP) + 1, [0])
+    starts = np.union1d(np.flatnonzero(np.diff(looked) > SHORTEST_LEAP) + 1, [0])
     spans = list(map(range, (looked[starts] - 1).tolist(), looked[np.append(starts[1:] - 1, -1)].tolist()))
-    return spans if spans[0].start >= _LEAP else [range(spans[0].stop), *spans[1:]]
+    return spans if spans[0].start >= SHORTEST_LEAP else [range(spans[0].stop), *spans[1:]]
 
 
 def workload(law: Distribution, length: float) -> dict[str, Any]:

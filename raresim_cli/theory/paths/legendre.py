@@ -1,5 +1,6 @@
 """The least cost, in rate, at which a walk reaches a level."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,8 @@ from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.theory.paths.sketch import sketch_of
 from raresim_cli.theory.saddle import conjugate_twist, unit_twist
 
+TAIL = 38.0
+"""Grids and leaps leave out tails of twisted mass exp(-TAIL)."""
 _STRONGEST = 200.0
 _FEW = 8
 
@@ -24,6 +27,19 @@ def drift(law: Distribution, theta: Array | float) -> Array:
 
 def variance(law: Distribution, theta: Array | float) -> Array:
     return law.hessian(np.asarray(theta, float)[..., None])[..., 0, 0]
+
+
+def farthest(law: Distribution, theta: float, sign: int, steps: Array) -> Array:
+    """Chernoff's bound on sign * S_k under the twist theta, for each k of `steps`; inf on a heavy side."""
+    spread, growth = math.sqrt(variance(law, theta)), float(cgf(law, theta))
+    end, room = sign * law.support[sign > 0] * steps, sign * (law.domain[sign > 0] - theta)
+    if 0 < spread < math.inf and room > 0:
+        shifts = 2.0 ** np.arange(-math.log2(steps.max()) / 2 - 12, 6, 0.5) / spread
+        shifts = np.append(shifts[shifts < room], room * np.array([0.8, 0.95]) if room < math.inf else [])
+        with np.errstate(all="ignore"):
+            for shift, rise in zip(shifts, cgf(law, theta + sign * shifts) - growth, strict=True):
+                end = np.fmin(end, (steps * rise + TAIL) / shift)
+    return end
 
 
 def straight_cost(law: Distribution, sign: int, time: Array, level: Array) -> tuple[Array, Array]:
@@ -61,7 +77,7 @@ def bent_cost(law: Distribution, sign: int, legs: Sequence[Leg], level: Array) -
     direction = np.array([float(sign)])
     unit, reach, sketch = unit_twist(law, direction), law.reach(direction), sketch_of(law)
     if not law.iid and sign * law.support[sign > 0] < np.inf:
-        # A chain may be unable to repeat its largest step, and then no twist has a drift near the end of the support.
+        # A few steps of a chain can be steeper than its best cycle, and then no twist has that drift.
         reach = _STRONGEST / law.resolution(np.zeros(1))
     size, cost, unsolved = np.zeros(len(level)), np.zeros(len(level)), np.ones(len(level), bool)
     if sketch and len(level) > _FEW and all(abs(leg.shift) < sketch.end(1 if leg.shift > 0 else -1) for leg in legs):

@@ -18,7 +18,8 @@ from raresim_cli.theory.paths.ruin import ruins
 NEGLIGIBLE = 45.0
 """A look whose rate exceeds the least by this much adds under 3e-20 of the answer."""
 LONGEST_HORIZON = 200_000
-_SOLVED_A_ROUND = 96
+_SOLVED_AT_FIRST = 96
+_TIGHT = 0.1
 _MOST_DIPS = 64
 
 
@@ -98,40 +99,38 @@ def _at_steps(side: Side, steps: int) -> Looks:
 def _tabulated_cost(side: Side, time: Array, level: Array) -> tuple[Array, Array]:
     """Twists solved at a few looks and lent to their neighbours in slope, since any twist gives a valid bound.
 
-    Each round solves more of the looks that may still matter, so the bounds are tight where it counts.
+    Each round solves more of the looks that may still matter, until all their bounds are tight.
     """
     twist, rate, slope = np.zeros(len(time)), np.zeros(len(time)), level / time
     unsolved = np.flatnonzero(slope > side.sign * side.law.mean[0])
     unsolved = unsolved[np.argsort(slope[unsolved], kind="stable")]
-    for _ in range(8):
-        if not len(unsolved):
-            break
-        ranks = _spread_ranks(len(unsolved))
-        solved = unsolved[ranks]
+    least, most = np.inf, _SOLVED_AT_FIRST
+    while len(unsolved):
+        ranks = _spread_ranks(len(unsolved), most)
+        solved, unsolved = unsolved[ranks], np.delete(unsolved, ranks)
         twist[solved], rate[solved] = straight_cost(side.law, side.sign, time[solved], level[solved])
+        least, most = min(least, rate[solved].min()), 2 * most
         lenders = solved[np.isfinite(twist[solved])]
-        unsolved = np.delete(unsolved, ranks)
         if len(lenders) and len(unsolved):
             theta, growth = twist[lenders], cgf(side.law, twist[lenders])
-            place, before = np.searchsorted(slope[lenders], slope[unsolved]), rate[unsolved]
+            place = np.searchsorted(slope[lenders], slope[unsolved])
             for lender in (np.maximum(place - 1, 0), np.minimum(place, len(lenders) - 1)):
                 bound = np.abs(theta[lender]) * level[unsolved] - time[unsolved] * growth[lender]
                 better = bound > rate[unsolved]
                 twist[unsolved[better]], rate[unsolved[better]] = theta[lender][better], bound[better]
-            if np.all(rate[unsolved] - before < 0.01):
-                break
-        unsolved = unsolved[rate[unsolved] <= rate[solved].min() + NEGLIGIBLE]
+            # The rate function is convex, so its chords bound it from above.
+            chord = np.interp(slope[unsolved], slope[lenders], rate[lenders] / time[lenders], right=np.inf)
+            unsolved = unsolved[time[unsolved] * chord > rate[unsolved] * (1 + 1e-12) + _TIGHT]
+        unsolved = unsolved[rate[unsolved] <= least + NEGLIGIBLE]
     return twist, rate
 
 
-def _spread_ranks(count: int) -> Array:
+def _spread_ranks(count: int, most: int) -> Array:
     """Evenly spaced ranks, and more near both ends, where slopes thin out."""
-    if count <= 2 * _SOLVED_A_ROUND:
+    if count <= 2 * most:
         return np.arange(count)
-    near = np.geomspace(1, count, _SOLVED_A_ROUND // 2) - 1
-    return np.unique(
-        np.rint(np.concatenate([np.linspace(0, count - 1, _SOLVED_A_ROUND), near, count - 1 - near]))
-    ).astype(int)
+    near = np.geomspace(1, count, most // 2) - 1
+    return np.unique(np.rint(np.concatenate([np.linspace(0, count - 1, most), near, count - 1 - near]))).astype(int)
 
 
 def _in_sharp_dips(side: Side, least: float) -> Looks:

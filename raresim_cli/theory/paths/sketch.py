@@ -11,7 +11,8 @@ from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.theory.saddle import unit_twist
 
 COSTLY = 20.0
-_STRIDE = 0.1
+_STRIDE, _CHAIN_STRIDE = 0.1, 0.015
+"""A chain's cgf bends sharply where one cycle takes over from another, and many twists cost it little more than one."""
 _ACCURACY = 3e-5
 """Of a table with every other node, relative to the rate. The whole table is 64 times as accurate."""
 
@@ -60,8 +61,9 @@ def _accurate_nodes(law: Distribution, sign: int) -> tuple[Array, Array]:
     """Twists that spread out from 0, and crowd again toward a finite end of the domain."""
     direction = np.array([float(sign)])
     unit, reach, sizes = unit_twist(law, direction), law.reach(direction), [0.0]
+    stride = _STRIDE if law.iid else _CHAIN_STRIDE
     while sizes[-1] < min(12 * unit, 0.98 * reach) or len(sizes) % 2 == 0:
-        sizes.append(sizes[-1] + _STRIDE * min(max(sizes[-1], unit), reach - sizes[-1]))
+        sizes.append(sizes[-1] + stride * min(max(sizes[-1], unit), reach - sizes[-1]))
     twists = sign * np.array(sizes)[:, None]
     with np.errstate(all="ignore"):
         values = np.array([law.cgf(twists), law.gradient(twists)[:, 0], law.hessian(twists)[:, 0, 0]])

@@ -12,6 +12,7 @@ from raresim_cli.theory.paths.ruin import Ruin
 from raresim_cli.theory.verdict import TOLERANCE, Verdict
 
 Twisting = Literal["path-twist", "step-twist"]
+_AT_ONCE = 1e-8
 _CONDITIONS = {"path-twist": "condition (11)", "step-twist": "conditions (14) and (15)"}
 
 
@@ -63,6 +64,11 @@ def judge_twist(profile: Profile, method: Twisting, nu: float) -> Verdict:
             "The boundary touches 0 at t = 0, and the theorems need it to stay clear of 0: "
             "crossings in the first few steps, which one twist misses, may count as much as later ones."
         )
+    if reason is None and profile.steps is None and profile.aim[0].time < _AT_ONCE:
+        reason = (
+            "The most likely crossing comes at once, by a few very large steps, and the theorems do not cover that: "
+            "a twist that makes such steps typical misses the later crossings."
+        )
     if reason is not None:
         return replace(on_profile(profile, nu, "undetermined", reason), recommendation="mixture")
     moment = _moment(profile, method, nu)
@@ -73,11 +79,17 @@ def judge_twist(profile: Profile, method: Twisting, nu: float) -> Verdict:
         rate = moment.rate if moment.rate > -math.inf else None
         verdict = replace(
             on_profile(profile, nu, "inefficient", _blame(profile, method, nu, moment), rate),
-            witness={"crossing_time": moment.crossing.time, "path": moment.path},
+            witness={"crossing_time": moment.crossing.time, "path": _tidy(moment.path)},
             recommendation="step-twist" if _efficient(profile, "step-twist", nu) else "mixture",
         )
     sadowsky: Any = "not applicable" if method == "path-twist" else "holds" if saddle_holds else "fails"
     return replace(verdict, sadowsky=sadowsky, has_dominating_point=saddle_holds, twist=profile.aim[1])
+
+
+def _tidy(path: list[list[float]]) -> list[list[float]]:
+    """A corner whose height is 0 but for the search's error is at 0."""
+    size = max(abs(value) for _, value in path)
+    return [[time, value if abs(value) > 1e-6 * size else 0.0] for time, value in path]
 
 
 def _moment(profile: Profile, method: Twisting, nu: float) -> Moment:

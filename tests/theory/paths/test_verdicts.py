@@ -123,3 +123,9 @@ def test_predicted_path_twist_growth_matches_exact_moments(nu):
     )
     growth = (log_moment - nu * log_ndtr(-math.sqrt(2 * n))) / (nu - 1) / n
     assert verdict(PathTwist(), task, nu).sample_growth == pytest.approx(growth, rel=1e-4)
+
+
+def test_a_crossing_by_one_huge_first_step_is_outside_the_theorems():
+    found = verdict(StepTwist(), problem(40, "0.2 + 1.2 * sqrt(t)", law=Laplace(0.0, 1.0)))
+    assert (found.verdict, found.recommendation) == ("undetermined", "mixture")
+    assert "at once" in found.reason
