@@ -28,6 +28,8 @@ def verify_specs(
     scheduler: str | None,
     quiet: bool,
 ) -> int:
+    if os.path.isfile(against):
+        raise CannotStart(f"--against {against}: this is a file. Give the folder that holds the stored results.")
     plans = [job.plan if seed is None else reseeded(job.plan, seed) for job in load_jobs(sources, Overrides())]
     paths = [result_paths(against, plan.name)[1] for plan in plans]
     stored = [read_result(path) if os.path.exists(path) else None for path in paths]

@@ -49,8 +49,7 @@ def estimate_rows(plan: Plan, outcomes: Sequence[Outcome]) -> list[Row]:
             outcome = next(remaining)
             for finding in outcome.findings or [_failure(plan, outcome)]:
                 row = _row(case, label, outcome, finding)
-                if method.name == "auto":
-                    row["warnings"] = [_ADVICE_OF_AUTO.sub("", warning) for warning in row["warnings"]]
+                row["warnings"] = [_fitted_to(method.name, warning) for warning in row["warnings"]]
                 entries.append(_Entry(row, finding, method.name == "naive"))
         sampled = [entry for entry in entries if entry.row.get("interval") == "statistical"]
         baseline = plan.baseline or (sampled[0].row["method"] if sampled else None)
@@ -60,6 +59,13 @@ def estimate_rows(plan: Plan, outcomes: Sequence[Outcome]) -> list[Row]:
             _compare_with_baseline(entry, [peer for peer in peers if peer.row["method"] == baseline])
         rows += [entry.row for entry in entries]
     return complete(rows, Row.__annotations__, plan)
+
+
+def _fitted_to(method: str, warning: str) -> str:
+    """A warning is worded without knowing whose row it is, and must not advise the method that gave it."""
+    if method == "auto":
+        return _ADVICE_OF_AUTO.sub("", warning)
+    return f"{warning} with its default options" if warning.endswith(f"; use {method}") else warning
 
 
 def _failure(plan: Plan, outcome: Outcome) -> Finding:

@@ -74,7 +74,7 @@ def run(
     spec: str | PathLike[str] | Mapping[str, Any],
     *,
     command: str | None = None,
-    methods: Sequence[str] = (),
+    methods: Sequence[str] | None = None,
     samples: float | None = None,
     precision: float | None = None,
     seed: int | None = None,
@@ -85,9 +85,13 @@ def run(
 
     The keywords are the command's options of the same names; `command` is for a spec that states none.
     """
-    if workers is not None and workers < 1:
-        raise ValueError(f"workers must be at least 1, not {workers}")
-    names = (methods,) if isinstance(methods, str) else tuple(methods)
+    if not isinstance(spec, str | PathLike | Mapping):
+        raise TypeError(f"spec must be a path or a mapping, not {type(spec).__name__}")
+    if workers is not None and (workers < 1 or workers % 1):
+        raise ValueError(f"workers must be a whole number from 1, not {workers}")
+    names = (methods,) if isinstance(methods, str) else tuple(methods or ())
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError("methods takes names only; a method with options goes under the spec's own `methods`")
     overrides = Overrides(methods=names, samples=samples, precision=precision, seed=seed)
     plan = load_plan(spec if isinstance(spec, Mapping) else Path(spec), command, overrides)
     with open_executor(workers, scheduler) as executor:

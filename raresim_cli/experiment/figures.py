@@ -64,12 +64,11 @@ def _paged(panels: list[Panel]) -> list[list[Panel]]:
 
 
 def _of_estimates(result: Result, path: Path, warn: Note) -> dict[str, list[Draw]]:
-    sweep, confidence = Sweep(result), result.spec.get("confidence")
-    confidence = confidence if isinstance(confidence, float) else 0.95
+    sweep, bar = Sweep(result), result.interval_name
     sampled = sweep.panels(filter(has_variance, sweep.rows))
     families = _families(result, path, warn) if result.command == "boundary" else []
     return {
-        "estimates": [partial(estimates_figure, sweep, page, confidence) for page in _paged(sweep.panels(sweep.rows))],
+        "estimates": [partial(estimates_figure, sweep, page, bar) for page in _paged(sweep.panels(sweep.rows))],
         "variance": [partial(variance_figure, sweep, page) for page in _paged(sampled)],
         "paths": [partial(_paths, result, cases) for cases, _ in families],
     }

@@ -34,6 +34,13 @@ class Result:
         """The same rows, typed for access by any column name."""
         return cast(list[Cells], self.rows)
 
+    @property
+    def interval_name(self) -> str:
+        """Such as "95% interval", with no level unless the spec plainly gives one for all rows."""
+        level = self.spec.get("confidence", 0.95)
+        plain = isinstance(level, float) and "confidence" not in self.swept
+        return f"{100 * level:.10g}% interval" if plain else "confidence interval"
+
     def count(self, status: str) -> int:
         return sum(row["status"] == status for row in self.rows)
 
@@ -68,9 +75,9 @@ def stored_command(path: Path) -> str | None:
     return found[1].decode() if found else None
 
 
-def read_result(path: Path) -> Result:
+def read_result(path: str | Path) -> Result:
     try:
-        stored = json.loads(path.read_bytes())
+        stored = json.loads(Path(path).read_bytes())
     except OSError as error:
         raise ResultError(f"{path}: cannot be read ({error.strerror}).") from None
     except (ValueError, RecursionError) as error:

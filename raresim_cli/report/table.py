@@ -67,11 +67,10 @@ def _section(
 
     keys = [column(name, _reader(name)) for name in varied]
     marks = column("see", lambda row: "".join(f"[{numbers[message]}]" for message in row["warnings"]), left=True)
-    level = f"{100 * c:g}% " if isinstance(c := result.spec.get("confidence", 0.95), float) else ""
     cost = [column("samples", _reader("samples")), column("seconds", lambda row: f"{row['seconds']:.3f}")]
     groups = [
         [column(rows[0]["quantity"], _estimate), column("rel. error", _error), marks],
-        [column(f"{level}interval", _interval)],
+        [column(result.interval_name, _interval)],
         cost + [named(name, 3) for name in _TITLES if _baselines(result) or "baseline" not in name] if first else [],
     ]
     changing = [name for name in _details(result) if first and _only_value(rows, name) is None]

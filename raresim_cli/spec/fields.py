@@ -147,7 +147,6 @@ def _names(value: Any) -> list[str]:
 
 Text = Annotated[str, simple(as_text), WithJsonSchema(FORMULA)]
 Number = Annotated[float, simple(as_finite), WithJsonSchema(NUMBER)]
-NumberOrInf = Annotated[float, simple(lambda value: float(as_number(value))), WithJsonSchema(NUMBER)]
 
 
 class Column(Model):

@@ -95,6 +95,7 @@ def test_a_failed_row_leaves_the_others(tmp_path, failing_at_50):
         (["tail", "t.yaml", "--set", "name=CON"], "Windows"),
         (["tail", "t.yaml", "--set", "distribution.rate=1/0"], "Expected a number"),
         (["tail", "t.yaml", "--method", "oet,naive"], "repeat --method"),
+        (["verify", "t.yaml", "--against", "t.yaml"], "Give the folder"),
         (["init", "tial"], "'tail'"),
     ],
 )

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import gammaincc, log_ndtr
 
+import raresim_cli
 from raresim_cli import run
 from raresim_cli.estimators.sums.oet import Oet
 from raresim_cli.experiment.growth import fit_growth
@@ -131,3 +132,21 @@ def test_auto_is_not_advised_to_use_auto():
 def test_a_baseline_that_does_not_sample_is_pointed_out():
     _, row = run(spec_with(methods=["auto", "oet"], baseline="auto")).rows
     assert (row["vr_vs_baseline"], "baseline drew no samples" in row["notes"][-1]) == (None, True)
+
+
+def test_a_method_is_not_advised_to_use_itself():
+    (row,) = run(spec_with(methods=[{"name": "oet", "twist": 0.3}])).rows
+    assert row["warnings"][0].endswith("; use oet with its default options")
+
+
+def test_the_public_names(tmp_path):
+    result = run(spec_with(), methods=None)
+    (tmp_path / "r.json").write_text(result.to_json())
+    assert raresim_cli.read_result(str(tmp_path / "r.json")) == result
+    assert isinstance(result, raresim_cli.Result)
+    with pytest.raises(raresim_cli.SpecError, match="Did you mean 'samples'"):
+        run(spec_with(sampels=3))
+    with pytest.raises(TypeError, match="a path or a mapping"):
+        run([spec_with()])
+    with pytest.raises(TypeError, match="names only"):
+        run(spec_with(), methods=[{"name": "oet"}])

@@ -73,7 +73,7 @@ def test_verdicts_explain_themselves():
     event = {"any_of": [{"at_least": 1}, {"at_most": -3.5}]}
     text = verdicts_text(run(spec_with(command="check-efficiency", distribution=NORMAL, event=event)), 80)
     assert max(map(len, text.splitlines())) <= 80
-    for words in ("The rate is 0.5", "2-EFFICIENT BUT NOT 4-EFFICIENT", "To blame: -3.5", "Use instead: mixture"):
+    for words in ("The rate is 0.5", "2-EFFICIENT BUT NOT 4-EFFICIENT", "S_n / n near -3.5.", "Use instead: mixture"):
         assert words in " ".join(text.split())
 
 
@@ -87,3 +87,12 @@ def test_wide_swept_values_are_listed_once():
 
 def test_a_lone_reference_value_takes_one_line():
     assert "\nasymptotic: 6.2567e-06\n" in estimates_text(run(spec_with(methods=["auto", "oet"])), 80)
+
+
+@pytest.mark.parametrize(
+    ("keys", "title"),
+    [({"confidence": 0.99}, "99% interval"), ({"sweep": {"confidence": [0.9, 0.99]}}, "confidence interval")],
+)
+def test_an_interval_is_titled_with_no_other_level_than_its_own(keys, title):
+    text = estimates_text(run(spec_with(**keys)), 80)
+    assert (title in text, "95%" in text) == (True, False)

@@ -24,11 +24,11 @@ _REFERENCES: dict[str, tuple[str, Pen]] = {
 _WIDEST_RATIO = 3.0
 """Where an estimate is off by more than this factor, ratios go on a logarithmic axis."""
 _ROUNDING = 2e-15
-"""A true value is kept as its logarithm, so a gap of this share is none."""
+"""A true value may be given as its logarithm, so a gap of this share is none."""
 Reader = Callable[[Cells, str], float]
 
 
-def estimates_figure(sweep: Sweep, panels: list[Panel], confidence: float) -> Figure:
+def estimates_figure(sweep: Sweep, panels: list[Panel], interval_name: str) -> Figure:
     sheet = Sheet(len(panels), 4.0)
     rows = [row for panel in panels for row in panel.rows]
     explain_methods(sheet, sweep, rows, joined=sweep.x.crowded)
@@ -42,7 +42,7 @@ def estimates_figure(sweep: Sweep, panels: list[Panel], confidence: float) -> Fi
         top.set_ylabel(literal(quantity.replace("_", " ")))
         sheet.title(top, panel.title)
         sweep.x.label(bottom, sheet.width / sheet.columns)
-    sheet.remarks[:0] = _meaning_of_bars(rows, confidence)
+    sheet.remarks[:0] = _meaning_of_bars(rows, interval_name)
     return sheet.finish()
 
 
@@ -55,11 +55,11 @@ def explain_methods(sheet: Sheet, sweep: Sweep, rows: list[Cells], joined: bool)
         sheet.remarks.append("A hollow marker is a row with a warning.")
 
 
-def _meaning_of_bars(rows: list[Cells], confidence: float) -> list[str]:
+def _meaning_of_bars(rows: list[Cells], interval_name: str) -> list[str]:
     kinds = {row.get("interval") for row in rows}
     if "statistical" in kinds:
         bounds = " (error bounds for a deterministic method)" if "numerical" in kinds else ""
-        return [f"Bars are {100 * confidence:.10g}% intervals{bounds}."]
+        return [f"Bars are {interval_name}s{bounds}."]
     return ["Bars are error bounds."] if "numerical" in kinds else []
 
 

@@ -92,11 +92,11 @@ def _is_numeric(column: str, values: Iterable[Any]) -> bool:
 
 
 def _is_geometric(values: list[float]) -> bool:
-    """Whether the values span a wide range, and are more evenly spread in logarithms."""
-    if len(values) < 3 or values[0] <= 0 or values[-1] < 16 * values[0]:
+    """Whether the values span a wide range, and are at least as evenly spread in logarithms."""
+    if values[0] <= 0 or values[-1] < 16 * values[0]:
         return False
     plain, logs = np.array(values, float), np.log(np.array(values, float))
-    return bool(np.diff(logs).max() / np.ptp(logs) < np.diff(plain).max() / np.ptp(plain))
+    return bool(np.diff(logs).max() / np.ptp(logs) <= np.diff(plain).max() / np.ptp(plain))
 
 
 class Sweep:

@@ -211,3 +211,9 @@ def test_a_most_likely_point_at_the_end_of_the_support_is_marked(pages):
     law = {"type": "markov", "transition": [[0.9, 0.1], [0.3, 0.7]], "initial": "stationary", "increments": [0, 1]}
     top, _ = drawn(pages(TWO_SIDED | {"distribution": law, "event": {"at_least": 1}})[""]).axes
     assert marked(top, "*") == pytest.approx(np.array([[1, -math.log(0.7)]]))
+
+
+def test_two_far_apart_probabilities_lie_on_a_logarithmic_axis(pages):
+    spec = {key: value for key, value in TAIL.items() if key != "event"}
+    low, high = drawn(pages(spec | {"command": "quantile", "probability": [1e-6, 1e-20]})[""]).axes[0].get_xlim()
+    assert -25 < low < -20 < -6 < high < 0
