@@ -15,7 +15,7 @@ every_chain = pytest.mark.parametrize("chain", CHAINS.values(), ids=CHAINS)
 
 
 def kernel(chain, z):
-    return chain.transition * np.exp([[law.cgf(z) for law in row] for row in chain.increments])
+    return chain.transition * np.exp([[chain.laws[index].cgf(z) for index in row] for row in chain.which])
 
 
 @every_chain

@@ -83,11 +83,6 @@ class MarkovAdditive(Choice):
         self.transition, self.initial = np.exp(log_transition), np.exp(log_initial)
         self.cost += 20 * which.size
 
-    @property
-    def increments(self) -> list[list[Distribution]]:
-        """By transition. The entry for an impossible one means nothing."""
-        return [[self.laws[index] for index in row] for row in self.which]
-
     @cached_property
     def _log_moves(self) -> Array:
         """The log probability of each move in the stationary chain."""

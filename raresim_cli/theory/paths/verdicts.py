@@ -114,17 +114,17 @@ def _praise(profile: Profile, method: Twisting, nu: float) -> str:
 
 
 def _blame(profile: Profile, method: Twisting, nu: float, moment: Moment) -> str:
-    aim, worst = profile.aim[0], moment.crossing
     if moment.rate == -math.inf:
         return (
             f"The moment of order {nu:g} is infinite: a path can cross and yet take one step so far against the twist "
             "that its weight has no bound, since the moment generating function is infinite there."
         )
-    place = f"at t = {worst.time:.4g}"
-    if len(profile.curves) == 2:
-        place = f"the {'upper' if worst.sign > 0 else 'lower'} boundary {place}"
+    target, place = (
+        f"the {'upper' if crossing.sign > 0 else 'lower'} boundary at t = {crossing.time:.4g}"
+        for crossing in (profile.aim[0], moment.crossing)
+    )
     reason = (
-        f"The twist aims at t = {aim.time:.4g}, so paths that cross {place} are drawn too seldom and weigh too much: "
+        f"The twist aims at {target}, so paths that cross {place} are drawn too seldom and weigh too much: "
         f"they dominate the moment of order {nu:g} (Dieker and Mandjes, {_CONDITIONS[method]})."
     )
     if len(profile.most_likely) > 1:
