@@ -39,7 +39,7 @@ def best_time(work, repeats=3, clock=time.process_time):
 
 def against_the_generator(paths=10**6):
     sampler, rng = StepTwist().prepare(problem(100, SHALLOW), Budget()), np.random.default_rng(1)
-    pilot = Paths.start(rng, sampler.problem.law, 20_000)
+    pilot = Paths.start(sampler.twists[0].steps.start(rng, 20_000))
     sampler.twists[0].run(rng, sampler.problem, sampler.spans, pilot)
     length, buffer = np.where(pilot.crossed_at > 0, pilot.crossed_at, 100).mean(), np.empty(2**16)
 

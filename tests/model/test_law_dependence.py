@@ -41,7 +41,7 @@ def test_perron_pair_and_the_limit(chain):
 def test_stepping_the_twisted_chain_is_unbiased(chain):
     rng, theta, size = np.random.default_rng(0), moderate_twist(chain) / 2, 20_000
     twisted, (log_root, log_vector) = chain.twisted(theta), chain.perron(theta)
-    first = states = twisted.start(rng, size)
+    first = states = rng.choice(len(twisted.initial), size, p=twisted.initial)
     sums = np.zeros((size, chain.dim))
     for _ in range(5):
         states, increments = twisted.step(rng, states)

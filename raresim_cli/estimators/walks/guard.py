@@ -24,7 +24,8 @@ def guard(problem: BoundaryProblem, method: str, theta: float, verdict: Verdict)
     remedy = "The estimate may be far too low, whatever its interval says. Use {}, which is efficient here."
     if verdict.verdict != "efficient":
         finding = "is not efficient" if verdict.verdict == "inefficient" else "cannot be vouched for"
-        return [f"{method} {finding} on this boundary. {verdict.reason} {remedy.format(verdict.recommendation)}"]
+        better = verdict.recommendation if problem.law.iid else "mixture"  # one twist can fail a short chain
+        return [f"{method} {finding} on this boundary. {verdict.reason} {remedy.format(better)}"]
     looks = looks_of(problem)
     if not problem.law.iid and looks.step[np.argmin(looks.rate)] <= MIXED:
         log_vector = Steps.of(problem.law, theta).log_vector

@@ -24,7 +24,9 @@ class _Legs(Sampler):
     legs: list[tuple[Steps, range]]
 
     def draw(self, rng: np.random.Generator, size: int) -> Block:
-        paths, log_ratio = Paths.start(rng, self.problem.law, size), np.zeros(size)
+        first = self.legs[0][0]
+        paths = Paths.start(first.start(rng, size))
+        log_ratio = np.zeros(size) + first.log_start_ratio(paths.state)
         for steps, span in self.legs:
             position, state = paths.position.copy(), paths.state.copy()
             walk(rng, steps, self.problem.sides, paths, span, stop=steps.theta == 0)

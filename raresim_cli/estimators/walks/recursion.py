@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.estimators.base import Answer, Budget, Estimate
+from raresim_cli.estimators.walks.chain_recursion import chain_crossing, chain_objection
 from raresim_cli.estimators.walks.method import WalkMethod
 from raresim_cli.estimators.walks.survivors import STEP_WORK, Survivors
 from raresim_cli.model.arrays import Array
@@ -29,8 +30,8 @@ class Recursion(WalkMethod):
 
     def objection(self, branch: BoundaryProblem) -> str | None:
         law = branch.law
-        if not law.iid:
-            return "it needs independent steps, and this law's depend on each other"
+        if not law.iid and (reason := chain_objection(branch)):
+            return reason
         if law.lattice is None and law.atoms() is not None:
             return "it needs steps that have a density or lie on a lattice, and these have atoms off any lattice"
         if any(side.dips is not None for side in branch.sides):
@@ -41,6 +42,9 @@ class Recursion(WalkMethod):
         return _MOST_WORK
 
     def build(self, branch: BoundaryProblem, budget: Budget) -> Answer:
+        if not branch.law.iid:
+            estimate, evaluations = chain_crossing(branch)
+            return Answer(algorithm=self.name, estimates=[estimate], evaluations=evaluations)
         if branch.endless and horizon(branch) > LONGEST_HORIZON:
             raise NumericalFailure(f"ruin can take {horizon(branch):.1e} steps, too many to follow on a grid")
         looks = looks_of(branch)

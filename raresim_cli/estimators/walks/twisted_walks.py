@@ -42,6 +42,7 @@ class Twist:
     def log_ratio(self, ended: Paths, origin: Array) -> Array:
         """The log of this twist's probability over the true one, for paths that stopped at their crossing."""
         ratio = self.steps.log_ratio(ended.crossed_at, ended.position, origin, ended.state)
+        ratio += self.steps.log_start_ratio(origin)
         if self.last is None:
             return ratio
         bent = self.steps.log_ratio(self.horizon - 1, ended.previous, origin, origin)
@@ -62,9 +63,11 @@ class TwistedWalks(Sampler):
 
     def draw(self, rng: np.random.Generator, size: int) -> Block:
         log_values = np.full(size, -np.inf)
-        ends = np.cumsum(rng.multinomial(size, self.shares))
-        paths = Paths.start(rng, self.problem.law, size)
-        origin = paths.state.copy()
+        counts = rng.multinomial(size, self.shares)
+        origin = np.concatenate(
+            [twist.steps.start(rng, count) for twist, count in zip(self.twists, counts, strict=True)]
+        )
+        paths, ends = Paths.start(origin), np.cumsum(counts)
         for twist, first, last in zip(self.twists, [0, *ends[:-1]], ends, strict=True):
             twist.run(rng, self.problem, self.spans, paths[first:last])
         crossed = np.flatnonzero(paths.crossed_at)

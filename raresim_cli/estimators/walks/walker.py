@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
+from raresim_cli.model.arrays import Array, log_sum_exp
 from raresim_cli.model.boundary_sides import Side
 from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.distributions.numerics import shares
 from raresim_cli.theory.paths.legendre import cgf
 
 _SLAB = 1 << 17
@@ -40,6 +41,17 @@ class Steps:
         ratio = self.theta * rise - count * self.log_growth if self.theta else np.zeros(len(rise))
         return ratio if self.log_vector is None else ratio + self.log_vector[last] - self.log_vector[first]
 
+    def start(self, rng: np.random.Generator, size: int) -> Array:
+        """A chain's first state is twisted too, since a rare one may be the likeliest way to cross."""
+        if self.log_vector is None:
+            return np.zeros(size, np.intp)
+        return rng.choice(len(self.log_vector), size, p=shares(self.law.log_initial + self.log_vector))
+
+    def log_start_ratio(self, first: Array) -> Array | float:
+        if self.log_vector is None or not self.theta:
+            return 0.0
+        return self.log_vector[first] - log_sum_exp(self.law.log_initial + self.log_vector)
+
     def slab(self, rng: np.random.Generator, count: int, position: Array, state: Array) -> tuple[Array, Array | None]:
         """The next `count` positions of each path, a row a step, and the chain's states if there is one."""
         states = None
@@ -71,9 +83,8 @@ class Paths:
     """The position one step before a stop at a crossing."""
 
     @classmethod
-    def start(cls, rng: np.random.Generator, law: Any, size: int) -> "Paths":
-        state = np.zeros(size, np.intp) if law.iid else law.start(rng, size)
-        return cls(np.zeros(size), state, np.zeros(size, np.int64), np.zeros(size))
+    def start(cls, state: Array) -> "Paths":
+        return cls(np.zeros(len(state)), state.copy(), np.zeros(len(state), np.int64), np.zeros(len(state)))
 
     def __getitem__(self, chosen: slice | Array) -> "Paths":
         return Paths(*(column[chosen] for column in vars(self).values()))

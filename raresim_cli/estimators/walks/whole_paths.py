@@ -6,7 +6,7 @@ from raresim_cli.estimators.base import Budget
 from raresim_cli.estimators.walks.mixture import BoundaryMixture
 from raresim_cli.estimators.walks.naive import BoundaryNaive
 from raresim_cli.estimators.walks.twisted_walks import Twist, TwistedWalks
-from raresim_cli.estimators.walks.walker import Paths, crossings
+from raresim_cli.estimators.walks.walker import crossings
 from raresim_cli.model.arrays import Array
 from raresim_cli.model.boundary import BoundaryProblem
 from raresim_cli.theory.paths.likely import leading_branch
@@ -30,7 +30,7 @@ def whole_paths(problem: BoundaryProblem, rng: np.random.Generator, count: int) 
 
 
 def _whole_path(problem: BoundaryProblem, twist: Twist, rng: np.random.Generator) -> Array:
-    pieces, state = [np.zeros(1)], Paths.start(rng, problem.law, 1).state
+    pieces, state = [np.zeros(1)], twist.steps.start(rng, 1)
     for done in range(0, twist.horizon, _SLAB_STEPS):
         position = pieces[-1][-1:]
         slab, states = twist.steps.slab(rng, min(_SLAB_STEPS, twist.horizon - done), position, state)

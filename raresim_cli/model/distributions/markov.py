@@ -23,7 +23,6 @@ from raresim_cli.model.distributions.numerics import (
     inf_for_nan,
     quiet,
     reachable,
-    shares,
 )
 from raresim_cli.model.distributions.perron import best_cycle_mean, log_dominant, log_perron, log_stationary
 from raresim_cli.model.errors import ModelError
@@ -161,9 +160,6 @@ class MarkovAdditive(Choice):
 
     def with_steps(self, change: Callable[[Distribution], Distribution]) -> Distribution:
         return MarkovAdditive(self.log_transition, self.log_initial, [change(law) for law in self.laws], self.which)
-
-    def start(self, rng: np.random.Generator, size: int) -> Array:
-        return rng.choice(len(self.initial), size, p=shares(self.log_initial))
 
     @cached_property
     def _thresholds(self) -> Array:

@@ -135,7 +135,7 @@ def test_a_chain_that_cannot_repeat_its_largest_step():
     laws = [Discrete(np.array(list(law), float), None) for law in (low, high)]
     law = markov_additive(np.array(transition), np.array(initial), [laws, laws])
     truth = chain_crossing(transition, initial, [[low, high]] * 2, np.full(3, 19))
-    assert_sampled(BoundaryAuto(), problem(3, 19, law=law, statistic="sum"), truth)
+    assert_sampled(BoundaryMixture(), problem(3, 19, law=law, statistic="sum"), truth)
     assert solve(BoundaryAuto(), problem(3, 20, law=law, statistic="sum"))[:2] == (-math.inf, 0)
 
 
