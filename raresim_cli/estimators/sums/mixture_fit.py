@@ -47,8 +47,12 @@ def fitted(kind: type[MixtureSampler], name: str, problem: SetProblem, all_round
     )  # fmt: skip
     rng = np.random.Generator(np.random.SFC64(0))
     for _ in range((len(bounded) > 1) + (len(bounded) > 16)):
-        if (demands := _pilot(sampler, rng)[1]).max() > -np.inf:
-            sampler = replace(sampler, log_shares=_blend((0.8, _normalised(demands)), (0.17, bounded), (0.03, even)))
+        log_values, demands = _pilot(sampler, rng)
+        if demands.max() > -np.inf:
+            # With few effective hits for each part that matters, the demands are mostly noise.
+            trust = 0.8 / (1 + _effective_count(bounded) / _effective_count(log_values))
+            shares = _blend((trust, _normalised(demands)), (0.97 - trust, bounded), (0.03, even))
+            sampler = replace(sampler, log_shares=shares)
     sampler.details["twists"] = sum(len(branch.twists) for branch in branches)
     if doubt := _doubt(sampler, covers, _pilot(sampler, rng)[0]):
         advice = "state the set with any_of and linear bounds if you can, and use auto"
@@ -69,6 +73,10 @@ def _branch(log_weight: float, total: Distribution, found: Cover, all_round: boo
 
 def _normalised(logs: Array) -> Array:
     return logs - log_sum_exp(logs)
+
+
+def _effective_count(log_weights: Array) -> float:
+    return float(1 / np.exp(2 * _normalised(log_weights)).sum())
 
 
 def _blend(*terms: tuple[float, Array]) -> Array:
@@ -93,7 +101,7 @@ def _pilot(sampler: MixtureSampler, rng: np.random.Generator) -> tuple[Array, Ar
 
 def _doubt(sampler: MixtureSampler, covers: list[Cover], log_values: Array) -> str | None:
     """Names a part of the set whose rows would be too rare and too heavy for the error bar to know of them."""
-    if not len(log_values) or np.exp(2 * _normalised(log_values)).sum() > 1 / _LEAST_EFFECTIVE_HITS:
+    if not len(log_values) or _effective_count(log_values) < _LEAST_EFFECTIVE_HITS:
         return "the twists seldom hit the set, or hit it with very uneven weights"
     log_negligible = float(log_sum_exp(log_values)) - math.log(_PILOT) + _NEGLIGIBLE
     for branch, log_shares, found in zip(sampler.branches, sampler.split(sampler.log_shares), covers, strict=True):

@@ -48,8 +48,7 @@ def cover(total: Distribution, target: Event) -> Cover:
         edge = _edge(total, region)
         # Where rays are sparse, some are held back: if the sites do not cover those, others were missed altogether.
         held = len(edge) // 4 if total.dim > 2 and len(edge) > _MOST_TWISTS else 0
-        candidates = sorted([*lowest.points, *edge[: len(edge) - held]], key=lambda point: point.rate)
-        sites += _covering_sites(total, candidates)
+        sites += _covering_sites(total, lowest.points, edge[: len(edge) - held])
         probes += lowest.points + edge
         curved_rate = min(curved_rate, lowest.value)
         doubt = min(doubt, lowest.floor if lowest.floor < lowest.value else math.inf)
@@ -64,14 +63,22 @@ def _edge(law: Distribution, region: Region) -> list[DominatingPoint]:
     ]
 
 
-def _covering_sites(law: Distribution, candidates: list[DominatingPoint]) -> list[DominatingPoint]:
-    """From the likeliest point on, adds the one that would add most to the variance, until all are covered."""
+def _covering_sites(
+    law: Distribution, lowest: list[DominatingPoint], edge: list[DominatingPoint]
+) -> list[DominatingPoint]:
+    """From the likeliest point on, adds the one that would add most to the variance, until all are covered.
+
+    The local minima go first: a point beside one would cover it too, but with heavier weights.
+    """
+    candidates = [*lowest, *edge]
     points, rates = np.array([c.point for c in candidates]), np.array([c.rate for c in candidates])
     sites, log_ratios = candidates[:1], np.full(len(candidates), -np.inf)
     while 0 < len(sites) < _MOST_TWISTS:
         log_ratios = np.maximum(log_ratios, points @ sites[-1].twist - law.cgf(sites[-1].twist))
-        if not (bare := log_ratios < rates[0] - _SLACK).any():
+        if not (bare := log_ratios < rates.min() - _SLACK).any():
             break
+        if bare[: len(lowest)].any():
+            bare[len(lowest) :] = False
         sites.append(candidates[np.argmin(np.where(bare, rates + log_ratios, np.inf))])
     return sites
 
