@@ -129,7 +129,7 @@ class Window:
             side.low == -math.inf or (side.high < math.inf and at < 0)
             for side, at in zip(self.sides, twist, strict=True)
         ]
-        return np.where(mirror, -1.0, 1.0)
+        return np.array([-1.0 if mirrored else 1.0 for mirrored in mirror])
 
     def integrand(self) -> Integrand:
         law = self.law.linear(np.diag(self.signs)) if (self.signs < 0).any() else self.law

@@ -155,7 +155,7 @@ class Distribution(ABC):
         return [(np.arange(self.dim), self)]
 
     def cautions(self, theta: Array) -> list[str]:
-        """Warnings about an answer that rests on this step law twisted by theta, such as thin data."""
+        """Notes on an answer that rests on this step law twisted by theta, such as thin data."""
         return []
 
     @cached_property

@@ -145,7 +145,8 @@ def _draw_distances(sweep: Sweep, panel: Panel, axes: Axes, read: Reader) -> Non
     relative = read is log10_of and not wide
     for rank, (rows, bars) in enumerate(zip(series, gaps, strict=True)):
         sweep.draw(axes, rows, np.expm1(LN10 * bars) if relative else bars, rank, len(series))
-    axes.axhline(0, zorder=1, **_REFERENCES["truth"][1] | ({} if source == "true value" else {"color": GREY}))
+    pen: Pen = _REFERENCES["truth"][1] | ({} if source == "true value" else {"color": GREY})
+    axes.axhline(0, zorder=1, **pen)
     axes.update_datalim([(0, 0)], updatex=False)
     if read is log10_of and wide:
         axes.set_ylabel(f"ratio to\n{source}")
