@@ -111,14 +111,24 @@ def _sampling():
 
 
 def _orthant():
+    """Each is asked for 0.3%, with five seeds, and judged by its mean time and its root mean square true error."""
     law, truth = equicorrelated(0.5, 10), -10.200145623540275
-    began = time.perf_counter()
-    value = multivariate_normal.cdf([-4.0] * 10, cov=law["cov"], abseps=9e-3 * 10**truth, rng=1)  # 3 standard errors
-    peer, peer_error = time.perf_counter() - began, abs(value / 10**truth - 1)
-    rows, seconds = timed(TAIL | {"distribution": law, "n": 16, "event": {"at_least": [1] * 10}, "precision": 3e-3})
-    yield "10-dimensional orthant to 0.3%: SciPy", f"{peer:.3g} s, true error {peer_error:.1e}", "", None
-    measured = f"{seconds:.3g} s, true error {true_error(rows[0], truth):.1e}"
-    yield "10-dimensional orthant to 0.3%: `auto`", measured, "faster than SciPy", seconds < peer
+    spec = TAIL | {"distribution": law, "n": 16, "event": {"at_least": [1] * 10}, "precision": 3e-3}
+    peer, ours = [], []
+    for seed in range(5):
+        began = time.perf_counter()
+        value = multivariate_normal.cdf([-4.0] * 10, cov=law["cov"], abseps=3e-3 * 10**truth, rng=seed)
+        peer.append((time.perf_counter() - began, value / 10**truth - 1))
+        rows, seconds = timed(spec | {"seed": seed}, 1)
+        ours.append((seconds, true_error(rows[0], truth)))
+
+    def summary(runs):
+        seconds, errors = np.transpose(runs)
+        return f"{seconds.mean():.3g} s, true error {np.sqrt(np.mean(errors**2)):.1e}"
+
+    faster = np.mean(ours, axis=0)[0] < np.mean(peer, axis=0)[0]
+    yield "10-dimensional orthant to 0.3%: SciPy", summary(peer), "", None
+    yield "10-dimensional orthant to 0.3%: `auto`", summary(ours), "faster than SciPy", faster
 
 
 def _inversion():

@@ -1,10 +1,13 @@
 """What the command costs before any work."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+
+import raresim_cli
 
 COMMAND = [sys.executable, "-m", "raresim_cli"]
 LIBRARIES = "import numpy, scipy.special, typer, yaml, rich.console, rich.table; from pydantic import BaseModel"
@@ -18,6 +21,7 @@ def _seconds(command, folder):
 
 
 def measure():
+    compileall.compile_dir(Path(raresim_cli.__file__).parent, quiet=1)  # As pip does for an installed package.
     traced = [sys.executable, "-X", "importtime", *COMMAND[1:], "--help"]
     imported = subprocess.run(traced, capture_output=True, text=True, check=True).stderr
     yield "`raresim --help` imports SciPy", "yes" if "scipy" in imported else "no", "no", "scipy" not in imported
