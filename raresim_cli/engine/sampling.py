@@ -17,6 +17,10 @@ from raresim_cli.engine.stopping import StoppingRule
 from raresim_cli.engine.task import Streams, Task
 from raresim_cli.estimators.base import Answer, Sampler
 
+# Once glibc has freed an array this large, it keeps the pages of smaller ones between blocks instead of handing them
+# back to the kernel. Faulting them in again would cost up to a quarter of the time of sampling.
+np.empty(2**20)
+
 
 @dataclass(frozen=True)
 class Progress:

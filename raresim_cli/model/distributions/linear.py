@@ -20,6 +20,7 @@ __all__ = ["Linear", "combine", "independent", "multivariate_normal", "weighted_
 Part = tuple[Distribution, Array]
 Weighted = list[tuple[float, Distribution]]
 _MOST_COMPONENTS, _MOST_BRANCHES = 32, 1024
+_BATCH = 8
 
 
 def combine(laws: Sequence[Distribution], matrices: Sequence[Array], shift: Array | None = None) -> Distribution:
@@ -146,6 +147,11 @@ class Linear(Distribution):
     def resolution(self, theta: Array) -> float:
         return min(law.resolution(theta @ matrix) * float(np.abs(matrix).max()) for law, matrix in self.parts)
 
+    def linear(self, matrix: Array, shift: Array | None = None) -> Distribution:
+        """The identity gives this very object, for which saddle points are remembered."""
+        unchanged = shift is None and len(matrix) == self.dim and _is_identity(matrix)
+        return self if unchanged else super().linear(matrix, shift)
+
     def twisted(self, theta: Array) -> Distribution:
         return Linear([(law.twisted(theta @ matrix), matrix) for law, matrix in self.parts], self.shift)
 
@@ -153,7 +159,14 @@ class Linear(Distribution):
         return self if n == 1 and self.iid else self._with_laws([law.sum_of(n) for law, _ in self.parts], n)
 
     def _added(self, draw: Callable[[Distribution, Array], Array], shift: Array) -> Array:
-        return sum((np.dot(draw(law, matrix), matrix.T) for law, matrix in self.parts), shift)
+        """One product for a batch of parts, with each coordinate contiguous, is far quicker than one for each."""
+        total = np.zeros(())
+        for first in range(0, len(self.parts), _BATCH):
+            batch = self.parts[first : first + _BATCH]
+            draws = np.concatenate([draw(law, matrix).T for law, matrix in batch])
+            added = np.dot(np.hstack([matrix for _, matrix in batch]), draws).T
+            total = total + added if first else added
+        return total + shift if shift.any() else total
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         return self._added(lambda law, _: law.sample(rng, size), self.shift)
