@@ -64,7 +64,9 @@ def threads(paths=3 * 10**6):
             list(pool.map(draw, range(count)))
 
     def gain(work):
-        one, two = (best_time(partial(work, count), clock=time.perf_counter) for count in (1, 2))
+        # In turns, so that a busy spell of the machine falls on both.
+        turns = [[best_time(partial(work, count), 1, time.perf_counter) for count in (1, 2)] for _ in range(7)]
+        one, two = np.min(turns, axis=0)
         return one / two
 
     ours, bare = gain(lambda count: run(100, "step-twist", workers=count, samples=paths)), gain(normals)
@@ -97,7 +99,7 @@ def growth():
             yield (
                 f"`{method}` time, {what}",
                 f"{long / short:.1f} times",
-                f"about {factor}",
+                f"linear at most: {factor}",
                 long / short < 1.5 * factor,
             )
 
