@@ -75,3 +75,10 @@ def test_a_lower_quantile_on_the_atom_at_zero(method):
     claims = {"type": "compound", "count": {"type": "poisson", "mean": 1}, "severity": EXPONENTIAL}
     found = quantile(claims, 1, 0.25, side="lower", methods=[method])[0]
     assert (found["estimate"], found["status"]) == (0, "ok")
+
+
+@pytest.mark.parametrize("method", ["oet", "bgl", "naive"])
+def test_a_sampled_quantile_on_an_atom_of_no_lattice(method):
+    # P(S > 1) = 0.0625 and P(S >= 1) = 0.375, so every level near 0.15 falls on the atom at 1.
+    law = {"type": "discrete", "values": [0, 1, -0.7716422437034343], "probabilities": [0.625, 0.25, 0.125]}
+    assert_holds(quantile(law, 2, 0.15, methods=[method], samples=8192)[0], 1, 1e-11)

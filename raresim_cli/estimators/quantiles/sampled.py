@@ -32,10 +32,10 @@ def sampled_quantile(
         return inverted_quantile(problem)  # no sample can lie beyond the edge
     levels = p * np.exp(_SPREAD) / (1 - p + p * np.exp(_SPREAD))
     thresholds = _locate(problem, levels)
+    hair = 0.0 if law.lattice else 4 * max(tie_tolerance(law, x) for x in thresholds)
     if law.atoms() is not None:
         # A threshold just below each one shows the jump there, if there is any.
-        below = [x - (law.lattice.span if law.lattice else 4 * tie_tolerance(law, x)) for x in thresholds]
-        thresholds = np.append(thresholds, below)
+        thresholds = np.append(thresholds, thresholds - (law.lattice.span if law.lattice else hair))
     thresholds = np.unique([tidy(x) for x in thresholds if x < law.support[1]])
     parts = [build(problem.overshoot(x / problem.scale), budget) for x in thresholds]
     samplers = [part for part in parts if isinstance(part, Sampler)]
@@ -49,8 +49,9 @@ def sampled_quantile(
     return _Sampler(
         algorithm=centre.algorithm, warnings=centre.warnings, problem=problem, thresholds=thresholds / problem.scale,
         samplers=samplers, span=law.lattice.span / problem.scale if law.lattice else 0.0, smooth=law.atoms() is None,
-        z=float(ndtri((1 + budget.confidence) / 2)), cost=sum(part.cost for part in samplers),
-        block_size=centre.block_size, evaluations_per_row=centre.evaluations_per_row,
+        hair=hair / problem.scale, z=float(ndtri((1 + budget.confidence) / 2)),
+        cost=sum(part.cost for part in samplers), block_size=centre.block_size,
+        evaluations_per_row=centre.evaluations_per_row,
     )  # fmt: skip
 
 
@@ -97,6 +98,8 @@ class _Sampler(Sampler):
     samplers: list[Sampler]
     span: float
     smooth: bool
+    hair: float
+    """Off a lattice, the width of the gap in which an atom's jump is seen."""
     z: float
 
     def draw(self, rng: np.random.Generator, size: int) -> Block:
@@ -110,7 +113,7 @@ class _Sampler(Sampler):
             return [Estimate(name, math.nan, math.nan, "statistical") for name in ("quantile", "tail_mean")]
         errors = np.array([tail.relative_error for tail in tails])
         low, x, high = (self._root(misses + shift * errors) for shift in (-self.z, 0.0, self.z))
-        error = max(high - x, x - low) / self.z if self.span else (high - low) / (2 * self.z)
+        error = max(high - x, x - low) / self.z if self.span else max((high - low) / (2 * self.z), self.hair)
         j = int(np.argmin(np.abs(self.thresholds - x)))
         if self.smooth:
             # x + E(T - x)+ / p is flat in x at the quantile, so a nearby threshold serves, with a second-order term.
@@ -138,5 +141,5 @@ class _Sampler(Sampler):
         else:
             above = x[np.argmax(misses <= 0)]
             root = np.interp(0.0, -misses, x)
-            root = above if above - root < 1e-9 * (x[-1] - x[0]) else root
+            root = above if above - root < max(1e-9 * (x[-1] - x[0]), 2 * self.hair) else root
         return tidy(x[0] + self.span * math.ceil((root - x[0]) / self.span - 1e-9)) if self.span else float(root)
