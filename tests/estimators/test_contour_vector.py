@@ -87,6 +87,24 @@ def test_auto_samples_where_the_transform_decays_slowly():
     assert_holds(row("tail", common_shock(EXPONENTIAL), 1, event={"at_least": [9, 8]}), truth, 0.011)
 
 
+def test_auto_is_not_fooled_by_a_lucky_pilot():
+    shapes, ends = [16, 8, 16], [488.2, 281.3, 424.9]
+    law = {
+        "type": "affine",
+        "matrix": [[1, 1, 0, 0], [1, 0, 1, 0], [1, 0, 0, 1]],
+        "of": {"type": "independent", "components": [{"type": "gamma", "shape": k, "rate": 1} for k in [8, *shapes]]},
+    }
+
+    def given(a):
+        return gamma_density(8, a) * mp.fprod(gamma_tail(k, max(x - a, 0)) for k, x in zip(shapes, ends, strict=True))
+
+    with mp.workdps(15):
+        truth = mp.quad(lambda a: given(a) / given(420), [250, 380, 400, 410, 425, 440, 460, 490]) * given(420)
+    found = row("tail", law, 1, event={"at_least": ends}, samples=200_000)
+    assert found["algorithm"] == "oet"
+    assert_holds(found, truth, 0.08)
+
+
 def test_auto_samples_where_the_hessian_is_singular():
     event = {"matrix": [[1, 0], [0, 1], [1, 1]], "at_least": [3, 3, 6]}
     assert_holds(row("tail", equicorrelated(0.2), 1, event=event), normal_corner(3, 3, 0.2), 0.011)

@@ -16,6 +16,8 @@ _LARGEST_REPLICATE = 2**14
 _PILOT = 2048
 _TAIL_WEIGHTS = (0.03, 0.12, 0.25, 0.5, 1.0)
 _SCALES = (0.55, 0.7, 0.9, 1.3)
+_SURE_COV = 3.0
+"""Above this, the best of a few small pilots may be the luckiest, so a larger one checks it."""
 
 
 @dataclass(frozen=True)
@@ -96,10 +98,14 @@ def _fitted(sampler: SobolSampler) -> SobolSampler:
     """The scale with the least second moment on one fixed pilot sample, widened, since Sobol points reward that."""
     dim = sampler.line.law.dim
     count = int(np.clip(4e6 / sampler.line.law.cost, 32, _PILOT))
-    uniforms = np.random.Generator(np.random.SFC64(0)).random((count, dim))
-    pilots = np.array([replace(sampler, scale=scale).at(uniforms.copy())[:, 0] for scale in _SCALES])
-    means, squares = pilots.mean(axis=1), (pilots**2).mean(axis=1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.where(means > 0, squares / means**2, np.inf)
-    best = int(np.argmin(ratios))
-    return replace(sampler, scale=_SCALES[best] * (1 + 1 / dim), pilot_cov=math.sqrt(max(ratios[best] - 1, 0.01)))
+    rng = np.random.Generator(np.random.SFC64(0))
+    uniforms = rng.random((count, dim))
+    cov, scale = min((_cov(replace(sampler, scale=scale), uniforms.copy()), scale) for scale in _SCALES)
+    if cov > _SURE_COV:
+        cov = max(cov, _cov(replace(sampler, scale=scale), rng.random((8 * count, dim))))
+    return replace(sampler, scale=scale * (1 + 1 / dim), pilot_cov=cov)
+
+
+def _cov(sampler: SobolSampler, uniforms: Array) -> float:
+    values = sampler.at(uniforms)[:, 0]
+    return max(float(values.std() / values.mean()), 0.1) if values.mean() > 0 else math.inf
