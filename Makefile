@@ -33,8 +33,8 @@ verify: $(VENV)/.base ## Run every config afresh and compare with results/tables
 bench: $(VENV)/.bench ## Measure speed and memory against the targets (ONLY="sums peer" picks some)
 	$(BIN)/python -m tests.benchmarks.run $(ONLY)
 
-calibrate: $(VENV)/.dev ## Measure the coverage of the intervals on random problems
-	$(BIN)/python -m tests.calibration.run
+calibrate: $(VENV)/.dev ## Measure the coverage of the intervals on random problems (PROBLEMS=1200 SEED=1)
+	$(BIN)/python -m tests.calibration.run $(PROBLEMS:%=--problems %) $(SEED:%=--seed %)
 
 clean: ## Remove the environment and the caches
 	rm -rf $(VENV) .*_cache

@@ -47,7 +47,7 @@ def estimate_rows(plan: Plan, outcomes: Sequence[Outcome]) -> list[Row]:
         entries = []
         for label, method in case.methods:
             outcome = next(remaining)
-            for finding in outcome.findings or [_failure(plan, outcome)]:
+            for finding in outcome.findings or [_failure(plan, method.name, outcome)]:
                 row = _row(case, label, outcome, finding)
                 row["warnings"] = [_fitted_to(method.name, warning) for warning in row["warnings"]]
                 entries.append(_Entry(row, finding, method.name == "naive"))
@@ -68,9 +68,11 @@ def _fitted_to(method: str, warning: str) -> str:
     return f"{warning} with its default options" if warning.endswith(f"; use {method}") else warning
 
 
-def _failure(plan: Plan, outcome: Outcome) -> Finding:
+def _failure(plan: Plan, method: str, outcome: Outcome) -> Finding:
     quantity = "probability" if plan.command in ("tail", "boundary") else plan.command
-    return Finding({"quantity": quantity}, [outcome.failure or "the method gave no estimate"], [])
+    cause = outcome.failure or "the method gave no estimate"
+    remedy = "" if method == "auto" or "; " in cause else "; try method auto"
+    return Finding({"quantity": quantity}, [cause + remedy], [])
 
 
 def _row(case: Case, label: str, outcome: Outcome, finding: Finding) -> Cells:

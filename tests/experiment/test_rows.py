@@ -150,3 +150,15 @@ def test_the_public_names(tmp_path):
         run([spec_with()])
     with pytest.raises(TypeError, match="names only"):
         run(spec_with(), methods=[{"name": "oet"}])
+
+
+def test_a_method_that_fails_points_to_auto():
+    spec = {
+        "command": "tail",
+        "distribution": {"type": "multivariate_normal", "mean": [0, 0], "cov": [[1, 0], [0, 1]]},
+        "n": 16,
+        "event": {"matrix": [[1, 0], [1, 0.625], [1, 1.125]], "at_least": [0.46, 0.62, 0.71]},
+    }
+    failed, answered = raresim_cli.run(spec, methods=["contour", "auto"], seed=1).rows
+    assert (failed["status"], answered["status"]) == ("failed", "ok")
+    assert failed["warnings"][0].endswith("; try method auto")
