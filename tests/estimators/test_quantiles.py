@@ -82,3 +82,12 @@ def test_a_sampled_quantile_on_an_atom_of_no_lattice(method):
     # P(S > 1) = 0.0625 and P(S >= 1) = 0.375, so every level near 0.15 falls on the atom at 1.
     law = {"type": "discrete", "values": [0, 1, -0.7716422437034343], "probabilities": [0.625, 0.25, 0.125]}
     assert_holds(quantile(law, 2, 0.15, methods=[method], samples=8192)[0], 1, 1e-11)
+
+
+@pytest.mark.parametrize("method", ["oet", "naive"])
+def test_a_sampled_tail_mean_beside_a_gap_in_the_density(method):
+    law = {"type": "mixture", "components": [{"type": "normal", "mean": m} for m in (0, 1000)], "weights": [3, 1]}
+    p = float(0.25 * normal_tail(-3))
+    for seed in range(5):
+        mean = quantile(law | {"per": "path"}, 1, p, methods=[method], samples=4096, seed=seed)[1]
+        assert abs(mean["estimate"] - (1000 + mp.npdf(3) / normal_tail(-3))) <= 5 * mean["std_error"]

@@ -114,13 +114,15 @@ class _Sampler(Sampler):
         errors = np.array([tail.relative_error for tail in tails])
         low, x, high = (self._root(misses + shift * errors) for shift in (-self.z, 0.0, self.z))
         error = max(high - x, x - low) / self.z if self.span else max((high - low) / (2 * self.z), self.hair)
-        j = int(np.argmin(np.abs(self.thresholds - x)))
+        j = int(np.argmin(np.abs(misses if self.smooth else self.thresholds - x)))
         if self.smooth:
             # x + E(T - x)+ / p is flat in x at the quantile, so a nearby threshold serves, with a second-order term.
+            # That term may be anything from none to twice as much, where the density is uneven.
             excess = summary.estimate("overshoot", 2 * j + 1)
             mean_excess = math.exp(excess.log_value - math.log(self.problem.probability))
-            mean = self.thresholds[j] + mean_excess - 0.5 * math.expm1(misses[j]) * (x - self.thresholds[j])
-            mean_error = mean_excess * excess.relative_error
+            bend = 0.5 * math.expm1(misses[j]) * (x - self.thresholds[j])
+            mean = self.thresholds[j] + mean_excess - bend
+            mean_error = math.hypot(mean_excess * excess.relative_error, bend)
         else:
             excess = ratio(summary, "tail_mean", 2 * j + 1, 2 * j, hits=self.evaluations_per_row == 1)
             mean, mean_error = x + math.exp(excess.log_value), math.hypot(math.exp(excess.log_error), error)
