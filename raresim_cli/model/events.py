@@ -1,6 +1,7 @@
 """The sets in which a statistic may lie."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -103,12 +104,18 @@ class Region(Event):
 
     condition: Expression
     unit: float = 1.0
+    slack: Callable[[Array], Array] | None = None
+    """Where ties matter: how far rounding may have moved each coordinate of a point."""
 
     def variables(self, x: Array) -> dict[str, Array]:
         return {f"x{j + 1}": x[..., j] / self.unit for j in range(x.shape[-1])}
 
     def contains(self, x: Array) -> Array:
-        return np.broadcast_to(self.condition.evaluate(self.variables(x)) > 0, x.shape[:-1])
+        if self.slack is None:
+            value = self.condition.evaluate(self.variables(x))
+        else:
+            value, _ = self.condition.evaluate_with_ties(self.variables(x), self.variables(self.slack(x)))
+        return np.broadcast_to(value > 0, x.shape[:-1])
 
     def scaled(self, factor: float) -> "Region":
         return Region(self.condition, self.unit * factor)

@@ -40,6 +40,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "or": lambda *values: reduce(np.logical_or, values),
     "not": np.logical_not,
 }
+_RELATIONS = (">=", ">", "<=", "<", "==", "!=")
 
 
 @dataclass(frozen=True)
@@ -66,3 +67,28 @@ class Expression:
         operands = [operand.evaluate(variables) for operand in self.operands]
         with np.errstate(all="ignore"):
             return np.asarray(OPERATIONS[self.operation](*operands), float)
+
+    def evaluate_with_ties(self, variables: Mapping[str, Array], slacks: Mapping[str, Array]) -> tuple[Array, Array]:
+        """The value, and how far the variables' slacks and rounding can move it.
+
+        A sum or a difference that close to 0 is 0, and the sides of a comparison that close together are equal.
+        """
+        if not self.operands:
+            value = self.evaluate(variables)
+            return value, slacks[self.name] if self.operation == "name" else EPS * np.abs(
+                np.nan_to_num(value, posinf=0)
+            )
+        values, errors = zip(*(part.evaluate_with_ties(variables, slacks) for part in self.operands), strict=True)
+        operation = OPERATIONS[self.operation]
+        with np.errstate(all="ignore"):
+            if self.operation in _RELATIONS:
+                values = np.where(np.abs(values[0] - values[1]) <= sum(errors), values[1], values[0]), values[1]
+            value = np.asarray(operation(*values), float)
+            if self.operation in (*_RELATIONS, "and", "or", "not"):
+                return value, np.zeros(())
+            error = EPS * np.abs(value)
+            for j, slack in enumerate(errors):
+                moved = np.abs(operation(*values[:j], values[j] + slack, *values[j + 1 :]) - value)
+                error = error + np.where(np.isfinite(moved), moved, 0.0)
+            error = np.where(np.isfinite(error), error, 0.0)
+            return np.where(np.abs(value) <= error, 0.0, value) if self.operation in ("+", "-") else value, error

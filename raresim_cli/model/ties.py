@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from raresim_cli.model.arrays import EPS, Array
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.distributions.lattice import Lattice
-from raresim_cli.model.events import AnyOf, Event, Polyhedron
+from raresim_cli.model.events import AnyOf, Event, Polyhedron, Region
+
+_TIE = 256 * EPS
 
 
 def lattice_position(lattice: Lattice, x: float) -> float:
@@ -27,7 +30,12 @@ def tie_tolerance(law: Distribution, x: float) -> float:
     if least < 0 < greatest:  # terms of both signs can cancel, and leave their rounding behind
         bounded = math.isfinite(greatest - least)
         sizes.append(max(-least, greatest) if bounded else math.sqrt(atoms[1].hessian(np.zeros(1))[0, 0]))
-    return max(256 * EPS * max(sizes), 1e-300)
+    return max(_TIE * max(sizes), 1e-300)
+
+
+def tie_slack(x: Array, floors: Array | float = 0.0) -> Array:
+    """`tie_tolerance` at many points, from its values at 0."""
+    return np.maximum(_TIE * np.abs(x), floors)
 
 
 def _may_tie(law: Distribution, x: float) -> bool:
@@ -69,9 +77,12 @@ def cut(law: Distribution, x: float, tie_is_above: bool) -> float:
 
 
 def untie(event: Event, law: Distribution) -> Event:
-    """The same event under `law`, with every flat face moved clear of the atoms: midway between lattice points."""
+    """The same event under `law`: a flat face is moved clear of the atoms, and a formula forgives their rounding."""
     if isinstance(event, AnyOf):
         return AnyOf(tuple(untie(part, law) for part in event.parts))
+    if isinstance(event, Region):
+        floors = np.array([tie_tolerance(law.linear(axis[None, :]), 0.0) for axis in np.eye(law.dim)])
+        return replace(event, slack=partial(tie_slack, floors=floors)) if floors.any() else event
     if not isinstance(event, Polyhedron):
         return event
     low, high = event.low.astype(float), event.high.astype(float)
@@ -80,6 +91,27 @@ def untie(event: Event, law: Distribution) -> Event:
         low[j] = cut(along, low[j], not event.open_low[j])
         high[j] = cut(along, high[j], bool(event.open_high[j]))
     return replace(event, low=low, high=high)
+
+
+def onto_edges(event: Event, law: Distribution) -> Event:
+    """The same event, with each face that only rounding puts beyond the support moved onto its edge."""
+    if not isinstance(event, Polyhedron):
+        return event
+    low, high = event.low.astype(float), event.high.astype(float)
+    for j, row in enumerate(event.matrix):
+        if low[j] > (top := law.extent(row)) and _tied(law.linear(row[None, :]), low[j], top):
+            low[j], high[j] = top, top if high[j] == low[j] else high[j]
+        if high[j] < (bottom := -law.extent(-row)) and _tied(law.linear(row[None, :]), high[j], bottom):
+            low[j], high[j] = bottom if high[j] == low[j] else low[j], bottom
+    return replace(event, low=low, high=high)
+
+
+def _tied(law: Distribution, x: float, edge: float) -> bool:
+    if not math.isfinite(x):
+        return False
+    if law.lattice is None or law.lattice.span == 0:
+        return abs(x - edge) <= tie_tolerance(law, x)
+    return lattice_position(law.lattice, x) == lattice_position(law.lattice, edge)
 
 
 def snap(lattice: Lattice, x: Array) -> Array:

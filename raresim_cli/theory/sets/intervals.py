@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from raresim_cli.model.arrays import EPS, Array
+from raresim_cli.model.distributions.lattice import Lattice
 from raresim_cli.model.events import Event, Polyhedron, Region
 from raresim_cli.model.expression import Expression
+from raresim_cli.model.ties import snap, tie_slack
 from raresim_cli.theory.sets.ranges import formula_range
 from raresim_cli.theory.sets.reduction import COMPARISONS
 
@@ -20,7 +23,9 @@ def interval(low: float, high: float, open_low: bool = False, open_high: bool = 
     return Polyhedron(np.ones((1, 1)), *(np.array([entry]) for entry in (low, high, open_low, open_high)))
 
 
-def scalar_intervals(pieces: list[Event], centre: float, spread: float) -> tuple[list[Polyhedron], list[Polyhedron]]:
+def scalar_intervals(
+    pieces: list[Event], centre: float, spread: float, lattice: Lattice | None = None
+) -> tuple[list[Polyhedron], list[Polyhedron]]:
     """The disjoint intervals of a union of simplified pieces, and the far half-lines on which it was not resolved.
 
     A formula with too many roots, such as a periodic one, is resolved only in its part nearest to `centre`.
@@ -28,7 +33,10 @@ def scalar_intervals(pieces: list[Event], centre: float, spread: float) -> tuple
     intervals, window = [], np.array([-np.inf, np.inf])
     for piece in pieces:
         if isinstance(piece, Region):
-            found, (low, high) = _formula_intervals(Region(piece.condition), centre / piece.unit, spread / piece.unit)
+            points = lattice and lattice.scaled(1 / piece.unit)
+            found, (low, high) = _formula_intervals(
+                Region(piece.condition), centre / piece.unit, spread / piece.unit, points
+            )
             intervals += [part.scaled(piece.unit) for part in found]
             window = np.array([max(window[0], low * piece.unit), min(window[1], high * piece.unit)])
         else:
@@ -59,18 +67,34 @@ def _differences(condition: Expression) -> Iterator[Expression]:
         yield Expression("-", condition.operands) if condition.operation in COMPARISONS else condition
 
 
-def _formula_intervals(region: Region, centre: float, spread: float) -> tuple[list[Polyhedron], tuple[float, float]]:
+def _formula_intervals(
+    region: Region, centre: float, spread: float, lattice: Lattice | None
+) -> tuple[list[Polyhedron], tuple[float, float]]:
     (below, low), (above, high) = (_side_roots(region.condition, centre, spread, sign) for sign in (-1.0, 1.0))
-    roots = np.unique(np.concatenate([below, above]))
+    roots = np.unique(_onto_lattice(region.condition, np.concatenate([below, above]), lattice))
     roots = roots[np.diff(roots, prepend=-np.inf) > 4 * EPS * np.abs(roots)]
     ends = np.concatenate([[low], roots[(roots > low) & (roots < high)], [high]])
     finite = np.clip(ends, -_FAR, _FAR)
     # Between two roots any point tells; one that is near the centre is safe from overflow.
     quarter = np.minimum(np.diff(finite) / 4, np.minimum(np.abs(finite[:-1]), np.abs(finite[1:])) + spread)
     inside = region.contains(np.clip(centre, finite[:-1] + quarter, finite[1:] - quarter)[:, None])
-    points = ends[1:-1][region.contains(ends[1:-1, None])]
+    points = ends[1:-1][replace(region, slack=tie_slack).contains(ends[1:-1, None])]
+    # Points that tie with each other are joined, or an atom there would count twice.
+    tied = np.isin(ends[:-1], points) & np.isin(ends[1:], points) & (np.diff(finite) <= 2 * tie_slack(finite[1:]))
+    inside = inside | tied
     stretches = [interval(a, b, True, True) for a, b in zip(ends[:-1][inside], ends[1:][inside], strict=True)]
     return stretches + [interval(x, x) for x in points], (low, high)
+
+
+def _onto_lattice(condition: Expression, roots: Array, lattice: Lattice | None) -> Array:
+    """Where a formula is nearly flat, rounding moves its root further from a lattice point than a tie forgives."""
+    if lattice is None:
+        return roots
+    near = snap(lattice, roots)
+    for function in _differences(condition):
+        tied = function.evaluate_with_ties({"x1": near}, {"x1": tie_slack(near)})[0] == 0
+        roots = np.where(tied & (np.abs(near - roots) <= 1e-7 * lattice.span), near, roots)
+    return roots
 
 
 def _side_roots(condition: Expression, centre: float, spread: float, sign: float) -> tuple[Array, float]:
@@ -78,9 +102,11 @@ def _side_roots(condition: Expression, centre: float, spread: float, sign: float
     start = _gap_end(condition, centre, sign)
     if abs(start) > _FAR / 100:
         return np.zeros(0), sign * math.inf
+    # A strict comparison fails a little past its root, which may therefore lie just inside the gap.
+    behind = start - sign * (1e-6 * spread + 1e-12 * abs(start))
     for radius in (math.inf, *(spread * 30.0 ** np.arange(6, -5, -1))):
         end = start + sign * radius
-        low, high = np.clip(sorted((np.nextafter(start, -sign * np.inf), end)), -_FAR, _FAR)
+        low, high = np.clip(sorted((behind, end)), -_FAR, _FAR)
         found = [_roots(function, low, high) for function in _differences(condition)]
         if all(part is not None for part in found):
             roots = sign * np.unique(

@@ -10,7 +10,7 @@ from raresim_cli.model.arrays import Array
 from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.events import Event, Polyhedron, Region
-from raresim_cli.model.ties import untie
+from raresim_cli.model.ties import onto_edges, tie_tolerance, untie
 from raresim_cli.theory.saddle import DominatingPoint, conjugate_twist, dominating_point, unit_twist
 from raresim_cli.theory.sets.certificate import may_meet, rate_floor
 from raresim_cli.theory.sets.intervals import scalar_intervals
@@ -62,17 +62,26 @@ def layout(law: Distribution, event: Event) -> Layout:
     unresolved: list[Polyhedron] = []
     if law.dim == 1:
         spread = 1 / (max(unit_twist(law, np.array([sign])) for sign in (1.0, -1.0)) or 1.0)
-        intervals, unresolved = scalar_intervals(pieces, float(np.nan_to_num(law.mean[0], posinf=0, neginf=0)), spread)
+        centre = float(np.nan_to_num(law.mean[0], posinf=0, neginf=0))
+        atoms = law.atoms()
+        intervals, unresolved = scalar_intervals(pieces, centre, spread, atoms[1].lattice if atoms else None)
         pieces = list(intervals)
+    pieces = [onto_edges(piece, law) for piece in pieces]
     pieces = [piece for piece in pieces if not _is_null(law, piece)]
     convex = [piece for piece in pieces if not isinstance(piece, Region)]
     curved = [piece for piece in pieces if isinstance(piece, Region)]
     return Layout(convex, curved, [piece for piece in unresolved if not _is_null(law, piece)])
 
 
+def _reach(law: Distribution, direction: Array) -> float:
+    """The edge of the support, and as far beyond as an atom there may tie."""
+    top = law.extent(direction)
+    return top + tie_tolerance(law.linear(direction[None, :]), top) if math.isfinite(top) else top
+
+
 def _is_null(law: Distribution, piece: Event) -> bool:
     if isinstance(piece, Region):
-        low, high = ([[sign * law.extent(sign * axis) for axis in np.eye(law.dim)]] for sign in (-1, 1))
+        low, high = ([[sign * _reach(law, sign * axis) for axis in np.eye(law.dim)]] for sign in (-1, 1))
         return not may_meet(piece, np.array(low), np.array(high))[0]
     if not isinstance(piece, Polyhedron):
         return False

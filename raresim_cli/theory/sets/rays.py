@@ -18,14 +18,18 @@ _SLIDES = 16
 
 
 def twisted_means(law: Distribution, twists: Array) -> tuple[Array, Array]:
-    """The mean under each twist and its rate; NaN and inf outside the domain."""
+    """The mean under each twist and its rate; NaN and inf outside the domain, and where rounding swamps the rate."""
     with np.errstate(all="ignore"):
         cgf = law.cgf(twists)
         inside = np.isfinite(cgf)
         points = np.full(twists.shape, np.nan)
         if inside.any():
             points[inside] = law.gradient(twists[inside])
-        return points, np.where(inside, np.sum(twists * points, axis=-1) - cgf, np.inf)
+        terms = twists * points
+        rates = terms.sum(axis=-1) - cgf
+        # Once a twist has squeezed the law onto an atom, nothing else stops a search from letting it grow.
+        inside &= ~(np.abs(terms).sum(axis=-1) > np.maximum(1e10, 1e6 * rates))
+        return np.where(inside[..., None], points, np.nan), np.where(inside, rates, np.inf)
 
 
 def directions(law: Distribution) -> Array:

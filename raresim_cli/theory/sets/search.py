@@ -51,9 +51,9 @@ class _Programme:
         self.basis = whitening(law.twisted(start)) * np.sqrt(self.size)
         self.origin = float(tilt @ law.gradient(start))
         self.lengths = np.ones(len(region.condition.operands))
-        self._key = b""
+        self._key: bytes | None = None
         lengths = np.linalg.norm(self.at(np.zeros(len(self.basis)))[3], axis=1)
-        self.lengths, self._key = np.where(lengths > 0, lengths, 1.0), b""
+        self.lengths, self._key = np.where(lengths > 0, lengths, 1.0), None
 
     def at(self, z: Array) -> tuple[float, Array, Array, Array]:
         if z.tobytes() != self._key:

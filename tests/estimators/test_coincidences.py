@@ -1,0 +1,73 @@
+"""Round numbers put thresholds on atoms, on the mean and on the edge of the support, where random ones never fall."""
+
+import itertools
+import operator
+import random
+from fractions import Fraction
+
+import mpmath as mp
+import pytest
+
+from tests.truth import EXPONENTIAL, assert_holds, row, rows
+
+RELATIONS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": operator.lt}
+FORMULAS = {
+    "x": lambda x: x,
+    "abs(x)": abs,
+    "x * x": lambda x: x * x,
+    "x^3": lambda x: x**3,
+    "x * (x - 1)": lambda x: x * (x - 1),
+}
+
+
+def table(*values):
+    return {"type": "discrete", "values": [float(value) for value in values]}
+
+
+def assert_none_is_wrong(found, truth):
+    assert found[0]["status"] == "ok"
+    for each in found:
+        assert each["status"] == "warning" or abs(each["estimate"] - truth) <= 5 * each["std_error"] + 1e-12
+
+
+@pytest.mark.parametrize(
+    ("law", "where", "truth"),
+    [
+        (EXPONENTIAL, "x^2 > 1", mp.exp(-1)),
+        (EXPONENTIAL, "x^2 < 1", 1 - mp.exp(-1)),
+        ({"type": "normal"}, "exp(x) > 1", 0.5),
+        (table(-31.2, 3.055, 37.31), "x^3 <= 28.512391375", mp.mpf(2) / 3),
+    ],
+)
+def test_a_root_at_the_mean(law, where, truth):
+    assert_holds(row("tail", law, 1, event={"where": where}), truth, 1e-9, 1e-14)
+
+
+def test_a_piece_that_holds_only_the_lowest_atom():
+    event = {"any_of": [{"above": 12.63}, {"at_most": -8.42}]}
+    assert_holds(row("tail", table(-8.42, -6.315, 4.21, 6.315, 12.63), 2, event=event), mp.mpf(1) / 25, 1e-9, 1e-14)
+
+
+def test_a_tie_where_the_formula_is_nearly_flat():
+    event = {"where": "x * (x - 1) + 0.2496 < 0"}
+    assert row("tail", table(-0.288, -0.192, 0.48), 2, event=event)["estimate"] == 0
+
+
+@pytest.mark.parametrize("method", ["mixture", "partition"])
+def test_a_curved_set_that_touches_the_outermost_atoms(method):
+    law = {"type": "independent", "components": [table(-7.35, 6.66), table(4.04, 5.264, 6.08117103344)]}
+    found = row("tail", law, 1, event={"where": "x1 * x2 < -38.6904"}, methods=[method], samples=20000)
+    assert_holds(found, mp.mpf(1) / 6, 0.02)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_formula_through_an_atom_agrees_with_exact_fractions(seed):
+    draw = random.Random(seed)
+    unit, offset = Fraction(draw.randint(1, 999), 10 ** draw.randint(0, 3)), Fraction(draw.randint(-99, 99), 100)
+    values, n = [offset + k * unit for k in draw.sample(range(-7, 8), 3)], draw.choice([1, 2, 4])
+    means = [sum(steps) / n for steps in itertools.product(values, repeat=n)]
+    (text, formula), (sign, relation) = draw.choice(list(FORMULAS.items())), draw.choice(list(RELATIONS.items()))
+    level = formula(draw.choice([min(means), max(means), draw.choice(means)]))
+    where = draw.choice([f"{text} {sign} {float(level)}", f"{text} - ({float(level)}) {sign} 0"])
+    found = rows("tail", table(*values), n, event={"where": where}, methods=["auto", "mixture", "naive"], samples=8192)
+    assert_none_is_wrong(found, sum(relation(formula(x), level) for x in means) / len(means))
