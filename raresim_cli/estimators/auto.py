@@ -89,5 +89,7 @@ def _by_sampling(problem: SetProblem, budget: Budget) -> Answer | Sampler:
     if Cmc().objection(problem) is None and np.isfinite(likeliest(problem).rate):
         return conditional_sampler(problem, likeliest(problem).twist)
     if inverted is None:
-        raise NumericalFailure(f"no method can vouch for this density: {reason}")
+        raise NumericalFailure(
+            f"no method can vouch for this density: {reason}; move off any atom or end of the support, or use tail"
+        )
     return inverted

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
 
 from raresim_cli.model.arrays import EPS, Array
 from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.distributions.numerics import product, quiet
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.events import Event, Paraboloid, Polyhedron
 from raresim_cli.theory.newton import Minimum, minimise
@@ -173,7 +175,17 @@ def _in_polyhedron(law: Distribution, normals: Array, levels: Array, tilt: Array
     margin = found.point @ levels - law.extent(separating)
     if not found.converged and margin >= -1e-9 * (found.point @ np.abs(levels)):
         return _without_point(law, math.inf)
+    if not found.converged and _separates(law, normals, levels, found.point):
+        return _without_point(law, math.inf)
     return _conclude(law, direction - tilt, found)
+
+
+def _separates(law: Distribution, normals: Array, levels: Array, multipliers: Array) -> bool:
+    """Where a law fills only a slice or a wedge, the direction must be exact, so its ratios are tried as fractions."""
+    if not np.isfinite(multipliers).all():
+        return False
+    ratios = np.array([float(Fraction(w).limit_denominator(10**4)) for w in multipliers / multipliers.max()])
+    return bool(ratios @ levels - law.extent(product(ratios, normals)) > 1e-9 * (ratios @ np.abs(levels)))
 
 
 def _start_near_edge(law: Distribution, normals: Array, tops: Array, gaps: Array, start: Array) -> Array:
@@ -185,6 +197,7 @@ def _start_near_edge(law: Distribution, normals: Array, tops: Array, gaps: Array
     return np.eye(len(gaps))[j] * order / gaps[j] if 1e-3 < order < math.inf else start
 
 
+@quiet
 def paraboloid_penalty(curvature: Array, phi: Array) -> tuple[float, Array, Array]:
     """The sum over j >= 2 of phi_j^2 / (4 curvature_j phi_1), with its gradient and Hessian."""
     ratio = phi[1:] / (2 * curvature * phi[0])
@@ -215,6 +228,11 @@ def _in_paraboloid(law: Distribution, event: Paraboloid, tilt: Array) -> Dominat
     start[0] = max(start[0], 0.0) + unit_twist(law, basis[0])
     if not np.isfinite(function(start)):
         return _without_point(law, -math.inf)
+    if np.isfinite(level := float(law.cgf(-tilt))) and np.isfinite(centre := basis @ law.gradient(-tilt)).all():
+        # The function has a cusp at 0 that can trap Newton's steps, unless they start below it.
+        normal = np.concatenate([[1.0], -2 * curvature * (centre - vertex)[1:]])
+        trials = unit_twist(law, normal @ basis) * 0.25 ** np.arange(20)[:, None] * normal
+        start = next((phi for phi in trials if function(phi) < level), start)
     found = minimise(function, derivatives, start)
     least = found.point @ vertex - paraboloid_penalty(curvature, found.point)[0]
     if not found.converged and least >= law.extent(found.point @ basis):

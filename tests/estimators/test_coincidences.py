@@ -1,14 +1,18 @@
 """Round numbers put thresholds on atoms, on the mean and on the edge of the support, where random ones never fall."""
 
 import itertools
+import math
 import operator
 import random
 from fractions import Fraction
 
 import mpmath as mp
+import numpy as np
 import pytest
 
-from tests.truth import EXPONENTIAL, assert_holds, row, rows
+import raresim_cli
+from tests.estimators.round_problems import RoundProblem
+from tests.truth import EXPONENTIAL, assert_holds, gamma_tail, poisson_mass, row, rows
 
 RELATIONS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": operator.lt}
 FORMULAS = {
@@ -71,3 +75,29 @@ def test_a_formula_through_an_atom_agrees_with_exact_fractions(seed):
     where = draw.choice([f"{text} {sign} {float(level)}", f"{text} - ({float(level)}) {sign} 0"])
     found = rows("tail", table(*values), n, event={"where": where}, methods=["auto", "mixture", "naive"], samples=8192)
     assert_none_is_wrong(found, sum(relation(formula(x), level) for x in means) / len(means))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_round_problems_agree_with_a_plain_simulation(seed):
+    problem = RoundProblem(seed)
+    for found in raresim_cli.run(problem.spec, samples=8192).rows:
+        if (values := problem.payoffs.get(found["quantity"])) is not None and np.count_nonzero(values) > 1000:
+            error = math.hypot(found["std_error"], values.std() / math.sqrt(len(values)), 1 / len(values))
+            assert found["status"] == "ok"
+            assert abs(found["estimate"] - values.mean()) <= 5 * error
+
+
+def test_a_paraboloid_whose_axis_lies_far_from_the_mean():
+    steps = [{"type": "chi_squared", "df": 1}, {"type": "poisson", "mean": 1}]
+    event = {"paraboloid": {"vertex": [2, 1.5], "curvature": [1]}}
+    truth = mp.fsum(poisson_mass(8, k) * gamma_tail(4, (2 + (k - 1.5) ** 2) / 2) for k in range(40))
+    assert_holds(
+        row("tail", {"type": "independent", "components": steps}, 8, event=event, statistic="sum"), truth, 0.011
+    )
+
+
+def test_a_set_that_misses_a_slanted_support_is_exactly_zero():
+    steps = [{"type": "uniform", "low": 0, "high": 1}, {"type": "poisson", "mean": 1}]
+    law = {"type": "affine", "of": {"type": "independent", "components": steps}, "matrix": [[1, 1], [1, -1]]}
+    found = row("tail", law, 8, event={"at_most": [1.5, -2]})
+    assert (found["estimate"], found["interval"]) == (0, "exact")

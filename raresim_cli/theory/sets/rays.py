@@ -15,6 +15,8 @@ from raresim_cli.theory.sets.structure import whitening
 
 _RAYS = 512
 _SLIDES = 16
+_REMOTE = 1e4
+"""A ray is given up once its rate is this many times the least at which one entered, plus a tenth of this."""
 
 
 def twisted_means(law: Distribution, twists: Array) -> tuple[Array, Array]:
@@ -66,6 +68,7 @@ def _shoot(law: Distribution, region: Region, rays: Array) -> Array:
     """Strides out, and then halves the last stride or the way to the edge of the domain. NaN for a ray that misses."""
     outside, inside, wall = np.zeros(len(rays)), np.full(len(rays), np.inf), np.full(len(rays), np.inf)
     active = np.flatnonzero(np.isfinite(rays).all(axis=1))
+    least = np.inf
     for _ in range(64):
         if not len(active):
             break
@@ -78,7 +81,9 @@ def _shoot(law: Distribution, region: Region, rays: Array) -> Array:
         wall[active] = np.where(valid, wall[active], trial)
         inside[active], outside[active] = np.where(hit, trial, high), np.where(hit | ~valid, low, trial)
         ends = np.minimum(np.minimum(inside * (1 - 1e-6), wall * (1 - 1e-12)), 1e12)
-        active = active[outside[active] < ends[active]]
+        least = np.min(rates[hit], initial=least)
+        remote = valid & (inside[active] == np.inf) & (rates > _REMOTE * (least + 0.1))
+        active = active[(outside[active] < ends[active]) & ~remote]
     return np.where(inside < np.inf, inside, np.nan)[:, None] * rays
 
 
