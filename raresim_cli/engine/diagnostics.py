@@ -45,6 +45,8 @@ class Column:
     """This and the next two are central moments."""
     third: float
     fourth: float
+    true_second: float = 0.0
+    """The variance by theory, where the sampler knows it."""
 
     @property
     def samples(self) -> int:
@@ -88,6 +90,11 @@ class Column:
         return self.flat or (self.evaluations_per_row == 1 and self.bounded and self.carriers < _SETTLED_CARRIERS)
 
     @property
+    def unseen_variance(self) -> float:
+        """What theory says that the sample has missed, if that is more than it has seen."""
+        return self.true_second - self.second if self.true_second > 2 * self.second else 0.0
+
+    @property
     def settled(self) -> bool:
         """Sadowsky (1996), section 1: stop only once the fourth moment shows the variance to be well estimated."""
         enough = _SETTLED_CARRIERS if self.evaluations_per_row == 1 else min(_SETTLED_CARRIERS, self.rows / 12)
@@ -127,7 +134,10 @@ def columns_of(moments: Moments, sampler: Sampler) -> list[Column]:
         sums = (moments.products[j, j], moments.cubes[j], moments.fourths[j])
         second, third, fourth = (float(total) / count / unit**order for order, total in enumerate(sums, 2))
         hits, mean = int(moments.hits[j]), float(moments.mean[j]) / unit
-        columns.append(Column(count, sampler.evaluations_per_row, hits, mean, second, third, fourth))
+        true_second = 0.0
+        if hits and sampler.log_variances:
+            true_second = math.exp(min(sampler.log_variances[j] - 2 * (moments.log_scale[j] + math.log(unit)), 300.0))
+        columns.append(Column(count, sampler.evaluations_per_row, hits, mean, second, third, fourth, true_second))
     return columns
 
 
@@ -137,7 +147,8 @@ def allowance(moments: Moments, columns: list[Column]) -> Array:
     Half of that is allowed for even beside a spread that is well measured, since that spread may be far smaller.
     """
     unseen = [3.0 if column.needs_allowance else 1.5 * (column.evaluations_per_row == 1) for column in columns]
-    return np.abs(moments.mean) * unseen / [column.samples for column in columns]
+    by_count = np.abs(moments.mean) * unseen / [column.samples for column in columns]
+    return np.hypot(by_count, moments.largest * [math.sqrt(column.unseen_variance / column.rows) for column in columns])
 
 
 def doubts(columns: list[Column]) -> list[str]:

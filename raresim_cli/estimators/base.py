@@ -121,6 +121,8 @@ class Sampler(Prepared, ABC):
     """Column 0 holds only 0 and 1 (log_scale 0), and the first estimate is its mean: the interval can be exact."""
     log_ceiling: float = math.inf
     """The log of the largest value that column 0 can take, if known. It gives an upper limit where nothing hit."""
+    log_variances: list[float] = field(default_factory=list)
+    """By column, the log of one row's true variance, or -inf. It stands in for a sample's that falls far short."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, size: int) -> Block: ...

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from raresim_cli.estimators.base import Answer, Budget, Method, Sampler
 from raresim_cli.estimators.inversion.asymptotic import log_asymptotics
-from raresim_cli.estimators.inversion.naive_variance import log_naive_variances
+from raresim_cli.estimators.inversion.variances import log_naive_variances
 from raresim_cli.estimators.refusals import heavy_tail
 from raresim_cli.estimators.settled import likeliest, settled
 from raresim_cli.model.errors import NumericalFailure

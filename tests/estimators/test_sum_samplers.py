@@ -140,3 +140,11 @@ def test_a_ratio_allows_for_an_excess_that_no_sample_showed():
     found = rows("overshoot", law, 8, threshold=8, statistic="sum", power=2, methods=["bgl"], samples=2048)[2]
     masses = [binomial_mass(96, 8e-6, 8 + k) for k in range(1, 9)]
     assert_holds(found, mp.fsum(k * k * mass for k, mass in enumerate(masses, 1)) / mp.fsum(masses), 0.01)
+
+
+@pytest.mark.parametrize("method", ["naive", "oet", "bgl", "mixture"])
+def test_the_error_of_an_overshoot_allows_for_a_large_claim_that_was_not_drawn(method):
+    law = {"type": "mixture", "components": [EXPONENTIAL, 1e6], "weights": [1 - 1e-6, 1e-6]}
+    found = rows("overshoot", law, 1, threshold=1, methods=[method], samples=4096)[1]
+    assert found["estimate"] < 0.5
+    assert found["ci_low"] < (1 - 1e-6) * (mp.exp(-1) + 1) < found["ci_high"]

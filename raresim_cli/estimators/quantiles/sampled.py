@@ -52,6 +52,7 @@ def sampled_quantile(
         hair=hair / problem.scale, z=float(ndtri((1 + budget.confidence) / 2)),
         cost=sum(part.cost for part in samplers), block_size=centre.block_size,
         evaluations_per_row=centre.evaluations_per_row,
+        log_variances=[value for part in samplers for value in part.log_variances],
     )  # fmt: skip
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.estimators.base import Budget, Sampler
+from raresim_cli.estimators.inversion.variances import log_excess_variances
 from raresim_cli.estimators.sum_method import SumMethod
 from raresim_cli.estimators.sums.payoff import WeightedSampler, block_size_for
 from raresim_cli.model.arrays import Array
@@ -23,7 +24,10 @@ class Naive(SumMethod):
 
     def build(self, problem: SetProblem, budget: Budget) -> Sampler:
         cost = problem.total.draw_cost
-        return _Sampler(algorithm=self.name, problem=problem, binomial=True, cost=cost, block_size=block_size_for(cost))
+        return _Sampler(
+            algorithm=self.name, problem=problem, binomial=True, cost=cost, block_size=block_size_for(cost),
+            log_variances=log_excess_variances(problem, np.zeros(1)),
+        )  # fmt: skip
 
     def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         from raresim_cli.theory.sets.verdicts import judge_twist

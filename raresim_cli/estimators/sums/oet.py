@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.estimators.base import Budget, Sampler
+from raresim_cli.estimators.inversion.variances import log_excess_variances
 from raresim_cli.estimators.settled import likeliest
 from raresim_cli.estimators.sum_method import SumMethod
 from raresim_cli.estimators.sums.payoff import WeightedSampler, block_size_for
@@ -43,6 +44,7 @@ class Oet(SumMethod):
         sampler = TwistedSampler(
             algorithm=self.name, problem=problem, theta=theta, twisted=twisted, cgf=cgf,
             cost=twisted.draw_cost, block_size=block_size_for(twisted.draw_cost),
+            log_variances=log_excess_variances(problem, theta),
         )  # fmt: skip
         sampler.details["twist"] = theta.tolist() if len(theta) > 1 else float(theta[0])
         if dominated:
