@@ -72,5 +72,6 @@ def measure():
             yield "Worker threads that one client can feed", f"{block / max(client, scheduler):.0f}", "", None
             for name, spec in runs.items():
                 with closing(Threads(1)) as one, closing(Threads(2)) as two:
-                    alone, threads, dask = (run_seconds(spec, executor) for executor in (one, two, cluster))
+                    turns = [[run_seconds(spec, executor) for executor in (one, two, cluster)] for _ in range(3)]
+                alone, threads, dask = map(min, zip(*turns, strict=True))
                 yield f"Speed-up on {name}", f"two threads {alone / threads:.2f}, Dask {alone / dask:.2f}", "", None

@@ -107,7 +107,8 @@ def _sampling():
             assert rows[0]["status"] == "ok"
             assert true_error(rows[0], truth) < 5e-3
             goal = (f">= {target:,} times", peer / seconds >= target) if build is not _mean_as_gamma else ("", None)
-            yield f"{name}: `{method}`", f"{seconds:.3g} s, {peer / seconds:,.0f} times faster", *goal
+            ratio = float(f"{peer / seconds:.2g}")
+            yield f"{name}: `{method}`", f"{seconds:.3g} s, {ratio:,g} times faster", *goal
 
 
 def _orthant():

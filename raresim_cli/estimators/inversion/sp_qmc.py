@@ -1,6 +1,7 @@
 """The saddle-point integral on scrambled Sobol points."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -100,12 +101,12 @@ def _fitted(sampler: SobolSampler) -> SobolSampler:
     count = int(np.clip(4e6 / sampler.line.law.cost, 32, _PILOT))
     rng = np.random.Generator(np.random.SFC64(0))
     uniforms = rng.random((count, dim))
-    cov, scale = min((_cov(replace(sampler, scale=scale), uniforms.copy()), scale) for scale in _SCALES)
+    cov, scale = min((_cov(replace(sampler, scale=scale), [uniforms.copy()]), scale) for scale in _SCALES)
     if cov > _SURE_COV:
-        cov = max(cov, _cov(replace(sampler, scale=scale), rng.random((8 * count, dim))))
+        cov = max(cov, _cov(replace(sampler, scale=scale), (rng.random((count, dim)) for _ in range(8))))
     return replace(sampler, scale=scale * (1 + 1 / dim), pilot_cov=cov)
 
 
-def _cov(sampler: SobolSampler, uniforms: Array) -> float:
-    values = sampler.at(uniforms)[:, 0]
+def _cov(sampler: SobolSampler, batches: Iterable[Array]) -> float:
+    values = np.concatenate([sampler.at(uniforms)[:, 0] for uniforms in batches])
     return max(float(values.std() / values.mean()), 0.1) if values.mean() > 0 else math.inf
