@@ -13,6 +13,7 @@ from raresim_cli.estimators.inversion.representation import windows
 from raresim_cli.estimators.refusals import heavy_tail
 from raresim_cli.estimators.sums.payoff import log_units, powers
 from raresim_cli.model.arrays import Array
+from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.problems import OvershootProblem, SetProblem
 
@@ -53,6 +54,8 @@ def log_excess_variances(problem: SetProblem, theta: Array, least_ratio: float =
     if not isinstance(problem, OvershootProblem) or problem.law.dim > 1 or heavy_tail(problem):
         return variances
     window = windows(problem)[0]
+    if problem.power[0] <= 1 and _has_no_far_mass(window.law, theta):
+        return variances
     if not np.isfinite(log_factor := float(window.law.cgf(theta) + window.law.cgf(-theta))):
         return variances
     squared = window.law.twisted(-theta) if theta.any() else window.law
@@ -74,3 +77,12 @@ def log_excess_variances(problem: SetProblem, theta: Array, least_ratio: float =
             if found.value > 0 and found.relative_error < 0.1 and second.log_value - square.log_value > log_least:
                 variances[j] = found.log_value + 2 * float(unit)
     return variances
+
+
+def _has_no_far_mass(law: Distribution, theta: Array) -> bool:
+    """Whether the twisted law's upper tail is about as light as an exponential's, which spares the integrals."""
+    with np.errstate(all="ignore"):
+        step = 0.5 / np.sqrt(law.hessian(theta)[0])
+        return bool(
+            np.isfinite(step).all() and law.cgf(theta + step) - law.cgf(theta) - step @ law.gradient(theta) < 0.5
+        )
