@@ -99,7 +99,7 @@ def growth():
             yield (
                 f"`{method}` time, {what}",
                 f"{long / short:.1f} times",
-                f"linear at most: {factor}",
+                f"linear: under {1.5 * factor:g}",
                 long / short < 1.5 * factor,
             )
 
