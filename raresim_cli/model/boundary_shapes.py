@@ -9,9 +9,8 @@ import numpy as np
 
 from raresim_cli.model.arrays import EPS, Array
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.expression import Expression
+from raresim_cli.model.expression import COMPARISONS, Expression
 
-_COMPARISONS = (">=", ">", "<=", "<", "==", "!=")
 _KINK_CELLS = 4096
 
 
@@ -161,7 +160,7 @@ def _switches(expression: Expression, n: float) -> Iterator[Callable[[Array], Ar
     if operation in ("min", "max"):
         choose = np.argmin if operation == "min" else np.argmax
         yield lambda k: choose([_evaluate(operand, k, n) for operand in operands], axis=0)
-    if operation in _COMPARISONS:
+    if operation in COMPARISONS:
         yield lambda k: _evaluate(expression, k, n) > 0
         yield lambda k: _evaluate(operands[0], k, n) > _evaluate(operands[1], k, n)
     for operand in operands:

@@ -40,7 +40,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "or": lambda *values: reduce(np.logical_or, values),
     "not": np.logical_not,
 }
-_RELATIONS = (">=", ">", "<=", "<", "==", "!=")
+COMPARISONS = (">=", ">", "<=", "<", "==", "!=")
+LOGICAL = ("and", "or", "not")
 
 
 @dataclass(frozen=True)
@@ -75,16 +76,15 @@ class Expression:
         """
         if not self.operands:
             value = self.evaluate(variables)
-            return value, slacks[self.name] if self.operation == "name" else EPS * np.abs(
-                np.nan_to_num(value, posinf=0)
-            )
+            slack = slacks[self.name] if self.operation == "name" else EPS * np.abs(np.nan_to_num(value, posinf=0))
+            return value, slack
         values, errors = zip(*(part.evaluate_with_ties(variables, slacks) for part in self.operands), strict=True)
         operation = OPERATIONS[self.operation]
         with np.errstate(all="ignore"):
-            if self.operation in _RELATIONS:
+            if self.operation in COMPARISONS:
                 values = np.where(np.abs(values[0] - values[1]) <= sum(errors), values[1], values[0]), values[1]
             value = np.asarray(operation(*values), float)
-            if self.operation in (*_RELATIONS, "and", "or", "not"):
+            if self.operation in COMPARISONS + LOGICAL:
                 return value, np.zeros(())
             error = EPS * np.abs(value)
             for j, slack in enumerate(errors):

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.expression import Expression
+from raresim_cli.model.expression import COMPARISONS, LOGICAL, Expression
 from raresim_cli.spec import limits
 from raresim_cli.spec.errors import suggestion
 
@@ -18,11 +18,9 @@ _TOKEN = re.compile(
 _SPELLINGS = {"**": "^", "\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u2265": ">=", "\u2264": "<="}
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 _FUNCTIONS = ("abs", "sqrt", "exp", "log", "sin", "cos", "min", "max")
-_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_LOGICAL = ("and", "or", "not")
 _OR, _AND, _NOT, _COMPARE, _ADD, _MULTIPLY, _SIGN, _POWER = range(1, 9)
 _BINDING = {"or": _OR, "and": _AND, "+": _ADD, "-": _ADD, "*": _MULTIPLY, "/": _MULTIPLY, "^": _POWER}
-_BINDING |= dict.fromkeys(_COMPARISONS, _COMPARE)
+_BINDING |= dict.fromkeys(COMPARISONS, _COMPARE)
 _HINTS = {
     ",": "Write decimals with a point, and no thousands separators.",
     "=": "Write == to compare, and leave out any 'name =' in front.",
@@ -38,7 +36,7 @@ def parse_formula(text: str, names: Iterable[str]) -> Expression:
 
 
 def is_condition(expression: Expression) -> bool:
-    return expression.operation in _COMPARISONS + _LOGICAL
+    return expression.operation in COMPARISONS + LOGICAL
 
 
 def substitute(expression: Expression, replacements: dict[str, Expression]) -> Expression:
@@ -137,7 +135,7 @@ class _Parser:
             return _Tree(Expression("name", name=token.text))
         if token.text in _CONSTANTS:
             return _Tree(Expression("number", value=_CONSTANTS[token.text]))
-        if token.kind != "word" or token.text in _LOGICAL:
+        if token.kind != "word" or token.text in LOGICAL:
             self.unexpected(token, "A number, a name or ( belongs here.")
         choices = _FUNCTIONS if self.tokens[-1].text == "(" else (*self.names, *_CONSTANTS)
         self.fail(token, f"Unknown name '{token.text[:30]}'", suggestion(token.text, choices))
@@ -158,7 +156,7 @@ class _Parser:
     def apply(self, token: _Token, operation: str, *trees: _Tree) -> _Tree:
         operands = tuple(tree.expression for tree in trees)
         result = Expression(operation, operands)
-        if operation in _LOGICAL and not all(map(is_condition, operands)):
+        if operation in LOGICAL and not all(map(is_condition, operands)):
             self.fail(token, f"'{operation}' is given a number", "Give it comparisons, such as x > 1.")
         if is_condition(result) or any(operand.operation != "number" for operand in operands):
             depth, size = 1 + max(tree.depth for tree in trees), 1 + sum(tree.size for tree in trees)

@@ -8,11 +8,12 @@ import random
 
 import numpy as np
 
+from tests.truth import EXPONENTIAL
+
 PATHS = 100_000
 _BOUNDS = {"at_least": operator.ge, "above": operator.gt, "at_most": operator.le, "below": operator.lt}
-_SIGNS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": operator.lt}
+RELATIONS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": operator.lt}
 _LEVELS = [-2, -1, -0.5, 0, 0, 0.5, 1, 1, 1.5, 2, 3, 4]
-_EXPONENTIAL = {"type": "exponential", "rate": 1}
 _FORMULAS = {
     1: ["x1", "x1 * x1", "abs(x1)", "abs(x1 - 1)", "x1**3", "exp(x1)", "x1 * (x1 - 1)", "max(x1, 1)", "cos(x1)"],
     2: ["x1 + x2", "x1 - x2", "x1 * x2", "x1**2 + x2**2", "max(x1, x2)", "min(x1, x2)", "abs(x1 - x2)", "x1 - x2**2"],
@@ -30,7 +31,7 @@ def _chain(rng, shape):
 _INDEPENDENT = [
     ({"type": "normal"}, lambda rng, shape: rng.standard_normal(shape)),
     ({"type": "normal", "mean": 1, "sd": 2}, lambda rng, shape: rng.normal(1, 2, shape)),
-    (_EXPONENTIAL, lambda rng, shape: rng.exponential(1, shape)),
+    (EXPONENTIAL, lambda rng, shape: rng.exponential(1, shape)),
     ({"type": "chi_squared", "df": 1}, lambda rng, shape: rng.chisquare(1, shape)),
     ({"type": "laplace"}, lambda rng, shape: rng.laplace(0, 1, shape)),
     ({"type": "uniform", "low": 0, "high": 1}, lambda rng, shape: rng.random(shape)),
@@ -43,17 +44,17 @@ _INDEPENDENT = [
     ({"type": "discrete", "values": [-1, 1]}, lambda rng, shape: rng.choice([-1, 1], shape)),
     ({"type": "discrete", "values": [-1, 0, 2]}, lambda rng, shape: rng.choice([-1, 0, 2], shape)),
     ({"type": "clipped", "of": {"type": "normal"}, "low": 0}, lambda rng, shape: rng.normal(size=shape).clip(0)),
-    ({"type": "clipped", "of": _EXPONENTIAL, "high": 1}, lambda rng, shape: rng.exponential(1, shape).clip(0, 1)),
+    ({"type": "clipped", "of": EXPONENTIAL, "high": 1}, lambda rng, shape: rng.exponential(1, shape).clip(0, 1)),
     ({"type": "truncated", "of": {"type": "normal"}, "low": 0}, lambda rng, shape: np.abs(rng.normal(size=shape))),
     (
-        {"type": "compound", "count": {"type": "poisson", "mean": 1}, "severity": _EXPONENTIAL},
+        {"type": "compound", "count": {"type": "poisson", "mean": 1}, "severity": EXPONENTIAL},
         lambda rng, shape: rng.gamma(rng.poisson(1, shape)),
     ),
     (
         {"type": "mixture", "components": [1, {"type": "normal"}]},
         lambda rng, shape: np.where(rng.random(shape) < 0.5, 1, rng.normal(size=shape)),
     ),
-    ({"type": "affine", "of": _EXPONENTIAL, "scale": -1, "shift": 1}, lambda rng, shape: 1 - rng.exponential(1, shape)),
+    ({"type": "affine", "of": EXPONENTIAL, "scale": -1, "shift": 1}, lambda rng, shape: 1 - rng.exponential(1, shape)),
 ]
 _DEPENDENT = [
     ({"type": "markov", "transition": [[0.75, 0.25], [0.5, 0.5]], "initial": [1, 0], "increments": [0, 1]}, _chain),
@@ -94,9 +95,9 @@ class RoundProblem:
     def _event(self, ends):
         dim, kind = ends.shape[1], self.draw.choice(["bounds", "formula", "formula", "other"])
         if kind == "formula":
-            formula, sign, level = self.draw.choice(_FORMULAS[dim]), self.draw.choice(list(_SIGNS)), self._level()
+            formula, sign, level = self.draw.choice(_FORMULAS[dim]), self.draw.choice(list(RELATIONS)), self._level()
             values = eval(formula, _FUNCTIONS | {f"x{j + 1}": ends[:, j] for j in range(dim)})
-            return {"where": f"{formula} {sign} {level}"}, _SIGNS[sign](values, level)
+            return {"where": f"{formula} {sign} {level}"}, RELATIONS[sign](values, level)
         if kind == "other" and dim == 1:
             low, width = self._level(), self.draw.choice([0, 0.5, 1, 2])
             return {"at_least": low, "at_most": low + width}, (ends[:, 0] >= low) & (ends[:, 0] <= low + width)

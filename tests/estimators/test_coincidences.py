@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import operator
 import random
 from fractions import Fraction
 
@@ -11,10 +10,9 @@ import numpy as np
 import pytest
 
 import raresim_cli
-from tests.estimators.round_problems import RoundProblem
+from tests.estimators.round_problems import RELATIONS, RoundProblem
 from tests.truth import EXPONENTIAL, assert_holds, gamma_tail, poisson_mass, row, rows
 
-RELATIONS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": operator.lt}
 FORMULAS = {
     "x": lambda x: x,
     "abs(x)": abs,

@@ -9,10 +9,9 @@ import numpy as np
 from raresim_cli.model.arrays import EPS, Array
 from raresim_cli.model.distributions.lattice import Lattice
 from raresim_cli.model.events import Event, Polyhedron, Region
-from raresim_cli.model.expression import Expression
+from raresim_cli.model.expression import COMPARISONS, LOGICAL, Expression
 from raresim_cli.model.ties import snap, tie_slack
 from raresim_cli.theory.sets.ranges import formula_range
-from raresim_cli.theory.sets.reduction import COMPARISONS
 
 _MOST_CELLS = 2**13
 _MOST_ROOTS = 96
@@ -60,7 +59,7 @@ def _merged(intervals: list[Polyhedron]) -> list[Polyhedron]:
 
 def _differences(condition: Expression) -> Iterator[Expression]:
     """The functions at whose roots a condition can change."""
-    if condition.operation in ("and", "or", "not"):
+    if condition.operation in LOGICAL:
         for operand in condition.operands:
             yield from _differences(operand)
     elif condition.names:

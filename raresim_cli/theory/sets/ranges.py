@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from raresim_cli.model.arrays import EPS, Array
-from raresim_cli.model.expression import OPERATIONS, Expression
+from raresim_cli.model.expression import LOGICAL, OPERATIONS, Expression
 
 Ends = tuple[Array, Array]
 
@@ -52,7 +52,7 @@ def _range(formula: Expression, low: Array, high: Array) -> Range:
 
 def _truth(operation: str, parts: list[Range], holed: Array, void: Array) -> Ends:
     """Whether a condition must hold, and whether it may."""
-    if operation in ("and", "or", "not"):
+    if operation in LOGICAL:
         must = [(part.low > 0) | (part.high < 0) for part in parts]
         may = [(part.low != 0) | (part.high != 0) | part.holed for part in parts]
         if operation == "not":

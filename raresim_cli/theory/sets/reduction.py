@@ -10,9 +10,8 @@ import numpy as np
 
 from raresim_cli.model.arrays import Array
 from raresim_cli.model.events import AnyOf, Event, Paraboloid, Polyhedron, Region
-from raresim_cli.model.expression import Expression
+from raresim_cli.model.expression import COMPARISONS, Expression
 
-COMPARISONS = (">=", ">", "<=", "<", "==", "!=")
 _OPPOSITE = {">=": "<", ">": "<=", "<=": ">", "<": ">=", "==": "!=", "!=": "=="}
 _MOST_TERMS = 128
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from raresim_cli.model.arrays import Array
 from raresim_cli.model.events import Region
-from raresim_cli.model.expression import Expression
-from raresim_cli.theory.sets.reduction import COMPARISONS
+from raresim_cli.model.expression import COMPARISONS, Expression
 
 
 def _margin(condition: Expression) -> Expression:
