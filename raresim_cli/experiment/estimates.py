@@ -14,7 +14,7 @@ from raresim_cli.model.problems import DensityProblem
 from raresim_cli.report.rows import Cells, Row
 from raresim_cli.spec.plan import Case, Plan
 
-_ADVICE_OF_AUTO = re.compile(r"(?<=use )method auto, or |, (?:or|and) use (?:method )?auto")
+_ADVICE_OF_AUTO = re.compile(r"(?<=use )method auto, or |, (?:or|and) use (?:method )?auto|; try method auto$")
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def estimate_rows(plan: Plan, outcomes: Sequence[Outcome]) -> list[Row]:
         entries = []
         for label, method in case.methods:
             outcome = next(remaining)
-            for finding in outcome.findings or [_failure(plan, method.name, outcome)]:
+            for finding in outcome.findings or [_failure(plan, outcome)]:
                 row = _row(case, label, outcome, finding)
                 row["warnings"] = [_fitted_to(method.name, warning) for warning in row["warnings"]]
                 entries.append(_Entry(row, finding, method.name == "naive"))
@@ -68,10 +68,10 @@ def _fitted_to(method: str, warning: str) -> str:
     return f"{warning} with its default options" if warning.endswith(f"; use {method}") else warning
 
 
-def _failure(plan: Plan, method: str, outcome: Outcome) -> Finding:
+def _failure(plan: Plan, outcome: Outcome) -> Finding:
     quantity = "probability" if plan.command in ("tail", "boundary") else plan.command
     cause = outcome.failure or "the method gave no estimate"
-    remedy = "" if method == "auto" or "; " in cause else "; try method auto"
+    remedy = "" if "; " in cause else "; try method auto"
     return Finding({"quantity": quantity}, [cause + remedy], [])
 
 

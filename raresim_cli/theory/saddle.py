@@ -173,9 +173,8 @@ def _in_polyhedron(law: Distribution, normals: Array, levels: Array, tilt: Array
     # The multipliers run off to infinity along a direction that separates the set from the support.
     separating = np.where(np.abs(direction) > 1e-7 * (found.point @ np.abs(normals)), direction, 0.0)
     margin = found.point @ levels - law.extent(separating)
-    if not found.converged and margin >= -1e-9 * (found.point @ np.abs(levels)):
-        return _without_point(law, math.inf)
-    if not found.converged and _separates(law, normals, levels, found.point):
+    separated = margin >= -1e-9 * (found.point @ np.abs(levels))
+    if not found.converged and (separated or _separates(law, normals, levels, found.point)):
         return _without_point(law, math.inf)
     return _conclude(law, direction - tilt, found)
 
