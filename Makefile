@@ -45,7 +45,7 @@ results/tables/%.json: configs/%.yaml $(SOURCES) $(wildcard configs/data/*) | $(
 	$(BIN)/raresim run $< --out results/tables --quiet
 
 docs/tables.md: $(TABLES) | $(VENV)/.base
-	$(BIN)/python -m raresim_cli.report.comparison $(TABLES) --out $@
+	$(BIN)/python -m tools.tables_page $(TABLES) --out $@
 
 # Each environment builds on the one before, so that make -j never runs two installs at once.
 $(VENV)/.base: pyproject.toml

@@ -7,9 +7,9 @@ from pathlib import Path
 from raresim_cli.cli.console import DONE, FAILED, tell
 from raresim_cli.cli.options import PlotFormat, RunOptions
 from raresim_cli.engine.errors import CannotStart, describe
-from raresim_cli.report.files import result_paths
 from raresim_cli.report.result import Result, ResultError, read_result
 from raresim_cli.report.whole import write_whole
+from raresim_cli.report.writing import result_paths
 
 
 def require_matplotlib() -> None:

@@ -11,14 +11,14 @@ from raresim_cli.cli.plotting import check_plotting, plot_beside
 from raresim_cli.engine.errors import RunError
 from raresim_cli.engine.executors import Executor
 from raresim_cli.experiment.batch import load_job, load_jobs
-from raresim_cli.experiment.cases import unused_truths
+from raresim_cli.experiment.case_rows import unused_truths
 from raresim_cli.experiment.execute import open_executor
 from raresim_cli.experiment.output import Job, Unsaved, check_output, drop_journal, run_to_files
-from raresim_cli.report.files import result_paths, to_csv
 from raresim_cli.report.layout import TextColumn, tables
 from raresim_cli.report.result import Result, stored_command
 from raresim_cli.report.table import estimates_text, footnotes
-from raresim_cli.report.verdicts import verdicts_text
+from raresim_cli.report.verdict_table import verdicts_text
+from raresim_cli.report.writing import result_paths, to_csv
 from raresim_cli.spec.load import Overrides
 
 _MOST_NOTES = 20

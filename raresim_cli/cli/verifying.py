@@ -9,13 +9,13 @@ from raresim_cli.cli.console import DONE, FAILED, emit, progress
 from raresim_cli.engine.errors import CannotStart, RunError
 from raresim_cli.experiment.agreement import Comparison
 from raresim_cli.experiment.batch import load_jobs
-from raresim_cli.experiment.cases import unused_truths
+from raresim_cli.experiment.case_rows import unused_truths
 from raresim_cli.experiment.execute import execute, open_executor
 from raresim_cli.experiment.verify import FALSE_ALARM_RATE, Evidence, count_tests, gather, judge, reseeded
-from raresim_cli.report.files import result_paths
 from raresim_cli.report.junit import Check, to_junit
 from raresim_cli.report.layout import printable
 from raresim_cli.report.result import read_result
+from raresim_cli.report.writing import result_paths
 from raresim_cli.spec.load import Overrides
 
 

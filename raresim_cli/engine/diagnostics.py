@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.engine.moments import Moments
-from raresim_cli.estimators.base import Sampler
-from raresim_cli.model.arrays import Array
+from raresim_cli.estimators.contract import Sampler
+from raresim_cli.model.numerics.arrays import Array
 
 NO_HITS = "no hits"
 FEW_SAMPLES = "few effective samples"

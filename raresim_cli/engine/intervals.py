@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from scipy.special import betainccinv, betaincinv
 
-from raresim_cli.estimators.base import Estimate
+from raresim_cli.estimators.contract import Estimate
 
 SIGNED = ("quantile", "tail_mean")
 """The quantities that may lie on either side of 0."""

@@ -9,9 +9,9 @@ from dataclasses import asdict
 from io import FileIO
 from typing import Any
 
+from raresim_cli.engine.blocks import Progress
 from raresim_cli.engine.moments import Moments
 from raresim_cli.engine.outcome import Finding, Outcome
-from raresim_cli.engine.sampling import Progress
 from raresim_cli.engine.sweep import State
 
 FLUSH_SECONDS = 1.0

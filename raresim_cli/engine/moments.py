@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from raresim_cli.estimators.base import Block, Summary
-from raresim_cli.model.arrays import Array
+from raresim_cli.estimators.contract import Block, Summary
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.numerics.arrays import Array
 
 _SAFE = 2.0**64
 """Values within this factor of 1 have fourth powers that a double holds."""

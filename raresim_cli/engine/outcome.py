@@ -11,8 +11,8 @@ from raresim_cli.engine.diagnostics import NOT_POSITIVE, NOT_PRECISE, Column
 from raresim_cli.engine.intervals import SIGNED, Interval, Number, below_ceiling, clopper_pearson, estimate_columns
 from raresim_cli.engine.moments import Moments
 from raresim_cli.engine.stopping import StoppingRule
-from raresim_cli.estimators.base import Answer, Budget, Estimate, Prepared, Summary
-from raresim_cli.model.arrays import EPS
+from raresim_cli.estimators.contract import Answer, Budget, Estimate, Prepared, Summary
+from raresim_cli.model.numerics.arrays import EPS
 
 _LOOSEST_BOUND = 0.1
 

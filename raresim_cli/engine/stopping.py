@@ -7,7 +7,7 @@ from functools import cached_property
 from raresim_cli.engine.diagnostics import Column, allowance, columns_of
 from raresim_cli.engine.intervals import SIGNED
 from raresim_cli.engine.moments import Moments
-from raresim_cli.estimators.base import Budget, Estimate, Sampler
+from raresim_cli.estimators.contract import Budget, Estimate, Sampler
 
 DEFAULT_PRECISION = 0.01
 DEFAULT_SAMPLES_CAP = 10**8

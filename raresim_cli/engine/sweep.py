@@ -5,9 +5,9 @@ from collections import deque
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
 
+from raresim_cli.engine.blocks import Progress, run_task
 from raresim_cli.engine.executors import Executor, Pending, Threads
 from raresim_cli.engine.outcome import Outcome
-from raresim_cli.engine.sampling import Progress, run_task
 from raresim_cli.engine.task import Task
 
 State = Progress | Outcome

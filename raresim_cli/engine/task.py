@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.estimators.base import Budget, Method
+from raresim_cli.estimators.contract import Budget, Method
 from raresim_cli.model.problems import Problem
 
 

@@ -1,1 +1,1 @@
-"""The methods, one a file, and the choice that `auto` makes."""
+"""The methods, and the machinery below them."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.events import Paraboloid, Polyhedron
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, QuantileProblem, SetProblem, SumProblem
+from raresim_cli.model.sets.events import Paraboloid, Polyhedron
 
 HEAVY_TAIL = (
     "the law has a heavy tail on the side that matters: its moment generating function is infinite there, so no "

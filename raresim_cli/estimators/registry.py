@@ -2,19 +2,19 @@
 
 from importlib import import_module
 
-from raresim_cli.estimators.base import Method
+from raresim_cli.estimators.contract import Method
 
 # A name may stand for one class on sums and another on boundaries.
 _CLASSES = {
-    "auto": ("auto.Auto", "walks.auto.BoundaryAuto"),
+    "auto": ("sums.auto.Auto", "walks.auto.BoundaryAuto"),
     "naive": ("sums.naive.Naive", "walks.naive.BoundaryNaive"),
     "oet": ("sums.oet.Oet", None),
     "proposal": ("sums.proposal.Proposal", None),
     "bgl": ("sums.bgl.Bgl", None),
     "cmc": ("sums.cmc.Cmc", None),
-    "sp-is": ("inversion.sp_is.SpIs", None),
-    "sp-qmc": ("inversion.sp_qmc.SpQmc", None),
-    "contour": ("inversion.contour.Contour", None),
+    "sp-is": ("sums.sp_is.SpIs", None),
+    "sp-qmc": ("sums.sp_qmc.SpQmc", None),
+    "contour": ("sums.contour.Contour", None),
     "mixture": ("sums.mixture.TwistMixture", "walks.mixture.BoundaryMixture"),
     "partition": ("sums.partition.Partition", None),
     "path-twist": (None, "walks.path_twist.PathTwist"),

@@ -8,7 +8,7 @@ from scipy.special import stdtr
 
 from raresim_cli.engine.diagnostics import BY_CHANCE, warning_kind
 from raresim_cli.engine.intervals import LN10, SIGNED
-from raresim_cli.experiment.estimates import has_doubtful_error
+from raresim_cli.experiment.estimate_rows import has_doubtful_error
 from raresim_cli.report.numbers import brief, column_text
 from raresim_cli.report.rows import Cells
 

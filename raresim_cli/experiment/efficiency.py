@@ -10,8 +10,8 @@ import numpy as np
 from raresim_cli.engine.errors import describe
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.task import Task
-from raresim_cli.estimators.base import Budget, Method
-from raresim_cli.experiment.cases import case_tasks, complete, identity, status_of
+from raresim_cli.estimators.contract import Budget, Method
+from raresim_cli.experiment.case_rows import case_tasks, complete, identity, status_of
 from raresim_cli.experiment.growth import fit_growth
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.report.result import strict

@@ -14,9 +14,9 @@ from raresim_cli import __version__
 from raresim_cli.engine.executors import Executor, Threads
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.sweep import State, run_tasks
-from raresim_cli.experiment.cases import swept_columns
+from raresim_cli.experiment.case_rows import swept_columns
 from raresim_cli.experiment.efficiency import efficiency_rows, efficiency_tasks
-from raresim_cli.experiment.estimates import estimate_rows, estimate_tasks
+from raresim_cli.experiment.estimate_rows import estimate_rows, estimate_tasks
 from raresim_cli.report.result import Result, strict
 from raresim_cli.spec.load import Overrides, load_plan
 from raresim_cli.spec.plan import Plan

@@ -10,15 +10,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from raresim_cli.estimators.sums.proposal import Proposal
-from raresim_cli.model.boundary import BoundaryProblem
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.problems import SetProblem
 from raresim_cli.report.groups import cells_key, grouped
 from raresim_cli.report.plots.estimates import estimates_figure
 from raresim_cli.report.plots.growth import growth_figure
 from raresim_cli.report.plots.line import line_figure
 from raresim_cli.report.plots.plane import plane_figure
+from raresim_cli.report.plots.series import Panel, Sweep, settings
 from raresim_cli.report.plots.style import MOST_PANELS
-from raresim_cli.report.plots.sweep import Panel, Sweep, settings
 from raresim_cli.report.plots.variance import has_variance, variance_figure
 from raresim_cli.report.plots.walks import walks_figure
 from raresim_cli.report.result import Result, strict

@@ -16,10 +16,10 @@ from raresim_cli.engine.executors import Executor
 from raresim_cli.engine.journal import Journal
 from raresim_cli.engine.provenance import source_digest
 from raresim_cli.engine.sweep import State
-from raresim_cli.experiment.cases import identity
+from raresim_cli.experiment.case_rows import identity
 from raresim_cli.experiment.execute import Watcher, execute, versions
-from raresim_cli.report.files import result_paths, write_result
 from raresim_cli.report.result import Result, strict
+from raresim_cli.report.writing import result_paths, write_result
 from raresim_cli.spec.plan import Plan
 
 

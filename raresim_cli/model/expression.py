@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from raresim_cli.model.arrays import EPS, Array
+from raresim_cli.model.numerics.arrays import EPS, Array
 
 
 def _tied(left: Array, right: Array) -> Array:

@@ -6,10 +6,11 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.events import Event, Polyhedron
-from raresim_cli.model.ties import snap, untie
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.ties import snap
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.sets.events import Event, Polyhedron
+from raresim_cli.model.sets.tied_faces import untie
 
 Statistic = Literal["mean", "sum"]
 

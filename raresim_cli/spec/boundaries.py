@@ -51,7 +51,7 @@ def _side(node: Any, scope: Scope) -> Side:
 
 
 def _read_side(node: Any, scope: Scope) -> Side:
-    from raresim_cli.model.boundary import Boundary
+    from raresim_cli.model.boundaries.crossing import Boundary
 
     if isinstance(node, dict) and "file" not in node:
         table = BoundaryTable.read(node, scope)

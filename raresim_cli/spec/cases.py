@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-from raresim_cli.estimators.base import Budget
+from raresim_cli.estimators.contract import Budget
 from raresim_cli.spec import limits
 from raresim_cli.spec.document import Document, strict_json
 from raresim_cli.spec.edits import Editor, parse_key
 from raresim_cli.spec.errors import Fault, Key, Under, join_key, shown
 from raresim_cli.spec.fields import Scope
-from raresim_cli.spec.laws.base import build_law
+from raresim_cli.spec.laws.building import build_law
 from raresim_cli.spec.methods import build_methods, twisting_methods
 from raresim_cli.spec.plan import Case
 from raresim_cli.spec.questions import ask

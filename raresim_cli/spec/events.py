@@ -5,10 +5,10 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import WithJsonSchema
 
-from raresim_cli.model import events
-from raresim_cli.model.arrays import Array
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.expression import Expression
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.sets import events
 from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.fields import (
     RAW,
@@ -45,7 +45,7 @@ class Cone(Model):
     free: Matrix | None = about("Vectors along which it extends both ways.", None)
 
     def build(self, dim: int) -> events.Event:
-        from raresim_cli.model.cones import cone
+        from raresim_cli.model.sets.cones import cone
 
         free = np.empty((0, dim)) if self.free is None else self.free
         for key, vectors in (("generators", self.generators), ("free", free)):

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, WithJsonSchema
 
-from raresim_cli.model.arrays import Array
 from raresim_cli.model.errors import ModelError
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.spec.data.files import DataFiles, Request
 from raresim_cli.spec.errors import Fault, Under, shown, split_key, suggestion
 from raresim_cli.spec.formula import is_condition, parse_formula

@@ -6,9 +6,9 @@ from typing import Annotated, Any, get_args, get_origin, get_type_hints
 
 from pydantic import WithJsonSchema, create_model
 
-from raresim_cli.estimators.base import Method
+from raresim_cli.estimators.contract import Method
 from raresim_cli.estimators.registry import METHOD_NAMES, method_class
-from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.problems import Problem
 from raresim_cli.spec.errors import Fault, Under, shown
 from raresim_cli.spec.fields import (
@@ -25,7 +25,7 @@ from raresim_cli.spec.fields import (
     reader,
     simple,
 )
-from raresim_cli.spec.laws.base import Law
+from raresim_cli.spec.laws.building import Law
 from raresim_cli.spec.scalars import as_whole, choose, is_one_line
 
 Labelled = tuple[tuple[str, Method], ...]

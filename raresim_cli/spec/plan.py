@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from raresim_cli.estimators.base import Budget, Method
+from raresim_cli.estimators.contract import Budget, Method
 from raresim_cli.model.problems import Problem
 
 

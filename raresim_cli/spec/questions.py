@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import ModelError
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, Problem, QuantileProblem, TailProblem
 from raresim_cli.spec.errors import Fault, Under, split_key
 from raresim_cli.spec.events import build_event
@@ -108,7 +108,7 @@ def _overshoots(spec: Spec, law: Distribution, n: int, scope: Scope) -> Asked:
 
 
 def _boundary(spec: Spec, law: Distribution, n: int | float | None, scope: Scope) -> Problem:
-    from raresim_cli.model.boundary import BoundaryProblem
+    from raresim_cli.model.boundaries.crossing import BoundaryProblem
     from raresim_cli.spec.boundaries import read_boundaries
 
     with Under("boundary"):

@@ -7,7 +7,7 @@ from raresim_cli.spec.boundaries import Boundaries, BoundaryTable
 from raresim_cli.spec.events import Cone, Event, Paraboloid
 from raresim_cli.spec.fields import NUMBER, NUMBERS, Column, Model, Schema, either, ref
 from raresim_cli.spec.known import KnownValue
-from raresim_cli.spec.laws.base import law_types
+from raresim_cli.spec.laws.building import law_types
 from raresim_cli.spec.methods import method_model
 from raresim_cli.spec.ranges import Range
 from raresim_cli.spec.top import QUESTIONS, Spec

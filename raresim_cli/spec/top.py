@@ -28,7 +28,7 @@ from raresim_cli.spec.fields import (
     ref,
     simple,
 )
-from raresim_cli.spec.laws.base import LAW
+from raresim_cli.spec.laws.building import LAW
 from raresim_cli.spec.ranges import series, series_schema
 from raresim_cli.spec.scalars import as_finite, as_number, as_whole, is_one_line
 

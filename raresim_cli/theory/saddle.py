@@ -7,12 +7,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.model.arrays import EPS, Array
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.distributions.numerics import product, quiet
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.events import Event, Paraboloid, Polyhedron
-from raresim_cli.theory.newton import Minimum, minimise
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import EPS, Array, quiet
+from raresim_cli.model.numerics.decimals import product
+from raresim_cli.model.numerics.newton import Minimum, minimise
+from raresim_cli.model.sets.events import Event, Paraboloid, Polyhedron
 
 __all__ = ["DominatingPoint", "conjugate_twist", "dominating_point", "minimise", "unit_twist"]
 

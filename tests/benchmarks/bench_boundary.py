@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import raresim_cli
-from raresim_cli.estimators.base import Budget
+from raresim_cli.estimators.contract import Budget
 from raresim_cli.estimators.walks.guard import guard
 from raresim_cli.estimators.walks.path_twist import PathTwist
 from raresim_cli.estimators.walks.step_twist import StepTwist

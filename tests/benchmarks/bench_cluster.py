@@ -7,12 +7,12 @@ from pathlib import Path
 
 import psutil
 
+from raresim_cli.engine.blocks import draw_block
 from raresim_cli.engine.cluster import Cluster
 from raresim_cli.engine.executors import Threads
-from raresim_cli.engine.sampling import draw_block
 from raresim_cli.engine.stopping import StoppingRule
 from raresim_cli.engine.task import Streams
-from raresim_cli.estimators.base import Budget
+from raresim_cli.estimators.contract import Budget
 from raresim_cli.experiment.execute import execute
 from raresim_cli.spec.load import load_plan
 from tests.cli.running import spec_with

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from raresim_cli.model.distributions.numerical.scipy_law import scipy_law
+from raresim_cli.model.laws.tabulated.scipy_law import scipy_law
 
 
 def measure():

@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from raresim_cli import run
-from raresim_cli.engine import sampling
+from raresim_cli.engine import blocks
 from raresim_cli.experiment import output
 from tests.cli.running import digits, raresim, start, stored, wait_until, write_spec
 
@@ -18,15 +18,15 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX sig
 # The first row ends, and the second stalls in its tenth block, so that a signal always finds work half done.
 STALLING = """
 import signal, time
-from raresim_cli.engine import journal, sampling
+from raresim_cli.engine import blocks, journal
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell ignores it for background jobs
-journal.FLUSH_SECONDS, draw = {flush}, sampling.draw_block
+journal.FLUSH_SECONDS, draw = {flush}, blocks.draw_block
 def stalling(sampler, streams, index, rows):
     if index == 9 and sampler.problem.n == 60:
         print("stalled", flush=True)
         time.sleep(600)
     return draw(sampler, streams, index, rows)
-sampling.draw_block = stalling
+blocks.draw_block = stalling
 """
 BLOCKS_A_ROW = 16
 
@@ -68,10 +68,10 @@ def broken(killed, tmp_path, monkeypatch):
 
 def finish(folder, *options):
     """Runs the same command again, holds it to an unbroken run's digits, and returns how many blocks it drew."""
-    drawn, draw = [], sampling.draw_block
+    drawn, draw = [], blocks.draw_block
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        patch.setattr(sampling, "draw_block", lambda *arguments: drawn.append(1) or draw(*arguments))
+        patch.setattr(blocks, "draw_block", lambda *arguments: drawn.append(1) or draw(*arguments))
         assert raresim("tail", "t.yaml", *options).exit_code == 0
     result = stored(folder / "results" / "t.json")
     assert digits(result["rows"]) == digits(run(folder / "results" / "t.json").rows)
@@ -117,7 +117,7 @@ def test_a_journal_is_not_reused_after_a_change(broken, monkeypatch, change):
 
 def test_a_broken_batch_does_not_repeat_the_specs_it_finished(tmp_path, monkeypatch):
     specs = [write_spec(tmp_path / f"{n}.yaml", n=n, samples=100, seed=None) for n in (50, 60)]
-    drawn, draw = [], sampling.draw_block
+    drawn, draw = [], blocks.draw_block
 
     def interrupted_once(sampler, *arguments):
         drawn.append(sampler.problem.n)
@@ -125,7 +125,7 @@ def test_a_broken_batch_does_not_repeat_the_specs_it_finished(tmp_path, monkeypa
             raise KeyboardInterrupt
         return draw(sampler, *arguments)
 
-    monkeypatch.setattr(sampling, "draw_block", interrupted_once)
+    monkeypatch.setattr(blocks, "draw_block", interrupted_once)
     assert raresim("run", *specs, "--out", tmp_path / "o").exit_code == 130
     first = stored(tmp_path / "o" / "50.json")
     assert raresim("run", *specs, "--out", tmp_path / "o").exit_code == 0

@@ -8,7 +8,7 @@ import pytest
 
 from raresim_cli.engine.moments import Moments
 from raresim_cli.engine.task import Streams
-from raresim_cli.estimators.base import Block
+from raresim_cli.estimators.contract import Block
 from raresim_cli.model.errors import NumericalFailure
 
 

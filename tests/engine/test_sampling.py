@@ -8,7 +8,7 @@ from scipy import stats
 from raresim_cli.engine import stopping, sweep
 from raresim_cli.engine.executors import Threads
 from raresim_cli.engine.outcome import Outcome
-from raresim_cli.estimators.base import Answer, Estimate
+from raresim_cli.estimators.contract import Answer, Estimate
 from tests.engine.toys import Toy, exponential, finding_of, kinds, outcome_of, rare_weights, states_of, task_for
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from raresim_cli.engine.blocks import run_task
 from raresim_cli.engine.executors import Threads
-from raresim_cli.engine.sampling import run_task
 from raresim_cli.engine.task import Streams, Task
-from raresim_cli.estimators.base import Block, Budget, Method, Sampler
+from raresim_cli.estimators.contract import Block, Budget, Method, Sampler
 
 
 @dataclass(kw_only=True, eq=False)

@@ -52,7 +52,7 @@ def test_ratios_follow_from_the_variances():
 
 def test_the_naive_variance_comes_from_theory_or_else_from_the_naive_row(monkeypatch):
     spec = spec_with(command="overshoot", event=None, threshold=1.5, n=5, methods=["oet", "naive"])
-    monkeypatch.setattr("raresim_cli.estimators.sum_method.log_naive_variances", lambda _: {"overshoot": 0.0})
+    monkeypatch.setattr("raresim_cli.estimators.sums.method.log_naive_variances", lambda _: {"overshoot": 0.0})
     rows = {(row["method"], row["quantity"]): row for row in run(spec).rows}
     oet, naive = rows["oet", "conditional_overshoot"], rows["naive", "conditional_overshoot"]
     assert oet["vr_vs_naive"] == pytest.approx(variance(naive) / variance(oet))

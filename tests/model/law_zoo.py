@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from raresim_cli.model.distributions.compound import Compound
-from raresim_cli.model.distributions.continuous import ChiSquared, Gamma, InverseGaussian, Laplace, Normal, Uniform
-from raresim_cli.model.distributions.counts import Binomial, NegativeBinomial, Poisson
-from raresim_cli.model.distributions.discrete import Discrete
-from raresim_cli.model.distributions.empirical import Empirical
-from raresim_cli.model.distributions.linear import independent, multivariate_normal, weighted_sum
-from raresim_cli.model.distributions.markov import markov_additive
-from raresim_cli.model.distributions.mixture import Mixture, PathMixture
-from raresim_cli.model.distributions.numerical.limits import clipped, truncated
-from raresim_cli.model.distributions.numerical.scipy_law import scipy_law
-from raresim_cli.model.distributions.terms import Terms
+from raresim_cli.model.laws.composites.compound import Compound
+from raresim_cli.model.laws.composites.linear import independent, multivariate_normal, weighted_sum
+from raresim_cli.model.laws.composites.mixture import Mixture, PathMixture
+from raresim_cli.model.laws.composites.terms import Terms
+from raresim_cli.model.laws.families.continuous import ChiSquared, Gamma, InverseGaussian, Laplace, Normal, Uniform
+from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial, Poisson
+from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.laws.families.empirical import Empirical
+from raresim_cli.model.laws.tabulated.clipping import clipped, truncated
+from raresim_cli.model.laws.tabulated.scipy_law import scipy_law
+from raresim_cli.model.processes.markov import markov_additive
 
 
 def by_arrival(transition, initial, laws):

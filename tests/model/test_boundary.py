@@ -3,9 +3,9 @@ import math
 import numpy as np
 import pytest
 
-from raresim_cli.model.boundary import Boundary
-from raresim_cli.model.distributions.discrete import Discrete
+from raresim_cli.model.boundaries.crossing import Boundary
 from raresim_cli.model.errors import ModelError
+from raresim_cli.model.laws.families.discrete import Discrete
 from tests.estimators.walks.helpers import problem
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from raresim_cli.model.cones import cone
 from raresim_cli.model.errors import ModelError
+from raresim_cli.model.sets.cones import cone
 
 
 def test_membership_agrees_with_non_negative_least_squares():

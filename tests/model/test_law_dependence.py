@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 import pytest
 
-from raresim_cli.model.distributions.continuous import Gamma, Normal
-from raresim_cli.model.distributions.linear import independent, weighted_sum
-from raresim_cli.model.distributions.markov import MarkovAdditive
-from raresim_cli.model.distributions.mixture import PathMixture
+from raresim_cli.model.laws.composites.linear import independent, weighted_sum
+from raresim_cli.model.laws.composites.mixture import PathMixture
+from raresim_cli.model.laws.families.continuous import Gamma, Normal
+from raresim_cli.model.processes.markov import MarkovAdditive
 from tests.model.law_zoo import CHAINS, ONE, STICKY, ZERO, by_arrival, moderate_twist
 
 every_chain = pytest.mark.parametrize("chain", CHAINS.values(), ids=CHAINS)

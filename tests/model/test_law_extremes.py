@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from raresim_cli.model.distributions.compound import Compound
-from raresim_cli.model.distributions.continuous import ChiSquared, Gamma, InverseGaussian, Laplace, Normal, Uniform
-from raresim_cli.model.distributions.counts import Binomial, NegativeBinomial, Poisson
-from raresim_cli.model.distributions.discrete import Discrete
-from raresim_cli.model.distributions.mixture import Mixture
-from raresim_cli.model.distributions.terms import Terms
+from raresim_cli.model.laws.composites.compound import Compound
+from raresim_cli.model.laws.composites.mixture import Mixture
+from raresim_cli.model.laws.composites.terms import Terms
+from raresim_cli.model.laws.families.continuous import ChiSquared, Gamma, InverseGaussian, Laplace, Normal, Uniform
+from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial, Poisson
+from raresim_cli.model.laws.families.discrete import Discrete
 
 MANY = np.random.default_rng(0).gamma(2, size=60)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from raresim_cli.spec.laws.base import law_types
+from raresim_cli.spec.laws.building import law_types
 from raresim_cli.spec.load import load_plan
 
 MANUAL = Path(__file__).parents[2] / "docs" / "laws.md"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import trapezoid
 
-from raresim_cli.model.distributions.lattice import Lattice
+from raresim_cli.model.numerics.lattice import Lattice
 from tests.model.law_zoo import CHAINS, CONSTANTS, LAWS, moderate_twist, units
 
 SIZE = 8000

@@ -5,16 +5,16 @@ import pytest
 from scipy import stats
 
 import raresim_cli
-from raresim_cli.model.distributions.compound import Compound
-from raresim_cli.model.distributions.continuous import Gamma, Normal, Uniform
-from raresim_cli.model.distributions.counts import Binomial, NegativeBinomial, Poisson
-from raresim_cli.model.distributions.discrete import Discrete
-from raresim_cli.model.distributions.empirical import Empirical
-from raresim_cli.model.distributions.linear import independent, multivariate_normal, weighted_sum
-from raresim_cli.model.distributions.mixture import Mixture, PathMixture
-from raresim_cli.model.distributions.terms import Terms
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.ties import lattice_position
+from raresim_cli.model.laws.composites.compound import Compound
+from raresim_cli.model.laws.composites.linear import independent, multivariate_normal, weighted_sum
+from raresim_cli.model.laws.composites.mixture import Mixture, PathMixture
+from raresim_cli.model.laws.composites.terms import Terms
+from raresim_cli.model.laws.families.continuous import Gamma, Normal, Uniform
+from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial, Poisson
+from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.laws.families.empirical import Empirical
+from raresim_cli.model.laws.ties import lattice_position
 from tests.model.law_zoo import CHAINS, DICE, ONE, PAIR, STICKY, ZERO, by_arrival
 
 CHAIN, REGIMES = CHAINS["chain"], PathMixture([ZERO, ONE], [1, 1])

@@ -5,10 +5,10 @@ import re
 import pytest
 
 from raresim_cli import run
-from raresim_cli.report.files import to_csv
 from raresim_cli.report.numbers import from_log10, significant
 from raresim_cli.report.table import estimates_text
-from raresim_cli.report.verdicts import verdicts_text
+from raresim_cli.report.verdict_table import verdicts_text
+from raresim_cli.report.writing import to_csv
 from tests.cli.running import spec_with
 
 NORMAL = {"type": "normal"}

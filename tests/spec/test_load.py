@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from raresim_cli.spec.errors import SpecError
-from raresim_cli.spec.laws.base import _OTHER_NAMES
+from raresim_cli.spec.laws.building import _OTHER_NAMES
 from raresim_cli.spec.load import Overrides, load_plan
 
 NORMAL, EXPONENTIAL = {"type": "normal"}, {"type": "exponential", "rate": 1}

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from raresim_cli.model.distributions.continuous import Gamma, Normal
-from raresim_cli.model.distributions.counts import Binomial, Poisson
-from raresim_cli.model.distributions.linear import independent, multivariate_normal
-from raresim_cli.model.events import Paraboloid, Polyhedron
+from raresim_cli.model.laws.composites.linear import independent, multivariate_normal
+from raresim_cli.model.laws.families.continuous import Gamma, Normal
+from raresim_cli.model.laws.families.counts import Binomial, Poisson
+from raresim_cli.model.sets.events import Paraboloid, Polyhedron
 from raresim_cli.theory.saddle import conjugate_twist, dominating_point
 
 CASES = [

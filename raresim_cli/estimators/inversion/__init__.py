@@ -1,1 +1,1 @@
-"""Methods that invert the sum's transform."""
+"""From a question about a sum to the integrals that answer it."""

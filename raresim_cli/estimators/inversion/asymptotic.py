@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.estimators.inversion.integrand import Integrand
 from raresim_cli.estimators.inversion.representation import integrands, paper_line, windows
 from raresim_cli.estimators.inversion.window import Side
-from raresim_cli.estimators.sums.payoff import log_units, quantities
-from raresim_cli.model.events import Polyhedron
+from raresim_cli.estimators.payoff import log_units, quantities
+from raresim_cli.estimators.quadrature.integrand import Integrand
 from raresim_cli.model.problems import SetProblem, TailProblem
+from raresim_cli.model.sets.events import Polyhedron
 
 
 def _binding(problem: TailProblem) -> list[Integrand]:

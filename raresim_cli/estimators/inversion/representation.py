@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from raresim_cli.estimators.inversion.integrand import Integrand, Line
-from raresim_cli.estimators.inversion.kernels import ParaboloidKernel
 from raresim_cli.estimators.inversion.vector import point_integrand
 from raresim_cli.estimators.inversion.window import Window
-from raresim_cli.estimators.sums.payoff import powers
-from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.estimators.payoff import powers
+from raresim_cli.estimators.quadrature.integrand import Integrand, Line
+from raresim_cli.estimators.quadrature.kernels import ParaboloidKernel
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.events import Paraboloid, Polyhedron
+from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, SetProblem
+from raresim_cli.model.sets.events import Paraboloid, Polyhedron
 from raresim_cli.theory.saddle import dominating_point
 
 

@@ -6,18 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from raresim_cli.estimators.inversion.bent_rule import bent_rule
-from raresim_cli.estimators.inversion.enclosure import ONE, ZERO, Enclosure, tighter
-from raresim_cli.estimators.inversion.integrand import Integrand, Line
-from raresim_cli.estimators.inversion.kernels import Excess, Factor, LatticeExcess, Point, ProductKernel
-from raresim_cli.estimators.inversion.line_rule import alias_period, cutoff, lattice_rule, line_rule, node_limit
-from raresim_cli.estimators.inversion.rough_rules import sandwich_rule, tapered_rule
 from raresim_cli.estimators.inversion.window import Side
-from raresim_cli.model.arrays import EPS, Array, log_sum_exp
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.distributions.discrete import Discrete, constant
+from raresim_cli.estimators.quadrature.bent_rule import bent_rule
+from raresim_cli.estimators.quadrature.enclosure import ONE, ZERO, Enclosure, tighter
+from raresim_cli.estimators.quadrature.integrand import Integrand, Line
+from raresim_cli.estimators.quadrature.kernels import Excess, Factor, LatticeExcess, Point, ProductKernel
+from raresim_cli.estimators.quadrature.line_rule import alias_period, cutoff, lattice_rule, line_rule, node_limit
+from raresim_cli.estimators.quadrature.rough_rules import sandwich_rule, tapered_rule
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.ties import lattice_position, tie_tolerance, uncut
+from raresim_cli.model.laws.families.discrete import Discrete, constant
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.ties import lattice_position, tie_tolerance, uncut
+from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.logs import log_sum_exp
 
 _MIRROR = -np.ones((1, 1))
 _QUICK_NODES = 600

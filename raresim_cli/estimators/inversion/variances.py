@@ -8,13 +8,13 @@ from functools import lru_cache
 import numpy as np
 
 from raresim_cli.estimators.inversion import scalar
-from raresim_cli.estimators.inversion.enclosure import Enclosure
 from raresim_cli.estimators.inversion.representation import windows
+from raresim_cli.estimators.payoff import log_units, powers
+from raresim_cli.estimators.quadrature.enclosure import Enclosure
 from raresim_cli.estimators.refusals import heavy_tail
-from raresim_cli.estimators.sums.payoff import log_units, powers
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import OvershootProblem, SetProblem
 
 

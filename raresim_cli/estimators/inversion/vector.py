@@ -5,16 +5,16 @@ import math
 import numpy as np
 
 from raresim_cli.estimators.inversion import scalar
-from raresim_cli.estimators.inversion.enclosure import ONE, ZERO, Enclosure
-from raresim_cli.estimators.inversion.integrand import Integrand
-from raresim_cli.estimators.inversion.kernels import Point, ProductKernel
-from raresim_cli.estimators.inversion.tensor_rule import tensor_rule
 from raresim_cli.estimators.inversion.window import Side, Window
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.distributions.discrete import Discrete
+from raresim_cli.estimators.quadrature.enclosure import ONE, ZERO, Enclosure
+from raresim_cli.estimators.quadrature.integrand import Integrand
+from raresim_cli.estimators.quadrature.kernels import Point, ProductKernel
+from raresim_cli.estimators.quadrature.tensor_rule import tensor_rule
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.ties import tie_tolerance
+from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.ties import tie_tolerance
+from raresim_cli.model.numerics.arrays import Array
 
 MOST_DIMENSIONS = 3
 _DEFAULT_TOLERANCE = {1: 1e-11, 2: 1e-10, 3: 5e-7}

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from raresim_cli.estimators.inversion.integrand import Integrand
-from raresim_cli.estimators.inversion.kernels import Band, Excess, Factor, LatticeExcess, ProductKernel
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.events import Polyhedron
+from raresim_cli.estimators.quadrature.integrand import Integrand
+from raresim_cli.estimators.quadrature.kernels import Band, Excess, Factor, LatticeExcess, ProductKernel
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.sets.events import Polyhedron
 from raresim_cli.theory.saddle import DominatingPoint, dominating_point
 
 _REMOTE = 70.0

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from raresim_cli.estimators.base import Answer, Estimate
-from raresim_cli.estimators.quantiles.search import Search
-from raresim_cli.model.arrays import EPS
+from raresim_cli.estimators.contract import Answer, Estimate
+from raresim_cli.estimators.quantiles.bracketing import Search
+from raresim_cli.model.numerics.arrays import EPS
 from raresim_cli.model.problems import QuantileProblem
 from raresim_cli.theory.saddle import conjugate_twist
 

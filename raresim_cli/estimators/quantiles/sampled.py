@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from raresim_cli.estimators.base import Answer, Block, Budget, Estimate, Sampler, Summary
+from raresim_cli.estimators.contract import Answer, Block, Budget, Estimate, Sampler, Summary
+from raresim_cli.estimators.payoff import block_size_for, ratio
+from raresim_cli.estimators.quantiles.bracketing import Search, top_atom_exceeds
 from raresim_cli.estimators.quantiles.inverted import inverted_quantile, tidy
-from raresim_cli.estimators.quantiles.search import Search, top_atom_exceeds
 from raresim_cli.estimators.refusals import heavy_tail
-from raresim_cli.estimators.sums.payoff import block_size_for, ratio
-from raresim_cli.model.arrays import Array
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.ties import tie_tolerance
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import QuantileProblem, SetProblem
-from raresim_cli.model.ties import tie_tolerance
 from raresim_cli.theory.saddle import conjugate_twist
 
 _SPREAD = np.array([0.3, 0.0, -0.3])

@@ -1,1 +1,1 @@
-"""Methods that sample the sum."""
+"""The methods for sums, one a file, and the choice that `auto` makes among them."""

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.estimators.base import Block, Budget, Sampler
+from raresim_cli.estimators.contract import Block, Budget, Sampler
+from raresim_cli.estimators.payoff import SumSampler, block_size_for, log_units
 from raresim_cli.estimators.refusals import heavy_tail, needs_independent_steps
-from raresim_cli.estimators.settled import likeliest
-from raresim_cli.estimators.sum_method import SumMethod
-from raresim_cli.estimators.sums.payoff import SumSampler, block_size_for, log_units
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.estimators.sums.method import SumMethod
+from raresim_cli.estimators.sums.trivial import likeliest
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, SetProblem
 
 

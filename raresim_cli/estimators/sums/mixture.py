@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from raresim_cli.estimators.base import Budget, Sampler
-from raresim_cli.estimators.sum_method import SumMethod
+from raresim_cli.estimators.contract import Budget, Sampler
+from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.mixture_fit import fitted
 from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler
 from raresim_cli.model.problems import Problem, SetProblem

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from raresim_cli.estimators.inversion.variances import log_excess_variances
+from raresim_cli.estimators.payoff import block_size_for
 from raresim_cli.estimators.sums.mixture_parts import Branch, all_round_law
 from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler
-from raresim_cli.estimators.sums.payoff import block_size_for
-from raresim_cli.model.arrays import Array, log_sum_exp
-from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.problems import SetProblem
 from raresim_cli.theory.sets.covering import Cover, cover
 from raresim_cli.theory.sets.wording import CONSEQUENCE, point_text

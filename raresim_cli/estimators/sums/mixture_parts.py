@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln, ive
 
-from raresim_cli.model.arrays import Array, log_sum_exp
-from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.theory.sets.structure import independent_axes, is_normal, whitening
 
 _MOST_RUNGS = 200

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from raresim_cli.estimators.payoff import WeightedSampler
 from raresim_cli.estimators.sums.mixture_parts import Branch
-from raresim_cli.estimators.sums.payoff import WeightedSampler
-from raresim_cli.model.arrays import Array, log_sum_exp
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.logs import log_sum_exp
 
 
 @dataclass(kw_only=True, eq=False)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.estimators.base import Budget, Sampler
+from raresim_cli.estimators.contract import Budget, Sampler
 from raresim_cli.estimators.inversion.variances import log_excess_variances
-from raresim_cli.estimators.sum_method import SumMethod
-from raresim_cli.estimators.sums.payoff import WeightedSampler, block_size_for
-from raresim_cli.model.arrays import Array
+from raresim_cli.estimators.payoff import WeightedSampler, block_size_for
+from raresim_cli.estimators.sums.method import SumMethod
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
 from raresim_cli.theory.verdict import Verdict
 

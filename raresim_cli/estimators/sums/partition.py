@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.estimators.base import Budget, Sampler
-from raresim_cli.estimators.sum_method import SumMethod
+from raresim_cli.estimators.contract import Budget, Sampler
+from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.mixture_fit import fitted
 from raresim_cli.estimators.sums.mixture_parts import Branch
 from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler
-from raresim_cli.model.arrays import Array
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import Problem, SetProblem
 from raresim_cli.theory.sets.covering import judge_cover
 from raresim_cli.theory.verdict import Verdict

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from raresim_cli.estimators.base import Answer, Budget, Sampler
-from raresim_cli.estimators.inversion.contour import Contour
-from raresim_cli.estimators.inversion.enclosure import ZERO, Enclosure
+from raresim_cli.estimators.contract import Answer, Budget, Sampler
+from raresim_cli.estimators.quadrature.enclosure import ZERO, Enclosure
+from raresim_cli.estimators.sums.contour import Contour
 from raresim_cli.estimators.sums.mixture import TwistMixture
-from raresim_cli.model.arrays import log_sum_exp
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.events import Event, Polyhedron
+from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.problems import TailProblem
+from raresim_cli.model.sets.events import Event, Polyhedron
 from raresim_cli.theory.saddle import dominating_point
 from raresim_cli.theory.sets.minima import layout, untied
 from raresim_cli.theory.sets.reduction import intersection

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from raresim_cli.estimators.base import Answer, Block, Estimate, Sampler
-from raresim_cli.model.arrays import Array, log_sum_exp
+from raresim_cli.estimators.contract import Answer, Block, Estimate, Sampler
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.theory.verdict import Verdict, is_efficient
 
 

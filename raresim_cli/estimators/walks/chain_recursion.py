@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from raresim_cli.estimators.base import Estimate
-from raresim_cli.model.arrays import EPS, log_sum_exp
-from raresim_cli.model.boundary import BoundaryProblem
-from raresim_cli.model.distributions.discrete import Discrete
-from raresim_cli.model.distributions.markov import MarkovAdditive
+from raresim_cli.estimators.contract import Estimate
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.numerics.arrays import EPS
+from raresim_cli.model.numerics.logs import log_sum_exp
+from raresim_cli.model.processes.markov import MarkovAdditive
 
 _MOST_WORK = 3e9
 """Roughly in nanoseconds."""

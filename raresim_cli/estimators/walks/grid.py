@@ -11,10 +11,10 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.special import erfc
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.theory.paths.legendre import cgf, farthest
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.theory.paths.costs import cgf, farthest
 
 RINGING = 48
 """The nodes over which a filtered jump dies away."""

@@ -3,10 +3,10 @@
 import numpy as np
 
 from raresim_cli.estimators.walks.walker import Steps
-from raresim_cli.model.arrays import log_sum_exp
-from raresim_cli.model.boundary import BoundaryProblem
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.distributions.perron import log_stationary
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.logs import log_sum_exp
+from raresim_cli.model.numerics.perron import log_stationary
 from raresim_cli.theory.paths.looks import looks_of
 from raresim_cli.theory.verdict import Verdict
 

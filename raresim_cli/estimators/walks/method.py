@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from raresim_cli.estimators.base import Answer, Budget, Estimate, Method, Sampler
+from raresim_cli.estimators.contract import Answer, Budget, Estimate, Method, Sampler
 from raresim_cli.estimators.walks.branches import added, branching, joint_verdict
-from raresim_cli.model.boundary import BoundaryProblem
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.theory.paths.certainty import certainty
 from raresim_cli.theory.paths.likely import heavy_side, likely_columns

@@ -5,14 +5,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.estimators.base import Budget
+from raresim_cli.estimators.contract import Budget
 from raresim_cli.estimators.walks.guard import MIXED, chain_doubts
 from raresim_cli.estimators.walks.method import WalkMethod
 from raresim_cli.estimators.walks.twisted_walks import Twist, TwistedWalks, siegmund_walks, twisted_walks
 from raresim_cli.estimators.walks.walker import Steps
-from raresim_cli.model.arrays import Array, log_sum_exp
-from raresim_cli.model.boundary import BoundaryProblem
-from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.theory.paths.looks import LONGEST_HORIZON, Group, cover, horizon, looks_of, steps_looked_at, steps_of
 from raresim_cli.theory.paths.profile import limit_profile, working_profile
 from raresim_cli.theory.paths.ruin import ruins

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.estimators.base import Answer, Budget, Estimate
+from raresim_cli.estimators.contract import Answer, Budget, Estimate
 from raresim_cli.estimators.walks.chain_recursion import chain_crossing, chain_objection
 from raresim_cli.estimators.walks.method import WalkMethod
 from raresim_cli.estimators.walks.survivors import STEP_WORK, Survivors
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.boundary import BoundaryProblem
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.theory.paths.looks import LONGEST_HORIZON, cover, horizon, log_left_out, looks_of, steps_of
 from raresim_cli.theory.verdict import Verdict
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from raresim_cli.estimators.walks.walker import SHORTEST_LEAP, Paths, Steps, leaps_pay, walk, workload
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.boundary import BoundaryProblem
-from raresim_cli.model.boundary_sides import Side
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.theory.paths.legendre import TAIL, drift, farthest
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.boundaries.sides import Side
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.theory.paths.costs import TAIL, drift, farthest
 
 _LONG = 1000
 _BRANCHING = 8

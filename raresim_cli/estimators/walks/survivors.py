@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from raresim_cli.estimators.walks.grid import RINGING, TRIMMED, Edge, Grid, Kernel, convolution_cost, likely_range
-from raresim_cli.model.arrays import EPS, Array
-from raresim_cli.model.boundary import BoundaryProblem
-from raresim_cli.model.boundary_sides import Side
-from raresim_cli.theory.paths.legendre import TAIL, cgf, drift, variance
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.boundaries.sides import Side
+from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.theory.paths.costs import TAIL, cgf, drift, variance
 from raresim_cli.theory.paths.looks import Group
 
 STEP_WORK = 15_000.0

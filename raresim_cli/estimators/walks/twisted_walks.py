@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from raresim_cli.estimators.base import Block, Sampler
+from raresim_cli.estimators.contract import Block, Sampler
 from raresim_cli.estimators.walks.strides import Strides
 from raresim_cli.estimators.walks.walker import Paths, Steps, leap, stretches, walk, workload
-from raresim_cli.model.arrays import Array, log_sum_exp
-from raresim_cli.model.boundary import MOST_STEPS, BoundaryProblem
+from raresim_cli.model.boundaries.crossing import MOST_STEPS, BoundaryProblem
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.theory.paths.legendre import variance
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.logs import log_sum_exp
+from raresim_cli.theory.paths.costs import variance
 from raresim_cli.theory.paths.looks import steps_looked_at
 from raresim_cli.theory.paths.ruin import Ruin
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array, log_sum_exp
-from raresim_cli.model.boundary_sides import Side
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.distributions.numerics import shares
-from raresim_cli.theory.paths.legendre import cgf
+from raresim_cli.model.boundaries.sides import Side
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.logs import log_sum_exp, shares
+from raresim_cli.theory.paths.costs import cgf
 
 _SLAB = 1 << 17
 """The most steps drawn at once, over all paths: it fits the processor's cache."""

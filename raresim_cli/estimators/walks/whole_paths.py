@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from raresim_cli.estimators.base import Budget
+from raresim_cli.estimators.contract import Budget
 from raresim_cli.estimators.walks.mixture import BoundaryMixture
 from raresim_cli.estimators.walks.naive import BoundaryNaive
 from raresim_cli.estimators.walks.twisted_walks import Twist, TwistedWalks
 from raresim_cli.estimators.walks.walker import crossings
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.boundary import BoundaryProblem
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.theory.paths.likely import leading_branch
 
 _SLAB_STEPS = 1024

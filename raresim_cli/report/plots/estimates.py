@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from raresim_cli.engine.intervals import LN10, SIGNED
-from raresim_cli.model.arrays import Array
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.report.groups import cells_key, grouped
 from raresim_cli.report.plots.powers import log10_of, power_axis, scientific
+from raresim_cli.report.plots.series import UPPER_LIMIT, Panel, Sweep
 from raresim_cli.report.plots.style import GREY, Pen, Sheet, literal, shortened
-from raresim_cli.report.plots.sweep import UPPER_LIMIT, Panel, Sweep
 from raresim_cli.report.rows import Cells
 
 _BAR = ("estimate", "ci_low", "ci_high")

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from raresim_cli.report.numbers import brief
 from raresim_cli.report.plots.blame import NU
+from raresim_cli.report.plots.series import Panel
 from raresim_cli.report.plots.style import GREY, Pen, Sheet, literal, looks, shortened
-from raresim_cli.report.plots.sweep import Panel
 from raresim_cli.report.rows import Cells
 
 _MEASURED: Pen = {"color": "black", "marker": "x", "linewidth": 0.8}

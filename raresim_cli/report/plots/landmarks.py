@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.report.plots.blame import blamed
 from raresim_cli.report.plots.style import SHADE, Pen, Sheet
 from raresim_cli.report.rows import Cells

@@ -6,15 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
 from raresim_cli.report.groups import grouped
 from raresim_cli.report.plots.landmarks import Landmarks
 from raresim_cli.report.plots.rates import rate_function, step_sizes
+from raresim_cli.report.plots.series import Panel
 from raresim_cli.report.plots.style import GREY, SHADE, Pen, Sheet, looks, shortened
-from raresim_cli.report.plots.sweep import Panel
 from raresim_cli.report.rows import Cells
 from raresim_cli.theory.sets.proposals import variance_rate_function
 

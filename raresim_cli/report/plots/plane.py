@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from raresim_cli.model.arrays import Array
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
 from raresim_cli.report.plots.landmarks import Landmarks
 from raresim_cli.report.plots.rates import rate_function, step_sizes
+from raresim_cli.report.plots.series import Panel
 from raresim_cli.report.plots.style import GREY, SHADE, Sheet
-from raresim_cli.report.plots.sweep import Panel
 
 _MULTIPLES = np.array([0.25, 1, 2, 4, 8])
 _LEVEL = {"color": GREY, "linewidth": 0.7}

@@ -5,14 +5,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from raresim_cli.estimators.walks.whole_paths import whole_paths
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.boundary import BoundaryProblem
-from raresim_cli.model.boundary_shapes import PerStep
-from raresim_cli.model.boundary_sides import Side
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.boundaries.shapes import PerStep
+from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.report.plots.blame import blamed
+from raresim_cli.report.plots.series import Panel
 from raresim_cli.report.plots.style import SHADE, Pen, Sheet
-from raresim_cli.report.plots.sweep import Panel
 from raresim_cli.theory.paths.likely import most_likely_paths
 
 _PATHS = 6

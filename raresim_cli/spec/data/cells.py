@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import dataclass
 from itertools import dropwhile
 
-from raresim_cli.spec.data.table import Layout, Row, Table, is_comment, trimmed
+from raresim_cli.spec.data.sheet import Layout, Row, Table, is_comment, trimmed
 from raresim_cli.spec.errors import Fault
 
 _SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)

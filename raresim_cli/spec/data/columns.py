@@ -4,12 +4,12 @@ from itertools import compress
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.spec.data.cells import Cells, read_cells
 from raresim_cli.spec.data.delimited import text_table
 from raresim_cli.spec.data.files import Reading, Request
 from raresim_cli.spec.data.numerals import MISSING, CellError, is_number, to_numbers
-from raresim_cli.spec.data.table import Layout, Table
+from raresim_cli.spec.data.sheet import Layout, Table
 from raresim_cli.spec.data.workbook import Workbook
 from raresim_cli.spec.errors import Fault, shown
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from raresim_cli.spec.data.numerals import MISSING, is_number
-from raresim_cli.spec.data.table import SAMPLE_ROWS, Row, Table
+from raresim_cli.spec.data.sheet import SAMPLE_ROWS, Row, Table
 from raresim_cli.spec.errors import Fault
 
 _DECLARED = re.compile(r'"?sep=(.)"?[^\n\w]*\n', re.IGNORECASE)

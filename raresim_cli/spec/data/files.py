@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.spec import limits
 from raresim_cli.spec.errors import Fault
 from raresim_cli.spec.text import decode, read_bytes

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
+from raresim_cli.model.numerics.arrays import Array
 
 _MISSING_WORDS = ("na", "n/a", "nan", "null", "none", "#n/a", "<na>", "n.a.", "\\n")
 MISSING = frozenset(

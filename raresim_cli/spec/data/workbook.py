@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any
 
 from raresim_cli.spec import limits
-from raresim_cli.spec.data.table import Row, Table, fold
+from raresim_cli.spec.data.sheet import Row, Table, fold
 from raresim_cli.spec.errors import Fault, shown, suggestion
 
 UNCALCULATED = "a formula with no stored value"

@@ -1,13 +1,16 @@
-"""A small model for each `type` of basic distribution. Each imports its law only when it is used."""
+"""A small model for each `type` of basic distribution."""
 
 import math
+from collections.abc import Callable
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import ConfigDict, WithJsonSchema
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.laws.families import continuous, counts, discrete, empirical
+from raresim_cli.model.laws.families.gaussian import multivariate_normal
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.fields import (
     MATRIX,
@@ -23,20 +26,20 @@ from raresim_cli.spec.fields import (
     parameter,
     reader,
 )
-from raresim_cli.spec.laws.base import LawModel, check_size, constructor
+from raresim_cli.spec.laws.building import LawModel, check_size
 from raresim_cli.spec.scalars import as_number, canonical
 
 
 class FamilyModel(LawModel):
     """A closed-form family, whose parameters may be arrays in a sum. Its keys are its arguments, in order."""
 
-    family: ClassVar[str]
+    family: ClassVar[Callable[..., Distribution]]
 
     def arguments(self) -> tuple[Any, ...]:
         return tuple(value for _, value in self)
 
     def build(self, scope: Scope) -> Distribution:
-        return constructor(self.family)(*self.arguments())
+        return type(self).family(*self.arguments())
 
 
 def _rate(rate: Any, inverse: Any, inverse_key: str) -> Any:
@@ -52,7 +55,7 @@ def _rate(rate: Any, inverse: Any, inverse_key: str) -> Any:
 class Normal(FamilyModel, type="normal"):
     """The normal law."""
 
-    family = "continuous.Normal"
+    family = continuous.Normal
     mean: Parameter = about("The mean.", 0.0)
     sd: Parameter = about("The standard deviation.", 1.0)
 
@@ -60,7 +63,7 @@ class Normal(FamilyModel, type="normal"):
 class Exponential(FamilyModel, type="exponential"):
     """The exponential law, by its rate or its mean."""
 
-    family = "continuous.Gamma"
+    family = continuous.Gamma
     rate: Parameter = about("1 / mean.", None)
     mean: Parameter = about("1 / rate.", None)
 
@@ -71,7 +74,7 @@ class Exponential(FamilyModel, type="exponential"):
 class Gamma(FamilyModel, type="gamma"):
     """The gamma law, by its shape and its rate or scale."""
 
-    family = "continuous.Gamma"
+    family = continuous.Gamma
     shape: Parameter = about("The shape, above 0.")
     rate: Parameter = about("1 / scale.", None)
     scale: Parameter = about("1 / rate.", None)
@@ -83,7 +86,7 @@ class Gamma(FamilyModel, type="gamma"):
 class ChiSquared(FamilyModel, type="chi_squared"):
     """The chi-squared law, central or not."""
 
-    family = "continuous.ChiSquared"
+    family = continuous.ChiSquared
     df: Parameter = about("The degrees of freedom.")
     noncentrality: Parameter = about("The sum of the squared means.", 0.0)
 
@@ -91,7 +94,7 @@ class ChiSquared(FamilyModel, type="chi_squared"):
 class Laplace(FamilyModel, type="laplace"):
     """The two-sided exponential law."""
 
-    family = "continuous.Laplace"
+    family = continuous.Laplace
     loc: Parameter = about("The centre.", 0.0)
     scale: Parameter = about("The mean distance from the centre.", 1.0)
 
@@ -99,7 +102,7 @@ class Laplace(FamilyModel, type="laplace"):
 class Uniform(FamilyModel, type="uniform"):
     """The uniform law on an interval."""
 
-    family = "continuous.Uniform"
+    family = continuous.Uniform
     low: Parameter = about("The lower end.")
     high: Parameter = about("The upper end.")
 
@@ -107,7 +110,7 @@ class Uniform(FamilyModel, type="uniform"):
 class InverseGaussian(FamilyModel, type="inverse_gaussian"):
     """The inverse Gaussian, or Wald, law."""
 
-    family = "continuous.InverseGaussian"
+    family = continuous.InverseGaussian
     mean: Parameter = about("The mean.")
     shape: Parameter = about("The shape: the variance is mean^3 / shape.")
 
@@ -115,7 +118,7 @@ class InverseGaussian(FamilyModel, type="inverse_gaussian"):
 class Bernoulli(FamilyModel, type="bernoulli"):
     """1 with probability p, and otherwise 0."""
 
-    family = "counts.Binomial"
+    family = counts.Binomial
     p: Parameter = about("The probability of a 1.")
 
     def arguments(self) -> tuple[Any, ...]:
@@ -125,7 +128,7 @@ class Bernoulli(FamilyModel, type="bernoulli"):
 class Binomial(FamilyModel, type="binomial"):
     """The successes in a number of trials."""
 
-    family = "counts.Binomial"
+    family = counts.Binomial
     trials: Parameter = about("The number of trials.")
     p: Parameter = about("The probability of a success.")
 
@@ -133,14 +136,14 @@ class Binomial(FamilyModel, type="binomial"):
 class Poisson(FamilyModel, type="poisson"):
     """The Poisson law."""
 
-    family = "counts.Poisson"
+    family = counts.Poisson
     mean: Parameter = about("The mean count.")
 
 
 class NegativeBinomial(FamilyModel, type="negative_binomial"):
     """The failures before the r-th success."""
 
-    family = "counts.NegativeBinomial"
+    family = counts.NegativeBinomial
     r: Parameter = about("The number of successes, not necessarily whole.")
     p: Parameter = about("The probability of a success.")
 
@@ -157,7 +160,7 @@ class MultivariateNormal(LawModel, type="multivariate_normal"):
             sizes = f"dimension {rows} x {columns}, but the mean has dimension {len(self.mean)}"
             raise Fault(f"The matrix has {sizes}. Give a row and a column for each coordinate.", "cov")
         check_size(len(self.mean), "mean")
-        return constructor("linear.multivariate_normal")(self.mean, self.cov)
+        return multivariate_normal(self.mean, self.cov)
 
 
 class Discrete(LawModel, type="discrete"):
@@ -172,7 +175,7 @@ class Discrete(LawModel, type="discrete"):
         if self.probabilities is not None:
             check_dimension(len(self.probabilities), len(self.values), "probabilities", holder="`values`")
         check_size(math.prod(self.values.shape[1:]), "values")
-        return constructor("discrete.Discrete")(self.values, self.probabilities)
+        return discrete.Discrete(self.values, self.probabilities)
 
 
 class Empirical(LawModel, Column, type="empirical"):
@@ -181,7 +184,7 @@ class Empirical(LawModel, Column, type="empirical"):
     def build(self, scope: Scope) -> Distribution:
         values = self.values(scope)
         scope.data.note("The data's rows are taken as independent draws from one law; trends and runs are ignored.")
-        return constructor("empirical.Empirical")(values)
+        return empirical.Empirical(values)
 
 
 class Scipy(LawModel, type="scipy"):
@@ -191,8 +194,10 @@ class Scipy(LawModel, type="scipy"):
     name: Text = about("The law's name in scipy.stats, such as weibull_min.")
 
     def build(self, scope: Scope) -> Distribution:
+        from raresim_cli.model.laws.tabulated.scipy_law import scipy_law
+
         parameters = {}
         for key, value in (self.model_extra or {}).items():
             with Under(key):
                 parameters[key] = parameter(value, scope, lambda number: float(as_number(number)))
-        return constructor("numerical.scipy_law.scipy_law")(canonical(self.name), parameters)
+        return scipy_law(canonical(self.name), parameters)

@@ -1,13 +1,18 @@
 """Models of the laws that are made from other laws."""
 
 import math
+from collections.abc import Callable
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import WithJsonSchema
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.laws.composites import compound, mixture
+from raresim_cli.model.laws.composites.linear import independent
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.tabulated.clipping import clipped, truncated
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.processes.markov import markov_additive
 from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.fields import (
     COLUMN,
@@ -30,7 +35,7 @@ from raresim_cli.spec.fields import (
     parameter,
     reader,
 )
-from raresim_cli.spec.laws.base import (
+from raresim_cli.spec.laws.building import (
     LAW,
     Law,
     LawModel,
@@ -38,7 +43,6 @@ from raresim_cli.spec.laws.base import (
     build_law,
     check_same_dimension,
     check_size,
-    constructor,
 )
 from raresim_cli.spec.scalars import as_number, choose
 
@@ -69,7 +73,7 @@ class Independent(LawModel, type="independent"):
 
     def build(self, scope: Scope) -> Distribution:
         check_size(sum(law.dim for law in self.components), "components")
-        return constructor("linear.independent")(self.components)
+        return independent(self.components)
 
 
 class Affine(LawModel, type="affine"):
@@ -100,7 +104,7 @@ def _spread(vector: Array | None, default: float, dim: int, key: str) -> Array:
 
 
 class LimitedModel(LawModel):
-    limiter: ClassVar[str]
+    limiter: ClassVar[Callable[[Distribution, float, float], Distribution]]
     of: Law = about("A scalar law.")
     low: End = about("The lower limit.", None)
     high: End = about("The upper limit.", None)
@@ -111,19 +115,19 @@ class LimitedModel(LawModel):
         if self.of.dim != 1:
             raise Fault(f"This law has dimension {self.of.dim}. Put limits on each scalar component instead.", "of")
         low, high = -math.inf if self.low is None else self.low, math.inf if self.high is None else self.high
-        return constructor(self.limiter)(self.of, low, high)
+        return type(self).limiter(self.of, low, high)
 
 
 class Clipped(LimitedModel, type="clipped"):
     """A law whose values beyond a limit are moved to it, which leaves an atom there."""
 
-    limiter = "numerical.limits.clipped"
+    limiter = clipped
 
 
 class Truncated(LimitedModel, type="truncated"):
     """A law given that it lies within limits."""
 
-    limiter = "numerical.limits.truncated"
+    limiter = truncated
 
 
 class Mixture(LawModel, type="mixture"):
@@ -140,7 +144,7 @@ class Mixture(LawModel, type="mixture"):
         weights = np.full(count, 1 / count) if self.weights is None else self.weights
         check_dimension(len(weights), count, "weights", holder="`components`")
         check_same_dimension(self.components, "components")
-        return constructor("mixture.Mixture" if self.per == "step" else "mixture.PathMixture")(self.components, weights)
+        return (mixture.Mixture if self.per == "step" else mixture.PathMixture)(self.components, weights)
 
 
 class Compound(LawModel, type="compound"):
@@ -150,7 +154,7 @@ class Compound(LawModel, type="compound"):
     severity: Law = about("The law of one claim.")
 
     def build(self, scope: Scope) -> Distribution:
-        return constructor("compound.Compound")(self.count, self.severity)
+        return compound.Compound(self.count, self.severity)
 
 
 class Markov(LawModel, type="markov"):
@@ -172,7 +176,7 @@ class Markov(LawModel, type="markov"):
             check_dimension(len(self.initial), states, "initial", holder="`transition`")
         with Under("increments"):
             increments = self._increments(states, scope)
-        return constructor("markov.markov_additive")(self.transition, self.initial, increments)
+        return markov_additive(self.transition, self.initial, increments)
 
     def _increments(self, states: int, scope: Scope) -> list[list[Distribution]]:
         def row(nodes: Any) -> list[Distribution]:

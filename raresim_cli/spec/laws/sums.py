@@ -1,18 +1,21 @@
 """The model of a sum of independent, unequal terms."""
 
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 from pydantic import WithJsonSchema
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.laws.composites.linear import weighted_sum
+from raresim_cli.model.laws.composites.terms import Terms
+from raresim_cli.model.laws.families.family import Family
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.spec import limits
 from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.fields import RAW, Numbers, Scope, about, as_list, each, list_of
-from raresim_cli.spec.laws.base import LAW, LawModel, build_law, check_same_dimension, constructor, law_model
 from raresim_cli.spec.laws.basic import FamilyModel
+from raresim_cli.spec.laws.building import LAW, LawModel, build_law, check_same_dimension, law_model
 
 _FEW_TERMS = 16
 
@@ -41,7 +44,7 @@ class Sum(LawModel, type="sum"):
                 check_same_dimension(laws)
         if stacked is not None:
             return self._family(stacked, "terms", scope)
-        return constructor("linear.weighted_sum")(laws, self._weights(len(laws)))
+        return weighted_sum(laws, self._weights(len(laws)))
 
     def _weights(self, count: int | None) -> Array:
         weights = np.ones(1) if self.weights is None else self.weights
@@ -59,7 +62,7 @@ class Sum(LawModel, type="sum"):
         weights = self._weights(next(iter(inner.lengths), None))
         if len(weights) > limits.TERMS:
             raise Fault(f"The sum has more than the limit of {limits.TERMS:,} terms. Merge equal ones.")
-        return constructor("terms.Terms")(family, weights)
+        return Terms(cast(Family, family), weights)
 
     def _one_by_one(self, scope: Scope) -> Distribution:
         inner = replace(scope, term=0, lengths=[])
@@ -71,7 +74,7 @@ class Sum(LawModel, type="sum"):
             with Under("of"):
                 laws.append(build_law(self.of, inner))
         scope.laws_built = inner.laws_built
-        return constructor("linear.weighted_sum")(laws, weights)
+        return weighted_sum(laws, weights)
 
 
 def _check_count(count: int) -> None:

@@ -6,12 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.model.arrays import EPS, Array
-from raresim_cli.model.boundary import BoundaryProblem
-from raresim_cli.model.boundary_sides import Side
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.distributions.markov import single_step
-from raresim_cli.theory.paths.legendre import variance
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.boundaries.sides import Side
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.processes.markov import single_step
+from raresim_cli.theory.paths.costs import variance
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.boundary import BoundaryProblem
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.theory.paths.certainty import can_reach, certainty, line_of
 from raresim_cli.theory.paths.profile import Profile, working_profile
 from raresim_cli.theory.paths.ruin import ruins

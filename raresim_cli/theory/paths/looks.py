@@ -6,13 +6,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array, log_sum_exp
-from raresim_cli.model.boundary import BoundaryProblem
-from raresim_cli.model.boundary_sides import Side
-from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.theory.paths.certainty import in_reach
-from raresim_cli.theory.paths.legendre import Leg, bent_cost, cgf, straight_cost, variance
+from raresim_cli.theory.paths.costs import Leg, bent_cost, cgf, straight_cost, variance
 from raresim_cli.theory.paths.ruin import ruins
 
 NEGLIGIBLE = 45.0

@@ -6,11 +6,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.boundary import Boundary, BoundaryProblem
-from raresim_cli.model.boundary_shapes import PerStep
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.theory.paths.legendre import straight_cost
+from raresim_cli.model.boundaries.crossing import Boundary, BoundaryProblem
+from raresim_cli.model.boundaries.shapes import PerStep
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.theory.paths.costs import straight_cost
 from raresim_cli.theory.paths.looks import looks_of
 from raresim_cli.theory.paths.sketch import COSTLY
 from raresim_cli.theory.verdict import TOLERANCE

@@ -6,12 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.model.arrays import EPS
-from raresim_cli.model.boundary import BoundaryProblem
-from raresim_cli.model.boundary_sides import Side
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.numerics.arrays import EPS
 from raresim_cli.theory.paths.certainty import can_reach, largest_step, line_of, wanders
-from raresim_cli.theory.paths.legendre import cgf, drift, straight_cost
+from raresim_cli.theory.paths.costs import cgf, drift, straight_cost
 from raresim_cli.theory.saddle import unit_twist
 
 

@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.theory.saddle import unit_twist
 
 COSTLY = 20.0

@@ -4,9 +4,9 @@ import math
 from dataclasses import replace
 from typing import Any, Literal
 
-from raresim_cli.theory.paths.legendre import drift
+from raresim_cli.theory.paths.costs import drift
 from raresim_cli.theory.paths.likely import profile_columns
-from raresim_cli.theory.paths.moments import Moment, path_twist_moment, saddle_shortfall, step_twist_moment
+from raresim_cli.theory.paths.moment_rates import Moment, path_twist_moment, saddle_shortfall, step_twist_moment
 from raresim_cli.theory.paths.profile import Profile
 from raresim_cli.theory.paths.ruin import Ruin
 from raresim_cli.theory.verdict import TOLERANCE, Verdict

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.events import Region
-from raresim_cli.theory.sets.ranges import formula_range
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.sets.events import Region
+from raresim_cli.theory.sets.interval_arithmetic import formula_range
 from raresim_cli.theory.sets.rays import twisted_means
 
 _MOST_BOXES = 6000

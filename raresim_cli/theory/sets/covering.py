@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.events import Event, Region
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.sets.events import Event, Region
 from raresim_cli.theory.saddle import DominatingPoint, dominating_point
 from raresim_cli.theory.sets import wording
 from raresim_cli.theory.sets.landscape import Landscape, landscape, listed

@@ -7,10 +7,10 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.events import Event
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.sets.events import Event
 from raresim_cli.theory.saddle import DominatingPoint
 from raresim_cli.theory.sets.minima import Minima, layout, minima
 from raresim_cli.theory.verdict import TOLERANCE

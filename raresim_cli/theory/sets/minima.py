@@ -6,14 +6,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.events import Event, Polyhedron, Region
-from raresim_cli.model.ties import onto_edges, tie_tolerance, untie
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.ties import tie_tolerance
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.sets.events import Event, Polyhedron, Region
+from raresim_cli.model.sets.tied_faces import onto_edges, untie
 from raresim_cli.theory.saddle import DominatingPoint, conjugate_twist, dominating_point, unit_twist
 from raresim_cli.theory.sets.certificate import may_meet, rate_floor
-from raresim_cli.theory.sets.intervals import scalar_intervals
+from raresim_cli.theory.sets.on_the_line import scalar_intervals
 from raresim_cli.theory.sets.reduction import intersection, simplify
 from raresim_cli.theory.sets.search import local_minima, refine
 from raresim_cli.theory.sets.shape import is_convex, is_plain

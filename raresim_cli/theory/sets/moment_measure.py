@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array, log_sum_exp
-from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.theory.saddle import unit_twist
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)

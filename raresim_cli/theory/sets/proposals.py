@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.distributions.discrete import Discrete
-from raresim_cli.model.distributions.linear import independent, multivariate_normal
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.events import Event, Polyhedron
+from raresim_cli.model.laws.composites.linear import independent, multivariate_normal
+from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.sets.events import Event, Polyhedron
 from raresim_cli.theory.saddle import DominatingPoint
 from raresim_cli.theory.sets.landscape import landscape
 from raresim_cli.theory.sets.minima import Minima, layout, minima

@@ -7,9 +7,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.events import Region
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.sets.events import Region
 from raresim_cli.theory.sets.shape import margins
 from raresim_cli.theory.sets.structure import whitening
 

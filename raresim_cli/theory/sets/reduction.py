@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.events import AnyOf, Event, Paraboloid, Polyhedron, Region
 from raresim_cli.model.expression import COMPARISONS, Expression
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.sets.events import AnyOf, Event, Paraboloid, Polyhedron, Region
 
 _OPPOSITE = {">=": "<", ">": "<=", "<=": ">", "<": ">=", "==": "!=", "!=": "=="}
 _MOST_TERMS = 128

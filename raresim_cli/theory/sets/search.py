@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
-from raresim_cli.model.events import Region
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.sets.events import Region
 from raresim_cli.theory.saddle import DominatingPoint
 from raresim_cli.theory.sets.rays import directions, entry_twists, twisted_means
 from raresim_cli.theory.sets.shape import margins

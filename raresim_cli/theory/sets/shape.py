@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.events import Region
 from raresim_cli.model.expression import COMPARISONS, Expression
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.sets.events import Region
 
 
 def _margin(condition: Expression) -> Expression:

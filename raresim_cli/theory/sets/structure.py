@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
 
 
 def whitening(law: Distribution) -> Array:

@@ -8,11 +8,11 @@ from typing import Literal
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
-from raresim_cli.model.distributions.base import Distribution
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.events import Event
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
+from raresim_cli.model.sets.events import Event
 from raresim_cli.theory.sets import wording
 from raresim_cli.theory.sets.landscape import CERTIFIED_SHARE, Landscape, landscape, listed, lowest
 from raresim_cli.theory.sets.minima import Minima, minima

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from raresim_cli.model.arrays import Array
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.theory.verdict import TOLERANCE
 
 VARADHAN = "the Varadhan condition of Dieker and Mandjes"

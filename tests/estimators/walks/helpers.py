@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
-from raresim_cli.estimators.base import Answer, Budget
-from raresim_cli.model.boundary import Boundary, BoundaryProblem
-from raresim_cli.model.distributions.continuous import Normal
+from raresim_cli.estimators.contract import Answer, Budget
+from raresim_cli.model.boundaries.crossing import Boundary, BoundaryProblem
+from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.spec.formula import parse_formula
 
 

@@ -7,8 +7,8 @@ from raresim_cli.estimators.walks.auto import BoundaryAuto
 from raresim_cli.estimators.walks.mixture import BoundaryMixture
 from raresim_cli.estimators.walks.path_twist import PathTwist
 from raresim_cli.estimators.walks.step_twist import StepTwist
-from raresim_cli.model.distributions.discrete import Discrete
-from raresim_cli.model.distributions.markov import markov_additive
+from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.processes.markov import markov_additive
 from tests.estimators.walks.helpers import assert_bounded, assert_sampled, problem
 from tests.estimators.walks.oracles import chain_crossing
 

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy.special import gammaincc, log_ndtr
 
-from raresim_cli.estimators.base import Budget
+from raresim_cli.estimators.contract import Budget
 from raresim_cli.estimators.walks.auto import BoundaryAuto
 from raresim_cli.estimators.walks.recursion import Recursion
-from raresim_cli.model.distributions.continuous import Gamma, Laplace, Normal, Uniform
-from raresim_cli.model.distributions.discrete import Discrete
-from raresim_cli.model.distributions.linear import weighted_sum
-from raresim_cli.model.distributions.mixture import PathMixture
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.composites.linear import weighted_sum
+from raresim_cli.model.laws.composites.mixture import PathMixture
+from raresim_cli.model.laws.families.continuous import Gamma, Laplace, Normal, Uniform
+from raresim_cli.model.laws.families.discrete import Discrete
 from tests.estimators.walks.helpers import assert_bounded, problem, solve
 from tests.estimators.walks.oracles import exponential_crossing, lattice_crossing, normal_crossing
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.special import log_ndtr
 
-from raresim_cli.estimators.base import Budget
+from raresim_cli.estimators.contract import Budget
 from raresim_cli.estimators.walks.auto import BoundaryAuto
 from raresim_cli.estimators.walks.mixture import BoundaryMixture
 from raresim_cli.estimators.walks.naive import BoundaryNaive
@@ -13,13 +13,13 @@ from raresim_cli.estimators.walks.path_twist import PathTwist
 from raresim_cli.estimators.walks.recursion import Recursion
 from raresim_cli.estimators.walks.step_twist import StepTwist
 from raresim_cli.estimators.walks.whole_paths import whole_paths
-from raresim_cli.model.boundary import Boundary
-from raresim_cli.model.distributions.continuous import Gamma, Normal, Uniform
-from raresim_cli.model.distributions.discrete import Discrete
-from raresim_cli.model.distributions.linear import weighted_sum
-from raresim_cli.model.distributions.markov import markov_additive
-from raresim_cli.model.distributions.mixture import PathMixture
-from raresim_cli.model.distributions.numerical.scipy_law import scipy_law
+from raresim_cli.model.boundaries.crossing import Boundary
+from raresim_cli.model.laws.composites.linear import weighted_sum
+from raresim_cli.model.laws.composites.mixture import PathMixture
+from raresim_cli.model.laws.families.continuous import Gamma, Normal, Uniform
+from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.laws.tabulated.scipy_law import scipy_law
+from raresim_cli.model.processes.markov import markov_additive
 from tests.estimators.walks.helpers import assert_bounded, assert_sampled, problem, solve
 from tests.estimators.walks.oracles import chain_crossing, exponential_crossing, lattice_crossing, normal_crossing
 

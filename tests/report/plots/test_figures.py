@@ -13,9 +13,9 @@ from matplotlib.text import Text
 
 import raresim_cli
 from raresim_cli.experiment.figures import MOST_PAGES, drawings
-from raresim_cli.model.distributions.continuous import Gamma, Normal
-from raresim_cli.model.distributions.linear import independent, multivariate_normal
-from raresim_cli.model.distributions.mixture import PathMixture
+from raresim_cli.model.laws.composites.linear import independent, multivariate_normal
+from raresim_cli.model.laws.composites.mixture import PathMixture
+from raresim_cli.model.laws.families.continuous import Gamma, Normal
 from raresim_cli.report.plots.line import variance_rates
 from raresim_cli.report.plots.powers import power_axis
 from raresim_cli.report.plots.rates import rate_function

@@ -44,7 +44,7 @@ def test_a_missing_extra_is_found_before_the_work(line, monkeypatch):
 
 
 def test_a_run_without_plots_does_not_import_matplotlib():
-    code = "import sys, raresim_cli.cli.running, raresim_cli.report.comparison; sys.exit('matplotlib' in sys.modules)"
+    code = "import sys, raresim_cli.cli.running, tools.tables_page; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], timeout=60).returncode == 0
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from raresim_cli.model.distributions.continuous import Gamma, Normal
-from raresim_cli.model.distributions.numerical.scipy_law import scipy_law
-from raresim_cli.theory.paths.legendre import Leg, bent_cost, straight_cost
+from raresim_cli.model.laws.families.continuous import Gamma, Normal
+from raresim_cli.model.laws.tabulated.scipy_law import scipy_law
+from raresim_cli.theory.paths.costs import Leg, bent_cost, straight_cost
 from raresim_cli.theory.paths.looks import cover, looks_of
 from raresim_cli.theory.paths.sketch import sketch_of
 from tests.estimators.walks.helpers import problem

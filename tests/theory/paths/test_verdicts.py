@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from scipy.special import log_ndtr
 
-from raresim_cli.estimators.base import Budget
+from raresim_cli.estimators.contract import Budget
 from raresim_cli.estimators.walks.auto import BoundaryAuto
 from raresim_cli.estimators.walks.mixture import BoundaryMixture
 from raresim_cli.estimators.walks.naive import BoundaryNaive
 from raresim_cli.estimators.walks.path_twist import PathTwist
 from raresim_cli.estimators.walks.step_twist import StepTwist
-from raresim_cli.model.boundary import Boundary
-from raresim_cli.model.distributions.continuous import Laplace, Normal
-from raresim_cli.model.distributions.discrete import Discrete
+from raresim_cli.model.boundaries.crossing import Boundary
+from raresim_cli.model.laws.families.continuous import Laplace, Normal
+from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.theory.paths.likely import likely_columns, most_likely_paths
 from raresim_cli.theory.paths.profile import limit_profile
 from tests.estimators.walks.helpers import boundary, problem

@@ -5,12 +5,12 @@ import math
 import numpy as np
 import pytest
 
-from raresim_cli.model.distributions.continuous import Normal, Uniform
-from raresim_cli.model.distributions.counts import Binomial, Poisson
-from raresim_cli.model.distributions.discrete import constant
-from raresim_cli.model.distributions.linear import independent
-from raresim_cli.model.distributions.markov import markov_additive
-from raresim_cli.model.events import Region
+from raresim_cli.model.laws.composites.linear import independent
+from raresim_cli.model.laws.families.continuous import Normal, Uniform
+from raresim_cli.model.laws.families.counts import Binomial, Poisson
+from raresim_cli.model.laws.families.discrete import constant
+from raresim_cli.model.processes.markov import markov_additive
+from raresim_cli.model.sets.events import Region
 from raresim_cli.spec.errors import SpecError
 from raresim_cli.spec.formula import parse_formula
 from raresim_cli.theory.saddle import conjugate_twist

@@ -6,13 +6,13 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from raresim_cli.model.distributions.continuous import Gamma, Laplace, Normal
-from raresim_cli.model.distributions.counts import Binomial, Poisson
-from raresim_cli.model.distributions.linear import independent, multivariate_normal
-from raresim_cli.model.distributions.markov import markov_additive
-from raresim_cli.model.distributions.mixture import PathMixture
-from raresim_cli.model.distributions.numerical.limits import clipped
-from raresim_cli.model.events import AnyOf, Paraboloid, Region
+from raresim_cli.model.laws.composites.linear import independent, multivariate_normal
+from raresim_cli.model.laws.composites.mixture import PathMixture
+from raresim_cli.model.laws.families.continuous import Gamma, Laplace, Normal
+from raresim_cli.model.laws.families.counts import Binomial, Poisson
+from raresim_cli.model.laws.tabulated.clipping import clipped
+from raresim_cli.model.processes.markov import markov_additive
+from raresim_cli.model.sets.events import AnyOf, Paraboloid, Region
 from raresim_cli.spec.formula import parse_formula
 from raresim_cli.theory.sets.covering import judge_cover
 from raresim_cli.theory.sets.landscape import landscape

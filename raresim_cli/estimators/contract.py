@@ -1,0 +1,157 @@
+"""The contract between a method and the engine."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.theory.verdict import Verdict
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What the spec asks for; None where it is silent."""
+
+    samples: int | None = None
+    precision: float | None = None
+    confidence: float = 0.95
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """sign * exp(log_value), with a standard error, or an error bound, of exp(log_error)."""
+
+    quantity: str
+    log_value: float
+    """-inf for 0; NaN where the quantity is undefined, such as a mean given an impossible event."""
+    log_error: float
+    interval: Literal["statistical", "numerical", "exact"]
+    sign: float = 1.0
+    value: float | None = None
+    """The number itself, where a trip through its logarithm would spoil it: a lattice point, say."""
+    bounds: tuple[float, float] | None = None
+    """The interval's ends, where they do not follow from the error."""
+
+    @property
+    def relative_error(self) -> float:
+        if self.log_error == -math.inf:
+            return 0.0
+        return math.exp(min(self.log_error - self.log_value, 700.0))
+
+    @classmethod
+    def plain(
+        cls, quantity: str, value: float, error: float, interval: Literal["statistical", "numerical", "exact"]
+    ) -> "Estimate":
+        """From numbers within the range of a double."""
+        log_value, log_error = (math.log(abs(x)) if x else -math.inf for x in (value, error))
+        return cls(quantity, log_value, log_error, interval, math.copysign(1.0, value), float(value))
+
+
+@dataclass(frozen=True)
+class Block:
+    """Independent samples, a row each: column j stands for values[:, j] * exp(log_scale[j])."""
+
+    values: Array
+    log_scale: Array
+
+    @classmethod
+    def from_logs(cls, log_values: Array) -> "Block":
+        """From logarithms of shape (size,) or (size, columns), with -inf for a miss."""
+        logs = log_values.reshape(len(log_values), -1)
+        top = logs.max(axis=0)
+        return cls(np.exp(logs - np.where(top > -np.inf, top, 0.0)), top)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The columns' means and the covariance of those means, column j in units of exp(log_scale[j])."""
+
+    count: int
+    mean: Array
+    covariance: Array
+    log_scale: Array
+
+    def estimate(self, quantity: str, column: int = 0) -> Estimate:
+        mean, variance = float(self.mean[column]), float(self.covariance[column, column])
+        log_value = math.log(abs(mean)) + self.log_scale[column] if mean else -math.inf
+        log_error = 0.5 * math.log(variance) + self.log_scale[column] if variance > 0 else -math.inf
+        return Estimate(quantity, float(log_value), float(log_error), "statistical", math.copysign(1.0, mean))
+
+
+@dataclass(kw_only=True, eq=False)
+class Prepared:
+    """What a method's set-up yields: an Answer, or a Sampler for the engine to run."""
+
+    algorithm: str
+    warnings: list[str] = field(default_factory=list)
+    """Each gives the rows `status: warning`."""
+    notes: list[str] = field(default_factory=list)
+    """Facts worth telling that cast no doubt on the result."""
+    details: dict[str, Any] = field(default_factory=dict)
+    """Further result columns, such as `twist` and `rate`, holding only what JSON can."""
+    log_asymptotic: dict[str, float] = field(default_factory=dict)
+    """log c_n, by quantity."""
+    log_naive_variance: dict[str, float] = field(default_factory=dict)
+    """The log of one plain Monte Carlo sample's variance, for quantities other than probabilities."""
+
+
+@dataclass(kw_only=True, eq=False)
+class Answer(Prepared):
+    """The result of a deterministic method, or one that the theory settles."""
+
+    estimates: list[Estimate]
+    evaluations: int = 0
+
+
+@dataclass(kw_only=True, eq=False)
+class Sampler(Prepared, ABC):
+    """Turns a generator and a size into a block. It can be pickled, and `draw` may run on several threads at once."""
+
+    block_size: int = 16384
+    """The most rows in one block: a few to a few hundred milliseconds of work."""
+    evaluations_per_row: int = 1
+    """Above 1, each row is the mean of that many dependent samples, and `samples` counts those."""
+    cost: float = 1.0
+    """The work of one row, in units of one normal draw. It sets the default cap on samples."""
+    binomial: bool = False
+    """Column 0 holds only 0 and 1 (log_scale 0), and the first estimate is its mean: the interval can be exact."""
+    log_ceiling: float = math.inf
+    """The log of the largest value that column 0 can take, if known. It gives an upper limit where nothing hit."""
+    log_variances: list[float] = field(default_factory=list)
+    """By column, the log of one row's true variance, or -inf. It stands in for a sample's that falls far short."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, size: int) -> Block: ...
+
+    def conclude(self, summary: Summary) -> list[Estimate]:
+        """The estimates, one a result row, that follow from the columns' means."""
+        return [summary.estimate("probability")]
+
+
+class Method(ABC):
+    """A frozen dataclass whose fields are the options that a spec may set. Bad options raise ModelError."""
+
+    name: ClassVar[str]
+    commands: ClassVar[tuple[str, ...]]
+    """The `Problem.command`s that it answers."""
+    twists: ClassVar[bool] = False
+    """Whether `check-efficiency` judges it when the spec names no method."""
+    slow_imports: ClassVar[tuple[str, ...]] = ()
+    """Modules to load before a row's clock starts."""
+
+    def refusal(self, problem: Any) -> str | None:
+        """Why the method cannot apply, with the remedy. It is quick: every row is checked before any work."""
+        return None
+
+    @abstractmethod
+    def prepare(self, problem: Any, budget: Budget) -> Answer | Sampler:
+        """The set-up, done once a task and free of chance. Raises NumericalFailure where it cannot earn an answer."""
+
+    def judge(self, problem: Any, orders: Sequence[float]) -> list[Verdict]:
+        """A verdict for each moment order. May raise NumericalFailure, whose message then is the reason."""
+        reason = f"{self.name} is not an importance sampler of the walk, so the efficiency theorems do not cover it."
+        return [Verdict(nu, "undetermined", reason) for nu in orders]

@@ -1,0 +1,111 @@
+"""What one sample of the sum is worth, and how the means of those values become result rows."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from raresim_cli.estimators.contract import Block, Estimate, Sampler, Summary
+from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.problems import DensityProblem, OvershootProblem, SetProblem
+
+
+def powers(problem: SetProblem) -> list[Array]:
+    """The power of the excess in each column: the probability, the overshoot, and what a tail mean needs last."""
+    none = np.zeros(problem.law.dim)
+    if not isinstance(problem, OvershootProblem):
+        return [none]
+    return [none, problem.power] + ([none + 1] if problem.law.dim == 1 and problem.power[0] != 1 else [])
+
+
+def log_units(problem: SetProblem) -> Array:
+    """For each column, the log of the factor that takes it from units of S_n to units of the statistic."""
+    if isinstance(problem, DensityProblem):
+        axes = np.eye(problem.law.dim)
+        continuous = 0 if problem.discrete else sum(problem.total.linear(row[None, :]).lattice is None for row in axes)
+        return np.array([continuous * math.log(problem.scale)])
+    return np.array([-power.sum() * math.log(problem.scale) for power in powers(problem)])
+
+
+def quantities(problem: SetProblem) -> list[str]:
+    if isinstance(problem, OvershootProblem):
+        return ["probability", "overshoot", "conditional_overshoot"] + (["tail_mean"] if problem.law.dim == 1 else [])
+    return ["density" if isinstance(problem, DensityProblem) else "probability"]
+
+
+def log_payoffs(problem: SetProblem, sums: Array) -> Array:
+    """Shape (size, columns), with -inf for a miss."""
+    log_hit = np.where(problem.hits(sums), 0.0, -np.inf)
+    if not isinstance(problem, OvershootProblem):
+        return log_hit[:, None]
+    bounded = np.isfinite(problem.threshold)
+    excess = sums[:, bounded] / problem.scale - problem.threshold[bounded]
+    log_excess = np.log(np.where(excess > 0, excess, 1.0))
+    return np.stack([log_hit + log_excess @ power[bounded] for power in powers(problem)], axis=1)
+
+
+def ratio(summary: Summary, quantity: str, column: int, over: int = 0, hits: bool = True) -> Estimate:
+    """One column's mean over another's, with the delta method's error, which allows for their correlation.
+
+    `hits` says that a row is one outcome, and not the mean of a set of points.
+    """
+    pair = [column, over]
+    means = summary.mean[pair]
+    if not (means > 0).all():
+        return Estimate(quantity, math.nan, math.nan, "statistical")
+    gradient = np.array([1.0, -1.0]) / means
+    # The hits may all have shown the same excess. One unlike them may still come once in the effective sample.
+    unseen = 2 * (1 / summary.count + float(summary.covariance[over, over]) / means[1] ** 2)
+    variance = max(float(gradient @ summary.covariance[np.ix_(pair, pair)] @ gradient), EPS**2) + hits * unseen**2
+    log_value = float(math.log(means[0] / means[1]) + summary.log_scale[column] - summary.log_scale[over])
+    return Estimate(quantity, log_value, log_value + 0.5 * math.log(variance), "statistical")
+
+
+def tail_mean(threshold: float, excess: Estimate) -> Estimate:
+    if math.isnan(excess.log_value):
+        return replace(excess, quantity="tail_mean")
+    value = threshold + math.exp(excess.log_value)
+    return Estimate.plain(
+        "tail_mean", value, math.exp(excess.log_error) + 2 * EPS * (abs(value) + abs(threshold)), excess.interval
+    )
+
+
+@dataclass(kw_only=True, eq=False)
+class SumSampler(Sampler):
+    """A sampler whose columns are those of `powers`."""
+
+    problem: SetProblem
+
+    def conclude(self, summary: Summary) -> list[Estimate]:
+        names = quantities(self.problem)
+        if not isinstance(self.problem, OvershootProblem):
+            return [summary.estimate(names[0])]
+        single = self.evaluations_per_row == 1
+        estimates = [
+            summary.estimate(names[0], 0),
+            summary.estimate(names[1], 1),
+            ratio(summary, names[2], 1, hits=single),
+        ]
+        if "tail_mean" in names:
+            excess = ratio(summary, "tail_mean", len(summary.mean) - 1, hits=single)
+            estimates.append(tail_mean(float(self.problem.threshold[0]), excess))
+        return estimates
+
+
+@dataclass(kw_only=True, eq=False)
+class WeightedSampler(SumSampler):
+    """Importance sampling of the sum: Sadowsky and Bucklew, equation (2)."""
+
+    @abstractmethod
+    def weighted(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
+        """Samples of S_n, shape (size, dim), and their log likelihood ratios."""
+
+    def draw(self, rng: np.random.Generator, size: int) -> Block:
+        sums, log_weights = self.weighted(rng, size)
+        return Block.from_logs(log_payoffs(self.problem, sums) + log_weights[:, None])
+
+
+def block_size_for(cost: float) -> int:
+    """A power of two that keeps a block of rows with this cost to a fraction of a second."""
+    return int(2 ** np.clip(np.floor(np.log2(2e7 / max(cost, 1.0))), 4, 14))

@@ -1,0 +1,1 @@
+"""The saddle-point integral, and the rules that sum it with an error bound."""

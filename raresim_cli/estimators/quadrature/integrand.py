@@ -1,0 +1,158 @@
+"""The saddle-point representation: Dey, Juneja and Agarwal, equations (4) and (22)."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from raresim_cli.estimators.quadrature.enclosure import Enclosure
+from raresim_cli.estimators.quadrature.kernels import Kernel
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.ties import tie_shift
+from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.newton import minimise
+from raresim_cli.theory.saddle import unit_twist
+
+
+@dataclass(frozen=True, eq=False)
+class Integrand:
+    """exp(cgf(z) - z.vertex) kernel(z). Its integral over z = theta + i t, over (2 pi)^d, is the answer."""
+
+    law: Distribution
+    vertex: Array
+    kernel: Kernel
+
+    def whole_saddle(self) -> "Line":
+        """Through the minimum of the whole integrand on the real axis, which exists wherever the vertex lies."""
+        vertex = self._inner_vertex()
+
+        def function(theta: Array) -> float:
+            if (theta[self.kernel.poles] <= 0).any():
+                return math.inf
+            return float(self.law.cgf(theta) - theta @ vertex + self.kernel.log(theta))
+
+        def derivatives(theta: Array) -> tuple[Array, Array]:
+            gradient, hessian = self.kernel.derivatives(theta)
+            return self.law.gradient(theta) - vertex + gradient, self.law.hessian(theta) + hessian
+
+        found = minimise(function, derivatives, self._start(), tolerance=1e-3)
+        return Line(self, found.point, found.hessian)
+
+    def _inner_vertex(self) -> Array:
+        """On the last point of a lattice the minimum is at infinity, and that of a point just inside serves as well."""
+        vertex = self.vertex.copy()
+        for j in np.flatnonzero(self.kernel.spans):
+            axis, margin = np.eye(self.law.dim)[j], self.kernel.spans[j] / 8
+            vertex[j] = min(max(vertex[j], margin - self.law.extent(-axis)), self.law.extent(axis) - margin)
+        return vertex
+
+    def _start(self) -> Array:
+        start = np.zeros(self.law.dim)
+        for j, axis in enumerate(np.eye(self.law.dim)):
+            if self.kernel.poles[j]:
+                start[j] = unit_twist(self.law, axis) / self.kernel.poles.sum()
+            elif 0 in (ahead := self.law.reach(axis), behind := self.law.reach(-axis)):
+                sign = 1.0 if ahead > behind else -1.0
+                start[j] = sign * unit_twist(self.law, sign * axis) / self.law.dim
+        if (
+            self.law.dim == 1
+            and not self.kernel.spans[0]
+            and 0 < (gap := self.law.support[1] - self.vertex[0]) < math.inf
+        ):
+            # Close to the edge of the support, the twist is about one over the gap.
+            start[0] = 1 / gap if gap * max(start[0], unit_twist(self.law, np.ones(1))) < 1e-3 else start[0]
+        return start
+
+
+class Line:
+    """The contour theta + i t, along which the integrand is taken relative to its value at theta."""
+
+    def __init__(self, integrand: Integrand, theta: Array, hessian: Array) -> None:
+        self.integrand, self.theta = integrand, theta
+        self.law, self.kernel, self.vertex = integrand.law, integrand.kernel, integrand.vertex
+        self.cgf = float(self.law.cgf(theta))
+        self.log_kernel = float(self.kernel.log(theta))
+        self.log_peak = self.cgf - float(theta @ self.vertex) + self.log_kernel
+        # On a lattice the integrand is never wider than its period.
+        flattest = (self.kernel.spans / math.pi) ** 2
+        self.hessian = hessian + np.diag(np.maximum(flattest - np.diag(hessian), 0.0))
+        self.axes = _inverse_root(self.hessian)
+        """t = axes @ v makes the peak a standard normal curve in v."""
+        self.log_volume = float(np.linalg.slogdet(self.axes)[1])
+        if not math.isfinite(self.log_peak + self.log_volume):
+            raise NumericalFailure("the integrand has no saddle point within the range of a double")
+
+    @property
+    def log_laplace(self) -> float:
+        """The integral, if the peak were exactly normal: c_n, on the paper's contour."""
+        return self.log_peak + self.log_volume - 0.5 * self.law.dim * math.log(2 * math.pi)
+
+    @cached_property
+    def ridges(self) -> Array:
+        """Unit vectors v along which slow decay usually hides: the axes of v, t and the law's covariance."""
+        if self.law.dim == 1:
+            return np.ones((1, 1))
+        across = self.axes / np.abs(self.axes).max(axis=1, keepdims=True)
+        principal = np.linalg.eigh(self.axes.T @ self.law.hessian(self.theta) @ self.axes)[1].T
+        directions = np.concatenate([np.eye(self.law.dim), np.linalg.inv(self.axes).T, across, principal])
+        directions /= np.abs(directions).max(axis=1, keepdims=True)
+        return directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+    def log_characteristic(self, offset: Array) -> Array:
+        """At theta + offset: for an imaginary offset, the twisted law's characteristic function about the vertex."""
+        return self.law.cgf(self.theta + offset) - self.cgf - offset @ self.vertex
+
+    def log_kernel_ratio(self, offset: Array) -> Array:
+        return self.kernel.log(self.theta + offset) - self.log_kernel
+
+    def log_ratio(self, offset: Array) -> Array:
+        return self.log_characteristic(offset) + self.log_kernel_ratio(offset)
+
+    def log_envelope(self, t: Array) -> Array:
+        """A bound on the log modulus of the characteristic function at t and beyond."""
+        with np.errstate(over="ignore"):
+            return np.minimum(self.law.envelope(self.theta + 1j * t) - self.cgf, 0.0)
+
+    def log_bound(self, t: Array) -> Array:
+        return self.log_envelope(t) + self.kernel.log_bound(self.theta + 1j * t) - self.log_kernel
+
+    @cached_property
+    def noise(self) -> float:
+        """The relative error of one evaluation near the peak."""
+        z = self.theta + 2j * np.abs(self.axes).sum(axis=1)
+        moved = abs(z[0]) * tie_shift(self.law, float(self.vertex[0])) if self.law.dim == 1 else 0.0
+        return (
+            self.law.cgf_error(z)
+            + moved
+            + 2 * EPS * (4 + float(np.abs(z) @ np.abs(self.vertex)) + abs(self.log_kernel))
+        )
+
+    def rounding(self, offset: Array, log_characteristic: Array, log_weight: Array) -> float:
+        """A bound on the error that inexact evaluations leave in a weighted sum.
+
+        The square root allows for transforms whose error does not shrink with their modulus.
+        """
+        modulus = log_characteristic.real
+        phase = 8 * EPS * (np.abs(offset) @ np.abs(self.vertex))
+        spread = self.noise * np.exp(np.maximum(modulus, modulus / 2) + log_weight.real)
+        return float(np.sum(spread + phase * np.exp(modulus + log_weight.real)))
+
+    def enclose(self, total: float, error: float, evaluations: int) -> Enclosure:
+        """From an integral of the ratio over v, where t = axes @ v."""
+        log_scale = self.log_peak + self.log_volume - self.law.dim * math.log(2 * math.pi)
+        return Enclosure(total, error if math.isfinite(total + error) else math.inf, log_scale, evaluations)
+
+
+def _inverse_root(hessian: Array) -> Array:
+    """A symmetric inverse square root, taken in the coordinates' own units."""
+    if not (np.isfinite(hessian).all() and (np.diag(hessian) > 0).all()):
+        raise NumericalFailure("the twisted law has no finite, positive variance at the saddle point")
+    if len(hessian) == 1:
+        return 1 / np.sqrt(hessian)
+    sd = np.sqrt(np.diag(hessian))
+    values, vectors = np.linalg.eigh(hessian / np.outer(sd, sd))
+    if values[0] < 1e-12:
+        raise NumericalFailure("the Hessian is singular at the saddle point")
+    return (vectors / np.sqrt(values)) @ vectors.T / sd[:, None]

@@ -1,0 +1,113 @@
+"""The saddle-point integral by quadrature."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from raresim_cli.estimators.contract import Answer, Budget, Estimate
+from raresim_cli.estimators.inversion import scalar, vector
+from raresim_cli.estimators.inversion.representation import paraboloid_integrand, shape_objection, windows
+from raresim_cli.estimators.payoff import log_units, quantities, tail_mean
+from raresim_cli.estimators.quadrature.enclosure import ZERO, Enclosure
+from raresim_cli.estimators.sums.method import SumMethod
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.problems import DensityProblem, OvershootProblem, QuantileProblem, SetProblem
+from raresim_cli.model.sets.events import Paraboloid
+
+_WORST_BOUND = 0.05
+
+
+@dataclass(frozen=True)
+class Contour(SumMethod):
+    """Dey, Juneja and Agarwal, equation (22), by the trapezoid rule through the saddle of the whole integrand."""
+
+    name = "contour"
+    commands = ("density", "tail", "overshoot", "quantile")
+
+    def objection(self, problem: SetProblem) -> str | None:
+        if reason := shape_objection(problem):
+            return reason
+        if isinstance(problem.target, Paraboloid):
+            dimensions = paraboloid_integrand(problem.total, problem.target).law.dim
+        elif problem.law.dim <= vector.MOST_DIMENSIONS and isinstance(problem, DensityProblem | OvershootProblem):
+            return None
+        else:
+            dimensions = _dependent_dimensions(windows(problem)[0].law)
+        if dimensions > vector.MOST_DIMENSIONS:
+            return (
+                f"it integrates over at most {vector.MOST_DIMENSIONS} dependent dimensions, and this has {dimensions}"
+            )
+        return None
+
+    def build(self, problem: SetProblem, budget: Budget) -> Answer:
+        found = _columns(problem, budget.precision and budget.precision / 2)
+        if (doubt := problem.total.cgf_error(np.zeros(problem.law.dim, complex))) > 0:
+            # The weights of a numerical law's atoms and components are inexact, even where no integral is taken.
+            found = [column * Enclosure(1.0, doubt) if column.log_scale else column for column in found]
+        columns = [column.times_exp(float(unit)) for column, unit in zip(found, log_units(problem), strict=True)]
+        if any(column.value < 0 or not column.relative_error <= _WORST_BOUND for column in columns):
+            raise NumericalFailure("the quadrature did not converge: the transform decays too slowly, or cancels")
+        evaluations = sum(column.evaluations for column in columns)
+        answer = Answer(algorithm=self.name, estimates=_estimates(problem, columns), evaluations=evaluations)
+        if isinstance(problem, DensityProblem):
+            _mention_atoms(problem, answer)
+        return answer
+
+    def quantile(self, problem: QuantileProblem, budget: Budget) -> Answer:
+        from raresim_cli.estimators.quantiles.inverted import inverted_quantile
+
+        return inverted_quantile(problem)
+
+
+def _dependent_dimensions(law: Distribution) -> int:
+    if isinstance(law, Discrete):
+        return 1
+    return max(factor.dim for _, component in law.components() for _, factor in component.factors())
+
+
+def _columns(problem: SetProblem, tolerance: float | None) -> list[Enclosure]:
+    if isinstance(problem, DensityProblem):
+        return [vector.density(problem.total, problem.at * problem.scale, problem.discrete, tolerance)]
+    if isinstance(event := problem.target, Paraboloid):
+        return [
+            sum(
+                (
+                    vector.paraboloid(paraboloid_integrand(part, event), tolerance).times_exp(weight)
+                    for weight, part in problem.total.components()
+                ),
+                ZERO,
+            )
+        ]
+    return [vector.expectation(window, tolerance) for window in windows(problem)]
+
+
+def _estimates(problem: SetProblem, columns: list[Enclosure]) -> list[Estimate]:
+    names = quantities(problem)
+    estimates = [column.estimate(name) for name, column in zip(names[:2], columns, strict=False)]
+    if names[0] == "probability" and estimates[0].log_value > 0:
+        estimates[0] = replace(estimates[0], log_value=0.0)
+    if not isinstance(problem, OvershootProblem):
+        return estimates
+    if columns[0].is_zero:
+        return estimates + [Estimate(name, math.nan, math.nan, "exact") for name in names[2:]]
+    estimates.append((columns[1] / columns[0]).estimate(names[2]))
+    if "tail_mean" in names:
+        estimates.append(tail_mean(float(problem.threshold[0]), (columns[-1] / columns[0]).estimate("tail_mean")))
+    return estimates
+
+
+def _mention_atoms(problem: DensityProblem, answer: Answer) -> None:
+    atoms = problem.total.atoms()
+    if atoms is None or problem.discrete or problem.law.dim > 1:
+        return
+    answer.notes.append("The law has atoms as well as a density. This is the density of its continuous part.")
+    mass = scalar.point_mass(atoms[1], float(problem.at[0] * problem.scale), 1e-6).times_exp(atoms[0])
+    width = 0.5 * np.log(problem.total.hessian(np.zeros(1))[0, 0]) - math.log(problem.scale)
+    if mass.log_value > answer.estimates[0].log_value + width - 25:
+        answer.warnings.append(
+            "an atom lies at this very point, where the density is not defined; for its mass, "
+            "use tail with at_least and at_most"
+        )

@@ -1,0 +1,62 @@
+"""Answers that the support of the law settles without any work."""
+
+import math
+
+from raresim_cli.estimators.contract import Answer, Estimate
+from raresim_cli.estimators.payoff import quantities
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.problems import DensityProblem, SetProblem, TailProblem
+from raresim_cli.model.sets.events import Event, Polyhedron
+from raresim_cli.theory.saddle import DominatingPoint, dominating_point
+
+
+def likeliest(problem: SetProblem) -> DominatingPoint:
+    """The most likely value of S_n in a convex set, at this very n."""
+    return dominating_point(problem.total, problem.target)
+
+
+def _unreachable(law: Distribution, piece: Event, has_volume: bool) -> bool:
+    if isinstance(piece, Polyhedron):
+        normals, levels = piece.half_spaces()
+        if any(level > law.extent(normal) for normal, level in zip(normals, levels, strict=True)):
+            return True
+        if (piece.low > piece.high).any() or (has_volume and (piece.low == piece.high).any()):
+            return True
+        if len(levels) == 1:
+            return bool(levels[0] == law.extent(normals[0]))
+    try:
+        return has_volume and piece.convex and dominating_point(law, piece).rate == math.inf
+    except NumericalFailure:
+        return False
+
+
+def _empty_formula(problem: SetProblem) -> bool:
+    if problem.target.convex:
+        return False
+    from raresim_cli.theory.sets.minima import is_empty
+
+    return is_empty(problem.total, problem.target)
+
+
+def _certain(law: Distribution, piece: Event) -> bool:
+    if not isinstance(piece, Polyhedron):
+        return False
+    return all(level <= -law.extent(-normal) for normal, level in zip(*piece.half_spaces(), strict=True))
+
+
+def settled(problem: SetProblem) -> Answer | None:
+    """An exact 0 for a set that the sum cannot reach, and an exact 1 for one that it cannot leave."""
+    pieces = problem.target.pieces()
+    has_volume = not isinstance(problem, DensityProblem) or problem.discrete
+    if all(_unreachable(problem.total, piece, has_volume) for piece in pieces) or _empty_formula(problem):
+        undefined = ("conditional_overshoot", "tail_mean")
+        estimates = [
+            Estimate(name, math.nan, math.nan, "exact") if name in undefined else Estimate.plain(name, 0, 0, "exact")
+            for name in quantities(problem)
+        ]
+        return Answer(algorithm="exact", estimates=estimates, notes=["The law gives this set no probability at all."])
+    if isinstance(problem, TailProblem) and any(_certain(problem.total, piece) for piece in pieces):
+        estimates = [Estimate.plain("probability", 1, 0, "exact")]
+        return Answer(algorithm="exact", estimates=estimates, notes=["The set holds the whole support of the law."])
+    return None

@@ -1,0 +1,122 @@
+"""The rows of the estimating commands, with the methods of each case compared."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from raresim_cli.engine.diagnostics import POOR_SAMPLE, warning_kind
+from raresim_cli.engine.intervals import LN10, Number
+from raresim_cli.engine.outcome import Finding, Outcome
+from raresim_cli.engine.task import Task
+from raresim_cli.experiment.case_rows import case_tasks, complete, status_of
+from raresim_cli.model.problems import DensityProblem
+from raresim_cli.report.rows import Cells, Row
+from raresim_cli.spec.plan import Case, Plan
+
+_ADVICE_OF_AUTO = re.compile(r"(?<=use )method auto, or |, (?:or|and) use (?:method )?auto|; try method auto$")
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """A row and where it came from."""
+
+    row: Cells
+    finding: Finding
+    is_naive: bool
+
+    @property
+    def variance_error(self) -> float:
+        """A bound on the relative standard error of the variance; NaN where a warning puts it in doubt."""
+        if has_doubtful_error(self.row) or self.row.get("cov_error") is None:
+            return math.nan
+        return float(2 * (self.row["cov_error"] + self.row["relative_error"]))
+
+
+def has_doubtful_error(row: Cells) -> bool:
+    return any(warning_kind(warning) in POOR_SAMPLE for warning in row["warnings"])
+
+
+def estimate_tasks(plan: Plan) -> list[Task]:
+    return [task for case in plan.cases for task in case_tasks(case)]
+
+
+def estimate_rows(plan: Plan, outcomes: Sequence[Outcome]) -> list[Row]:
+    remaining, rows = iter(outcomes), []
+    for case in plan.cases:
+        entries = []
+        for label, method in case.methods:
+            outcome = next(remaining)
+            for finding in outcome.findings or [_failure(plan, outcome)]:
+                row = _row(case, label, outcome, finding)
+                row["warnings"] = [_fitted_to(method.name, warning) for warning in row["warnings"]]
+                entries.append(_Entry(row, finding, method.name == "naive"))
+        sampled = [entry for entry in entries if entry.row.get("interval") == "statistical"]
+        baseline = plan.baseline or (sampled[0].row["method"] if sampled else None)
+        for entry in sampled:
+            peers = [peer for peer in sampled if peer.row["quantity"] == entry.row["quantity"]]
+            _compare_with_naive(entry, peers, case)
+            _compare_with_baseline(entry, [peer for peer in peers if peer.row["method"] == baseline])
+        rows += [entry.row for entry in entries]
+    return complete(rows, Row.__annotations__, plan)
+
+
+def _fitted_to(method: str, warning: str) -> str:
+    """A warning is worded without knowing whose row it is, and must not advise the method that gave it."""
+    if method == "auto":
+        return _ADVICE_OF_AUTO.sub("", warning)
+    return f"{warning} with its default options" if warning.endswith(f"; use {method}") else warning
+
+
+def _failure(plan: Plan, outcome: Outcome) -> Finding:
+    quantity = "probability" if plan.command in ("tail", "boundary") else plan.command
+    cause = outcome.failure or "the method gave no estimate"
+    remedy = "" if "; " in cause else "; try method auto"
+    return Finding({"quantity": quantity}, [cause + remedy], [])
+
+
+def _row(case: Case, label: str, outcome: Outcome, finding: Finding) -> Cells:
+    details = {name: value for name, value in outcome.details.items() if name not in Row.__annotations__}
+    return details | case.swept | finding.columns | {
+        "n": case.n, "seed": case.seed, "method": label, "algorithm": outcome.algorithm, "samples": outcome.samples,
+        "seconds": round(outcome.seconds, 6), "status": status_of(finding.warnings, not outcome.findings),
+        "warnings": list(dict.fromkeys(finding.warnings)), "notes": list(dict.fromkeys(finding.notes)),
+    }  # fmt: skip
+
+
+def _naive_variance(entry: _Entry, peers: list[_Entry], case: Case) -> tuple[float, float] | None:
+    """The log of one plain sample's variance, and its relative standard error."""
+    row = entry.row
+    if row["quantity"] == "probability" or (isinstance(case.problem, DensityProblem) and case.problem.discrete):
+        if not (row["log10_estimate"] or 0) < 0:
+            return None
+        log_p = row["log10_estimate"] * LN10
+        rest = -math.expm1(log_p)
+        return log_p + math.log(rest), row["relative_error"] / rest
+    if entry.finding.log_naive_variance is not None:
+        return entry.finding.log_naive_variance, 0.0
+    for peer in peers:
+        if peer.is_naive and peer.finding.log_variance is not None:
+            return peer.finding.log_variance, peer.variance_error
+    return None
+
+
+def _compare_with_naive(entry: _Entry, peers: list[_Entry], case: Case) -> None:
+    if entry.finding.log_variance is not None and (naive := _naive_variance(entry, peers, case)):
+        entry.row.update(Number.from_log(naive[0] - entry.finding.log_variance).columns("vr_vs_naive"))
+        entry.row["vr_vs_naive_error"] = math.hypot(entry.variance_error, naive[1])
+
+
+def _compare_with_baseline(entry: _Entry, baselines: list[_Entry]) -> None:
+    if not baselines:
+        entry.row["notes"].append("The baseline drew no samples, so there are no ratios to it.")
+    if not baselines or entry.finding.log_variance is None or baselines[0].finding.log_variance is None:
+        return
+    row, baseline = entry.row, baselines[0]
+    log_ratio = baselines[0].finding.log_variance - entry.finding.log_variance
+    own, other = (max(each["seconds"], 1e-6) / each["samples"] for each in (row, baseline.row))
+    row |= Number.from_log(log_ratio).columns("vr_vs_baseline")
+    row |= Number.from_log(log_ratio + math.log(other / own)).columns("speedup_vs_baseline")
+    row["baseline"] = baseline.row["method"]
+    if entry is not baseline:
+        row["vr_vs_baseline_error"] = math.hypot(entry.variance_error, baseline.variance_error)

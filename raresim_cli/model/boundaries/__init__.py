@@ -1,0 +1,1 @@
+"""Boundaries, and the question whether a walk crosses one."""

@@ -1,0 +1,179 @@
+"""The four ways to state a boundary, each a function of the time k, which may lie between steps."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from raresim_cli.model.errors import ModelError
+from raresim_cli.model.expression import COMPARISONS, Expression
+from raresim_cli.model.numerics.arrays import EPS, Array
+
+_KINK_CELLS = 4096
+
+
+class Boundary(ABC):
+    """A boundary in units of the statistic. Boundaries are immutable and hash by identity."""
+
+    @abstractmethod
+    def at(self, k: Array, n: float, sign: int) -> Array:
+        """sign * boundary at the times k of n, with inf for no look. `sign` is 1 for an upper and -1 for a lower."""
+
+    def kinks(self, n: float) -> Array:
+        """The times k at which the boundary has a corner or a jump."""
+        return np.zeros(0)
+
+    @property
+    def curved(self) -> bool:
+        """Whether it may bend between its kinks."""
+        return False
+
+    @property
+    def depends_on_n(self) -> bool:
+        """Whether it is more than a function of t = k / n."""
+        return False
+
+    @property
+    def line(self) -> tuple[float, float] | None:
+        """The intercept and slope, where it is a straight line in k whatever n is."""
+        return None
+
+    @staticmethod
+    def constant(value: float) -> "Boundary":
+        if math.isnan(value):
+            raise ModelError("a boundary cannot be NaN: give a number")
+        return Formula(Expression("number", value=float(value)))
+
+    @staticmethod
+    def formula(expression: Expression) -> "Boundary":
+        return Formula(expression)
+
+    @staticmethod
+    def per_step(values: Array) -> "Boundary":
+        return PerStep(np.array(values, float))
+
+    @staticmethod
+    def table(times: Array, values: Array) -> "Boundary":
+        return Table(np.array(times, float), np.array(values, float))
+
+
+@dataclass(frozen=True, eq=False)
+class Formula(Boundary):
+    """An expression in t, k and n."""
+
+    expression: Expression
+
+    def at(self, k: Array, n: float, sign: int) -> Array:
+        return sign * _evaluate(self.expression, k, n)
+
+    def kinks(self, n: float) -> Array:
+        """Both neighbours, in floating point, of each time at which an abs, min, max or comparison switches."""
+        grid = np.linspace(0, n, _KINK_CELLS + 1)
+        found = [np.zeros(0)]
+        for branch in _switches(self.expression, n):
+            labels = branch(grid)
+            cells = np.flatnonzero(labels[1:] != labels[:-1])
+            low, high = grid[cells], grid[cells + 1]
+            for _ in range(8 if len(cells) else 0):  # each round is worth seven bisections
+                points = np.linspace(low, high, 129, axis=1)
+                first = np.maximum(np.argmax(branch(points) != labels[cells, None], axis=1), 1)
+                low, high = (points[np.arange(len(cells)), first + shift] for shift in (-1, 0))
+            found += [low, high]
+        return np.unique(np.concatenate(found))
+
+    @property
+    def curved(self) -> bool:
+        return _degree(self.expression) > 1
+
+    @property
+    def depends_on_n(self) -> bool:
+        return bool(self.expression.names - {"t"})
+
+    @property
+    def line(self) -> tuple[float, float] | None:
+        if self.expression.names - {"k"} or self.curved:
+            return None
+        far = 2.0**200  # where the intercept is lost in rounding, so that the slope is exact
+        intercept, end = _evaluate(self.expression, np.array([0.0, far]), math.inf).tolist()
+        return intercept, (end - intercept) / far if math.isfinite(intercept) else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class PerStep(Boundary):
+    """One value a step. Nothing is looked at between steps."""
+
+    values: Array
+
+    def at(self, k: Array, n: float, sign: int) -> Array:
+        step = np.rint(k).astype(int)
+        values = self.values[np.maximum(step, 1) - 1]
+        return np.where(np.isfinite(values) & (step == k) & (step > 0), sign * values, np.inf)
+
+    @property
+    def depends_on_n(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class Table(Boundary):
+    """Values at times t, joined by straight lines. A repeated time is a jump, where the nearer value counts."""
+
+    times: Array
+    values: Array
+
+    def __post_init__(self) -> None:
+        if self.times.ndim != 1 or self.times.shape != self.values.shape:
+            raise ModelError(
+                f"there are {self.times.size} times and {self.values.size} values: give one each", "values"
+            )
+        if not np.all(np.diff(self.times) >= 0):
+            raise ModelError("the times must be numbers in increasing order; repeat a time to make a jump", "times")
+        if len(self.times) < 2 or self.times[0] != 0 or self.times[-1] != 1:
+            raise ModelError("the times are values of t = k / n, and must start at 0 and end at 1", "times")
+
+    def at(self, k: Array, n: float, sign: int) -> Array:
+        values = np.where(np.isfinite(self.values), sign * self.values, np.inf)
+        t = k / n
+        first = np.searchsorted(self.times, t * (1 - 4 * EPS), "left")
+        last = np.searchsorted(self.times, t * (1 + 4 * EPS), "right") - 1
+        with np.errstate(all="ignore"):
+            share = (t - self.times[last]) / (self.times[first] - self.times[last])
+            joined = values[last] + share * (values[first] - values[last])
+        at_corner = np.minimum(np.minimum(values[first], values[last]), values[(first + last) // 2])
+        return np.where(first <= last, at_corner, np.where(np.isfinite(joined), joined, np.inf))
+
+    def kinks(self, n: float) -> Array:
+        return np.unique(self.times) * n
+
+
+def _evaluate(expression: Expression, k: Array, n: float) -> Array:
+    return np.broadcast_to(expression.evaluate({"k": k, "n": n, "t": k / n}), k.shape)
+
+
+def _switches(expression: Expression, n: float) -> Iterator[Callable[[Array], Array]]:
+    """For each part of the formula that has branches, a function of k that says which one holds."""
+    operation, operands = expression.operation, expression.operands
+    if operation == "abs":
+        yield lambda k: _evaluate(operands[0], k, n) > 0
+    if operation in ("min", "max"):
+        choose = np.argmin if operation == "min" else np.argmax
+        yield lambda k: choose([_evaluate(operand, k, n) for operand in operands], axis=0)
+    if operation in COMPARISONS:
+        yield lambda k: _evaluate(expression, k, n) > 0
+        yield lambda k: _evaluate(operands[0], k, n) > _evaluate(operands[1], k, n)
+    for operand in operands:
+        yield from _switches(operand, n)
+
+
+def _degree(expression: Expression) -> int:
+    """0 for a constant in time, 1 for a straight line, and more for anything else."""
+    if expression.operation == "name":
+        return int(expression.name != "n")
+    degrees = [_degree(operand) for operand in expression.operands]
+    if not any(degrees):
+        return 0
+    if expression.operation in ("+", "-", "negate") or (expression.operation == "/" and degrees[1] == 0):
+        return max(degrees)
+    return sum(degrees) if expression.operation == "*" else 2

@@ -1,1 +1,0 @@
-"""The laws of one step, and of sums of steps."""

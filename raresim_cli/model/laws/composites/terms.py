@@ -1,0 +1,152 @@
+"""A weighted sum of many independent terms from one family, each with its own parameters."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from raresim_cli.model.errors import ModelError
+from raresim_cli.model.laws.families.continuous import Normal
+from raresim_cli.model.laws.families.family import Family, extent_within, reach_within
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.parameters import Parameter, checked, term_count
+from raresim_cli.model.numerics.arrays import CHUNK, Array, in_chunks, inf_for_nan, quiet
+from raresim_cli.model.numerics.lattice import Lattice, common_span
+
+_BLOCK = CHUNK // 4
+"""So many terms keep a formula's working arrays in the processor's cache."""
+
+
+def _select(family: Family, which: Array | slice) -> Family:
+    return family.replaced(**{name: value[which] for name, value in family.parameters.items() if np.ndim(value)})
+
+
+class Terms(Distribution):
+    def __init__(self, family: Family, weights: Parameter = None) -> None:
+        weights = checked(1.0 if weights is None else weights, "weights")
+        lengths = [len(value) for value in family.parameters.values() if np.ndim(value)]
+        if lengths and np.ndim(weights) and len(weights) != lengths[0]:
+            raise ModelError(f"there are {lengths[0]} terms but {len(weights)} weights; give one for each", "weights")
+        weights = np.broadcast_to(weights, term_count(weights=weights, **family.parameters))
+        if not weights.any():
+            family, weights = Normal(0.0, 0.0), np.ones(1)
+        elif not weights.all():
+            family, weights = _select(family, weights != 0), weights[weights != 0]
+        self.family, self.weights = family, weights
+        self.cost, self.draw_cost = len(weights) * family.cost, len(weights) * family.draw_cost
+        # With one weight for all, a formula takes the exponential of z once.
+        alike = (weights == weights[0]).all()
+        cuts = [slice(start, start + _BLOCK) for start in range(0, len(weights), _BLOCK)]
+        self._blocks = [
+            (_select(family, cut), weights[:1] if alike else weights[cut], len(weights[cut])) for cut in cuts
+        ]
+
+    @quiet
+    def _total(self, formula: Callable[[Family, Array, Array], Array], z: Array) -> Array:
+        """The sum over the terms of formula(family, weights, weights * z)."""
+
+        def add(rows: Array) -> Array:
+            sums = [
+                np.broadcast_to(formula(family, weights, rows * weights), (len(rows), size)).sum(axis=1)
+                for family, weights, size in self._blocks
+            ]
+            return np.sum(sums, axis=0)
+
+        return in_chunks(add, z, 4 * len(self.weights))
+
+    def cgf(self, z: Array) -> Array:
+        return inf_for_nan(self._total(lambda family, _, at: family.log_mgf(at), z))
+
+    def gradient(self, theta: Array) -> Array:
+        return self._total(lambda family, weights, at: weights * family.mean_at(at), theta)[..., None]
+
+    def hessian(self, theta: Array) -> Array:
+        return self._total(lambda family, weights, at: weights**2 * family.variance_at(at), theta)[..., None, None]
+
+    def envelope(self, z: Array) -> Array:
+        if self.family.counts:
+            thetas, which = np.unique(z.real, return_inverse=True)
+            return self.cgf(thetas[:, None])[which.reshape(z.shape[:-1])]
+        return self._total(lambda family, _, at: family.log_modulus_bound(at), z)
+
+    def cgf_error(self, z: Array) -> float:
+        return float(self._total(lambda family, _, at: family.rounding(at), z))
+
+    @cached_property
+    @quiet
+    def domain(self) -> tuple[float, float]:
+        first, second = (limit / self.weights for limit in self.family.twist_limits())
+        return float(np.minimum(first, second).max()), float(np.maximum(first, second).min())
+
+    @cached_property
+    def _ends(self) -> tuple[Array, Array]:
+        first, second = (end * self.weights for end in self.family.ends())
+        return np.minimum(first, second), np.maximum(first, second)
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        return math.fsum(self._ends[0].tolist()), math.fsum(self._ends[1].tolist())
+
+    def reach(self, direction: Array) -> float:
+        return reach_within(self.domain, direction)
+
+    def extent(self, direction: Array) -> float:
+        return extent_within(self.support, direction)
+
+    @quiet
+    def resolution(self, theta: Array) -> float:
+        return float(np.min(np.abs(self.weights) * self.family.finest(theta * self.weights)))
+
+    @quiet
+    def twisted(self, theta: Array) -> Distribution:
+        return Terms(self.family.tilted(theta * self.weights), self.weights)
+
+    def sum_of(self, n: int) -> Distribution:
+        summed = self.family.summed(float(n))
+        return Terms(summed, self.weights) if summed and n > 1 else super().sum_of(n)
+
+    @quiet
+    def _drawn(
+        self, rng: np.random.Generator, law: Callable[[Family, Array, Array], Family | None], rows: Array
+    ) -> Array:
+        """For each row, a weighted sum of draws from law(family, row, weights * row)."""
+
+        def add(some: Array) -> Array:
+            total = np.zeros(len(some))
+            for family, weights, size in self._blocks:
+                source = law(family, some, some * weights) or family
+                total += source.draw(rng, (len(some), size)) @ np.broadcast_to(weights, size).copy()
+            return total
+
+        return in_chunks(add, rows, min(len(self.weights), _BLOCK))[:, None]
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        return self._drawn(rng, lambda family, *_: family, np.zeros((size, 1)))
+
+    def sample_twisted(self, rng: np.random.Generator, thetas: Array) -> Array:
+        return self._drawn(rng, lambda family, _, at: family.tilted(at), thetas)
+
+    def sample_sums(self, rng: np.random.Generator, counts: Array) -> Array:
+        if not self.family.summed(1.0):
+            return super().sample_sums(rng, counts)
+        sums = self._drawn(rng, lambda family, copies, _: family.summed(copies), np.maximum(counts, 1.0)[:, None])
+        return np.where(counts[:, None] > 0, sums, 0.0)
+
+    def sums_cost(self, count: float) -> float:
+        return len(self.weights) * self.family.sums_cost(count)
+
+    def atoms(self) -> tuple[float, Distribution] | None:
+        return (0.0, self) if self.family.counts or self.lattice else None
+
+    @cached_property
+    def lattice(self) -> Lattice | None:
+        low, high = self._ends
+        varying = low < high
+        span = common_span(self.weights[varying]) if self.family.counts or not varying.any() else None
+        return None if span is None else Lattice(math.fsum(low[~varying].tolist()), span)
+
+    @cached_property
+    def analytic_shift(self) -> Array | None:
+        location = self.family.location()
+        return None if location is None else np.array([np.sum(location * self.weights)])

@@ -1,0 +1,279 @@
+"""The named families that have a density."""
+
+import math
+from typing import Self
+
+import numpy as np
+from scipy.special import hyp0f1, ive, xlogy
+
+from raresim_cli.model.laws.families.family import Family
+from raresim_cli.model.laws.families.uniform import Uniform
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.parameters import Parameter, checked, term_count
+from raresim_cli.model.numerics.arrays import Array, piecewise
+from raresim_cli.model.numerics.logs import log1p, log_poisson
+
+__all__ = ["ChiSquared", "Gamma", "InverseGaussian", "Laplace", "Normal", "Uniform"]
+
+
+class Normal(Family):
+    centre: Parameter
+    sd: Parameter
+    cost = 0.3
+
+    def __init__(self, mean: Parameter, sd: Parameter) -> None:
+        term_count(mean=mean, sd=sd)
+        super().__init__(centre=checked(mean, "mean"), sd=checked(sd, "sd", "0 or more"))
+
+    def log_mgf(self, z: Array) -> Array:
+        return z * (self.centre + 0.5 * self.sd**2 * z)
+
+    def mean_at(self, theta: Array) -> Array:
+        return self.centre + self.sd**2 * theta
+
+    def variance_at(self, theta: Array) -> Array:
+        return self.sd**2 + np.zeros(theta.shape)
+
+    def tilted(self, theta: Parameter) -> Self:
+        return self.replaced(centre=self.mean_at(theta))
+
+    def summed(self, n: Parameter) -> Self:
+        return self.replaced(centre=n * self.centre, sd=np.sqrt(n) * self.sd)
+
+    def ends(self) -> tuple[Parameter, Parameter]:
+        radius = np.where(self.sd > 0, np.inf, 0.0)
+        return self.centre - radius, self.centre + radius
+
+    def location(self) -> Parameter:
+        return self.centre
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        samples = rng.standard_normal(shape)
+        samples *= self.sd
+        samples += self.centre
+        return samples
+
+    def log_pdf(self, x: Array) -> Array:
+        return -0.5 * ((x - self.centre) / self.sd) ** 2 - np.log(self.sd * math.sqrt(2 * math.pi))
+
+    def absorb(self, matrix: Array, shift: Array) -> Distribution | None:
+        if len(matrix) > 1:
+            return None
+        return self.replaced(centre=matrix[0, 0] * self.centre + shift[0], sd=abs(matrix[0, 0]) * self.sd)
+
+
+def _standard_gamma(rng: np.random.Generator, order: Parameter, shape: tuple[int, ...]) -> Array:
+    return rng.standard_exponential(shape) if np.ndim(order) == 0 and order == 1 else rng.standard_gamma(order, shape)
+
+
+def _log_gamma_density(order: Parameter, x: Array) -> Array:
+    return log_poisson(order - 1, x) if order >= 1 else xlogy(order - 1, x) - x - math.lgamma(order)
+
+
+class Gamma(Family):
+    shape: Parameter
+    rate: Parameter
+    draw_cost = 2.0
+
+    def __init__(self, shape: Parameter, rate: Parameter) -> None:
+        super().__init__(shape=checked(shape, "shape", "positive"), rate=checked(rate, "rate", "positive"))
+
+    def log_mgf(self, z: Array) -> Array:
+        if z.dtype.kind == "c":  # a complex division is slow
+            return -self.shape * log1p(z * (-1 / self.rate))
+        return -self.shape * np.log1p(z / -self.rate)
+
+    def mean_at(self, theta: Array) -> Array:
+        return self.shape / (self.rate - theta)
+
+    def variance_at(self, theta: Array) -> Array:
+        return self.shape / (self.rate - theta) ** 2
+
+    def tilted(self, theta: Parameter) -> Self:
+        return self.replaced(rate=self.rate - theta)
+
+    def summed(self, n: Parameter) -> Self:
+        return self.replaced(shape=n * self.shape)
+
+    def ends(self) -> tuple[Parameter, Parameter]:
+        return 0.0, math.inf
+
+    def twist_limits(self) -> tuple[Parameter, Parameter]:
+        return -math.inf, self.rate
+
+    def location(self) -> Parameter:
+        return 0.0
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        samples = _standard_gamma(rng, self.shape, shape)
+        samples /= self.rate
+        return samples
+
+    def log_pdf(self, x: Array) -> Array:
+        return _log_gamma_density(self.shape, self.rate * x) + np.log(self.rate)
+
+
+class ChiSquared(Family):
+    """A chi-squared variable over 2 rate. The rate is 1/2 until a twist changes it."""
+
+    df: Parameter
+    noncentrality: Parameter
+    rate: Parameter
+    draw_cost = 3.0
+
+    def __init__(self, df: Parameter, noncentrality: Parameter = 0.0) -> None:
+        noncentrality = checked(noncentrality, "noncentrality", "0 or more")
+        super().__init__(df=checked(df, "df", "positive"), noncentrality=noncentrality, rate=0.5)
+
+    def log_mgf(self, z: Array) -> Array:
+        central = -0.5 * self.df * log1p(z * (-1 / self.rate))
+        return central + 0.5 * self.noncentrality * z / (self.rate - z) if self.noncentrality.any() else central
+
+    def mean_at(self, theta: Array) -> Array:
+        room = self.rate - theta
+        return (self.df + self.noncentrality * self.rate / room) / (2 * room)
+
+    def variance_at(self, theta: Array) -> Array:
+        room = self.rate - theta
+        return (self.df / 2 + self.noncentrality * self.rate / room) / room**2
+
+    def tilted(self, theta: Parameter) -> Self:
+        room = self.rate - theta
+        return self.replaced(rate=room, noncentrality=self.noncentrality * self.rate / room)
+
+    def summed(self, n: Parameter) -> Self:
+        return self.replaced(df=n * self.df, noncentrality=n * self.noncentrality)
+
+    def ends(self) -> tuple[Parameter, Parameter]:
+        return 0.0, math.inf
+
+    def twist_limits(self) -> tuple[Parameter, Parameter]:
+        return -math.inf, self.rate
+
+    def location(self) -> Parameter:
+        return 0.0
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return rng.noncentral_chisquare(self.df, self.noncentrality, shape) / (2 * self.rate)
+
+    def log_pdf(self, x: Array) -> Array:
+        y, order, half = self.rate * x, self.df / 2, self.noncentrality / 2
+        bessel = ive(order - 1, 2 * np.sqrt(half * y))
+        return np.log(self.rate) + piecewise(
+            (half * y > 1) & (bessel > 1e-290),
+            lambda: np.log(bessel) + (order - 1) / 2 * np.log(y / half) - (np.sqrt(y) - np.sqrt(half)) ** 2,
+            lambda: _log_gamma_density(order, y) - half + np.log(hyp0f1(order, half * y)),
+        )
+
+
+class Laplace(Family):
+    """loc + up G - down G', for gamma variables of shape `copies`: the family that twists and sums lead to."""
+
+    loc: Parameter
+    up: Parameter
+    down: Parameter
+    copies: Parameter
+    draw_cost = 2.0
+
+    def __init__(self, loc: Parameter, scale: Parameter) -> None:
+        term_count(loc=loc, scale=scale)
+        scale = checked(scale, "scale", "0 or more")
+        super().__init__(loc=checked(loc, "loc"), up=scale, down=scale, copies=1.0)
+
+    def log_mgf(self, z: Array) -> Array:
+        return self.loc * z - self.copies * log1p((self.down - self.up) * z - (self.up * z) * (self.down * z))
+
+    def _scales(self, theta: Parameter) -> tuple[Parameter, Parameter]:
+        return self.up / (1 - self.up * theta), self.down / (1 + self.down * theta)
+
+    def mean_at(self, theta: Array) -> Array:
+        slope = self.up - self.down + 2 * self.up * (self.down * theta)
+        return self.loc + self.copies * slope / ((1 - self.up * theta) * (1 + self.down * theta))
+
+    def variance_at(self, theta: Array) -> Array:
+        up, down = self._scales(theta)
+        return self.copies * (up**2 + down**2)
+
+    def tilted(self, theta: Parameter) -> Self:
+        up, down = self._scales(theta)
+        return self.replaced(up=up, down=down)
+
+    def summed(self, n: Parameter) -> Self:
+        return self.replaced(loc=n * self.loc, copies=n * self.copies)
+
+    def ends(self) -> tuple[Parameter, Parameter]:
+        radius = np.where(self.up > 0, np.inf, 0.0)
+        return self.loc - radius, self.loc + radius
+
+    def twist_limits(self) -> tuple[Parameter, Parameter]:
+        return -1 / self.down, 1 / self.up
+
+    def location(self) -> Parameter:
+        return self.loc
+
+    def finest(self, theta: Array) -> Array:
+        narrow = np.sqrt(self.copies) * np.minimum(*self._scales(theta))
+        return np.where(narrow > 0, narrow, np.inf)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        rise, fall = _standard_gamma(rng, self.copies, shape), _standard_gamma(rng, self.copies, shape)
+        return self.loc + (self.up * rise - self.down * fall)
+
+    @property
+    def has_density(self) -> bool:
+        return bool(self.copies == 1)
+
+    def log_pdf(self, x: Array) -> Array:
+        return -np.maximum((x - self.loc) / self.up, (self.loc - x) / self.down) - np.log(self.up + self.down)
+
+
+class InverseGaussian(Family):
+    centre: Parameter
+    shape: Parameter
+    draw_cost = 3.0
+
+    def __init__(self, mean: Parameter, shape: Parameter) -> None:
+        term_count(mean=mean, shape=shape)
+        super().__init__(centre=checked(mean, "mean", "positive"), shape=checked(shape, "shape", "positive"))
+
+    def _root(self, z: Parameter) -> Parameter:
+        return np.sqrt(1 - z / self.twist_limits()[1])
+
+    def log_mgf(self, z: Array) -> Array:
+        return 2 * self.centre * z / (1 + self._root(z))
+
+    def mean_at(self, theta: Array) -> Array:
+        return self.centre / self._root(theta)
+
+    def variance_at(self, theta: Array) -> Array:
+        mean = self.mean_at(theta)
+        return mean / self.shape * mean**2
+
+    def tilted(self, theta: Parameter) -> Self:
+        return self.replaced(centre=self.mean_at(theta))
+
+    def summed(self, n: Parameter) -> Self:
+        return self.replaced(centre=n * self.centre, shape=n * n * self.shape)
+
+    def ends(self) -> tuple[Parameter, Parameter]:
+        return 0.0, math.inf
+
+    def twist_limits(self) -> tuple[Parameter, Parameter]:
+        return -math.inf, self.shape / self.centre / (2 * self.centre)
+
+    def location(self) -> Parameter:
+        return 0.0
+
+    def finest(self, theta: Array) -> Array:
+        """A skewed law has a peak near 0, about as wide as its shape."""
+        return np.minimum(super().finest(theta), self.shape)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        """Michael, Schucany and Haas, from the larger root: NumPy's smaller one cancels when the law is skewed."""
+        y = rng.standard_normal(shape) ** 2 * (self.centre / (2 * self.shape))
+        root = 1 + y + np.sqrt(y * (y + 2))
+        return self.centre * np.where(rng.random(shape) * (1 + root) < 1, root, 1 / root)
+
+    def log_pdf(self, x: Array) -> Array:
+        exponent = self.shape / (2 * x) * ((x - self.centre) / self.centre) ** 2
+        return np.where(x > 0, 0.5 * np.log(self.shape / (2 * math.pi * x)) - np.log(x) - exponent, -np.inf)

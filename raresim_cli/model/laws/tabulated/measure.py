@@ -1,0 +1,112 @@
+"""What a numerical law is made of: a measure on the line, and a table of nodes for each twist of it."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from raresim_cli.model.laws.tabulated.tails import LogFunction, Tail
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.lattice import Lattice
+from raresim_cli.model.numerics.logs import log1p
+
+NEGLIGIBLE = 50.0
+"""A table leaves out what lies this far, in logarithms, below its largest part."""
+MOST_LOST = 1e-13
+"""The share of a twisted law that may lie where the density can no longer be computed."""
+_TAYLOR_TERMS = 19
+
+
+class Table(ABC):
+    """A twisted law as `weights`, which add to 1, at the points origin + `offsets`.
+
+    `log_mass` is that of the measure times exp(theta (x - origin)), and `error` bounds the error of the transform.
+    """
+
+    def __init__(self, origin: float, offsets: Array, weights: Array, log_mass: float, error: float) -> None:
+        self.origin, self.offsets, self.weights, self.log_mass, self.error = origin, offsets, weights, log_mass, error
+        self.shift = float(weights @ offsets)
+        self.mean = origin + self.shift
+        self.deviations = offsets - self.shift
+        self.radius = float(np.abs(self.deviations).max())
+        self.sd = self.radius * math.sqrt(weights @ (self.deviations / (self.radius or 1.0)) ** 2)
+
+    @abstractmethod
+    def characteristic(self, t: Array) -> Array:
+        """E exp(i t (X - origin))."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, size: int) -> Array: ...
+
+    @abstractmethod
+    def envelope(self, t: Array) -> Array:
+        """A bound on the modulus of the characteristic function at t and beyond."""
+
+    @property
+    @abstractmethod
+    def resolution(self) -> float: ...
+
+    def error_at(self, t: float) -> float:
+        return self.error
+
+    def log_characteristic(self, t: Array) -> Array:
+        """log E exp(i t X). Near 0 it comes from the moments, for relative accuracy."""
+        result = np.empty(len(t), complex)
+        near = np.abs(t) * self.radius <= 1
+        if near.any():
+            series = np.polyval(self._taylor_coefficients, 1j * self.radius * t[near])
+            result[near] = log1p(series) + 1j * self.mean * t[near]
+        if not near.all():
+            far = t[~near]
+            result[~near] = np.log(self.characteristic(far) + 1e-300) + 1j * self.origin * far
+        return result
+
+    @cached_property
+    def _taylor_coefficients(self) -> Array:
+        moments = self.weights @ np.vander(self.deviations / (self.radius or 1.0), _TAYLOR_TERMS)
+        moments[-2:] = 0.0
+        return moments / [float(math.factorial(power)) for power in reversed(range(_TAYLOR_TERMS))]
+
+    def nearby(self, steps: Array) -> Array:
+        """The change in the cgf, the mean and the variance, as rows, after further twists of a few / radius."""
+        growth = np.expm1(steps[:, None] * self.deviations)
+        excess = growth @ self.weights
+        first = self.weights * self.deviations
+        move = growth @ first / (1 + excess)
+        square = (self.sd**2 + growth @ (first * self.deviations)) / (1 + excess)
+        return np.array([steps * self.mean + np.log1p(excess), self.mean + move, square - move**2])
+
+
+class Measure(ABC):
+    """exp(log_function) on [low, high], not normalised: a density, or masses if there is a `lattice`."""
+
+    log_function: LogFunction
+    low: float
+    high: float
+    centre: float
+    scale: float
+    tails: dict[int, Tail]
+    """By the sign of each unbounded side."""
+    lattice: Lattice | None = None
+    doubt: LogFunction | None = None
+    """The relative error of the measure at each point, if it is more than rounding."""
+
+    @abstractmethod
+    def tabulate(self, theta: float) -> Table | None:
+        """None if the twisted law lies out of the range in which the measure can be computed."""
+
+    @property
+    @abstractmethod
+    def heavy_moments(self) -> tuple[float, float]:
+        """The untwisted mean and variance, to which a heavy tail gives more than a table holds."""
+
+    def reach(self, sign: int) -> float:
+        return self.tails[sign].reach if sign in self.tails else math.inf
+
+    def table(self, theta: float) -> Table | None:
+        """Depends on theta alone, never on earlier calls, so that threads cannot change a digit."""
+        if not (math.isfinite(theta) and -self.reach(-1) <= theta <= self.reach(1)):
+            return None
+        with np.errstate(all="ignore"):
+            return self.tabulate(theta)

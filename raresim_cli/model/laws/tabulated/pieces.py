@@ -1,0 +1,99 @@
+"""The part of a density, or of masses on a lattice, that lies in an interval."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.tabulated.density import Density
+from raresim_cli.model.laws.tabulated.masses import Masses
+from raresim_cli.model.laws.tabulated.measure import Measure
+from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
+from raresim_cli.model.laws.tabulated.tails import LogFunction, evaluate
+from raresim_cli.model.numerics.arrays import EPS
+from raresim_cli.model.numerics.lattice import Lattice
+from raresim_cli.model.numerics.logs import log_sum_exp
+
+_MOST_LISTED = 2**16
+_MOST_MISSING = 1e-5
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A part of a law: its log mass, that number's error beyond its own rounding, and the law given it."""
+
+    log_mass: float
+    law: Distribution
+    error: float = 0.0
+
+
+@dataclass(frozen=True)
+class Source:
+    """A log density, or log masses if there is a lattice, with its bulk within a few `scale` of `centre`."""
+
+    log_function: LogFunction
+    low: float
+    high: float
+    centre: float
+    scale: float
+    lattice: Lattice | None = None
+    domain: tuple[float, float] | None = None
+    """Of the cgf, where it is known and need not be read from the tails."""
+    doubt: LogFunction | None = None
+    """The relative error of the density at each point, if it is more than rounding."""
+
+    def piece(self, low: float, high: float) -> Piece | None:
+        """None if the interval holds no mass that can be computed."""
+        low, high = max(low, self.low), min(high, self.high)
+        if low > high or low == math.inf or high == -math.inf:
+            return None
+        if (lattice := self.lattice) is None:
+            return (
+                self._tabulated(Density(self.log_function, low, high, self.centre, self.scale)) if low < high else None
+            )
+        first = np.ceil((low - lattice.offset) / lattice.span - 1e-3)
+        last = np.floor((high - lattice.offset) / lattice.span + 1e-3)
+        if last - first >= _MOST_LISTED:
+            low, high = (float(lattice.offset + lattice.span * end) for end in (first, last))
+            return self._tabulated(Masses(self.log_function, lattice, low, high, self.centre))
+        points = lattice.offset + lattice.span * (first + np.arange(max(last - first + 1, 0)))
+        logs = evaluate(self.log_function, points)
+        if not (found := np.isfinite(logs)).any():
+            return None
+        return Piece(float(log_sum_exp(logs)), Discrete.from_logs(points[found, None], logs[found]))
+
+    def _tabulated(self, measure: Measure) -> Piece | None:
+        if self.domain is not None:
+            measure.tails = {
+                sign: replace(tail, reach=sign * self.domain[sign > 0]) for sign, tail in measure.tails.items()
+            }
+        if measure.table(0.0) is None:
+            return None
+        measure.doubt = self.doubt
+        law = NumericalLaw(measure)
+        return Piece(law.log_total, law, max(law.cgf_error(np.zeros(1)) - 64 * EPS * abs(law.log_total), 0.0))
+
+
+def missing_mass(pieces: list[Piece | None], log_total: float = 0.0) -> float:
+    """How far the pieces are from adding up, which would reveal a peak unseen or a faulty formula."""
+    logs = np.array([-math.inf, *(piece.log_mass for piece in pieces if piece)])
+    missing = abs(math.expm1(min(float(log_sum_exp(logs)) - log_total, 10.0)))
+    if not missing <= _MOST_MISSING:
+        raise NumericalFailure(
+            f"it is too widely spread, or its formula too inexact: its total probability misses 1 by {missing:.2g}"
+        )
+    return missing
+
+
+def with_error(law: Distribution, error: float) -> Distribution:
+    return NumericalLaw(law.measure, law.error + error, law.tilt) if isinstance(law, NumericalLaw) else law
+
+
+def normalised_law(source: Source) -> Distribution:
+    whole = source.piece(-math.inf, math.inf)
+    missing = missing_mass([whole])
+    assert whole is not None
+    return with_error(whole.law, missing)

@@ -1,0 +1,81 @@
+"""Deciding ties between atoms and thresholds, so that rounding cannot."""
+
+import math
+
+import numpy as np
+
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.lattice import Lattice
+
+_TIE = 256 * EPS
+
+
+def lattice_position(lattice: Lattice, x: float) -> float:
+    """(x - offset) / span, as a whole number if it is one but for rounding."""
+    position = (x - lattice.offset) / lattice.span
+    slack = 8 * EPS * (abs(x) + abs(lattice.offset)) / lattice.span
+    return float(round(position)) if abs(position - round(position)) <= min(slack, 0.25) else position
+
+
+def tie_tolerance(law: Distribution, x: float) -> float:
+    """How far rounding can move an atom of the scalar law that lies at x."""
+    atoms = law.atoms()
+    if atoms is None:
+        return 0.0
+    sizes, (least, greatest) = [abs(x)], atoms[1].support
+    if least < 0 < greatest:  # terms of both signs can cancel, and leave their rounding behind
+        bounded = math.isfinite(greatest - least)
+        sizes.append(max(-least, greatest) if bounded else math.sqrt(atoms[1].hessian(np.zeros(1))[0, 0]))
+    return max(_TIE * max(sizes), 1e-300)
+
+
+def tie_slack(x: Array, floors: Array | float = 0.0) -> Array:
+    """`tie_tolerance` at many points, from its values at 0."""
+    return np.maximum(_TIE * np.abs(x), floors)
+
+
+def _may_tie(law: Distribution, x: float) -> bool:
+    atoms = law.atoms()
+    if atoms is None:
+        return False
+    tolerance, (least, greatest), lattice = tie_tolerance(law, x), atoms[1].support, atoms[1].lattice
+    if not least - tolerance <= x <= greatest + tolerance:
+        return False
+    return lattice is None or abs(float(snap(lattice, np.array(x))) - x) <= tolerance
+
+
+def tie_shift(law: Distribution, level: float) -> float:
+    """How far `cut` may have moved a threshold through the continuous part of the law, to bring it to this level."""
+    tolerance = tie_tolerance(law, level)
+    moved = law.lattice is None and (_may_tie(law, level - tolerance) or _may_tie(law, level + tolerance))
+    return tolerance if moved else 0.0
+
+
+def uncut(law: Distribution, level: float) -> float:
+    """The atom from which `cut` moved a threshold to this level, where that can be told; otherwise the level."""
+    atoms = law.atoms()
+    if not math.isfinite(level) or atoms is None or atoms[1].lattice is None or not tie_shift(law, level):
+        return level
+    return float(snap(atoms[1].lattice, np.array(level)))
+
+
+def cut(law: Distribution, x: float, tie_is_above: bool) -> float:
+    """A level that no atom is near, with the same atoms above it as x has."""
+    if not math.isfinite(x):
+        return x
+    lattice = law.lattice
+    if lattice is None or lattice.span == 0:
+        tolerance = tie_tolerance(law, x) if _may_tie(law, x) else 0.0
+        return x - tolerance if tie_is_above else x + tolerance
+    position = lattice_position(lattice, x)
+    first_above = math.ceil(position) if tie_is_above else math.floor(position) + 1
+    return lattice.offset + (first_above - 0.5) * lattice.span
+
+
+def snap(lattice: Lattice, x: Array) -> Array:
+    """The nearest lattice points, free of the rounding that a long sum gathers."""
+    if lattice.span == 0:
+        return np.full(x.shape, lattice.offset)
+    points = lattice.offset + np.rint((x - lattice.offset) / lattice.span) * lattice.span
+    return np.where(np.abs(points) < 8 * EPS * abs(lattice.offset), 0.0, points)

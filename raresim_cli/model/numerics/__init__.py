@@ -1,0 +1,1 @@
+"""Log arithmetic, quadrature, convolution and solvers. Nothing here knows a law."""

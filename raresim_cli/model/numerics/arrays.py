@@ -1,0 +1,40 @@
+"""The array type, and ways to evaluate a formula on arrays without warnings, wasted work or much memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+EPS = float(np.finfo(float).eps)
+
+quiet = np.errstate(all="ignore")
+"""A decorator for formulas in which inf and NaN are expected."""
+
+
+CHUNK = 2**15
+"""The number of elements in a working array."""
+
+
+def piecewise(condition: Array, where_true: Callable[[], Array], where_false: Callable[[], Array]) -> Array:
+    """np.where, without the work of a branch that no element takes."""
+    count = np.count_nonzero(condition)
+    if count == np.size(condition):
+        return where_true()
+    return np.where(condition, where_true(), where_false()) if count else where_false()
+
+
+def in_chunks(function: Callable[[Array], Array], points: Array, width: float) -> Array:
+    """A function of the last axis of `points`, which needs `width` working elements for each, a few at a time."""
+    rows, step = points.reshape(-1, points.shape[-1]), max(1, int(CHUNK // width))
+    if len(rows) <= step:
+        result = function(rows)
+    else:
+        result = np.concatenate([function(rows[start : start + step]) for start in range(0, len(rows), step)])
+    return result.reshape(points.shape[:-1] + result.shape[1:])
+
+
+def inf_for_nan(value: Array) -> Array:
+    """Outside its domain a formula for a real cgf gives NaN, where the contract wants inf."""
+    return value if value.dtype.kind == "c" else np.fmin(value, np.inf)

@@ -1,0 +1,78 @@
+"""Arithmetic on logarithms, arranged so that nothing cancels or overflows."""
+
+import math
+
+import numpy as np
+from scipy.special import gammaln
+
+from raresim_cli.model.numerics.arrays import Array, quiet
+
+ALMOST_CERTAIN = -1e-300
+"""The greatest log probability of an event that is not certain."""
+
+
+def log1p(z: Array) -> Array:
+    """log(1 + z), with relative accuracy near 0 for complex z too, which NumPy's lacks."""
+    if not np.iscomplexobj(z):
+        return np.log1p(z)
+    x, y = z.real, z.imag
+    result = np.empty(np.shape(z), complex)
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        excess = x * (2 + x) + y * y  # |1 + z|^2 - 1
+        result.real = 0.5 * np.log1p(excess)
+        awkward = ~((excess > -0.5) & (excess < 1e300))
+        if awkward.any():
+            result.real[awkward] = np.log(np.hypot(1 + x[awkward], y[awkward]))
+    result.imag = np.arctan2(y, 1 + x)
+    return result
+
+
+def log_sum_exp(terms: Array, axis: int = -1) -> Array:
+    """log of the sum of exp(terms), real or complex; several times quicker than SciPy's on small arrays."""
+    top = np.max(terms.real, axis=axis, keepdims=True)
+    top = np.where(np.isfinite(top), top, 0.0)
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.log(np.sum(np.exp(terms - top), axis=axis)) + np.squeeze(top, axis)
+
+
+def log1p_of_sum(w: Array) -> Array:
+    """log(1 + w), kept finite where a complex sum has cancelled below rounding, since -inf times n would be NaN."""
+    result = log1p(w)
+    if result.dtype.kind == "c":
+        np.maximum(result.real, -40.0, out=result.real)
+    return result
+
+
+@quiet
+def log_total(terms: Array) -> Array:
+    """log of the sum of exp(terms) over the last axis, with relative accuracy where the largest term is near 0."""
+    rows = terms.reshape(-1, terms.shape[-1])
+    largest = np.arange(len(rows)), rows.real.argmax(axis=1)
+    top = rows[largest]
+    others = np.exp(rows - np.where(np.isfinite(top), top, 0.0)[:, None])
+    others[largest] = 0
+    return (top + log1p_of_sum(others.sum(axis=1))).reshape(terms.shape[:-1])
+
+
+@quiet
+def shares(log_weights: Array, axis: int = -1) -> Array:
+    """Weights in proportion to exp(log_weights) that add to 1, or are all 0."""
+    weights = np.exp(log_weights - np.maximum(log_weights.max(axis=axis, keepdims=True), -1e308))
+    return weights / np.maximum(weights.sum(axis=axis, keepdims=True), 1.0)
+
+
+@quiet
+def log_poisson(k: Array, mean: Array, log_mean: Array | None = None) -> Array:
+    """log(mean^k exp(-mean) / k!) for real k >= 0, in Loader's form, which does not cancel when k is huge.
+
+    `log_mean` stands in for a mean that may have underflowed.
+    """
+    k = np.asarray(k, float)
+    log_mean = np.log(mean) if log_mean is None else log_mean
+    excess, square = (mean - k) / k, 1 / (k * k)
+    log_ratio = np.where(
+        excess > -0.5, np.log1p(excess), np.where(mean > 1e-290, np.log(mean / k), log_mean - np.log(k))
+    )
+    stirling = np.polyval([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], square) / k
+    large = k * (log_ratio - excess) - stirling - 0.5 * np.log(2 * math.pi * k)
+    return np.where(k > 15, large, np.where(k == 0, 0.0, k * log_mean) - mean - gammaln(k + 1))

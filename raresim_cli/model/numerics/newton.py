@@ -1,0 +1,110 @@
+"""Minimising smooth convex functions that are inf outside their domain."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.numerics.arrays import EPS, Array
+
+_MOST_STEPS = 250
+_GROWTH = 8.0
+"""A step is at most this many times the way come so far: where the function turns linear, Newton's is unbounded."""
+
+
+class Minimum(NamedTuple):
+    point: Array
+    value: float
+    hessian: Array
+    converged: bool
+
+
+def minimise(
+    function: Callable[[Array], float],
+    derivatives: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    *,
+    tolerance: float = 0.0,
+    non_negative: bool = False,
+) -> Minimum:
+    """Damped Newton steps, free of the coordinates' units, until a step would gain less than `tolerance` or rounding.
+
+    `derivatives` gives the gradient and the Hessian. `non_negative` keeps every coordinate at or above 0.
+    """
+    with np.errstate(all="ignore"):
+        point, value = start, function(start)
+        if not np.isfinite(value):
+            raise NumericalFailure("the transform is not finite where the search for the saddle point starts")
+        gradient, hessian = derivatives(point)
+        units = np.sqrt(np.where(np.diag(hessian) > 0, np.diag(hessian), 1.0))
+        limit = _GROWTH * float(np.max(np.abs(start) * units)) or np.inf
+        for _ in range(_MOST_STEPS):
+            if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+                break
+            step = _newton_step(gradient, hessian, units, -point if non_negative else None)
+            gain = -float(gradient @ step)
+            if gain <= tolerance:
+                return Minimum(point, value, hessian, True)
+            shrink = min(1.0, limit / float(np.max(np.abs(step) * units)))
+            moved = _backtrack(function, point, value, shrink * step, shrink * gain)
+            if moved is None or gain <= 64 * EPS * abs(value):
+                # The values no longer tell points apart, but a last full step still squares the error.
+                settled = gain <= 1e-6 * abs(value) + 1e-12
+                if settled and np.isfinite(last := function(point + step)) and last <= value + 1e-9 * abs(value):
+                    point, value = point + step, last
+                return Minimum(point, value, hessian, settled)
+            point, value = moved
+            limit = _GROWTH * float(np.max((np.abs(point) + np.abs(start)) * units))
+            gradient, hessian = derivatives(point)
+        return Minimum(point, value, hessian, False)
+
+
+def _backtrack(
+    function: Callable[[Array], float], point: Array, value: float, step: Array, gain: float
+) -> tuple[Array, float] | None:
+    share = 1.0
+    for attempt in range(70):
+        trial = point + share * step
+        found = function(trial)
+        if found < value - 0.05 * share * gain:
+            return trial, found
+        if share * gain <= EPS * abs(value):
+            break
+        share /= 2 + attempt
+    return None
+
+
+def _newton_step(gradient: Array, hessian: Array, units: Array, floor: Array | None) -> Array:
+    """The minimiser of the quadratic model, at or above `floor`; a slight ridge copes with a singular Hessian."""
+    size = np.maximum(np.sqrt(np.abs(np.diag(hessian))), 1e-100 * units)
+    if len(gradient) == 1:
+        step = -gradient / size**2
+        return step if floor is None else np.maximum(step, floor)
+    matrix = hessian / np.outer(size, size)
+    np.fill_diagonal(matrix, 1 + 1e-13)
+    if floor is None:
+        return -np.linalg.solve(matrix, gradient / size) / size
+    return np.maximum(_bounded_step(gradient / size, matrix, floor * size) / size, floor)
+
+
+def _bounded_step(gradient: Array, matrix: Array, floor: Array) -> Array:
+    """The primal active-set method for a quadratic with lower bounds."""
+    step = np.zeros(len(gradient))
+    free = floor < 0
+    for _ in range(10 + 4 * len(gradient)):
+        slope = gradient + matrix @ step
+        move = np.zeros(len(gradient))
+        move[free] = -np.linalg.solve(matrix[np.ix_(free, free)], slope[free])
+        room = np.where(move < 0, (floor - step) / move, np.inf)
+        blocker = int(np.argmin(room))
+        if room[blocker] < 1:
+            step += room[blocker] * move
+            step[blocker], free[blocker] = floor[blocker], False
+            continue
+        step += move
+        pull = np.where(free, 0.0, gradient + matrix @ step)
+        if pull.min() >= -1e-14 * np.abs(gradient).max():
+            break
+        free[np.argmin(pull)] = True
+    return step

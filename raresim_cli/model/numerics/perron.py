@@ -1,0 +1,71 @@
+"""The Perron-Frobenius root and vectors of stacks of irreducible non-negative matrices, given by their logs."""
+
+import numpy as np
+
+from raresim_cli.model.numerics.arrays import Array, quiet
+from raresim_cli.model.numerics.logs import log_sum_exp
+
+
+def best_cycle_mean(gains: Array) -> Array:
+    """The greatest mean gain around a cycle, with -inf for no move: the max-plus eigenvalue, by Karp's formula."""
+    size = gains.shape[-1]
+    walks = [np.zeros(gains.shape[:-1])]
+    for _ in range(size):
+        walks.append((gains + walks[-1][..., None, :]).max(axis=-1))
+    return np.min([(walks[size] - walks[k]) / (size - k) for k in range(size)], axis=0).max(axis=-1)
+
+
+def _balance(log_matrix: Array) -> tuple[Array, Array]:
+    """The max-plus eigenvalue and an eigenvector. Scaled by them, each row's largest entry is 1."""
+    level = best_cycle_mean(log_matrix)
+    paths = log_matrix - level[..., None, None]
+    for k in range(log_matrix.shape[-1]):
+        paths = np.maximum(paths, paths[..., :, k, None] + paths[..., None, k, :])
+    critical = np.diagonal(paths, axis1=-2, axis2=-1).argmax(axis=-1)
+    return level, np.take_along_axis(paths, critical[..., None, None], axis=-1)[..., 0]
+
+
+def _balanced(log_matrix: Array) -> tuple[Array, Array, Array]:
+    level, potential = _balance(log_matrix.real)
+    balanced = log_matrix - level[..., None, None] + potential[..., None, :] - potential[..., :, None]
+    # Under a huge twist, rounding alone can lift an entry far enough to overflow.
+    return level, potential, np.where(balanced.real <= 1, balanced, 0.0)
+
+
+@quiet
+def log_perron(log_matrix: Array) -> tuple[Array, Array]:
+    """The log of the root, and of the right eigenvector whose largest entry is 1."""
+    level, potential, balanced = _balanced(log_matrix)
+    values, vectors = np.linalg.eig(np.exp(balanced))
+    top = values.real.argmax(axis=-1)
+    log_root = np.log(values.real.max(axis=-1))
+    log_vector = np.log(np.abs(np.take_along_axis(vectors, top[..., None, None], axis=-1)[..., 0]))
+    # A step of the power method restores an entry that came out as 0, once a neighbour has been.
+    for _ in range(log_matrix.shape[-1]):
+        log_vector = log_sum_exp(balanced + log_vector[..., None, :])
+        if np.isfinite(log_vector).all():
+            break
+    log_vector += potential
+    return level + log_root, log_vector - log_vector.max(axis=-1, keepdims=True)
+
+
+@quiet
+def log_dominant(log_matrix: Array) -> Array:
+    """The log of the eigenvalue of greatest modulus of complex matrices; among equals, the one furthest right."""
+    level, _, balanced = _balanced(log_matrix)
+    values = np.linalg.eigvals(np.exp(balanced))
+    top = (np.abs(values) + 1e-9 * values.real).argmax(axis=-1)
+    return level + np.log(np.take_along_axis(values, top[..., None], axis=-1)[..., 0])
+
+
+@quiet
+def log_stationary(log_transition: Array) -> Array:
+    """By the state reduction of Grassmann, Taksar and Heyman, which never subtracts."""
+    reduced, size = log_transition.copy(), log_transition.shape[-1]
+    for k in range(size - 1, 0, -1):
+        reduced[..., :k, k] -= log_sum_exp(reduced[..., k, :k])[..., None]
+        reduced[..., :k, :k] = np.logaddexp(reduced[..., :k, :k], reduced[..., :k, k, None] + reduced[..., None, k, :k])
+    weights = np.zeros(log_transition.shape[:-1])
+    for k in range(1, size):
+        weights[..., k] = log_sum_exp(weights[..., :k] + reduced[..., :k, k])
+    return weights - log_sum_exp(weights)[..., None]

@@ -1,0 +1,1 @@
+"""How the steps of a walk depend on each other."""

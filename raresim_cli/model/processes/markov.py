@@ -1,0 +1,201 @@
+"""Markov-additive steps: Sadowsky and Bucklew, Large deviations theory techniques in Monte Carlo simulation, (34)."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from raresim_cli.model.errors import ModelError
+from raresim_cli.model.laws.composites.choice import (
+    Choice,
+    outer,
+    require_independent_steps,
+    require_one_dimension,
+    weighted,
+)
+from raresim_cli.model.laws.composites.mixture import Mixture
+from raresim_cli.model.laws.families.discrete import constant
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.parameters import checked_probabilities
+from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
+from raresim_cli.model.numerics.graphs import reachable
+from raresim_cli.model.numerics.logs import ALMOST_CERTAIN, log_sum_exp
+from raresim_cli.model.numerics.perron import best_cycle_mean, log_dominant, log_perron, log_stationary
+from raresim_cli.model.processes.markov_sum import MarkovSum
+
+_NEVER = -700.0
+
+
+@quiet
+def markov_additive(
+    transition: Array, initial: Array | None, increments: Sequence[Sequence[Distribution]]
+) -> "MarkovAdditive":
+    """`initial` is the law of the state before step 1, or None for the stationary one."""
+    log_transition = np.log(_checked_transition(transition))
+    size = len(log_transition)
+    if initial is None:
+        log_initial = log_stationary(log_transition)
+    elif np.shape(initial) == (size,):
+        log_initial = np.log(checked_probabilities(initial, "initial", "the initial probabilities"))
+    else:
+        raise ModelError(f"initial must be stationary, or {size} probabilities, one for each state", "initial")
+    if len(increments) != size or any(len(row) != size for row in increments):
+        raise ModelError(f"increments must be a list of {size}, by arrival state, or {size} by {size}", "increments")
+    laws: dict[Distribution, int] = {}
+    which = np.zeros((size, size), int)
+    for i, j in np.argwhere(log_transition > -np.inf):
+        require_independent_steps(increments[i][j], "an increment of a markov law", "increments")
+        which[i, j] = laws.setdefault(increments[i][j], len(laws))
+    require_one_dimension(list(laws), "increments")
+    return MarkovAdditive(log_transition, log_initial, list(laws), which)
+
+
+def _checked_transition(transition: Array) -> Array:
+    if not len(transition) or any(np.shape(row) != (len(transition),) for row in transition):
+        raise ModelError("transition must be a square matrix, with a row for each state", "transition")
+    subject = "the transition matrix is not stochastic: the entries of row {}"
+    matrix = np.array(
+        [checked_probabilities(row, "transition", subject.format(i + 1)) for i, row in enumerate(transition)]
+    )
+    if len(cut_off := np.argwhere(~reachable(matrix > 0))):
+        start, end = cut_off[0] + 1
+        raise ModelError(
+            f"the transition matrix is not irreducible: state {end} cannot be reached from state {start}. "
+            "For a regime that is drawn once, use a mixture with per: path",
+            "transition",
+        )
+    return matrix
+
+
+class MarkovAdditive(Choice):
+    """A move from state i to state j adds a draw from laws[which[i, j]]. The cgf is the log Perron-Frobenius root."""
+
+    iid = False
+
+    def __init__(self, log_transition: Array, log_initial: Array, laws: Sequence[Distribution], which: Array) -> None:
+        super().__init__(laws)
+        self.log_transition, self.log_initial, self.which = log_transition, log_initial, which
+        self.transition, self.initial = np.exp(log_transition), np.exp(log_initial)
+        self.cost += 20 * which.size
+
+    @cached_property
+    def _log_moves(self) -> Array:
+        """The log probability of each move in the stationary chain."""
+        return log_stationary(self.log_transition)[:, None] + self.log_transition
+
+    @quiet
+    def _root(self, exponents: Array) -> tuple[Array, Array]:
+        """`perron`, for the kernel whose laws have these real log weights."""
+        valid = np.asarray(np.isfinite(exponents).all(axis=-1))
+        by_move = np.where(valid[..., None], exponents, 0.0)[..., self.which]
+        log_root, log_vector = log_perron(self.log_transition + by_move)
+        # The stationary law is a left eigenvector of the transition matrix, so root - 1 needs no subtraction.
+        flow = np.exp(self._log_moves + log_vector[..., None, :])
+        near_zero = np.log1p((flow * np.expm1(by_move)).sum(axis=(-2, -1)) / flow.sum(axis=(-2, -1)))
+        log_root = np.where((np.abs(exponents) <= 1).all(axis=-1), near_zero, log_root)
+        return np.where(valid, log_root, np.inf), log_vector
+
+    def perron(self, theta: Array) -> tuple[Array, Array]:
+        """The logs of the twisted kernel's root, shape (...), and right eigenvector, shape (..., states)."""
+        return self._root(self._cgfs(theta))
+
+    def cgf(self, z: Array) -> Array:
+        if z.dtype.kind == "c":
+            return log_dominant(self.log_transition + self._cgfs(z)[..., self.which])
+        return self.perron(z)[0]
+
+    def envelope(self, z: Array) -> Array:
+        return self._root(np.maximum(self._envelopes(z), -1e300))[0]
+
+    def extent(self, direction: Array) -> float:
+        """That of S_n / n in the long run, like the cgf: a chain may be unable to repeat its largest step."""
+        gains = np.array([law.extent(direction) for law in self.laws])
+        if gains.max() == np.inf:
+            return np.inf
+        mean = best_cycle_mean(np.where(self.log_transition > -np.inf, gains[self.which], -np.inf))
+        # A cycle that repeats one step has that step's mean exactly, which decides a tie at the edge.
+        nearest = gains[np.argmin(np.abs(gains - mean))]
+        return float(nearest if abs(nearest - mean) <= 4 * len(self.which) * EPS * np.abs(gains).max() else mean)
+
+    @quiet
+    def _reweighted(self, exponents: Array) -> Array:
+        """The log transition matrix of the chain whose laws have these log weights."""
+        log_kernel = self.log_transition + np.nan_to_num(exponents, posinf=0.0)[..., self.which]
+        log_kernel += log_perron(log_kernel)[1][..., None, :]
+        return log_kernel - log_sum_exp(log_kernel)[..., None]
+
+    def _flow(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Under the twist: the transition matrix, the stationary probability of each move, and its mean increment."""
+        log_moves = self._reweighted(self._cgfs(theta))
+        flow = np.exp(log_stationary(log_moves)[..., None] + log_moves)
+        return np.exp(log_moves), flow, self._gradients(theta)[..., self.which, :]
+
+    @quiet
+    def gradient(self, theta: Array) -> Array:
+        _, flow, means = self._flow(theta)
+        return weighted(flow, means).sum(axis=(-3, -2))
+
+    @quiet
+    def hessian(self, theta: Array) -> Array:
+        """The variance of the martingale increments that the solution of Poisson's equation gives."""
+        moves, flow, means = self._flow(theta)
+        surprise = means - weighted(flow, means).sum(axis=(-3, -2), keepdims=True)
+        size = len(self.which)
+        bias = np.linalg.pinv(np.eye(size) - np.nan_to_num(moves) + 1 / size) @ weighted(moves, surprise).sum(axis=-2)
+        surprise = surprise + bias[..., None, :, :] - bias[..., :, None, :]
+        spread = self._hessians(theta)[..., self.which, :, :] + outer(surprise)
+        return inf_for_nan(weighted(flow, spread).sum(axis=(-4, -3)))
+
+    def twisted(self, theta: Array) -> "MarkovAdditive":
+        """From the same initial law, so that a path's likelihood ratio is exp(theta.S - n cgf) r(last) / r(first)."""
+        laws = [law.twisted(theta) for law in self.laws]
+        return MarkovAdditive(self._reweighted(self._cgfs(theta)), self.log_initial, laws, self.which)
+
+    def sum_of(self, n: int) -> Distribution:
+        return MarkovSum(self.log_transition, self.log_initial, self.laws, self.which, int(n))
+
+    def with_steps(self, change: Callable[[Distribution], Distribution]) -> Distribution:
+        return MarkovAdditive(self.log_transition, self.log_initial, [change(law) for law in self.laws], self.which)
+
+    @cached_property
+    def _thresholds(self) -> Array:
+        cumulative = np.cumsum(self.transition, axis=1)
+        return (cumulative[:, :-1] / cumulative[:, -1:]).T.copy()
+
+    def step(self, rng: np.random.Generator, states: Array) -> tuple[Array, Array]:
+        """The next states, and the increments, shape (size, dim)."""
+        share, following = rng.random(len(states)), np.zeros(len(states), np.intp)
+        for threshold in self._thresholds:
+            following += threshold.take(states) <= share
+        return following, self._draw_each(rng, self.which.take(states * len(self.which) + following))
+
+    @cached_property
+    def stationary_step(self) -> Mixture:
+        """The law of a single step of the stationary chain."""
+        log_weights = [log_sum_exp(self._log_moves[self.which == index]) for index in range(len(self.laws))]
+        return Mixture.from_logs(self.laws, np.array(log_weights))
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        """Single steps of independent stationary chains."""
+        return self.stationary_step.sample(rng, size)
+
+    def atoms(self) -> tuple[float, Distribution] | None:
+        """In the long run: the chance of a path of atoms alone falls by the log mass each step."""
+        found = [law.atoms() for law in self.laws]
+        if not any(found):
+            return None
+        if all(atoms and atoms[0] == 0 for atoms in found):
+            return 0.0, self
+        # A move with no atom keeps a vanishing weight, so that the chain stays irreducible.
+        pairs = [
+            atoms or (_NEVER, constant(np.nan_to_num(law.mean, posinf=0, neginf=0)))
+            for atoms, law in zip(found, self.laws, strict=True)
+        ]
+        log_masses = np.array([log_mass for log_mass, _ in pairs])
+        given = MarkovAdditive(self._reweighted(log_masses), self.log_initial, [law for _, law in pairs], self.which)
+        return min(float(self._root(log_masses)[0]), ALMOST_CERTAIN), given
+
+
+def single_step(law: Distribution) -> Distribution:
+    """A law whose support holds every step of a walk with one branch."""
+    return law.stationary_step if isinstance(law, MarkovAdditive) else law

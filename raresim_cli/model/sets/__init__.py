@@ -1,0 +1,1 @@
+"""The sets in which a statistic may lie."""

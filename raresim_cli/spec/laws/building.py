@@ -1,0 +1,107 @@
+"""From a law's `type` to its model, and from its node in the spec to the law."""
+
+from importlib import import_module
+from typing import Annotated, Any
+
+from pydantic import WithJsonSchema
+
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.spec import limits
+from raresim_cli.spec.errors import Fault, Under, shown, suggestion
+from raresim_cli.spec.fields import (
+    Model,
+    Scope,
+    each,
+    list_of,
+    reader,
+    ref,
+)
+from raresim_cli.spec.scalars import canonical, choose, is_numeral
+
+_MODULES = ("basic", "composite", "sums")
+_TYPES: dict[str, type["LawModel"]] = {}
+_OTHER_NAMES = {
+    "gaussian": "{type: normal, mean: 0, sd: 1}",
+    "lognormal": "{type: scipy, name: lognorm, s: 1}",
+    "weibull": "{type: scipy, name: weibull_min, c: 2}",
+    "pareto": "{type: scipy, name: pareto, b: 3}",
+    "studentt": "{type: scipy, name: t, df: 5}",
+    "beta": "{type: scipy, name: beta, a: 2, b: 5}",
+    "geometric": "{type: negative_binomial, r: 1, p: 0.5}",
+    "erlang": "{type: gamma, shape: 2, rate: 1}",
+}
+"""Laws that people ask for by name. The nearest spelling would be another law: `normal` for `lognormal`."""
+
+
+class LawModel(Model):
+    """The keys of one `type`, which a subclass declares as `class X(LawModel, type="x")`."""
+
+    def __init_subclass__(cls, type: str = "", **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if type:
+            _TYPES[type] = cls
+
+    def build(self, scope: Scope) -> Distribution:
+        raise NotImplementedError
+
+
+def law_types(wanted: str = "") -> dict[str, type[LawModel]]:
+    """The models by `type`: all of them, or enough to hold the wanted one. Defining a model costs start-up time."""
+    for module in _MODULES:
+        if wanted not in _TYPES:
+            import_module(f"raresim_cli.spec.laws.{module}")
+    return _TYPES
+
+
+def law_model(node: Any) -> tuple[type[LawModel], dict[str, Any]]:
+    """The model that a law's `type` names, and the law's other keys."""
+    if isinstance(node, str) and not is_numeral(node):
+        node = {"type": node}
+    elif isinstance(node, int | float | str):
+        node = {"type": "discrete", "values": node}
+    if not isinstance(node, dict):
+        raise Fault(f"Expected a law, but found {shown(node)}. Write one such as {{type: exponential, rate: 1}}.")
+    if "type" not in node:
+        raise Fault(f"This key is missing. Add it. {suggestion('', law_types())}", "type")
+    if example := _OTHER_NAMES.get(canonical(str(node["type"])).replace("_", "")):
+        raise Fault(f"Unknown distribution type {shown(node['type'])}. Write this law like {example}.", "type")
+    with Under("type"):
+        types = law_types(str(node["type"]))
+        model = types[choose(node["type"], types, "distribution type", "Other laws come with type: scipy.")]
+    return model, {key: value for key, value in node.items() if key != "type"}
+
+
+def build_law(node: Any, scope: Scope) -> Distribution:
+    """The law that a node describes, built once. A bare number is a constant."""
+    if (law := scope.recall(node, "law")) is not None:
+        return law
+    scope.laws_built += 1
+    if scope.laws_built > limits.LAWS:
+        raise Fault(f"The distribution is made of more than the limit of {limits.LAWS:,} laws. Simplify it.")
+    model, keys = law_model(node)
+    lists_before = len(scope.lengths)
+    with Under():
+        law = model.read(keys, scope).build(scope)
+    check_size(law.dim)
+    return scope.keep(law, node, "law") if len(scope.lengths) == lists_before else law
+
+
+def check_size(dim: int, *key: str) -> None:
+    if dim > limits.DIMENSION:
+        raise Fault(f"The dimension, {dim}, is past the limit of {limits.DIMENSION}. Use fewer coordinates.", *key)
+
+
+LAW = ref("Law")
+Law = Annotated[Distribution, reader(build_law), WithJsonSchema(LAW)]
+Laws = Annotated[
+    list[Distribution],
+    reader(lambda value, scope: each(lambda item: build_law(item, scope), value)),
+    WithJsonSchema(list_of(LAW)),
+]
+
+
+def check_same_dimension(laws: list[Distribution], *key: str | int) -> None:
+    for index, law in enumerate(laws):
+        if law.dim != laws[0].dim:
+            sizes = f"dimension {law.dim}, but the first has dimension {laws[0].dim}"
+            raise Fault(f"This law has {sizes}. Give them all the same.", *key, index)

@@ -1,0 +1,136 @@
+"""The least cost, in rate, at which a walk reaches a level."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.theory.paths.sketch import sketch_of
+from raresim_cli.theory.saddle import conjugate_twist, unit_twist
+
+TAIL = 38.0
+"""Grids and leaps leave out tails of twisted mass exp(-TAIL)."""
+_STRONGEST = 200.0
+_FEW = 8
+
+
+def cgf(law: Distribution, theta: Array | float) -> Array:
+    return law.cgf(np.asarray(theta, float)[..., None])
+
+
+def drift(law: Distribution, theta: Array | float) -> Array:
+    return law.gradient(np.asarray(theta, float)[..., None])[..., 0]
+
+
+def variance(law: Distribution, theta: Array | float) -> Array:
+    return law.hessian(np.asarray(theta, float)[..., None])[..., 0, 0]
+
+
+def farthest(law: Distribution, theta: float, sign: int, steps: Array) -> Array:
+    """Chernoff's bound on sign * S_k under the twist theta, for each k of `steps`; inf on a heavy side."""
+    spread, growth = math.sqrt(variance(law, theta)), float(cgf(law, theta))
+    end, room = sign * law.support[sign > 0] * steps, sign * (law.domain[sign > 0] - theta)
+    if 0 < spread < math.inf and room > 0:
+        shifts = 2.0 ** np.arange(-math.log2(steps.max()) / 2 - 12, 6, 0.5) / spread
+        shifts = np.append(shifts[shifts < room], room * np.array([0.8, 0.95]) if room < math.inf else [])
+        with np.errstate(all="ignore"):
+            for shift, rise in zip(shifts, cgf(law, theta + sign * shifts) - growth, strict=True):
+                end = np.fmin(end, (steps * rise + TAIL) / shift)
+    return end
+
+
+def straight_cost(law: Distribution, sign: int, time: Array, level: Array) -> tuple[Array, Array]:
+    """The twist and the cost of a straight path to sign * S >= level; both are 0 where the mean path gets there."""
+    slope = level / time
+    twist, cost = np.zeros(len(slope)), np.where(slope == np.inf, np.inf, 0.0)
+    rare = (slope > sign * law.mean[0]) & (slope < np.inf)
+    if not law.iid or (len(slope) > _FEW and sketch_of(law) is not None):
+        inside = rare & ((slope < sign * law.support[sign > 0]) | (not law.iid))
+        twist[inside], cost[inside] = bent_cost(law, sign, [Leg(time[inside])], level[inside])
+        rare &= ~inside
+    if rare.any():
+        twist[rare], rate = conjugate_twist(law, sign * slope[rare])
+        cost[rare] = time[rare] * rate
+    return twist, cost
+
+
+@dataclass(frozen=True)
+class Leg:
+    """`length` steps, each twisted by scale * theta + shift."""
+
+    length: Array
+    scale: Array | float = 1.0
+    shift: float = 0.0
+
+    def __getitem__(self, chosen: Array) -> "Leg":
+        return Leg(self.length[chosen], np.broadcast_to(self.scale, self.length.shape)[chosen], self.shift)
+
+
+def bent_cost(law: Distribution, sign: int, legs: Sequence[Leg], level: Array) -> tuple[Array, Array]:
+    """The theta, of the given sign, that maximises |theta| level - sum of length * cgf(scale * theta + shift).
+
+    Also the maximum. Any theta gives a lower bound, which stands in where a costly search shows the cost to be high.
+    """
+    direction = np.array([float(sign)])
+    unit, reach, sketch = unit_twist(law, direction), law.reach(direction), sketch_of(law)
+    if not law.iid and sign * law.support[sign > 0] < np.inf:
+        # A few steps of a chain can be steeper than its best cycle, and then no twist has that drift.
+        reach = _STRONGEST / law.resolution(np.zeros(1))
+    size, cost, unsolved = np.zeros(len(level)), np.zeros(len(level)), np.ones(len(level), bool)
+    if sketch and len(level) > _FEW and all(abs(leg.shift) < sketch.end(1 if leg.shift > 0 else -1) for leg in legs):
+        size, cost, unsolved = _maximise(sketch.derivative, sign, legs, level, unit, sketch.end(sign), closed=True)
+        least = np.min(cost[~unsolved], initial=np.inf)
+        unsolved &= cost <= least + abs(least)
+    if unsolved.any():
+        size[unsolved], cost[unsolved], _ = _maximise(
+            lambda theta, order: (cgf, drift, variance)[order](law, theta),
+            sign,
+            [leg[unsolved] for leg in legs],
+            level[unsolved],
+            unit,
+            reach,
+            closed=reach < law.reach(direction),
+        )
+    return sign * size, cost
+
+
+def _maximise(
+    derivative: Callable[[Array, int], Array],
+    sign: int,
+    legs: Sequence[Leg],
+    level: Array,
+    unit: float,
+    reach: float,
+    closed: bool,
+) -> tuple[Array, Array, Array]:
+    """Newton steps inside a bracket: |theta|, the maximum, and whether a twist stopped at a `closed` end, `reach`."""
+
+    def total(s: Array, order: int) -> Array:
+        parts = []
+        for leg in legs:
+            twist = np.where(leg.length > 0, sign * leg.scale * s + leg.shift, 0.0)
+            parts.append(
+                np.where(leg.length > 0, leg.length * (sign * leg.scale) ** order * derivative(twist, order), 0)
+            )
+        return np.sum(parts, axis=0)
+
+    low = np.zeros(len(level))
+    high = np.min([np.where(leg.length > 0, (reach - sign * leg.shift) / leg.scale, np.inf) for leg in legs], axis=0)
+    with np.errstate(all="ignore"):
+        stopped = total(high, 1) <= level if closed else np.zeros(len(level), bool)
+        settled = stopped | (total(low, 1) >= level)
+        s = np.select([stopped, settled], [high, low], np.minimum(unit, high / 2))
+        for _ in range(60):
+            if settled.all():
+                break
+            error = total(s, 1) - level
+            low, high = np.where(error < 0, s, low), np.where(error < 0, high, s)
+            newton = s - error / total(s, 2)
+            done = (np.abs(newton - s) <= 1e-6 * s) | (high - low <= 1e-8 * low)
+            inside = (newton >= low) & (newton <= np.minimum(high, 8 * s))
+            s = np.select([settled, inside, done], [s, newton, s], np.minimum((low + high) / 2, 8 * s))
+            settled |= done
+        return s, s * level - total(s, 0), stopped
