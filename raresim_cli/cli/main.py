@@ -72,7 +72,7 @@ def _exit_status(advice: str = "") -> Iterator[None]:
     except typer.Exit:
         raise
     except Exception as error:
-        tell(describe(error), "error: ")
+        tell(str(describe(error)), "error: ")
         raise typer.Exit(FAILED) from None
 
 

@@ -92,7 +92,7 @@ def _write_figures(result: Result, source: Path, target: Path, quiet: bool) -> i
             write_whole(path, data)
             written.append(str(path))
         except Exception as error:
-            cause = error.strerror if isinstance(error, OSError) else describe(error)
+            cause = error.strerror if isinstance(error, OSError) else str(describe(error))
             tell(f"Cannot write {path}: {cause}. The result is safe; `raresim plot {source}` tries again.", "error: ")
             status = FAILED
     for note in dict.fromkeys(notes):

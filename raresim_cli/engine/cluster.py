@@ -17,6 +17,7 @@ from raresim_cli.engine.executors import Executor, Pending
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.provenance import source_digest
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.numerics.clock import OutOfTime
 
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 30
@@ -51,6 +52,8 @@ def _call(token: str, payload: bytes | None, call: bytes) -> tuple[str, Any]:
     try:
         function, arguments = pickle.loads(call)
         return "done", function(_keep(token, payload or b"") if subject is None else subject, *arguments)
+    except OutOfTime:
+        return "late", None
     except Exception as error:
         return "failed", describe(error)
 
@@ -73,8 +76,10 @@ class _Call:
         while self.reply is None:
             self.cluster.collect(self)
         status, value = self.reply
+        if status == "late":
+            raise OutOfTime
         if status == "failed":
-            raise NumericalFailure(value)
+            raise NumericalFailure(value.cause, *value.remedies)
         return value
 
     def cancel(self) -> None:

@@ -7,16 +7,8 @@ import numpy as np
 
 from raresim_cli.engine.moments import Moments
 from raresim_cli.estimators.contract import Sampler
+from raresim_cli.model.caveats import USE_DEFAULT_METHOD, Caveat, Kind
 from raresim_cli.model.numerics.arrays import Array
-
-NO_HITS = "no hits"
-FEW_SAMPLES = "few effective samples"
-HEAVY_TAIL = "heavy weight tail"
-NOT_POSITIVE = "not positive"
-NOT_PRECISE = "precision not reached"
-POOR_SAMPLE = (NO_HITS, FEW_SAMPLES, HEAVY_TAIL, NOT_POSITIVE)
-BY_CHANCE = (*POOR_SAMPLE, NOT_PRECISE)
-"""How the warnings begin that another seed may or may not bring."""
 
 _FEWEST_EFFECTIVE = 40
 _FEWEST_REPLICATES = 16
@@ -27,10 +19,6 @@ _OUTLIER = 4
 _FLAT = 1e-13
 _REPLICATE_KURTOSIS = 16
 """The means of scrambled point sets are far from normal, and a few dozen of them understate their kurtosis."""
-
-
-def warning_kind(warning: str) -> str:
-    return warning.partition(":")[0]
 
 
 @dataclass(frozen=True)
@@ -151,21 +139,19 @@ def allowance(moments: Moments, columns: list[Column]) -> Array:
     return np.hypot(by_count, moments.largest * [math.sqrt(column.unseen_variance / column.rows) for column in columns])
 
 
-def doubts(columns: list[Column]) -> list[str]:
+def sample_warnings(columns: list[Column]) -> list[Caveat]:
     """The gravest warning, if any, about an estimate that rests on these columns."""
     first, live = columns[0], [column for column in columns if column.hits]
+    remedies = USE_DEFAULT_METHOD, "use more samples"
     if not first.hits:
-        return [f"{NO_HITS}: none of {first.samples:,} samples hit the set; use method auto, or more samples"]
+        return [Caveat(f"none of {first.samples:,} samples hit the set", *remedies, kind=Kind.NO_HITS)]
     if first.evaluations_per_row > 1 and first.rows < _FEWEST_REPLICATES:
-        return [f"{FEW_SAMPLES}: the error rests on fewer than {_FEWEST_REPLICATES} replicates; take more samples"]
+        cause = f"the error rests on fewer than {_FEWEST_REPLICATES} replicates"
+        return [Caveat(cause, "take more samples", kind=Kind.FEW_SAMPLES)]
     if min(column.effective for column in live) < _FEWEST_EFFECTIVE:
-        return [
-            f"{FEW_SAMPLES}: fewer than {_FEWEST_EFFECTIVE} samples carry the estimate, so its standard error is "
-            "unreliable; use method auto, or more samples"
-        ]
+        cause = f"fewer than {_FEWEST_EFFECTIVE} samples carry the estimate, so its standard error is unreliable"
+        return [Caveat(cause, *remedies, kind=Kind.FEW_SAMPLES)]
     if any(column.heavy_tailed for column in live):
-        return [
-            f"{HEAVY_TAIL}: a few large weights carry the variance, so it is unstable and the interval may be too "
-            "narrow; use method auto, or more samples"
-        ]
+        cause = "a few large weights carry the variance, so it is unstable and the interval may be too narrow"
+        return [Caveat(cause, *remedies, kind=Kind.HEAVY_WEIGHTS)]
     return []

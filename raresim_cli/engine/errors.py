@@ -3,6 +3,7 @@
 import traceback
 from pathlib import Path
 
+from raresim_cli.model.caveats import Caveat, Remedy, as_caveat
 from raresim_cli.model.errors import ModelError, NumericalFailure
 
 
@@ -14,12 +15,18 @@ class CannotStart(RunError):
     """A fault found before any work."""
 
 
-def describe(error: Exception) -> str:
-    """Why a row failed, in one line."""
+def describe(error: Exception) -> Caveat:
+    """Why a row failed."""
+    if isinstance(error, NumericalFailure) and len(error.args) > 1:
+        return Caveat(*error.args)
     if isinstance(error, NumericalFailure | ModelError):
-        return str(error)
+        return as_caveat(str(error))
     if isinstance(error, MemoryError):
-        return "out of memory; try fewer --workers or a smaller problem"
+        return Caveat("out of memory", "try fewer --workers or a smaller problem")
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if "raresim_cli" in frame.filename]
     place = f" at {Path(frames[-1].filename).name}:{frames[-1].lineno}" if frames else ""
-    return f"internal error{place} ({type(error).__name__}: {error}); please report it, with the spec"
+    return Caveat(f"internal error{place} ({type(error).__name__}: {error})", "please report it, with the spec")
+
+
+def out_of_time(max_seconds: float, unfinished: str, *remedies: Remedy) -> Caveat:
+    return Caveat(f"max_seconds ({max_seconds:g}) ran out before {unfinished}", "raise it", *remedies)

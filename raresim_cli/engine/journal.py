@@ -5,7 +5,6 @@ import os
 import threading
 import zlib
 from collections.abc import Callable
-from dataclasses import asdict
 from io import FileIO
 from typing import Any
 
@@ -13,6 +12,7 @@ from raresim_cli.engine.blocks import Progress
 from raresim_cli.engine.moments import Moments
 from raresim_cli.engine.outcome import Finding, Outcome
 from raresim_cli.engine.sweep import State
+from raresim_cli.model.caveats import Caveat, Kind, Use
 
 FLUSH_SECONDS = 1.0
 
@@ -106,11 +106,26 @@ def _read(data: bytes) -> tuple[list[dict[str, Any]], int]:
 
 def _record(index: int, state: State) -> dict[str, Any]:
     if isinstance(state, Outcome):
-        return {"task": index, "outcome": asdict(state)}
+        findings = [vars(each) | {"warnings": list(map(_plain, each.warnings))} for each in state.findings]
+        return {"task": index, "outcome": vars(state) | {"findings": findings}}
     return {"task": index, "progress": vars(state) | {"moments": state.moments.to_plain()}}
 
 
 def _state(record: dict[str, Any]) -> State:
     if outcome := record.get("outcome"):
-        return Outcome(**outcome | {"findings": [Finding(**finding) for finding in outcome["findings"]]})
+        findings = [
+            Finding(**each | {"warnings": list(map(_caveat, each["warnings"]))}) for each in outcome["findings"]
+        ]
+        return Outcome(**outcome | {"findings": findings})
     return Progress(**record["progress"] | {"moments": Moments.from_plain(record["progress"]["moments"])})
+
+
+def _plain(caveat: Caveat) -> list[Any]:
+    remedies = [remedy if isinstance(remedy, str) else [remedy.wording, *remedy.methods] for remedy in caveat.remedies]
+    return [caveat.kind.value, caveat.cause, *remedies]
+
+
+def _caveat(plain: list[Any]) -> Caveat:
+    kind, cause, *stored = plain
+    remedies = [remedy if isinstance(remedy, str) else Use(*remedy[1:], wording=remedy[0]) for remedy in stored]
+    return Caveat(cause, *remedies, kind=Kind(kind))

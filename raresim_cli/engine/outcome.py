@@ -7,11 +7,12 @@ from typing import Any
 from scipy.special import ndtri, stdtrit
 
 from raresim_cli.engine import diagnostics
-from raresim_cli.engine.diagnostics import NOT_POSITIVE, NOT_PRECISE, Column
+from raresim_cli.engine.diagnostics import Column
 from raresim_cli.engine.intervals import SIGNED, Interval, Number, below_ceiling, clopper_pearson, estimate_columns
 from raresim_cli.engine.moments import Moments
 from raresim_cli.engine.stopping import StoppingRule
 from raresim_cli.estimators.contract import Answer, Budget, Estimate, Prepared, Summary
+from raresim_cli.model.caveats import USE_DEFAULT_METHOD, Caveat, Kind, Remedy, as_caveat
 from raresim_cli.model.numerics.arrays import EPS
 
 _LOOSEST_BOUND = 0.1
@@ -22,7 +23,7 @@ class Finding:
     """One result row, as far as its own task can tell."""
 
     columns: dict[str, Any]
-    warnings: list[str]
+    warnings: list[Caveat]
     notes: list[str]
     log_variance: float | None = None
     """Of one sample; None for a deterministic method, and where the samples show no spread."""
@@ -39,21 +40,23 @@ class Outcome:
     sampling_seconds: float = 0.0
     moment_ratios: list[tuple[float, float, float]] = field(default_factory=list)
     """The first column's `Column.moment_ratios`."""
-    failure: str | None = None
+    failure: Caveat | None = None
 
 
-def _finding(prepared: Prepared, estimate: Estimate, columns: dict[str, Any], warnings: list[str]) -> Finding:
+def _finding(prepared: Prepared, estimate: Estimate, columns: dict[str, Any], warnings: list[Caveat]) -> Finding:
     name, notes = estimate.quantity, list(prepared.notes)
     if math.isnan(estimate.log_value) and estimate.interval == "exact":
         notes.append(f"{name} is undefined, since the event has probability 0.")
     elif math.isnan(estimate.log_value):
-        warnings = warnings or [f"{NOT_PRECISE}: {name} could not be estimated; use method auto, or more samples"]
+        warnings = warnings or [_not_precise(f"{name} could not be estimated", USE_DEFAULT_METHOD, "use more samples")]
     elif not estimate.log_error < math.inf:
-        warnings = warnings or [f"{NOT_PRECISE}: the error of {name} is unknown; try another method"]
+        warnings = warnings or [_not_precise(f"the error of {name} is unknown", "try another method")]
     elif name not in SIGNED and estimate.interval != "exact" and (estimate.sign < 0 or estimate.log_value == -math.inf):
-        warnings = [*warnings, f"{NOT_POSITIVE}: the estimate is not above 0, so only the interval's upper end tells"]
+        cause = "the estimate is not above 0, so only the interval's upper end tells"
+        warnings = [*warnings, Caveat(cause, kind=Kind.NOT_POSITIVE)]
     columns |= Number.from_log(prepared.log_asymptotic.get(name, math.nan)).columns("asymptotic")
-    return Finding(columns, [*prepared.warnings, *warnings], notes, None, prepared.log_naive_variance.get(name))
+    warnings = [*map(as_caveat, prepared.warnings), *warnings]
+    return Finding(columns, warnings, notes, None, prepared.log_naive_variance.get(name))
 
 
 def from_answer(answer: Answer, budget: Budget) -> Outcome:
@@ -61,7 +64,7 @@ def from_answer(answer: Answer, budget: Budget) -> Outcome:
     for estimate in answer.estimates:
         error, warnings = estimate.relative_error, []
         if error > target and (error < 1 or estimate.quantity not in SIGNED):
-            warnings.append(f"{NOT_PRECISE}: the error bound is above {target:.3g}; a sampling method may do better")
+            warnings.append(_not_precise(f"the error bound is above {target:.3g}", "a sampling method may do better"))
         columns = estimate_columns(estimate, float(ndtri((1 + budget.confidence) / 2)))
         findings.append(_finding(answer, estimate, columns, warnings))
     return Outcome(findings, answer.algorithm, answer.details, int(answer.evaluations))
@@ -79,7 +82,7 @@ def from_moments(moments: Moments, rule: StoppingRule, timed_out: bool) -> Outco
         sources = [columns[index]] if is_mean else columns
         estimate = _with_rounding(estimate) if sources[0].hits else replace(estimate, log_error=math.nan)
         cells = estimate_columns(estimate, multiple, _exact_interval(columns[0], rule) if index == 0 else None)
-        finding = _finding(sampler, estimate, cells, diagnostics.doubts(sources) + shortfall)
+        finding = _finding(sampler, estimate, cells, diagnostics.sample_warnings(sources) + shortfall)
         if math.isfinite(observed.log_value):
             _add_spread(finding, observed, sources, is_mean)
         findings.append(finding)
@@ -120,15 +123,21 @@ def _add_spread(finding: Finding, observed: Estimate, sources: list[Column], is_
     finding.log_variance = 2 * observed.log_error + math.log(samples)
 
 
-def _shortfall(moments: Moments, columns: list[Column], rule: StoppingRule, timed_out: bool) -> list[str]:
+def _shortfall(moments: Moments, columns: list[Column], rule: StoppingRule, timed_out: bool) -> list[Caveat]:
     if rule.precision is None:
-        return [f"{NOT_PRECISE}: max_seconds ran out before all the samples were drawn"] if timed_out else []
+        return [_not_precise("max_seconds ran out before all the samples were drawn")] if timed_out else []
     if not columns[0].hits or rule.worst_error(moments, columns) <= rule.precision:
         return []
     if timed_out:
-        limit = "max_seconds; raise it"
+        limit, remedy = "max_seconds", "raise it"
     elif rule.budget.samples:
-        limit = "the samples allowed; raise samples"
+        limit, remedy = "the samples allowed", "raise samples"
     else:
-        limit = "the default cap on work; set samples to lift it"
-    return [f"{NOT_PRECISE}: the relative error was still above {rule.precision:.3g} at {limit}, or use method auto"]
+        limit, remedy = "the default cap on work", "set samples to lift it"
+    return [
+        _not_precise(f"the relative error was still above {rule.precision:.3g} at {limit}", remedy, USE_DEFAULT_METHOD)
+    ]
+
+
+def _not_precise(cause: str, *remedies: Remedy) -> Caveat:
+    return Caveat(cause, *remedies, kind=Kind.NOT_PRECISE)

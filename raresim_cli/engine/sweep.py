@@ -9,6 +9,7 @@ from raresim_cli.engine.blocks import Progress, run_task
 from raresim_cli.engine.executors import Executor, Pending, Threads
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.task import Task
+from raresim_cli.model.numerics.clock import Listener
 
 State = Progress | Outcome
 Events = Generator[tuple[int, State], None, None]
@@ -19,25 +20,27 @@ _LONGEST_CALL = 1.0
 """In seconds. After this a worker hands back what it has, so that it is journalled and a long row is spread."""
 
 
-def run_tasks(tasks: Sequence[Task], saved: Mapping[int, State], executor: Executor) -> Events:
+def run_tasks(
+    tasks: Sequence[Task], saved: Mapping[int, State], executor: Executor, listener: Listener | None = None
+) -> Events:
     """Each task's index with its progress, and at last with its outcome, going on from the `saved` states."""
     for index, state in saved.items():
         if isinstance(state, Outcome):
             yield index, state
         else:
-            yield from _run_one(tasks, index, state, executor)
+            yield from _run_one(tasks, index, state, executor, listener)
     waiting = deque(index for index in range(len(tasks)) if index not in saved)
     recent: list[Outcome] = []
     while waiting and not executor.takes_rows(recent, len(waiting)):
-        recent.append((yield from _run_one(tasks, waiting.popleft(), None, executor)))
+        recent.append((yield from _run_one(tasks, waiting.popleft(), None, executor, listener)))
     if waiting:
         yield from _spread_rows(tasks, waiting, executor)
 
 
 def _run_one(
-    tasks: Sequence[Task], index: int, start: Progress | None, executor: Executor
+    tasks: Sequence[Task], index: int, start: Progress | None, executor: Executor, listener: Listener | None = None
 ) -> Generator[tuple[int, State], None, Outcome]:
-    with closing(run_task(tasks[index], start, executor)) as states:
+    with closing(run_task(tasks[index], start, executor, listener)) as states:
         for state in states:
             yield index, state
     assert isinstance(state, Outcome)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from scipy.special import stdtr
 
-from raresim_cli.engine.diagnostics import BY_CHANCE, warning_kind
 from raresim_cli.engine.intervals import LN10, SIGNED
-from raresim_cli.experiment.estimate_rows import has_doubtful_error
+from raresim_cli.experiment.advice import stored_kind
+from raresim_cli.model.caveats import BY_CHANCE, POOR_SAMPLE
 from raresim_cli.report.numbers import brief, column_text
 from raresim_cli.report.rows import Cells
 
@@ -78,7 +78,7 @@ def with_truth(fresh: Cells) -> Comparisons:
 
 def is_unjudged(row: Cells) -> bool:
     """Whether a warning already disowns the row's error bar, so that its numbers prove nothing either way."""
-    return row.get("interval") == "statistical" and has_doubtful_error(row)
+    return row.get("interval") == "statistical" and any(stored_kind(text) in POOR_SAMPLE for text in row["warnings"])
 
 
 def _has_estimate(row: Cells) -> bool:
@@ -89,7 +89,7 @@ def _has_estimate(row: Cells) -> bool:
 
 def _is_flagged(row: Cells) -> bool:
     """By the theory, such as for an inefficient twist; chance plays no part in that."""
-    return any(warning_kind(warning) not in BY_CHANCE for warning in row["warnings"])
+    return any(stored_kind(warning) not in BY_CHANCE for warning in row["warnings"])
 
 
 def _shown(row: Cells, column: str) -> str:

@@ -72,8 +72,8 @@ def _judged(case: Case, label: str, method: Method, orders: Sequence[float]) -> 
         with np.errstate(all="ignore"):
             verdicts = method.judge(case.problem, orders)
     except Exception as error:
-        failures = [] if isinstance(error, NumericalFailure) else [describe(error)]
-        verdicts = [Verdict(nu, "undetermined", describe(error)) for nu in orders]
+        failures = [] if isinstance(error, NumericalFailure) else [str(describe(error))]
+        verdicts = [Verdict(nu, "undetermined", str(describe(error))) for nu in orders]
     shared = case.swept | {
         "method": label, "n": case.n, "seconds": round(time.perf_counter() - began, 6),
         "status": status_of(failures, bool(failures)), "warnings": failures, "notes": [],

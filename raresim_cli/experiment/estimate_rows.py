@@ -1,20 +1,18 @@
 """The rows of the estimating commands, with the methods of each case compared."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from raresim_cli.engine.diagnostics import POOR_SAMPLE, warning_kind
 from raresim_cli.engine.intervals import LN10, Number
 from raresim_cli.engine.outcome import Finding, Outcome
 from raresim_cli.engine.task import Task
+from raresim_cli.experiment.advice import sentence
 from raresim_cli.experiment.case_rows import case_tasks, complete, status_of
+from raresim_cli.model.caveats import POOR_SAMPLE, TRY_DEFAULT_METHOD, Caveat
 from raresim_cli.model.problems import DensityProblem
 from raresim_cli.report.rows import Cells, Row
 from raresim_cli.spec.plan import Case, Plan
-
-_ADVICE_OF_AUTO = re.compile(r"(?<=use )method auto, or |, (?:or|and) use (?:method )?auto|; try method auto$")
 
 
 @dataclass(frozen=True)
@@ -28,13 +26,10 @@ class _Entry:
     @property
     def variance_error(self) -> float:
         """A bound on the relative standard error of the variance; NaN where a warning puts it in doubt."""
-        if has_doubtful_error(self.row) or self.row.get("cov_error") is None:
+        is_poor = any(warning.kind in POOR_SAMPLE for warning in self.finding.warnings)
+        if is_poor or self.row.get("cov_error") is None:
             return math.nan
         return float(2 * (self.row["cov_error"] + self.row["relative_error"]))
-
-
-def has_doubtful_error(row: Cells) -> bool:
-    return any(warning_kind(warning) in POOR_SAMPLE for warning in row["warnings"])
 
 
 def estimate_tasks(plan: Plan) -> list[Task]:
@@ -48,8 +43,8 @@ def estimate_rows(plan: Plan, outcomes: Sequence[Outcome]) -> list[Row]:
         for label, method in case.methods:
             outcome = next(remaining)
             for finding in outcome.findings or [_failure(plan, outcome)]:
-                row = _row(case, label, outcome, finding)
-                row["warnings"] = [_fitted_to(method.name, warning) for warning in row["warnings"]]
+                warnings = [sentence(each, case.problem, method, outcome.algorithm) for each in finding.warnings]
+                row = _row(case, label, outcome, finding, warnings)
                 entries.append(_Entry(row, finding, method.name == "naive"))
         sampled = [entry for entry in entries if entry.row.get("interval") == "statistical"]
         baseline = plan.baseline or (sampled[0].row["method"] if sampled else None)
@@ -61,26 +56,20 @@ def estimate_rows(plan: Plan, outcomes: Sequence[Outcome]) -> list[Row]:
     return complete(rows, Row.__annotations__, plan)
 
 
-def _fitted_to(method: str, warning: str) -> str:
-    """A warning is worded without knowing whose row it is, and must not advise the method that gave it."""
-    if method == "auto":
-        return _ADVICE_OF_AUTO.sub("", warning)
-    return f"{warning} with its default options" if warning.endswith(f"; use {method}") else warning
-
-
 def _failure(plan: Plan, outcome: Outcome) -> Finding:
     quantity = "probability" if plan.command in ("tail", "boundary") else plan.command
-    cause = outcome.failure or "the method gave no estimate"
-    remedy = "" if "; " in cause else "; try method auto"
-    return Finding({"quantity": quantity}, [cause + remedy], [])
+    failure = outcome.failure or Caveat("the method gave no estimate")
+    return Finding(
+        {"quantity": quantity}, [failure if failure.remedies else Caveat(failure.cause, TRY_DEFAULT_METHOD)], []
+    )
 
 
-def _row(case: Case, label: str, outcome: Outcome, finding: Finding) -> Cells:
+def _row(case: Case, label: str, outcome: Outcome, finding: Finding, warnings: list[str]) -> Cells:
     details = {name: value for name, value in outcome.details.items() if name not in Row.__annotations__}
     return details | case.swept | finding.columns | {
         "n": case.n, "seed": case.seed, "method": label, "algorithm": outcome.algorithm, "samples": outcome.samples,
-        "seconds": round(outcome.seconds, 6), "status": status_of(finding.warnings, not outcome.findings),
-        "warnings": list(dict.fromkeys(finding.warnings)), "notes": list(dict.fromkeys(finding.notes)),
+        "seconds": round(outcome.seconds, 6), "status": status_of(warnings, not outcome.findings),
+        "warnings": list(dict.fromkeys(warnings)), "notes": list(dict.fromkeys(finding.notes)),
     }  # fmt: skip
 
 

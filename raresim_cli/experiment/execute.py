@@ -49,14 +49,18 @@ def execute(
     judging, saved = plan.command == "check-efficiency", saved or {}
     tasks = efficiency_tasks(plan) if judging else estimate_tasks(plan)
     finished: dict[int, Outcome] = {}
-    with closing(run_tasks(tasks, saved, executor)) as events:
+
+    def report(share_of_task: float) -> None:
+        if watch:
+            watch((len(finished) + share_of_task) / len(tasks))
+
+    with closing(run_tasks(tasks, saved, executor, report)) as events:
         for index, state in events:
             if record and state is not saved.get(index):
                 record(index, state)
             if isinstance(state, Outcome):
                 finished[index] = state
-            if watch:
-                watch((len(finished) + (0 if isinstance(state, Outcome) else state.share)) / len(tasks))
+            report(0.0 if isinstance(state, Outcome) else state.share)
     outcomes = [finished[index] for index in range(len(tasks))]
     return Result(
         name=plan.name,

@@ -14,6 +14,7 @@ from raresim_cli.engine.stopping import StoppingRule
 from raresim_cli.engine.task import Streams
 from raresim_cli.estimators.contract import Budget
 from raresim_cli.experiment.execute import execute
+from raresim_cli.model.numerics.clock import Deadline
 from raresim_cli.spec.load import load_plan
 from tests.cli.running import spec_with
 from tests.engine.loopback import loopback
@@ -27,7 +28,7 @@ def block_seconds(sampler):
     rows = StoppingRule(sampler, Budget(samples=10**10)).block_rows(0)
     began = time.process_time()
     for index in range(10):
-        draw_block(sampler, STREAMS, index, rows)
+        draw_block((sampler, Deadline()), STREAMS, index, rows)
     return (time.process_time() - began) / 10
 
 
@@ -37,7 +38,7 @@ def task_seconds(cluster, sampler, scheduler):
     def clocks():
         return time.perf_counter(), time.process_time(), sum(scheduler.cpu_times()[:2])
 
-    handle, began = cluster.share(sampler), clocks()
+    handle, began = cluster.share((sampler, Deadline())), clocks()
     flight = [cluster.submit(draw_block, handle, STREAMS, index, 2) for index in range(WINDOW)]
     total = flight.pop(0).result()
     for index in range(WINDOW, TASKS + WINDOW - 1):

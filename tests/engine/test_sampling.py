@@ -165,8 +165,8 @@ def test_a_signed_quantity_near_zero_is_not_chased():
 )
 def test_each_limit_ends_sampling_with_a_warning(options, cost, cause):
     (warning,) = finding_of(Toy(values=exponential, cost=cost), **options).warnings
-    assert warning.startswith("precision not reached")
-    assert cause in warning
+    assert str(warning).startswith("precision not reached")
+    assert cause in warning.cause
 
 
 def test_a_stated_precision_may_pass_the_default_cap():
@@ -189,4 +189,4 @@ def test_a_bound_above_the_precision_is_flagged():
 def test_a_fault_in_a_block_fails_the_row(values, cause, workers):
     outcome = outcome_of(Toy(values=values), workers, samples=200_000)
     assert outcome.findings == []
-    assert cause in outcome.failure
+    assert cause in outcome.failure.cause

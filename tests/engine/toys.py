@@ -54,7 +54,7 @@ def finding_of(prepared, **options):
 
 
 def kinds(finding):
-    return [warning.partition(":")[0] for warning in finding.warnings]
+    return [warning.kind.value for warning in finding.warnings]
 
 
 def exponential(rng, size):
