@@ -21,11 +21,11 @@ import signal, time
 from raresim_cli.engine import blocks, journal
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell ignores it for background jobs
 journal.FLUSH_SECONDS, draw = {flush}, blocks.draw_block
-def stalling(sampler, streams, index, rows):
-    if index == 9 and sampler.problem.n == 60:
+def stalling(work, streams, index, rows):
+    if index == 9 and work[0].problem.n == 60:
         print("stalled", flush=True)
         time.sleep(600)
-    return draw(sampler, streams, index, rows)
+    return draw(work, streams, index, rows)
 blocks.draw_block = stalling
 """
 BLOCKS_A_ROW = 16
