@@ -14,6 +14,9 @@ from raresim_cli.report.result import Result
 from raresim_cli.report.rows import Cells
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_LINE_BREAK = re.compile(r"\r\n|[\t\n\r\x85\u2028\u2029]")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+"""What a terminal obeys, and the marks that reverse the direction of text."""
 _NUMBER = re.compile(r"[+-]?(inf|(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)")
 
 
@@ -38,9 +41,9 @@ def _cell(row: Cells, column: str) -> str:
 
 
 def _inert(text: str) -> str:
-    """With the apostrophe that keeps a spreadsheet from running text as a formula."""
+    """On one line, with control characters spelt out, and the apostrophe that keeps a spreadsheet from running it."""
     guarded = f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
-    return guarded.replace("\r", " ")
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], _LINE_BREAK.sub(" ", guarded))
 
 
 def result_paths(folder: Path, name: str) -> tuple[Path, Path]:

@@ -23,6 +23,12 @@ class Request(NamedTuple):
     delimiter: str | None
     gaps: bool
     """Whether an empty cell gives NaN and inf is allowed. Otherwise its row is skipped."""
+    totals: str | tuple[int, ...] | None = None
+    """`keep`, `drop` or the lines that hold totals; None to find out."""
+    dash: str | None = None
+    """`zero` or `missing`; None to find out."""
+    weights: str | None = None
+    """A further column, which comes last in the values."""
 
 
 class Reading(NamedTuple):
