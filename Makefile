@@ -5,7 +5,7 @@ SOURCES := $(shell find raresim_cli -name '*.py')
 NAMES := $(patsubst configs/%.yaml,%,$(wildcard configs/*.yaml))
 TABLES := $(NAMES:%=results/tables/%.json)
 
-.PHONY: help run test lint tables verify bench calibrate clean $(NAMES)
+.PHONY: help run test oldest lint tables verify bench calibrate clean $(NAMES)
 .DEFAULT_GOAL := help
 
 help: ## List the targets
@@ -18,6 +18,9 @@ run: $(VENV)/.base ## Table 2 of Dey, Juneja and Agarwal, four methods side by s
 
 test: $(VENV)/.dev ## Run the tests
 	$(BIN)/pytest -q -n auto
+
+oldest: $(VENV)/oldest/.ready ## Run the tests on the oldest versions that pyproject.toml allows (TESTS=tests/cli picks some)
+	$(VENV)/oldest/bin/pytest -q $(or $(TESTS),-n auto)
 
 lint: $(VENV)/.dev ## Check style, types and the order of the layers
 	$(BIN)/ruff check .
@@ -60,4 +63,10 @@ $(VENV)/.dev: $(VENV)/.base
 
 $(VENV)/.bench: $(VENV)/.dev
 	$(BIN)/python -m pip install -q -e '.[bench]'
+	@touch $@
+
+$(VENV)/oldest/.ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(PYTHON) -m tools.oldest_versions > $(@D)/constraints.txt
+	$(@D)/bin/python -m pip install -q -c $(@D)/constraints.txt -e '.[test]'
 	@touch $@

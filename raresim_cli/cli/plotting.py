@@ -7,6 +7,7 @@ from pathlib import Path
 from raresim_cli.cli.console import DONE, FAILED, tell
 from raresim_cli.cli.options import PlotFormat, RunOptions
 from raresim_cli.engine.errors import CannotStart, describe
+from raresim_cli.experiment.output import check_folder
 from raresim_cli.report.result import Result, ResultError, read_result
 from raresim_cli.report.whole import write_whole
 from raresim_cli.report.writing import result_paths
@@ -46,13 +47,7 @@ def plot_stored(source: Path, out: Path | None, kind: PlotFormat | None, quiet: 
     if not _is_drawable(result):
         raise ResultError(f"{source}: its rows are missing or damaged. Run its spec again.")
     target = _target(source, out or source.parent, kind)
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
-        raise CannotStart(f"Cannot write in {target.parent}: {cause}. Choose another --out.") from None
-    if not os.access(target.parent, os.W_OK):
-        raise CannotStart(f"Cannot write in {target.parent}: it is read-only. Choose another --out.")
+    check_folder(target.parent)
     return _write_figures(result, source, target, quiet)
 
 

@@ -6,7 +6,6 @@ import pickle
 import threading
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.provenance import source_digest
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.clock import OutOfTime
+from raresim_cli.model.numerics.muting import muted
 
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 30
@@ -169,8 +169,7 @@ class Cluster(Executor):
 
     def _send(self, call: _Call, payload: bytes | None) -> None:
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
+            with muted():  # about a large graph
                 key = f"raresim-{uuid.uuid4().hex}"
                 call.future = self._client.submit(_call, call.shared.token, payload, call.call, key=key, pure=False)
         except Exception as error:

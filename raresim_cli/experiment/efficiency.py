@@ -7,13 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from raresim_cli.engine.errors import describe
+from raresim_cli.engine.blocks import deadline_for
+from raresim_cli.engine.errors import describe, out_of_time
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.task import Task
 from raresim_cli.estimators.contract import Budget, Method
 from raresim_cli.experiment.case_rows import case_tasks, complete, identity, status_of
 from raresim_cli.experiment.growth import fit_growth
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.numerics.clock import OutOfTime, limited
 from raresim_cli.report.result import strict
 from raresim_cli.report.rows import Cells, EfficiencyRow
 from raresim_cli.spec.plan import Case, Plan
@@ -69,8 +71,11 @@ def efficiency_rows(plan: Plan, outcomes: Sequence[Outcome]) -> list[EfficiencyR
 def _judged(case: Case, label: str, method: Method, orders: Sequence[float]) -> list[Cells]:
     began, failures = time.perf_counter(), []
     try:
-        with np.errstate(all="ignore"):
+        with limited(deadline_for(case.max_seconds)), np.errstate(all="ignore"):
             verdicts = method.judge(case.problem, orders)
+    except OutOfTime:
+        failures = [str(out_of_time(case.max_seconds or 0, "the theory had a verdict"))]
+        verdicts = [Verdict(nu, "undetermined", failures[0]) for nu in orders]
     except Exception as error:
         failures = [] if isinstance(error, NumericalFailure) else [str(describe(error))]
         verdicts = [Verdict(nu, "undetermined", str(describe(error))) for nu in orders]

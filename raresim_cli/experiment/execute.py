@@ -11,18 +11,17 @@ import numpy as np
 import scipy
 
 from raresim_cli import __version__
+from raresim_cli.engine.blas import single_threaded_blas
 from raresim_cli.engine.executors import Executor, Threads
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.sweep import State, run_tasks
 from raresim_cli.experiment.case_rows import swept_columns
 from raresim_cli.experiment.efficiency import efficiency_rows, efficiency_tasks
 from raresim_cli.experiment.estimate_rows import estimate_rows, estimate_tasks
+from raresim_cli.model.numerics.clock import Listener
 from raresim_cli.report.result import Result, strict
 from raresim_cli.spec.load import Overrides, load_plan
 from raresim_cli.spec.plan import Plan
-
-Watcher = Callable[[float], None]
-"""Is told what share of the run is done."""
 
 
 def versions() -> dict[str, str]:
@@ -41,7 +40,7 @@ def open_executor(workers: int | None, scheduler: str | None) -> closing[Executo
 def execute(
     plan: Plan,
     executor: Executor,
-    watch: Watcher | None = None,
+    watch: Listener | None = None,
     saved: Mapping[int, State] | None = None,
     record: Callable[[int, State], None] | None = None,
 ) -> Result:
@@ -97,6 +96,7 @@ def run(
     if not all(isinstance(name, str) for name in names):
         raise TypeError("methods takes names only; a method with options goes under the spec's own `methods`")
     overrides = Overrides(methods=names, samples=samples, precision=precision, seed=seed)
-    plan = load_plan(spec if isinstance(spec, Mapping) else Path(spec), command, overrides)
-    with open_executor(workers, scheduler) as executor:
-        return execute(plan, executor)
+    with single_threaded_blas():
+        plan = load_plan(spec if isinstance(spec, Mapping) else Path(spec), command, overrides)
+        with open_executor(workers, scheduler) as executor:
+            return execute(plan, executor)

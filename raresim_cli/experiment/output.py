@@ -1,10 +1,11 @@
 """A run's hold on its output: the lock, the journal and the result files."""
 
 import contextlib
+import errno
 import hashlib
 import os
 import sys
-import tempfile
+import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from io import FileIO
@@ -17,8 +18,10 @@ from raresim_cli.engine.journal import Journal
 from raresim_cli.engine.provenance import source_digest
 from raresim_cli.engine.sweep import State
 from raresim_cli.experiment.case_rows import identity
-from raresim_cli.experiment.execute import Watcher, execute, versions
+from raresim_cli.experiment.execute import execute, versions
+from raresim_cli.model.numerics.clock import Listener
 from raresim_cli.report.result import Result, strict
+from raresim_cli.report.whole import HeldFile
 from raresim_cli.report.writing import result_paths, write_result
 from raresim_cli.spec.plan import Plan
 
@@ -42,11 +45,7 @@ class Job:
 
 def check_output(plan: Plan, folder: Path) -> None:
     """Refuses a folder that cannot be written in, and result files that cannot be replaced or must not be."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise _unwritable(folder, error) from None
+    check_folder(folder)
     inputs = [Path(entry["file"]) for entry in plan.data_files] + ([plan.path] if plan.path else [])
     for path in result_paths(folder, plan.name):
         if os.path.isdir(path):
@@ -55,13 +54,24 @@ def check_output(plan: Plan, folder: Path) -> None:
             raise CannotStart(f"The result would overwrite the input {path}. Choose another --out or name.")
 
 
+def check_folder(folder: Path) -> None:
+    """Makes the folder, and tries once to write in it. On Windows `tempfile` would retry a denial almost for ever."""
+    probe = folder / f".{uuid.uuid4().hex}.probe"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        probe.touch(exist_ok=False)
+        probe.unlink()
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+
+
 def _unwritable(folder: Path, error: OSError) -> CannotStart:
     cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
     return CannotStart(f"Cannot write in {folder}: {cause}. Choose another --out.")
 
 
 def run_to_files(
-    job: Job, folder: Path, executor: Executor, fresh: bool, watch: Watcher | None, tell: Callable[[str], None]
+    job: Job, folder: Path, executor: Executor, fresh: bool, watch: Listener | None, tell: Callable[[str], None]
 ) -> Result:
     """Runs the job, or the rest of it if it was broken off, and writes its files."""
     path = _journal_path(job, folder)
@@ -73,16 +83,25 @@ def run_to_files(
             write_result(result, folder)
             keep = job.keeps_journal
         except OSError as error:
-            message = (
-                f"Cannot write in {folder}: {error.strerror}. Earlier results are untouched. Make room and run the "
-                "same command again, or choose another --out."
-            )
+            message = _write_fault(folder, error)
             raise (RunError(message) if result is None else Unsaved(message, result)) from None
         finally:
             journal.stop(save=keep)
             if not keep or journal.is_empty:
                 _remove(path, file)
     return result
+
+
+def _write_fault(folder: Path, error: OSError) -> str:
+    place, remedy = f"write in {folder}", "Correct that"
+    if isinstance(error, HeldFile):
+        place, remedy = f"replace {error.filename}", "Close it"
+    elif error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        remedy = "Make room"
+    return (
+        f"Cannot {place}: {error.strerror}. Earlier results are untouched. {remedy} and run the same command again, "
+        "or choose another --out."
+    )
 
 
 def drop_journal(job: Job, folder: Path) -> None:

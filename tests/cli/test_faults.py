@@ -119,11 +119,11 @@ def test_a_broken_batch_does_not_repeat_the_specs_it_finished(tmp_path, monkeypa
     specs = [write_spec(tmp_path / f"{n}.yaml", n=n, samples=100, seed=None) for n in (50, 60)]
     drawn, draw = [], blocks.draw_block
 
-    def interrupted_once(sampler, *arguments):
-        drawn.append(sampler.problem.n)
+    def interrupted_once(work, *arguments):
+        drawn.append(work[0].problem.n)
         if drawn == [50, 60]:
             raise KeyboardInterrupt
-        return draw(sampler, *arguments)
+        return draw(work, *arguments)
 
     monkeypatch.setattr(blocks, "draw_block", interrupted_once)
     assert raresim("run", *specs, "--out", tmp_path / "o").exit_code == 130

@@ -3,7 +3,6 @@
 import io
 import math
 import textwrap
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from itertools import cycle
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from raresim_cli.model.numerics.muting import muted
 from raresim_cli.report.layout import printable
 
 GREY, SHADE = "#666666", "#dcdcdc"
@@ -125,8 +125,7 @@ class Sheet:
 def render(draw: Callable[[], Figure], kind: str) -> tuple[bytes, list[str]]:
     """The same bytes whatever the date and the user's matplotlibrc, and notes on what could not be shown."""
     data = io.BytesIO()
-    with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with matplotlib.style.context(["default", _SETTINGS]), muted() as warnings:
         draw().savefig(data, format=kind, metadata=_UNDATED[kind])
-    boxes = any("missing from" in str(warning.message) for warning in caught)
+    boxes = any("missing from" in warning for warning in warnings)
     return data.getvalue(), ["The font lacks some characters of a label, which show as boxes."] if boxes else []
