@@ -2,13 +2,14 @@
 
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
 import scipy.special  # noqa: F401  (loads SciPy's BLAS beside NumPy's, so that both are found)
 from threadpoolctl import ThreadpoolController
 
-_lock, _restore = threading.Lock(), ExitStack()
+_lock, _undo = threading.Lock(), ExitStack()
 _users = 0
 
 
@@ -19,11 +20,21 @@ def _libraries() -> ThreadpoolController:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The setting belongs to the whole process, so the first to enter makes it and the last to leave undoes it."""
+    """Several threads may be inside at once. A BLAS has one setting for the process (OpenBLAS) or one a thread."""
+    with _pinned_for_the_process(), _libraries().limit(limits=1):
+        yield
+
+
+@contextmanager
+def _pinned_for_the_process() -> Iterator[None]:
+    """From when the first thread enters until the last leaves."""
     global _users
     with _lock:
         if not _users:
-            _restore.enter_context(_libraries().limit(limits=1))
+            # threadpoolctl lets only the thread that set a limit lift it, so the limit gets a thread of its own.
+            keeper, limit = _undo.enter_context(ThreadPoolExecutor(1)), ExitStack()
+            _undo.callback(lambda: keeper.submit(limit.close).result())
+            keeper.submit(lambda: limit.enter_context(_libraries().limit(limits=1))).result()
         _users += 1
     try:
         yield
@@ -31,4 +42,4 @@ def single_threaded_blas() -> Iterator[None]:
         with _lock:
             _users -= 1
             if not _users:
-                _restore.close()
+                _undo.close()
