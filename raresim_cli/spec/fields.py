@@ -13,7 +13,7 @@ from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.spec.data.files import DataFiles, Request
 from raresim_cli.spec.errors import Fault, Under, shown, split_key, suggestion
 from raresim_cli.spec.formula import is_condition, parse_formula
-from raresim_cli.spec.scalars import as_finite, as_number, choose, is_numeral, refuse_separators
+from raresim_cli.spec.scalars import as_finite, as_number, as_whole, choose, is_numeral, refuse_separators
 
 Schema = dict[str, Any]
 
@@ -149,8 +149,17 @@ Text = Annotated[str, simple(as_text), WithJsonSchema(FORMULA)]
 Number = Annotated[float, simple(as_finite), WithJsonSchema(NUMBER)]
 
 
+def _totals(value: Any) -> str | tuple[int, ...]:
+    if isinstance(value, str) and not is_numeral(value):
+        return choose(value, ("keep", "drop"), "choice", "Or list the lines that hold totals.")
+    return tuple(each(as_whole, value if isinstance(value, list) else [value]))
+
+
+_TOTALS = either({"enum": ["keep", "drop"]}, NUMBER, list_of(NUMBER))
+
+
 class Column(Model):
-    """Numbers from a CSV, TSV, text or xlsx file."""
+    """Numbers from a CSV, TSV, text, xlsx or Parquet file."""
 
     file: Text = about("The data file, relative to the spec.")
     column: Annotated[list[str] | None, simple(_names), WithJsonSchema(either(FORMULA, list_of(FORMULA)))] = about(
@@ -158,18 +167,28 @@ class Column(Model):
     )
     sheet: Text | None = about("The sheet of a workbook: a name, or a position from 1.", None)
     decimal: Annotated[str, *one_of("decimal mark", ".", ",", "point", "comma")] | None = about(
-        "The decimal mark, where the file leaves it in doubt.", None
+        "The decimal mark, where the file is ambiguous.", None
     )
     delimiter: Annotated[str, *one_of("delimiter", ",", ";", "|", "comma", "tab", "space", "none")] | None = about(
-        "What separates the columns, where the file leaves it in doubt.", None
+        "What separates the columns, where the file is ambiguous.", None
     )
+    totals: Annotated[str | tuple[int, ...], simple(_totals), WithJsonSchema(_TOTALS)] | None = about(
+        "Rows that may be totals: keep them all, drop them all, or a list of the lines to leave out.", None
+    )
+    dash: Annotated[str, *one_of("meaning of a dash", "zero", "missing")] | None = about(
+        "What a lone dash stands for, where the file is ambiguous.", None
+    )
+
+    def request(self, gaps: bool = False) -> Request:
+        decimal = {"point": ".", "comma": ","}.get(self.decimal or "", self.decimal)
+        delimiter = {"comma": ",", "tab": "\t", "space": " ", "none": ""}.get(self.delimiter or "", self.delimiter)
+        return Request(
+            self.file, self.sheet, tuple(self.column or ()), decimal, delimiter, gaps, self.totals, self.dash
+        )
 
     def values(self, scope: Scope, gaps: bool = False, paired: bool = False) -> Array:
         """Shape (rows,), or (rows, columns) for several."""
-        decimal = {"point": ".", "comma": ","}.get(self.decimal or "", self.decimal)
-        delimiter = {"comma": ",", "tab": "\t", "space": " ", "none": ""}.get(self.delimiter or "", self.delimiter)
-        request = Request(self.file, self.sheet, tuple(self.column or ()), decimal, delimiter, gaps)
-        table = scope.data.read(request, paired)
+        table = scope.data.read(self.request(gaps), paired)
         return table[:, 0] if table.shape[1] == 1 else table
 
 
