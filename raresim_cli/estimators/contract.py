@@ -4,11 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal
+from enum import Enum, auto
+from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 import numpy as np
 
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.problems import Problem
 from raresim_cli.theory.verdict import Verdict
 
 
@@ -87,8 +89,8 @@ class Prepared:
     """What a method's set-up yields: an Answer, or a Sampler for the engine to run."""
 
     algorithm: str
-    warnings: list[str] = field(default_factory=list)
-    """Each gives the rows `status: warning`."""
+    warnings: list[Any] = field(default_factory=list)
+    """Each is a `Caveat`, and gives the rows `status: warning`."""
     notes: list[str] = field(default_factory=list)
     """Facts worth telling that cast no doubt on the result."""
     details: dict[str, Any] = field(default_factory=dict)
@@ -132,26 +134,43 @@ class Sampler(Prepared, ABC):
         return [summary.estimate("probability")]
 
 
-class Method(ABC):
+class Need(Enum):
+    """What a method asks of the steps, beyond samples."""
+
+    TRANSFORM = auto()
+    TWIST = auto()
+    """A transform that is finite on the side that matters."""
+    INDEPENDENCE = auto()
+    DENSITY = auto()
+    """That of one step, in closed form."""
+
+
+P = TypeVar("P", bound=Problem)
+Judged = TypeVar("Judged", bound=Problem)
+"""The kinds of problem that a method answers, and those on which the theory can judge it."""
+
+
+class Method(ABC, Generic[P, Judged]):
     """A frozen dataclass whose fields are the options that a spec may set. Bad options raise ModelError."""
 
     name: ClassVar[str]
     commands: ClassVar[tuple[str, ...]]
     """The `Problem.command`s that it answers."""
+    needs: ClassVar[tuple[Need, ...]] = (Need.TWIST,)
     twists: ClassVar[bool] = False
     """Whether `check-efficiency` judges it when the spec names no method."""
     slow_imports: ClassVar[tuple[str, ...]] = ()
     """Modules to load before a row's clock starts."""
 
-    def refusal(self, problem: Any) -> str | None:
+    def refusal(self, problem: P) -> str | None:
         """Why the method cannot apply, with the remedy. It is quick: every row is checked before any work."""
         return None
 
     @abstractmethod
-    def prepare(self, problem: Any, budget: Budget) -> Answer | Sampler:
+    def prepare(self, problem: P, budget: Budget) -> Answer | Sampler:
         """The set-up, done once a task and free of chance. Raises NumericalFailure where it cannot earn an answer."""
 
-    def judge(self, problem: Any, orders: Sequence[float]) -> list[Verdict]:
+    def judge(self, problem: Judged, orders: Sequence[float]) -> list[Verdict]:
         """A verdict for each moment order. May raise NumericalFailure, whose message then is the reason."""
         reason = f"{self.name} is not an importance sampler of the walk, so the efficiency theorems do not cover it."
         return [Verdict(nu, "undetermined", reason) for nu in orders]

@@ -7,30 +7,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from raresim_cli.estimators.contract import Block, Estimate, Sampler, Summary
+from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, SetProblem
 
 
 def powers(problem: SetProblem) -> list[Array]:
     """The power of the excess in each column: the probability, the overshoot, and what a tail mean needs last."""
-    none = np.zeros(problem.law.dim)
+    none = np.zeros(problem.dim)
     if not isinstance(problem, OvershootProblem):
         return [none]
-    return [none, problem.power] + ([none + 1] if problem.law.dim == 1 and problem.power[0] != 1 else [])
+    return [none, problem.power] + ([none + 1] if problem.dim == 1 and problem.power[0] != 1 else [])
 
 
 def log_units(problem: SetProblem) -> Array:
     """For each column, the log of the factor that takes it from units of S_n to units of the statistic."""
     if isinstance(problem, DensityProblem):
-        axes = np.eye(problem.law.dim)
-        continuous = 0 if problem.discrete else sum(problem.total.linear(row[None, :]).lattice is None for row in axes)
+        axes = np.eye(problem.dim)
+        continuous = 0 if problem.discrete else sum(affine(problem.total, row[None, :]).lattice is None for row in axes)
         return np.array([continuous * math.log(problem.scale)])
     return np.array([-power.sum() * math.log(problem.scale) for power in powers(problem)])
 
 
 def quantities(problem: SetProblem) -> list[str]:
     if isinstance(problem, OvershootProblem):
-        return ["probability", "overshoot", "conditional_overshoot"] + (["tail_mean"] if problem.law.dim == 1 else [])
+        return ["probability", "overshoot", "conditional_overshoot"] + (["tail_mean"] if problem.dim == 1 else [])
     return ["density" if isinstance(problem, DensityProblem) else "probability"]
 
 

@@ -1,9 +1,14 @@
 """Reasons for refusal that several methods share."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from raresim_cli.estimators.contract import Need
+from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, QuantileProblem, SetProblem, SumProblem
+from raresim_cli.model.processes.process import Process
 from raresim_cli.model.sets.events import Paraboloid, Polyhedron
 
 HEAVY_TAIL = (
@@ -15,7 +20,7 @@ HEAVY_TAIL = (
 
 def _outward(problem: SumProblem) -> list[Array]:
     """The directions in which the sum must stray from its mean."""
-    axes = np.eye(problem.law.dim)
+    axes = np.eye(problem.dim)
     if isinstance(problem, QuantileProblem):
         return [axes[0] if problem.side == "upper" else -axes[0]]
     assert isinstance(problem, SetProblem)
@@ -23,10 +28,10 @@ def _outward(problem: SumProblem) -> list[Array]:
 
     directions = []
     event = problem.mean_event
-    for piece in (event,) if event.convex else layout(problem.law, event).pieces:
+    for piece in (event,) if event.convex else layout(problem.limit, event).pieces:
         if isinstance(piece, Polyhedron):
             for normal, level in zip(*piece.half_spaces(), strict=True):
-                mean = problem.law.linear(normal[None, :]).mean[0]
+                mean = affine(problem.limit, normal[None, :]).mean[0]
                 if not mean > level or (mean == np.inf and not isinstance(problem, DensityProblem)):
                     directions.append(normal)
         elif isinstance(piece, Paraboloid) and piece.convex:
@@ -37,11 +42,24 @@ def _outward(problem: SumProblem) -> list[Array]:
 
 
 def heavy_tail(problem: SumProblem) -> str | None:
-    law = problem.law
-    if all(law.reach(axis) > 0 and law.reach(-axis) > 0 for axis in np.eye(law.dim)):
+    if not problem.process.has_transform:
         return None
-    return HEAVY_TAIL if any(law.reach(direction) == 0 for direction in _outward(problem)) else None
+    law = problem.limit
+    if all(law.twist_limit(axis) > 0 and law.twist_limit(-axis) > 0 for axis in np.eye(law.dim)):
+        return None
+    return HEAVY_TAIL if any(law.twist_limit(direction) == 0 for direction in _outward(problem)) else None
 
 
-def needs_independent_steps(problem: SumProblem) -> str | None:
-    return None if problem.law.iid else "it needs independent steps, and this law's depend on each other"
+def has_twist(problem: SumProblem) -> bool:
+    return problem.process.has_transform and not heavy_tail(problem)
+
+
+def unmet_need(needs: Sequence[Need], process: Process) -> str | None:
+    """Whether a twist exists on the side that matters depends on the question, and is asked apart."""
+    if (Need.TRANSFORM in needs or Need.TWIST in needs) and not process.has_transform:
+        return "it needs the law's transform, and this law can only be sampled"
+    if Need.INDEPENDENCE in needs and not process.independent:
+        return "it needs independent steps, and this law's depend on each other"
+    if Need.DENSITY in needs and not process.step.has_density:
+        return "it needs the density of one step in closed form"
+    return None

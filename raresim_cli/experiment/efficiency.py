@@ -100,7 +100,7 @@ def _add_growth(row: Cells, runs: list[tuple[Case, Outcome]]) -> None:
         if nu == row["nu"]
     ]
     notes = [f"The simulation at n = {case.n} failed: {outcome.failure}" for case, outcome in runs if outcome.failure]
-    fit = fit_growth(points, runs[0][0].problem.law.dim, runs[0][0].budget.confidence) if points else None
+    fit = fit_growth(points, runs[0][0].problem.dim, runs[0][0].budget.confidence) if points else None
     if fit is None:
         notes.append(_UNMEASURED)
     else:

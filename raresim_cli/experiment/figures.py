@@ -126,7 +126,7 @@ def _judged(cases: list[Case], panel: Panel) -> Figure:
     if isinstance(case.problem, BoundaryProblem):
         return walks_figure(case.problem, panel, None)
     assert isinstance(case.problem, SetProblem)
-    if case.problem.law.dim > 1:
+    if case.problem.dim > 1:
         return plane_figure(case.problem, panel)
     proposals = {label: method.distribution for label, method in case.methods if isinstance(method, Proposal)}
     return line_figure(case.problem, panel, proposals)

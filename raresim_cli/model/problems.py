@@ -6,9 +6,13 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.composites.linear import affine
+from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.ties import snap
+from raresim_cli.model.laws.transform import Cgf, TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.processes.joint import combined
+from raresim_cli.model.processes.process import Distribution, Process, as_process
 from raresim_cli.model.sets.events import Event, Polyhedron
 from raresim_cli.model.sets.tied_faces import untie
 
@@ -19,14 +23,27 @@ class Problem:
     """What a method is given. Problems are immutable and hash by identity."""
 
     command: ClassVar[str]
-    law: Distribution
+    distribution: Distribution
+
+    @cached_property
+    def process(self) -> Process:
+        return as_process(self.distribution)
+
+    @property
+    def dim(self) -> int:
+        return self.distribution.dim
+
+    @property
+    def limit(self) -> Cgf:
+        """The limiting cgf of a step, for a method that needs a transform."""
+        return self.process.limit
 
 
 @dataclass(frozen=True, eq=False)
 class SumProblem(Problem):
     """A question about T = S_n / scale. Fields are in units of T, as the spec gives them."""
 
-    law: Distribution
+    distribution: Distribution
     n: int
     statistic: Statistic
 
@@ -35,9 +52,14 @@ class SumProblem(Problem):
         return float(self.n) if self.statistic == "mean" else 1.0
 
     @cached_property
-    def total(self) -> Distribution:
+    def total(self) -> Law:
         """The law of S_n."""
-        return self.law.sum_of(self.n)
+        return self.process.sum_of(self.n)
+
+    @property
+    def transform(self) -> TransformLaw:
+        """The same law, for a method that needs a transform."""
+        return with_transform(self.total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +85,7 @@ class SetProblem(SumProblem):
     def _lattices(self) -> list:
         if isinstance(self.target, Polyhedron):
             return []
-        lattices = (self.total.linear(row[None, :]).lattice for row in np.eye(self.law.dim))
+        lattices = (affine(self.total, row[None, :]).lattice for row in np.eye(self.dim))
         return [(j, lattice) for j, lattice in enumerate(lattices) if lattice is not None]
 
     def hits(self, sums: Array) -> Array:
@@ -97,8 +119,8 @@ class OvershootProblem(SetProblem):
 
     @cached_property
     def stated_event(self) -> Polyhedron:
-        every = np.ones(self.law.dim, bool)
-        return Polyhedron(np.eye(self.law.dim), self.threshold, np.full(self.law.dim, np.inf), every, ~every)
+        every = np.ones(self.dim, bool)
+        return Polyhedron(np.eye(self.dim), self.threshold, np.full(self.dim, np.inf), every, ~every)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,12 +132,11 @@ class DensityProblem(SetProblem):
 
     @cached_property
     def stated_event(self) -> Polyhedron:
-        return Polyhedron.closed(np.eye(self.law.dim), self.at, self.at)
+        return Polyhedron.closed(np.eye(self.dim), self.at, self.at)
 
     @cached_property
     def discrete(self) -> bool:
-        atoms = self.total.atoms()
-        return atoms is not None and atoms[0] == 0
+        return self.total.is_discrete
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,9 +153,9 @@ class QuantileProblem(SumProblem):
 
     def typical_overshoot(self) -> OvershootProblem:
         """One that a method applies to just if it applies to the quantile."""
-        mean = float(self._upright.mean[0])
+        mean = float(as_process(self._upright).limit.mean[0]) if self.process.has_transform else 0.0
         return self.overshoot(mean * self.n / self.scale if np.isfinite(mean) else 0.0)
 
     @cached_property
     def _upright(self) -> Distribution:
-        return self.law if self.side == "upper" else self.law.linear(-np.ones((1, 1)))
+        return self.distribution if self.side == "upper" else combined([self.distribution], [-np.ones((1, 1))])

@@ -8,7 +8,7 @@ from pydantic import WithJsonSchema, create_model
 
 from raresim_cli.estimators.contract import Method
 from raresim_cli.estimators.registry import METHOD_NAMES, method_class
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.law import Law
 from raresim_cli.model.problems import Problem
 from raresim_cli.spec.errors import Fault, Under, shown
 from raresim_cli.spec.fields import (
@@ -25,7 +25,7 @@ from raresim_cli.spec.fields import (
     reader,
     simple,
 )
-from raresim_cli.spec.laws.building import Law
+from raresim_cli.spec.laws.building import LawField
 from raresim_cli.spec.scalars import as_whole, choose, is_one_line
 
 Labelled = tuple[tuple[str, Method], ...]
@@ -38,7 +38,6 @@ _OPTION_TYPES: dict[Any, Any] = {
         reader(lambda value, scope: tuple(numbers(value, scope).tolist())),
         WithJsonSchema(either(NUMBER, NUMBERS)),
     ],
-    Distribution: Law,
 }
 
 
@@ -60,7 +59,7 @@ def method_model(method: type[Method]) -> type[MethodModel]:
         hint = hints[option.name]
         optional = type(None) in get_args(hint)
         kind = get_args(hint)[0] if optional else hint
-        annotation = _OPTION_TYPES[get_origin(kind) or kind]
+        annotation = LawField if Law in get_args(hint) else _OPTION_TYPES[get_origin(kind) or kind]
         default = ... if option.default is dataclasses.MISSING else option.default
         description = option.metadata.get("description", f"It is an option of {method.name}.")
         fields[option.name] = (annotation | None if optional else annotation, about(description, default))

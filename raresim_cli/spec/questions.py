@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, Problem, QuantileProblem, TailProblem
+from raresim_cli.model.processes.process import Distribution
 from raresim_cli.spec.errors import Fault, Under, split_key
 from raresim_cli.spec.events import build_event
 from raresim_cli.spec.fields import Scope, check_dimension, thresholds

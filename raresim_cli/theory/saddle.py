@@ -8,13 +8,20 @@ from functools import lru_cache
 import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.composites.linear import affine
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 from raresim_cli.model.numerics.decimals import product
 from raresim_cli.model.numerics.newton import Minimum, minimise
+from raresim_cli.model.numerics.roots import Probe, find_root
 from raresim_cli.model.sets.events import Event, Paraboloid, Polyhedron
 
 __all__ = ["DominatingPoint", "conjugate_twist", "dominating_point", "minimise", "unit_twist"]
+
+_TWIST_TOLERANCE = 1e-13
+"""Margin: a few hundred roundings, above the noise in a Newton step."""
+_FAR = 100.0
+"""Tuning: a twisted mean this many times too far out is where Newton's steps gain only a constant each."""
 
 
 @dataclass(frozen=True)
@@ -30,11 +37,11 @@ class DominatingPoint:
     rate: float
 
 
-def unit_twist(law: Distribution, direction: Array) -> float:
+def unit_twist(law: Cgf, direction: Array) -> float:
     """A multiple of `direction` that is a moderate twist, about 1 / sd, inside the domain; 0 on a heavy side."""
     with np.errstate(invalid="ignore"):
         variance = float(direction @ law.hessian(np.zeros(law.dim)) @ direction)
-    reach = law.reach(direction)
+    reach = law.twist_limit(direction)
     if 0 < variance < math.inf:
         size, drift = min(1 / math.sqrt(variance), reach / 2), float(direction @ law.mean)
         # Where a large value is very rare, the variance is tiny and 1 / sd is a violent twist.
@@ -51,7 +58,7 @@ def unit_twist(law: Distribution, direction: Array) -> float:
     return float(sizes[np.argmax(bend > 1e-3)])
 
 
-def conjugate_twist(law: Distribution, x: Array) -> tuple[Array, Array]:
+def conjugate_twist(law: Cgf, x: Array) -> tuple[Array, Array]:
     """For a scalar law and each x: the twist with mean x, and the rate I(x).
 
     At or past the edge of the support the twist is infinite, and the rate is inf unless an atom lies at x. Where the
@@ -67,13 +74,13 @@ def conjugate_twist(law: Distribution, x: Array) -> tuple[Array, Array]:
         if on_edge.any():
             rate[on_edge] = _edge_rate(law, sign, edge)
         inside = (sign * x > sign * mean) & ~beyond
-        if inside.any() and law.reach(np.array([sign])) > 0:
+        if inside.any() and law.twist_limit(np.array([sign])) > 0:
             theta[inside] = sign * _solve_mean(law, sign, sign * x[inside])
             rate[inside] = np.maximum(theta[inside] * x[inside] - law.cgf(theta[inside, None]), 0.0)
     return theta.reshape(shape), rate.reshape(shape)
 
 
-def _edge_rate(law: Distribution, sign: float, edge: float) -> float:
+def _edge_rate(law: Cgf, sign: float, edge: float) -> float:
     """The rate at an end of the support: minus the log of the atom there."""
     atoms = law.atoms()
     if atoms is None or sign * atoms[1].support[sign > 0] < sign * edge:
@@ -82,34 +89,23 @@ def _edge_rate(law: Distribution, sign: float, edge: float) -> float:
     return float(theta[0] * edge - atoms[1].cgf(theta)) - atoms[0]
 
 
-def _solve_mean(law: Distribution, sign: float, x: Array) -> Array:
+def _solve_mean(law: Cgf, sign: float, x: Array) -> Array:
     """The s > 0 at which sign * X has mean x under the twist sign * s, by Newton steps inside a bracket."""
     direction = np.array([sign])
-    low, high = np.zeros(len(x)), np.full(len(x), law.reach(direction))
-    s = np.full(len(x), unit_twist(law, direction))
-    active = np.arange(len(x))
-    with np.errstate(all="ignore"):
-        for _ in range(200):
-            now = s[active]
-            miss = sign * law.gradient(sign * now[:, None])[:, 0] - x[active]
-            variance = law.hessian(sign * now[:, None])[:, 0, 0]
-            below, above = np.where(miss < 0, now, low[active]), np.where(miss < 0, high[active], now)
-            newton = now - miss / variance
-            done = (np.abs(newton - now) <= 1e-13 * now) | (np.abs(miss) <= 2 * EPS * np.abs(x[active]))
-            done |= above - below <= 4 * EPS * below
-            middle = np.where(above > 16 * below, np.maximum(np.sqrt(below * above), above / 16), (below + above) / 2)
-            ceiling = np.where(np.isfinite(above), above, 64 * now)
-            # Newton creeps down an exponential, so a long way from the root the bracket is halved instead.
-            good = (newton > below) & (newton < ceiling) & ~(miss > 100 * np.abs(x[active] - sign * law.mean[0]))
-            s[active] = np.where(good, newton, np.where(done, now, np.minimum(middle, ceiling)))
-            low[active], high[active] = below, above
-            active = active[~done]
-            if not len(active):
-                break
-    return s
+
+    @quiet
+    def probe(s: Array, rows: Array) -> Probe:
+        miss = sign * law.gradient(sign * s[:, None])[:, 0] - x[rows]
+        variance = law.hessian(sign * s[:, None])[:, 0, 0]
+        # Newton creeps down an exponential, so a long way from the root the bracket is halved instead.
+        far = miss > _FAR * np.abs(x[rows] - sign * law.mean[0])
+        return Probe(miss, np.where(far, np.nan, variance), noise=2 * EPS * np.abs(x[rows]))
+
+    start = np.full(len(x), unit_twist(law, direction))
+    return find_root(probe, np.zeros(1), np.array([law.twist_limit(direction)]), start, _TWIST_TOLERANCE).x
 
 
-def dominating_point(law: Distribution, event: Event, tilt: Array | None = None) -> DominatingPoint:
+def dominating_point(law: Cgf, event: Event, tilt: Array | None = None) -> DominatingPoint:
     """The most likely point of a polyhedron or a convex paraboloid, from the dual problem in the twist."""
     tilt = np.zeros(law.dim) if tilt is None else np.asarray(tilt, float)
     if np.isfinite(level := float(law.cgf(-tilt))):
@@ -124,11 +120,11 @@ def dominating_point(law: Distribution, event: Event, tilt: Array | None = None)
     raise NumericalFailure("only a polyhedron or a convex paraboloid is known to have a dominating point")
 
 
-def _without_point(law: Distribution, rate: float) -> DominatingPoint:
+def _without_point(law: Cgf, rate: float) -> DominatingPoint:
     return DominatingPoint(np.zeros(law.dim), np.full(law.dim, np.nan), rate)
 
 
-def _conclude(law: Distribution, twist: Array, found: Minimum) -> DominatingPoint:
+def _conclude(law: Cgf, twist: Array, found: Minimum) -> DominatingPoint:
     if found.converged:
         return DominatingPoint(twist, law.gradient(twist), 0.0 - found.value)
     if not np.isfinite(law.cgf(twist * (1 + 1e-6))):  # held by the edge of a domain where the cgf is not steep
@@ -137,16 +133,16 @@ def _conclude(law: Distribution, twist: Array, found: Minimum) -> DominatingPoin
 
 
 @lru_cache(maxsize=32)
-def _remembered(law: Distribution, normals: bytes, levels: bytes, tilt: bytes) -> DominatingPoint:
+def _remembered(law: Cgf, normals: bytes, levels: bytes, tilt: bytes) -> DominatingPoint:
     """A row asks for the same point several times: to settle the set, to place a contour, and for c_n."""
     return _in_polyhedron(law, np.frombuffer(normals).reshape(-1, law.dim), np.frombuffer(levels), np.frombuffer(tilt))
 
 
-def _in_polyhedron(law: Distribution, normals: Array, levels: Array, tilt: Array) -> DominatingPoint:
+def _in_polyhedron(law: Cgf, normals: Array, levels: Array, tilt: Array) -> DominatingPoint:
     """Maximises w.levels - cgf(w @ normals - tilt) over multipliers w >= 0."""
     tops = np.array([law.extent(normal) for normal in normals])
     for normal, level, top in zip(normals, levels, tops, strict=True):
-        if level > top + 8 * EPS * abs(top) or (level >= top and law.linear(normal[None, :]).atoms() is None):
+        if level > top + 8 * EPS * abs(top) or (level >= top and affine(law, normal[None, :]).atoms() is None):
             return _without_point(law, math.inf)
     start = np.zeros(len(levels))
     floored = not np.isfinite(law.cgf(-tilt))
@@ -179,7 +175,7 @@ def _in_polyhedron(law: Distribution, normals: Array, levels: Array, tilt: Array
     return _conclude(law, direction - tilt, found)
 
 
-def _separates(law: Distribution, normals: Array, levels: Array, multipliers: Array) -> bool:
+def _separates(law: Cgf, normals: Array, levels: Array, multipliers: Array) -> bool:
     """Where a law fills only a slice or a wedge, the direction must be exact, so its ratios are tried as fractions."""
     if not np.isfinite(multipliers).all():
         return False
@@ -187,7 +183,7 @@ def _separates(law: Distribution, normals: Array, levels: Array, multipliers: Ar
     return bool(ratios @ levels - law.extent(product(ratios, normals)) > 1e-9 * (ratios @ np.abs(levels)))
 
 
-def _start_near_edge(law: Distribution, normals: Array, tops: Array, gaps: Array, start: Array) -> Array:
+def _start_near_edge(law: Cgf, normals: Array, tops: Array, gaps: Array, start: Array) -> Array:
     """Newton's steps only double toward an edge, so start where the twisted mean, order / twist away, is right."""
     j = int(np.argmin(np.where(gaps > 0, gaps, np.inf)))
     if not 1e-300 < gaps[j] < 1e-12 * (tops[j] - normals[j] @ law.mean) or gaps[j] < 1e-6 * abs(tops[j]):
@@ -206,7 +202,7 @@ def paraboloid_penalty(curvature: Array, phi: Array) -> tuple[float, Array, Arra
     return value, np.concatenate([[-value / phi[0]], ratio]), hessian
 
 
-def _in_paraboloid(law: Distribution, event: Paraboloid, tilt: Array) -> DominatingPoint:
+def _in_paraboloid(law: Cgf, event: Paraboloid, tilt: Array) -> DominatingPoint:
     """The least value of phi.x on the set is phi.vertex less the penalty, for phi_1 > 0."""
     curved = np.concatenate([[True], event.curvature > 0])
     basis, vertex, curvature = np.eye(law.dim)[curved], event.vertex[curved], event.curvature[curved[1:]]

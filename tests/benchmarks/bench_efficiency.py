@@ -34,7 +34,7 @@ def slowest_verdict(path):
 def measure():
     for what, (law, event, twist) in CONVEX.items():
         problem = load_plan({"distribution": law, "n": 100, "event": event}, "tail").cases[0].problem
-        taken = seconds(verdicts.guard_twist, problem.law, problem.mean_event, twist)
+        taken = seconds(verdicts.guard_twist, problem.distribution, problem.mean_event, twist)
         yield f"The guard on {what}", f"{1000 * taken:.1f} ms", "under 50 ms", taken < 0.05
     for path in sorted(CONFIGS.glob("efficiency-*.yaml")):
         taken = slowest_verdict(path)

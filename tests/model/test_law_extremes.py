@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from raresim_cli.model.laws.composites.compound import Compound
-from raresim_cli.model.laws.composites.mixture import Mixture
+from raresim_cli.model.laws.composites.compound import compound
 from raresim_cli.model.laws.composites.terms import Terms
 from raresim_cli.model.laws.families.continuous import ChiSquared, Gamma, InverseGaussian, Laplace, Normal, Uniform
 from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial, Poisson
 from raresim_cli.model.laws.families.discrete import Discrete
+from tests.model.building import mapped, mixed, summed
 
 MANY = np.random.default_rng(0).gamma(2, size=60)
 
@@ -45,12 +45,12 @@ ORACLES = {
     "far values": (Discrete([1e6, 1e6 + 1]), lambda z: mp.exp(1e6 * z) * bernoulli(0.5)(z)),
     "many values": (Discrete(MANY), lambda z: mp.fsum(mp.exp(z * value) for value in MANY) / 60),
     "mixture": (
-        Mixture([Gamma(1, 1), Normal(2, 1)], [1, 3]),
+        mixed([Gamma(1, 1), Normal(2, 1)], [1, 3]),
         lambda z: 0.25 / (1 - z) + 0.75 * mp.exp(2 * z + z * z / 2),
     ),
-    "compound": (Compound(Poisson(1e3), Gamma(2, 1)), lambda z: mp.exp(1e3 * ((1 - z) ** -2 - 1))),
+    "compound": (compound(Poisson(1e3), Gamma(2, 1)), lambda z: mp.exp(1e3 * ((1 - z) ** -2 - 1))),
     "cancelling shift": (
-        Gamma(1e6, 1).linear(np.eye(1), np.array([-1e6])),
+        mapped(Gamma(1e6, 1), np.eye(1), np.array([-1e6])),
         lambda z: mp.exp(-1e6 * z) / (1 - z) ** 1e6,
     ),
 }
@@ -121,13 +121,13 @@ def test_terms_agree_with_a_plain_sum_across_blocks():
         Poisson(1e22),
         Binomial(1e12, 0.3),
         Binomial(1e12, 1 - 1e-7),
-        Binomial(1e12, 0.5).sum_of(10**12),
+        summed(Binomial(1e12, 0.5), 10**12),
         Binomial(1e22, 1e-17),
         NegativeBinomial(1e14, 0.1),
-        InverseGaussian(1, 1).sum_of(10**12),
-        Discrete([1, 2, 5]).sum_of(10**12),
-        Mixture([Normal(0, 1), Gamma(1, 1)], [1, 1]).sum_of(10**12),
-        Compound(Poisson(1e6), Gamma(2, 1)),
+        summed(InverseGaussian(1, 1), 10**12),
+        summed(Discrete([1, 2, 5]), 10**12),
+        summed(mixed([Normal(0, 1), Gamma(1, 1)], [1, 1]), 10**12),
+        compound(Poisson(1e6), Gamma(2, 1)),
     ],
 )
 def test_huge_laws_are_sampled_as_nearly_normal(law):

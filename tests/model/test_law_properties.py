@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from scipy.integrate import trapezoid
 
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.lattice import Lattice
+from tests.model.building import mapped, summed
 from tests.model.law_zoo import CHAINS, CONSTANTS, LAWS, moderate_twist, units
 
 SIZE = 8000
@@ -58,7 +60,7 @@ def test_each_sample_can_have_its_own_twist(law):
         assert_drawn_from(samples[start::2], law.twisted(theta))
 
 
-@pytest.mark.parametrize("law", [*LAWS.values(), *CHAINS.values()], ids=[*LAWS, *CHAINS])
+@pytest.mark.parametrize("law", [*LAWS.values(), *(chain.limit for chain in CHAINS.values())], ids=[*LAWS, *CHAINS])
 def test_derivatives_match_differences(law):
     theta = np.array([moderate_twist(law), moderate_twist(law, -1), np.zeros(law.dim)])
     unit = units(law)
@@ -68,7 +70,8 @@ def test_derivatives_match_differences(law):
     assert curvature == pytest.approx(law.hessian(theta) * np.outer(unit, unit), abs=1e-6)
     assert law.cgf(theta[0]).shape == () and law.hessian(theta[0]).shape == (law.dim, law.dim)
     assert law.cgf(theta[2]) == pytest.approx(0, abs=1e-15)
-    assert_same_transform(law.cgf(theta + 0j), law.cgf(theta))
+    if isinstance(law, TransformLaw):
+        assert_same_transform(law.cgf(theta + 0j), law.cgf(theta))
 
 
 @every_law
@@ -84,18 +87,18 @@ def test_envelope_bounds_all_higher_frequencies(law):
 @every_law
 def test_sums(law):
     z = moderate_twist(law) + 0.5j * frequencies(law)
-    assert_same_transform(law.sum_of(3).cgf(z), 3 * law.cgf(z))
+    assert_same_transform(summed(law, 3).cgf(z), 3 * law.cgf(z))
     counts = np.tile([3, 0, 1], SIZE // 4)
     samples = law.sample_sums(np.random.default_rng(4), counts)
     assert not samples[1::3].any()
-    assert_drawn_from(samples[::3], law.sum_of(3))
+    assert_drawn_from(samples[::3], summed(law, 3))
     assert_drawn_from(samples[2::3], law)
 
 
 @every_law
 def test_cgf_is_infinite_just_past_its_reach(law):
     for direction in (moderate_twist(law), moderate_twist(law, -1)):
-        if (reach := law.reach(direction)) < np.inf:
+        if (reach := law.twist_limit(direction)) < np.inf:
             assert np.isfinite(law.cgf(0.999999 * reach * direction))
             assert (law.cgf(np.outer([1.000001, 3, 1e9], reach * direction)) == np.inf).all()
         else:
@@ -158,7 +161,7 @@ def test_linear_map(law):
     for rows in (1, 2):
         matrix, shift = rng.normal(size=(rows, law.dim)) * units(law), rng.normal(size=rows)
         z = 0.01 + 0.4j * rng.normal(size=(3, rows))
-        assert_same_transform(law.linear(matrix, shift).cgf(z), law.cgf(z @ matrix) + z @ shift)
+        assert_same_transform(mapped(law, matrix, shift).cgf(z), law.cgf(z @ matrix) + z @ shift)
 
 
 @laws_with(lambda law: law.analytic_shift is not None and law.dim == 1)
@@ -182,4 +185,4 @@ def test_degenerate_laws_are_constants(law, value):
     assert law.cgf(theta) == pytest.approx(value * theta[:, 0])
     assert_same_transform(law.cgf(theta + 1j), value * (theta[:, 0] + 1j))
     assert law.gradient(theta) == pytest.approx(np.full((4, 1), value)) and not law.hessian(theta).any()
-    assert (law.sum_of(3).twisted(theta[3]).sample(np.random.default_rng(0), 4) == 3 * value).all()
+    assert (summed(law, 3).twisted(theta[3]).sample(np.random.default_rng(0), 4) == 3 * value).all()

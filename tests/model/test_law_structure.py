@@ -6,18 +6,19 @@ from scipy import stats
 
 import raresim_cli
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.laws.composites.compound import Compound
-from raresim_cli.model.laws.composites.linear import independent, multivariate_normal, weighted_sum
-from raresim_cli.model.laws.composites.mixture import Mixture, PathMixture
+from raresim_cli.model.laws.composites.compound import compound
 from raresim_cli.model.laws.composites.terms import Terms
 from raresim_cli.model.laws.families.continuous import Gamma, Normal, Uniform
 from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial, Poisson
 from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.families.empirical import Empirical
+from raresim_cli.model.laws.families.gaussian import multivariate_normal
 from raresim_cli.model.laws.ties import lattice_position
+from raresim_cli.model.processes.joint import stacked, weighted_sum
+from tests.model.building import mapped, mixed, per_path, summed
 from tests.model.law_zoo import CHAINS, DICE, ONE, PAIR, STICKY, ZERO, by_arrival
 
-CHAIN, REGIMES = CHAINS["chain"], PathMixture([ZERO, ONE], [1, 1])
+CHAIN, REGIMES = CHAINS["chain"], per_path([ZERO, ONE], [1, 1])
 
 
 @pytest.mark.parametrize("span", [1, 0.1, 0.01, 1 / 3, 1e-20, 2.5e7, 1e20, np.pi])
@@ -50,40 +51,40 @@ def test_no_lattice(law):
 def test_a_cancelling_shift_leaves_ties_as_they_were_typed():
     one, back = np.ones((1, 1)), np.array([-1000.0])
     for law in (
-        Discrete([1000.1, 1000.2]).linear(one, back),
-        Binomial(1, 0.5).linear(one / 10, np.array([1000.1])).linear(one, back),
+        mapped(Discrete([1000.1, 1000.2]), one, back),
+        mapped(mapped(Binomial(1, 0.5), one / 10, np.array([1000.1])), one, back),
         weighted_sum([Discrete([1000.1, 1000.2]), Discrete([-1000])]),
-        by_arrival(STICKY, None, [Discrete([1000.1]), Discrete([1000.2])]).linear(one, back),
+        mapped(by_arrival(STICKY, None, [Discrete([1000.1]), Discrete([1000.2])]), one, back),
     ):
-        assert lattice_position(law.sum_of(1000).lattice, 170.0) % 1 == 0
+        assert lattice_position(summed(law, 1000).lattice, 170.0) % 1 == 0
 
 
 def test_small_sums_are_exact_with_their_gaps():
-    assert Discrete([0, 0.3, 1]).sum_of(2).values[:, 0] == pytest.approx([0, 0.3, 0.6, 1, 1.3, 2])
-    total = Discrete([0, 1], [1 - 1e-200, 1e-200]).sum_of(1000)
+    assert summed(Discrete([0, 0.3, 1]), 2).values[:, 0] == pytest.approx([0, 0.3, 0.6, 1, 1.3, 2])
+    total = summed(Discrete([0, 1], [1 - 1e-200, 1e-200]), 1000)
     assert total.log_probabilities == pytest.approx(stats.binom.logpmf(np.arange(1001), 1000, 1e-200), rel=1e-12)
     masses = np.polynomial.polynomial.polypow(np.full(6, 1 / 6), 37)
-    assert DICE.sum_of(37).log_probabilities == pytest.approx(np.log(masses), rel=1e-13)
+    assert summed(DICE, 37).log_probabilities == pytest.approx(np.log(masses), rel=1e-13)
 
 
 def test_a_coordinate_forgets_the_others():
     second = np.array([[0.0, 1.0]])
-    mixed = Mixture([PAIR, independent([Normal(0, 1), ONE])], [1, 1])
+    either = mixed([PAIR, stacked([Normal(0, 1), ONE])], [1, 1])
     for law in (
         PAIR,
-        mixed,
-        mixed.sum_of(50),
-        Compound(Poisson(2), mixed),
-        independent([Normal(0, 1), CHAIN]).sum_of(9),
+        either,
+        summed(either, 50),
+        compound(Poisson(2), either),
+        summed(stacked([Normal(0, 1), CHAIN]), 9),
     ):
-        coordinate = law.linear(second)
+        coordinate = mapped(law, second)
         assert coordinate.lattice.span == 1 and coordinate.atoms()[0] == 0 and coordinate.support[0] == 0
-    assert PAIR.linear(second) is PAIR.parts[1][0] and PAIR.linear(np.eye(2)).dim == 2
+    assert mapped(PAIR, second) is PAIR.parts[1][0] and mapped(PAIR, np.eye(2)).dim == 2
 
 
 def test_factors_are_the_independent_groups():
     normal = multivariate_normal(np.zeros(3), [[1, 0, 0.5], [0, 1e-40, 0], [0.5, 0, 1]])
-    groups = [group.tolist() for group, _ in independent([normal, PAIR]).sum_of(3).factors()]
+    groups = [group.tolist() for group, _ in summed(stacked([normal, PAIR]), 3).factors()]
     assert groups == [[0, 2], [1], [3], [4]]
 
 
@@ -96,11 +97,11 @@ def test_multivariate_normal_density():
 
 
 def test_compound_atom_and_domain():
-    law = Compound(NegativeBinomial(3, 0.25), Gamma(1, 2e-20))
+    law = compound(NegativeBinomial(3, 0.25), Gamma(1, 2e-20))
     assert law.atoms()[0] == pytest.approx(3 * np.log(0.25)) and law.atoms()[1].support == (0, 0)
     assert law.domain[1] == pytest.approx(0.5e-20, rel=1e-13, abs=0)
-    assert Compound(Poisson(1e6), Gamma(1, 1)).atoms()[0] == -1e6
-    assert Mixture([ZERO, Gamma(1, 1)], [1, 1e-30]).atoms()[0] == pytest.approx(-1e-30, rel=1e-12, abs=0)
+    assert compound(Poisson(1e6), Gamma(1, 1)).atoms()[0] == -1e6
+    assert mixed([ZERO, Gamma(1, 1)], [1, 1e-30]).atoms()[0] == pytest.approx(-1e-30, rel=1e-12, abs=0)
 
 
 def test_thin_data_is_noted_through_every_combinator():
@@ -108,10 +109,10 @@ def test_thin_data_is_noted_through_every_combinator():
     assert not data.cautions(np.array([-1.0])) and not data.cautions(np.zeros(1))
     for law in (
         data,
-        data.linear(np.array([[2.0]]), np.ones(1)),
+        mapped(data, np.array([[2.0]]), np.ones(1)),
         weighted_sum([data, Normal(0, 1)]),
-        Compound(Poisson(1), data),
-        Mixture([data, ONE], [1, 1]),
+        compound(Poisson(1), data),
+        mixed([data, ONE], [1, 1]),
         by_arrival(STICKY, None, [data, ONE]),
     ):
         (text,) = law.cautions(np.array([0.5]))
@@ -135,14 +136,11 @@ def test_thin_data_is_noted_through_every_combinator():
         (lambda: multivariate_normal([0, 0], [[1, 0], [0, -1e-40]]), "cov", "positive semi-definite"),
         (lambda: multivariate_normal([0, 0], [[1, 1e-20], [1e-20, 0]]), "cov", "positive semi-definite"),
         (lambda: multivariate_normal([0, 0], [[1, 0.5], [0, 1]]), "cov", "symmetric"),
-        (lambda: PAIR.linear(np.ones((1, 3))), "matrix", "the law has 2"),
-        (lambda: Mixture([ONE, PAIR], [1, 1]), "components", "same dimension"),
-        (lambda: Mixture([ONE, ZERO], [1, -1]), "weights", "0 or more"),
-        (lambda: Mixture([CHAIN, ONE], [1, 1]), "components", "markov"),
-        (lambda: Compound(Poisson(1), REGIMES), "severity", "per: path"),
-        (lambda: Compound(Gamma(1, 1), ONE), "count", "0, 1, 2"),
-        (lambda: Compound(Discrete([0, 0.5]), ONE), "count", "0, 1, 2"),
-        (lambda: by_arrival(STICKY, None, [REGIMES, ONE]), "increments", "per: path"),
+        (lambda: mapped(PAIR, np.ones((1, 3))), "matrix", "the law has 2"),
+        (lambda: mixed([ONE, PAIR], [1, 1]), "components", "same dimension"),
+        (lambda: mixed([ONE, ZERO], [1, -1]), "weights", "0 or more"),
+        (lambda: compound(Gamma(1, 1), ONE), "count", "0, 1, 2"),
+        (lambda: compound(Discrete([0, 0.5]), ONE), "count", "0, 1, 2"),
         (lambda: by_arrival([[0.9, 0.1], [0.5, 0.6]], None, [ZERO, ONE]), "transition", "not stochastic.*row 2"),
         (lambda: by_arrival([[1, 0], [0.5, 0.5]], None, [ZERO, ONE]), "transition", "not irreducible: state 2"),
         (lambda: by_arrival(STICKY, [1, 0, 0], [ZERO, ONE]), "initial", "2 probabilities"),

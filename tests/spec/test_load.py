@@ -65,7 +65,7 @@ def sum_of(of, **keys):
     ids=lambda value: value["type"] if isinstance(value, dict) else "",
 )
 def test_each_key_reaches_its_parameter(law, mean, variance):
-    built = problem(distribution=law, methods="naive").law
+    built = problem(distribution=law, methods="naive").limit
     assert (built.mean[0], built.hessian(np.zeros(1))[0, 0]) == pytest.approx((mean, variance), rel=1e-6)
 
 
@@ -128,10 +128,10 @@ def test_a_sweep_is_a_product_that_shares_its_objects():
     cases = plan(n=[5, 6], samples=[100, 200], seed=[1, 2], sweep=sweep).cases
     assert len(cases) == 48
     for case in cases:
-        assert case.problem.law.mean[0] == 1 / case.swept["distribution.rate"]
+        assert case.problem.distribution.mean[0] == 1 / case.swept["distribution.rate"]
         assert case.problem.event.low[0] == case.swept["event.at_least"]
         assert (case.problem.n, case.budget.samples) == (case.n, case.swept["samples_requested"])
-    parts = [(c.problem.law, c.problem.event, c.problem, c.methods[0][1]) for c in cases]
+    parts = [(c.problem.distribution, c.problem.event, c.problem, c.methods[0][1]) for c in cases]
     assert [len(set(map(id, objects))) for objects in zip(*parts, strict=True)] == [2, 3, 12, 1]
 
 
@@ -166,7 +166,12 @@ def test_options_win_over_the_spec():
     assert loaded.baseline is None
     assert [dict(case.methods)["mine"].twist for case in loaded.cases] == [(0.1,), (0.2,)]
     case = loaded.cases[0]
-    assert (case.budget.samples, case.seed, case.problem.law.mean[0], case.methods[1][0]) == (1000, 10, 0.25, "auto")
+    assert (case.budget.samples, case.seed, case.problem.distribution.mean[0], case.methods[1][0]) == (
+        1000,
+        10,
+        0.25,
+        "auto",
+    )
 
 
 def test_null_removes_a_key():
@@ -219,7 +224,7 @@ def test_a_mapping_may_hold_arrays_tuples_and_paths(tmp_path):
     law = {"type": "discrete", "values": np.array([0, 4]), "probabilities": {"file": tmp_path / "p.txt"}}
     loaded = plan(distribution=law, n=(np.int64(3), np.float32(4)), seed=range(2))
     assert [(case.n, case.seed) for case in loaded.cases] == [(3, 0), (3, 1), (4, 0), (4, 1)]
-    assert loaded.cases[0].problem.law.mean[0] == pytest.approx(3)
+    assert loaded.cases[0].problem.distribution.mean[0] == pytest.approx(3)
     assert json.loads(json.dumps(loaded.resolved)) == loaded.resolved
 
 
@@ -239,7 +244,7 @@ def test_a_stored_spec_finds_its_data_again(tmp_path, monkeypatch):
         assert load_plan(source, None).resolved == first.resolved
     monkeypatch.chdir(tmp_path / "elsewhere")
     again = load_plan(tmp_path / "project/out/s.json", None)
-    assert again.cases[0].problem.law.mean[0] == pytest.approx(3)
+    assert again.cases[0].problem.distribution.mean[0] == pytest.approx(3)
     assert (again.name, again.cases[0].seed) == ("s", first.cases[0].seed)
 
 
@@ -254,7 +259,9 @@ def test_known_values_do_not_outlive_their_question(assignment, kept):
 
 
 def test_a_fraction_is_a_number():
-    law = problem(distribution={"type": "discrete", "values": ["-1/2", 4], "probabilities": ["2/3", "1 / 3"]}).law
+    law = problem(
+        distribution={"type": "discrete", "values": ["-1/2", 4], "probabilities": ["2/3", "1 / 3"]}
+    ).distribution
     assert law.mean[0] == pytest.approx(1)
 
 
@@ -263,4 +270,4 @@ def test_the_law_offered_for_another_name_is_valid(name, example):
     with pytest.raises(SpecError) as error:
         plan(distribution=name)
     assert example in str(error.value)
-    assert problem(distribution=yaml.safe_load(example), methods="naive").law.dim == 1
+    assert problem(distribution=yaml.safe_load(example), methods="naive").distribution.dim == 1

@@ -62,7 +62,7 @@ def boundary(levels, **keys):
 )
 def test_as_people_save_it(load, content):
     plan = load(content)
-    facts = [(c.n, c.budget.samples, c.problem.law.mean[0], c.problem.event.low[0]) for c in plan.cases]
+    facts = [(c.n, c.budget.samples, c.problem.distribution.mean[0], c.problem.event.low[0]) for c in plan.cases]
     assert facts == [(10, 10**6, -0.5, 1.5), (1000, 10**6, -0.5, 1.5)]
     assert (plan.command, plan.name, plan.description) == ("tail", "s", "caf\u00e9")
 

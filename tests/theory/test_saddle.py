@@ -5,9 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from raresim_cli.model.laws.composites.linear import independent, multivariate_normal
 from raresim_cli.model.laws.families.continuous import Gamma, Normal
 from raresim_cli.model.laws.families.counts import Binomial, Poisson
+from raresim_cli.model.laws.families.gaussian import multivariate_normal
+from raresim_cli.model.processes.joint import stacked
 from raresim_cli.model.sets.events import Paraboloid, Polyhedron
 from raresim_cli.theory.saddle import conjugate_twist, dominating_point
 
@@ -53,7 +54,7 @@ def test_random_polyhedra_meet_the_optimality_conditions():
 
 
 def test_sets_out_of_reach():
-    plane = independent([Gamma(1.0, 1.0), Normal(0.0, 1.0)])
+    plane = stacked([Gamma(1.0, 1.0), Normal(0.0, 1.0)])
     assert dominating_point(plane, above([[-1, 1], [-1, -1]], [1, 1])).rate == math.inf
     assert dominating_point(plane, above([[0, 1], [1, 0], [-1, -1]], [3, 3, -5])).rate == math.inf
 

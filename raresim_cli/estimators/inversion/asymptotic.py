@@ -32,7 +32,7 @@ def log_asymptotics(problem: SetProblem) -> dict[str, float]:
     boxed = isinstance(problem, TailProblem) and isinstance(problem.target, Polyhedron)
     columns = _binding(problem) if isinstance(problem, TailProblem) and boxed else integrands(problem)
     line = paper_line(columns[0]) if columns else None
-    if line is None or len(problem.law.branches()) > 1:
+    if line is None or len(problem.process.branches()) > 1:
         return {}
     kernels = np.array([float(column.kernel.log(line.theta)) for column in columns])
     logs = [float(value) for value in line.log_laplace - line.log_kernel + kernels + log_units(problem)][:2]

@@ -10,13 +10,14 @@ from raresim_cli.estimators.payoff import powers
 from raresim_cli.estimators.quadrature.integrand import Integrand, Line
 from raresim_cli.estimators.quadrature.kernels import ParaboloidKernel
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.composites.linear import affine
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, SetProblem
 from raresim_cli.model.sets.events import Paraboloid, Polyhedron
 from raresim_cli.theory.saddle import dominating_point
 
 
-def shape_objection(problem: SetProblem) -> str | None:
+def shape_refusal(problem: SetProblem) -> str | None:
     if problem.target.convex:
         return None
     return "it needs a set whose Laplace transform is known: a box, a polyhedron, a cone or a convex paraboloid"
@@ -25,7 +26,7 @@ def shape_objection(problem: SetProblem) -> str | None:
 def windows(problem: SetProblem) -> list[Window]:
     """For a problem whose set is a polyhedron."""
     assert isinstance(problem.target, Polyhedron)
-    window = Window.of(problem.total, problem.target)
+    window = Window.of(problem.transform, problem.target)
     if not isinstance(problem, OvershootProblem):
         return [window]
     bounded = np.isfinite(problem.threshold)
@@ -42,20 +43,20 @@ def windows(problem: SetProblem) -> list[Window]:
     ]
 
 
-def paraboloid_integrand(law: Distribution, event: Paraboloid) -> Integrand:
+def paraboloid_integrand(law: TransformLaw, event: Paraboloid) -> Integrand:
     """Coordinates without curvature are free, and drop out."""
     curved = np.concatenate([[True], event.curvature > 0])
     return Integrand(
-        law.linear(np.eye(law.dim)[curved]), event.vertex[curved], ParaboloidKernel(event.curvature[curved[1:]])
+        affine(law, np.eye(law.dim)[curved]), event.vertex[curved], ParaboloidKernel(event.curvature[curved[1:]])
     )
 
 
 def integrands(problem: SetProblem) -> list[Integrand]:
     """They share their law and their vertex. The list is empty if the set holds all but a negligible part."""
     if isinstance(problem, DensityProblem):
-        return [point_integrand(problem.total, problem.at * problem.scale)]
+        return [point_integrand(problem.transform, problem.at * problem.scale)]
     if isinstance(problem.target, Paraboloid):
-        return [paraboloid_integrand(problem.total, problem.target)]
+        return [paraboloid_integrand(problem.transform, problem.target)]
     if isinstance(problem, OvershootProblem):
         return [window.integrand() for window in windows(problem)]
     window = windows(problem)[0].trimmed()

@@ -14,9 +14,10 @@ from raresim_cli.estimators.quadrature.kernels import Excess, Factor, LatticeExc
 from raresim_cli.estimators.quadrature.line_rule import alias_period, cutoff, lattice_rule, line_rule, node_limit
 from raresim_cli.estimators.quadrature.rough_rules import sandwich_rule, tapered_rule
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.families.discrete import Discrete, constant
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.laws.ties import lattice_position, tie_tolerance, uncut
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.logs import log_sum_exp
 
@@ -24,7 +25,7 @@ _MIRROR = -np.ones((1, 1))
 _QUICK_NODES = 600
 
 
-def expectation(law: Distribution, side: Side, tolerance: float) -> Enclosure:
+def expectation(law: TransformLaw, side: Side, tolerance: float) -> Enclosure:
     """E[(Y - origin)^power; low < Y < high], where a power needs high = inf."""
     least, greatest = law.support
     if side.low >= min(side.high, greatest) or side.high <= least:
@@ -45,7 +46,7 @@ def expectation(law: Distribution, side: Side, tolerance: float) -> Enclosure:
     if side.high == math.inf:
         return _upper_tail(law, side, tolerance)
     if side.low == -math.inf or side.low / 2 + side.high / 2 < law.mean[0] < math.inf:
-        return _interval(law.linear(_MIRROR), side.mirrored(), tolerance)
+        return _interval(affine(law, _MIRROR), side.mirrored(), tolerance)
     return _interval(law, side, tolerance)
 
 
@@ -63,7 +64,7 @@ def direct_sum(law: Discrete, sides: list[Side]) -> Enclosure:
     return Enclosure(1.0, EPS * (256 + 64 * abs(total) + 8 * float(np.exp(terms - total) @ slack)), total, len(terms))
 
 
-def _interval(law: Distribution, side: Side, tolerance: float) -> Enclosure:
+def _interval(law: TransformLaw, side: Side, tolerance: float) -> Enclosure:
     """A difference of two tails, unless that cancels."""
     found = _upper_tail(law, Side(side.low), tolerance) - expectation(law, Side(side.high), tolerance)
     if side.high < math.inf and found.relative_error > tolerance:
@@ -73,7 +74,7 @@ def _interval(law: Distribution, side: Side, tolerance: float) -> Enclosure:
     return found
 
 
-def _upper_tail(law: Distribution, side: Side, tolerance: float) -> Enclosure:
+def _upper_tail(law: TransformLaw, side: Side, tolerance: float) -> Enclosure:
     least, greatest = law.support
     atoms = law.atoms()
     hair = 2 * tie_tolerance(law, side.low) if atoms is not None and atoms[0] < 0 else 0.0
@@ -89,12 +90,12 @@ def _upper_tail(law: Distribution, side: Side, tolerance: float) -> Enclosure:
         moment = (1.0, excess, variance + excess**2)[int(side.power)]
         error = side.power * (law.cgf_error(np.zeros(1, complex)) + 8 * EPS * (1 + abs(mean / (excess or mean or 1))))
         below = Side(-side.low, math.inf, side.power, -side.origin)
-        rest = expectation(law.linear(_MIRROR), below, tolerance) if side.low > least else ZERO
+        rest = expectation(affine(law, _MIRROR), below, tolerance) if side.low > least else ZERO
         return Enclosure(moment, error * abs(moment)) + (rest if side.power == 1 else -rest)
     return _invert(law, *side.factor(law), side, tolerance)
 
 
-def _continuous_share(law: Distribution, log_mass: float, atoms: Distribution, gap: float) -> float:
+def _continuous_share(law: TransformLaw, log_mass: float, atoms: TransformLaw, gap: float) -> float:
     """Chernoff's bound on the continuous mass within `gap` of the top of the support, over that of an atom there."""
     if atoms.support[1] < law.support[1] or gap > 1e-6 * (grain := law.resolution(np.zeros(1))):
         return math.inf
@@ -103,22 +104,21 @@ def _continuous_share(law: Distribution, log_mass: float, atoms: Distribution, g
     return 3 * math.expm1(min(abs(excess) + law.cgf_error(theta.astype(complex)), 1.0))
 
 
-def density(law: Distribution, x: float, tolerance: float) -> Enclosure:
+def density(law: TransformLaw, x: float, tolerance: float) -> Enclosure:
     """The density at x of the law's continuous part."""
-    atoms = law.atoms()
     least, greatest = law.support
-    if not least <= x <= greatest or (atoms is not None and atoms[0] == 0):
+    if not least <= x <= greatest or law.is_discrete:
         return ZERO
     if len(components := law.components()) > 1:
         return sum((density(part, x, tolerance).times_exp(weight) for weight, part in components), ZERO)
     if x in (least, greatest):
         return _density_at_edge(law, x, 1.0 if x == greatest else -1.0)
     if x < law.mean[0]:
-        law, x = law.linear(_MIRROR), -x
+        law, x = affine(law, _MIRROR), -x
     return _invert(law, x, Point(), None, tolerance)
 
 
-def point_mass(law: Distribution, x: float, tolerance: float) -> Enclosure:
+def point_mass(law: TransformLaw, x: float, tolerance: float) -> Enclosure:
     """P(Y = x) for a discrete law."""
     lattice = law.lattice
     if lattice is None or lattice.span == 0:
@@ -133,14 +133,14 @@ def point_mass(law: Distribution, x: float, tolerance: float) -> Enclosure:
     return _invert(law, x, Point(lattice.span), None, tolerance)
 
 
-def closed_form_density(law: Distribution, x: Array) -> Enclosure:
+def closed_form_density(law: TransformLaw, x: Array) -> Enclosure:
     log_density = float(law.log_density(x))
     if log_density == math.inf:
         raise NumericalFailure("the density is infinite at this point")
     return ZERO if log_density == -math.inf else Enclosure(1.0, 1e-13 * (1 + abs(log_density)), log_density, 1)
 
 
-def _density_at_edge(law: Distribution, x: float, sign: float) -> Enclosure:
+def _density_at_edge(law: TransformLaw, x: float, sign: float) -> Enclosure:
     """The limit from inside, which is that of |theta| E exp(theta (Y - x)) as the twist grows toward the edge."""
     if law.has_density:
         return closed_form_density(law, np.array([x]))
@@ -151,13 +151,13 @@ def _density_at_edge(law: Distribution, x: float, sign: float) -> Enclosure:
     raise NumericalFailure("the density jumps at the edge of the support; ask for a point inside")
 
 
-def _invert(law: Distribution, vertex: float, factor: Factor, side: Side | None, tolerance: float) -> Enclosure:
+def _invert(law: TransformLaw, vertex: float, factor: Factor, side: Side | None, tolerance: float) -> Enclosure:
     gap = law.support[1] - vertex
     if 0 < gap < 1e-60 and not factor.span and isinstance(factor, Excess | Point):
         # The twisted variance, about gap^2, would underflow.
         order = factor.power if isinstance(factor, Excess) else -1.0
         rescaled = side and Side(side.low / gap, side.high / gap, side.power, side.origin / gap)
-        found = _invert(law.linear(np.array([[1 / gap]])), vertex / gap, factor, rescaled, tolerance)
+        found = _invert(affine(law, np.array([[1 / gap]])), vertex / gap, factor, rescaled, tolerance)
         return found.times_exp(order * math.log(gap))
     integrand = Integrand(law, np.array([vertex]), ProductKernel([factor]))
     if not factor.span:

@@ -11,9 +11,9 @@ from raresim_cli.estimators.inversion import scalar
 from raresim_cli.estimators.inversion.representation import windows
 from raresim_cli.estimators.payoff import log_units, powers
 from raresim_cli.estimators.quadrature.enclosure import Enclosure
-from raresim_cli.estimators.refusals import heavy_tail
+from raresim_cli.estimators.refusals import has_twist
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import OvershootProblem, SetProblem
 
@@ -51,7 +51,7 @@ def log_excess_variances(problem: SetProblem, theta: Array, least_ratio: float =
     left out unless its relative second moment is `least_ratio` times that of the probability.
     """
     variances = [-math.inf] * len(powers(problem))
-    if not isinstance(problem, OvershootProblem) or problem.law.dim > 1 or heavy_tail(problem):
+    if not isinstance(problem, OvershootProblem) or problem.dim > 1 or not has_twist(problem):
         return variances
     window = windows(problem)[0]
     if problem.power[0] <= 1 and _has_no_far_mass(window.law, theta):
@@ -79,7 +79,7 @@ def log_excess_variances(problem: SetProblem, theta: Array, least_ratio: float =
     return variances
 
 
-def _has_no_far_mass(law: Distribution, theta: Array) -> bool:
+def _has_no_far_mass(law: TransformLaw, theta: Array) -> bool:
     """Whether the twisted law's upper tail is about as light as an exponential's, which spares the integrals."""
     with np.errstate(all="ignore"):
         step = 0.5 / np.sqrt(law.hessian(theta)[0])

@@ -11,9 +11,10 @@ from raresim_cli.estimators.quadrature.integrand import Integrand
 from raresim_cli.estimators.quadrature.kernels import Point, ProductKernel
 from raresim_cli.estimators.quadrature.tensor_rule import tensor_rule
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.families.discrete import Discrete
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.laws.ties import tie_tolerance
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 
 MOST_DIMENSIONS = 3
@@ -76,29 +77,24 @@ def paraboloid(integrand: Integrand, tolerance: float | None) -> Enclosure:
     return integral(integrand, tolerance)
 
 
-def point_integrand(law: Distribution, x: Array) -> Integrand:
+def point_integrand(law: TransformLaw, x: Array) -> Integrand:
     """For the density at x, or the point mass on a lattice."""
-    lattices = [law.linear(row[None, :]).lattice for row in np.eye(law.dim)]
+    lattices = [affine(law, row[None, :]).lattice for row in np.eye(law.dim)]
     return Integrand(law, x, ProductKernel([Point(lattice.span if lattice else 0.0) for lattice in lattices]))
 
 
-def density(law: Distribution, x: Array, discrete: bool, tolerance: float | None) -> Enclosure:
+def density(law: TransformLaw, x: Array, discrete: bool, tolerance: float | None) -> Enclosure:
     """The point mass if `discrete`. Independent coordinates are each taken in their own sense."""
     if law.dim == 1:
         return (scalar.point_mass if discrete else scalar.density)(law, float(x[0]), _goal(tolerance, 1))
     if isinstance(law, Discrete):
-        slack = [tie_tolerance(law.linear(row[None, :]), at) for row, at in zip(np.eye(law.dim), x, strict=True)]
+        slack = [tie_tolerance(affine(law, row[None, :]), at) for row, at in zip(np.eye(law.dim), x, strict=True)]
         return scalar.direct_sum(law, [Side(at - hair, at + hair) for at, hair in zip(x, slack, strict=True)])
     if len(components := law.components()) > 1:
         return sum((density(part, x, discrete, tolerance).times_exp(weight) for weight, part in components), ZERO)
     if len(factors := law.factors()) > 1:
-        parts = (density(part, x[group], _is_discrete(part), tolerance) for group, part in factors)
+        parts = (density(part, x[group], part.is_discrete, tolerance) for group, part in factors)
         return math.prod(parts, start=ONE)
-    if _is_discrete(law) != discrete:
+    if law.is_discrete != discrete:
         return ZERO
     return integral(point_integrand(law, x), tolerance)
-
-
-def _is_discrete(law: Distribution) -> bool:
-    atoms = law.atoms()
-    return atoms is not None and atoms[0] == 0

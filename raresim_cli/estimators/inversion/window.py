@@ -8,7 +8,8 @@ import numpy as np
 
 from raresim_cli.estimators.quadrature.integrand import Integrand
 from raresim_cli.estimators.quadrature.kernels import Band, Excess, Factor, LatticeExcess, ProductKernel
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.composites.linear import affine
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.sets.events import Polyhedron
 from raresim_cli.theory.saddle import DominatingPoint, dominating_point
@@ -33,7 +34,7 @@ class Side:
     def mirrored(self) -> "Side":
         return Side(-self.high, -self.low, self.power, -self.origin)
 
-    def factor(self, law: Distribution) -> tuple[float, Factor]:
+    def factor(self, law: TransformLaw) -> tuple[float, Factor]:
         """The vertex and the kernel, for a scalar law and a finite `low`."""
         lattice = law.lattice
         if lattice is None or lattice.span == 0:
@@ -48,11 +49,11 @@ class Side:
 class Window:
     """The expectation, under `law`, of the product of its coordinates' sides."""
 
-    law: Distribution
+    law: TransformLaw
     sides: tuple[Side, ...]
 
     @classmethod
-    def of(cls, law: Distribution, event: Polyhedron) -> "Window":
+    def of(cls, law: TransformLaw, event: Polyhedron) -> "Window":
         """Without free rows, and with parallel rows merged, since those would make the Hessian singular."""
         rows: list[Array] = []
         sides: list[Side] = []
@@ -71,10 +72,10 @@ class Window:
             else:
                 rows.append(row)
                 sides.append(side)
-        return cls(law.linear(np.array(rows)), tuple(sides)) if rows else cls(law, (Side(-math.inf),) * law.dim)
+        return cls(affine(law, np.array(rows)), tuple(sides)) if rows else cls(law, (Side(-math.inf),) * law.dim)
 
-    def marginal(self, j: int) -> Distribution:
-        return self.law if self.law.dim == 1 else self.law.linear(np.eye(self.law.dim)[[j]])
+    def marginal(self, j: int) -> TransformLaw:
+        return self.law if self.law.dim == 1 else affine(self.law, np.eye(self.law.dim)[[j]])
 
     def with_side(self, j: int, side: Side) -> "Window":
         return Window(self.law, (*self.sides[:j], side, *self.sides[j + 1 :]))
@@ -84,7 +85,9 @@ class Window:
         kept = [j for j, side in enumerate(self.sides) if not side.free]
         if len(kept) == len(self.sides):
             return self
-        return Window(self.law.linear(np.eye(self.law.dim)[kept]), tuple(self.sides[j] for j in kept)) if kept else None
+        return (
+            Window(affine(self.law, np.eye(self.law.dim)[kept]), tuple(self.sides[j] for j in kept)) if kept else None
+        )
 
     @cached_property
     def likeliest(self) -> DominatingPoint:
@@ -132,7 +135,7 @@ class Window:
         return np.array([-1.0 if mirrored else 1.0 for mirrored in mirror])
 
     def integrand(self) -> Integrand:
-        law = self.law.linear(np.diag(self.signs)) if (self.signs < 0).any() else self.law
+        law = affine(self.law, np.diag(self.signs)) if (self.signs < 0).any() else self.law
         sides = tuple(side if sign > 0 else side.mirrored() for side, sign in zip(self.sides, self.signs, strict=True))
         upright = Window(law, sides)
         vertex, factors = zip(*(side.factor(upright.marginal(j)) for j, side in enumerate(sides)), strict=True)

@@ -9,8 +9,8 @@ import numpy as np
 from raresim_cli.estimators.quadrature.enclosure import Enclosure
 from raresim_cli.estimators.quadrature.kernels import Kernel
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.laws.ties import tie_shift
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.newton import minimise
 from raresim_cli.theory.saddle import unit_twist
@@ -20,7 +20,7 @@ from raresim_cli.theory.saddle import unit_twist
 class Integrand:
     """exp(cgf(z) - z.vertex) kernel(z). Its integral over z = theta + i t, over (2 pi)^d, is the answer."""
 
-    law: Distribution
+    law: TransformLaw
     vertex: Array
     kernel: Kernel
 
@@ -53,7 +53,7 @@ class Integrand:
         for j, axis in enumerate(np.eye(self.law.dim)):
             if self.kernel.poles[j]:
                 start[j] = unit_twist(self.law, axis) / self.kernel.poles.sum()
-            elif 0 in (ahead := self.law.reach(axis), behind := self.law.reach(-axis)):
+            elif 0 in (ahead := self.law.twist_limit(axis), behind := self.law.twist_limit(-axis)):
                 sign = 1.0 if ahead > behind else -1.0
                 start[j] = sign * unit_twist(self.law, sign * axis) / self.law.dim
         if (

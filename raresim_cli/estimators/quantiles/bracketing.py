@@ -10,8 +10,8 @@ from raresim_cli.estimators.inversion import scalar
 from raresim_cli.estimators.inversion.window import Side
 from raresim_cli.estimators.quadrature.enclosure import Enclosure
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.laws.ties import cut, snap, tie_tolerance
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS
 from raresim_cli.theory.saddle import unit_twist
 
@@ -21,7 +21,7 @@ _TIE = 1e-11
 """On a lattice, a tail probability that matches p within its bound, if that is this tight, counts as equal to p."""
 
 
-def top_atom_exceeds(law: Distribution, log_p: float) -> bool:
+def top_atom_exceeds(law: TransformLaw, log_p: float) -> bool:
     """Whether the greatest value of the law has a mass clearly above p, which makes it the quantile."""
     greatest = law.support[1]
     if law.atoms() is None or greatest == math.inf:
@@ -37,7 +37,7 @@ def top_atom_exceeds(law: Distribution, log_p: float) -> bool:
 class Search:
     """The quantile lies in [low, high]; every probe that is clear of p narrows that."""
 
-    law: Distribution
+    law: TransformLaw
     log_p: float
     low: float = -math.inf
     high: float = math.inf

@@ -19,10 +19,10 @@ def tidy(x: float) -> float:
 
 def inverted_quantile(problem: QuantileProblem) -> Answer:
     upright = problem.typical_overshoot()
-    search = Search(upright.total, math.log(problem.probability))
+    search = Search(upright.transform, math.log(problem.probability))
     x, error = search.run()
     notes = []
-    if x >= upright.total.support[1] or (tail := search.tail(x)).is_zero:
+    if x >= upright.transform.support[1] or (tail := search.tail(x)).is_zero:
         mean, mean_error = x, error
         notes.append("The quantile is the edge of the support, so the tail mean is that edge too.")
     else:
@@ -32,9 +32,9 @@ def inverted_quantile(problem: QuantileProblem) -> Answer:
         # Moving the threshold moves the tail mean by the mean excess times the change in log P.
         shift = abs(search.misses.get(x, 0.0)) + tail.relative_error if error and search.low < x < search.high else 0.0
         mean_error += error + math.exp(excess.log_value) * shift + 4 * EPS * abs(mean)
-    twist = conjugate_twist(upright.law, np.array(x / problem.n))[0]
+    twist = conjugate_twist(upright.limit, np.array(x / problem.n))[0]
     if np.isfinite(twist):
-        notes += upright.law.cautions(twist.reshape(1))
+        notes += upright.process.cautions(twist.reshape(1))
     unit = (1.0 if problem.side == "upper" else -1.0) / problem.scale
     value = x * unit + 0.0
     estimates = [

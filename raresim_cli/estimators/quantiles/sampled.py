@@ -12,9 +12,10 @@ from raresim_cli.estimators.contract import Answer, Block, Budget, Estimate, Sam
 from raresim_cli.estimators.payoff import block_size_for, ratio
 from raresim_cli.estimators.quantiles.bracketing import Search, top_atom_exceeds
 from raresim_cli.estimators.quantiles.inverted import inverted_quantile, tidy
-from raresim_cli.estimators.refusals import heavy_tail
+from raresim_cli.estimators.refusals import has_twist
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.ties import tie_tolerance
+from raresim_cli.model.laws.transform import TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import QuantileProblem, SetProblem
 from raresim_cli.theory.saddle import conjugate_twist
@@ -28,7 +29,7 @@ def sampled_quantile(
     problem: QuantileProblem, budget: Budget, build: Callable[[SetProblem, Budget], Answer | Sampler]
 ) -> Answer | Sampler:
     law, p = problem.typical_overshoot().total, problem.probability
-    if top_atom_exceeds(law, math.log(p)):
+    if isinstance(law, TransformLaw) and top_atom_exceeds(law, math.log(p)):
         return inverted_quantile(problem)  # no sample can lie beyond the edge
     levels = p * np.exp(_SPREAD) / (1 - p + p * np.exp(_SPREAD))
     thresholds = _locate(problem, levels)
@@ -59,15 +60,15 @@ def sampled_quantile(
 def _locate(problem: QuantileProblem, levels: Array) -> Array:
     """Values of the upright sum with about these tail probabilities."""
     upright = problem.typical_overshoot()
-    law = upright.total
-    if not heavy_tail(problem):
+    if has_twist(problem):
+        law = upright.transform
         try:
             return np.array([Search(law, math.log(level)).run()[0] for level in levels])
         except NumericalFailure:
             return _pilot(
                 problem, levels, conjugate_twist(law, np.array([Search(law, math.log(levels[1])).chernoff()[0]]))[0]
             )
-    if levels[-1] * 2e8 / law.draw_cost < 100:
+    if levels[-1] * 2e8 / upright.total.draw_cost < 100:
         raise NumericalFailure(
             "this level is too deep to sample on a heavy-tailed side; add a policy limit with type: clipped"
         )
@@ -79,14 +80,16 @@ def _pilot(problem: QuantileProblem, levels: Array, theta: Array) -> Array:
     law = problem.typical_overshoot().total
     if not np.isfinite(theta).all():
         raise NumericalFailure("the quantile lies at the edge of the support")
-    twisted = law.twisted(theta) if theta.any() else law
+    twisted, cgf = law, 0.0
+    if theta.any():
+        twisted, cgf = with_transform(law).twisted(theta), float(with_transform(law).cgf(theta))
     count = _PILOT if theta.any() else int(max(_PILOT, min(2000 / levels[-1], 2e8 / law.draw_cost)))
     rng, size, kept = np.random.Generator(np.random.SFC64(0)), 8 * block_size_for(twisted.draw_cost), np.empty(0)
     blocks = math.ceil(count / size)
     for _ in range(blocks):
         kept = np.sort(np.append(kept, twisted.sample(rng, size)))[-2 * _PILOT :]
     kept = kept[::-1]
-    log_tails = np.logaddexp.accumulate(float(law.cgf(theta)) - theta[0] * kept) - math.log(blocks * size)
+    log_tails = np.logaddexp.accumulate(cgf - theta[0] * kept) - math.log(blocks * size)
     return kept[np.minimum(np.searchsorted(log_tails, np.log(levels), "right"), len(kept) - 1)]
 
 

@@ -57,36 +57,38 @@ class Auto(SumMethod):
     def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         from raresim_cli.estimators.sums.mixture import TwistMixture
 
-        sampler = Oet() if problem.target.convex and len(problem.law.branches()) == 1 else TwistMixture()
+        sampler = Oet() if problem.target.convex and len(problem.process.branches()) == 1 else TwistMixture()
         preface = f"auto integrates where it can, and otherwise falls back on {sampler.name}. "
         return [replace(verdict, reason=preface + verdict.reason) for verdict in sampler.judge(problem, orders)]
 
 
 def _by_quadrature(problem: SetProblem, budget: Budget) -> Answer | None:
-    if Contour().objection(problem) is None:
+    if Contour().own_refusal(problem) is None:
         with contextlib.suppress(NumericalFailure):
             return Contour().build(problem, budget)
-    if isinstance(problem, DensityProblem) and not problem.discrete and problem.total.has_density:
-        found = closed_form_density(problem.total, problem.at * problem.scale).times_exp(float(log_units(problem)[0]))
+    if isinstance(problem, DensityProblem) and not problem.discrete and problem.transform.has_density:
+        found = closed_form_density(problem.transform, problem.at * problem.scale).times_exp(
+            float(log_units(problem)[0])
+        )
         return Answer(algorithm="closed-form", estimates=[found.estimate("density")], evaluations=1)
     return None
 
 
 def _by_sampling(problem: SetProblem, budget: Budget) -> Answer | Sampler:
-    if len(problem.law.branches()) > 1:
+    if len(problem.process.branches()) > 1:
         from raresim_cli.estimators.sums.mixture import TwistMixture
 
         if problem.command in TwistMixture.commands:
             return TwistMixture().prepare(problem, budget)
     continuous_point = isinstance(problem, DensityProblem) and not problem.discrete
     inverted = None
-    if (reason := SpQmc().objection(problem)) is None:
+    if (reason := SpQmc().own_refusal(problem)) is None:
         inverted = SpQmc().build(problem, budget)
         if not isinstance(inverted, SobolSampler) or (not inverted.warnings and inverted.pilot_cov < _WORST_PILOT_COV):
             return inverted
     if not continuous_point:
         return Oet().build(problem, budget)
-    if Cmc().objection(problem) is None and np.isfinite(likeliest(problem).rate):
+    if Cmc().own_refusal(problem) is None and np.isfinite(likeliest(problem).rate):
         return conditional_sampler(problem, likeliest(problem).twist)
     if inverted is None:
         raise NumericalFailure(

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.estimators.contract import Budget, Sampler
+from raresim_cli.estimators.contract import Budget, Need, Sampler
 from raresim_cli.estimators.inversion.variances import log_excess_variances
 from raresim_cli.estimators.payoff import WeightedSampler, block_size_for
-from raresim_cli.estimators.refusals import needs_independent_steps
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.trivial import likeliest
+from raresim_cli.model.laws.transform import with_transform
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
 from raresim_cli.model.sets.events import Polyhedron
@@ -34,18 +34,19 @@ class Bgl(SumMethod):
 
     name = "bgl"
     commands = ("tail", "overshoot", "quantile")
+    needs = (Need.TWIST, Need.INDEPENDENCE)
 
-    def objection(self, problem: SetProblem) -> str | None:
+    def own_refusal(self, problem: SetProblem) -> str | None:
         event = problem.target
-        if problem.law.dim > 1 or not isinstance(event, Polyhedron) or len(event.half_spaces()[1]) != 1:
+        if problem.dim > 1 or not isinstance(event, Polyhedron) or len(event.half_spaces()[1]) != 1:
             return "it needs a scalar law and a half-line, such as event: {at_least: 1.5}"
-        return needs_independent_steps(problem)
+        return None
 
     def build(self, problem: SetProblem, budget: Budget) -> Sampler:
         assert isinstance(problem.target, Polyhedron)
         normals, levels = problem.target.half_spaces()
         sign, goal = math.copysign(1.0, normals[0, 0]), float(levels[0] / abs(normals[0, 0]))
-        law = problem.law
+        law = with_transform(problem.process.step)
         mean = sign * float(law.mean[0])
         drift = max(goal / problem.n - mean, 0.0)
         # Ratios of the drift still needed to the first drift, densest near 1.
@@ -78,7 +79,7 @@ class _Sampler(WeightedSampler):
     cgfs: Array
 
     def weighted(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
-        law, n = self.problem.law, self.problem.n
+        law, n = with_transform(self.problem.process.step), self.problem.n
         sums, log_weights = np.zeros(size), np.zeros(size)
         entry, frozen = np.zeros(size, np.intp), np.zeros(size, bool)
         for k in range(n):

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.estimators.contract import Block, Budget, Sampler
+from raresim_cli.estimators.contract import Block, Budget, Need, Sampler
 from raresim_cli.estimators.payoff import SumSampler, block_size_for, log_units
-from raresim_cli.estimators.refusals import heavy_tail, needs_independent_steps
+from raresim_cli.estimators.refusals import heavy_tail
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.trivial import likeliest
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, SetProblem
 
@@ -20,20 +20,16 @@ class Cmc(SumMethod):
 
     name = "cmc"
     commands = ("density",)
-    needs_light_tail = False
+    needs = (Need.TRANSFORM, Need.INDEPENDENCE, Need.DENSITY)
 
-    def objection(self, problem: SetProblem) -> str | None:
+    def own_refusal(self, problem: SetProblem) -> str | None:
         assert isinstance(problem, DensityProblem)
-        if reason := needs_independent_steps(problem):
-            return reason
-        if not problem.law.has_density:
-            return "it needs the density of one step in closed form"
-        if problem.law.atoms() is not None and not problem.discrete:
+        if problem.process.step.atoms() is not None and not problem.discrete:
             return "the law has both atoms and a density, so the last step alone does not carry the sum's density"
         return None
 
     def build(self, problem: SetProblem, budget: Budget) -> Sampler:
-        sampler = conditional_sampler(problem, np.zeros(problem.law.dim))
+        sampler = conditional_sampler(problem, np.zeros(problem.dim))
         if problem.n > 1 and not heavy_tail(problem):
             # The other steps must get there untwisted, which one sample in exp(rate) does.
             rate = likeliest(problem).rate * (problem.n - 1) / problem.n
@@ -46,7 +42,7 @@ class Cmc(SumMethod):
 
 def conditional_sampler(problem: SetProblem, theta: Array) -> Sampler:
     """With the first n - 1 steps twisted by theta."""
-    others = problem.law.sum_of(problem.n - 1) if problem.n > 1 else None
+    others = with_transform(problem.process.sum_of(problem.n - 1)) if problem.n > 1 else None
     twisted = others.twisted(theta) if others and theta.any() else others
     cost = 4 + (twisted.draw_cost if twisted else 0)
     return _Sampler(
@@ -58,13 +54,13 @@ def conditional_sampler(problem: SetProblem, theta: Array) -> Sampler:
 @dataclass(kw_only=True, eq=False)
 class _Sampler(SumSampler):
     theta: Array
-    others: Distribution | None
+    others: TransformLaw | None
     cgf: float
 
     def draw(self, rng: np.random.Generator, size: int) -> Block:
         problem = self.problem
         assert isinstance(problem, DensityProblem)
-        sums = self.others.sample(rng, size) if self.others else np.zeros((size, problem.law.dim))
+        sums = self.others.sample(rng, size) if self.others else np.zeros((size, problem.dim))
         last = problem.at * problem.scale - sums
-        log_last = problem.law.log_mass(last) if problem.discrete else problem.law.log_density(last)
+        log_last = problem.process.step.log_mass(last) if problem.discrete else problem.process.step.log_density(last)
         return Block.from_logs(log_last + self.cgf - sums @ self.theta + log_units(problem)[0])

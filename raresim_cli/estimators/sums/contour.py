@@ -7,13 +7,13 @@ import numpy as np
 
 from raresim_cli.estimators.contract import Answer, Budget, Estimate
 from raresim_cli.estimators.inversion import scalar, vector
-from raresim_cli.estimators.inversion.representation import paraboloid_integrand, shape_objection, windows
+from raresim_cli.estimators.inversion.representation import paraboloid_integrand, shape_refusal, windows
 from raresim_cli.estimators.payoff import log_units, quantities, tail_mean
 from raresim_cli.estimators.quadrature.enclosure import ZERO, Enclosure
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.families.discrete import Discrete
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, QuantileProblem, SetProblem
 from raresim_cli.model.sets.events import Paraboloid
 
@@ -27,12 +27,12 @@ class Contour(SumMethod):
     name = "contour"
     commands = ("density", "tail", "overshoot", "quantile")
 
-    def objection(self, problem: SetProblem) -> str | None:
-        if reason := shape_objection(problem):
+    def own_refusal(self, problem: SetProblem) -> str | None:
+        if reason := shape_refusal(problem):
             return reason
         if isinstance(problem.target, Paraboloid):
-            dimensions = paraboloid_integrand(problem.total, problem.target).law.dim
-        elif problem.law.dim <= vector.MOST_DIMENSIONS and isinstance(problem, DensityProblem | OvershootProblem):
+            dimensions = paraboloid_integrand(problem.transform, problem.target).law.dim
+        elif problem.dim <= vector.MOST_DIMENSIONS and isinstance(problem, DensityProblem | OvershootProblem):
             return None
         else:
             dimensions = _dependent_dimensions(windows(problem)[0].law)
@@ -44,7 +44,7 @@ class Contour(SumMethod):
 
     def build(self, problem: SetProblem, budget: Budget) -> Answer:
         found = _columns(problem, budget.precision and budget.precision / 2)
-        if (doubt := problem.total.cgf_error(np.zeros(problem.law.dim, complex))) > 0:
+        if (doubt := problem.transform.cgf_error(np.zeros(problem.dim, complex))) > 0:
             # The weights of a numerical law's atoms and components are inexact, even where no integral is taken.
             found = [column * Enclosure(1.0, doubt) if column.log_scale else column for column in found]
         columns = [column.times_exp(float(unit)) for column, unit in zip(found, log_units(problem), strict=True)]
@@ -62,7 +62,7 @@ class Contour(SumMethod):
         return inverted_quantile(problem)
 
 
-def _dependent_dimensions(law: Distribution) -> int:
+def _dependent_dimensions(law: TransformLaw) -> int:
     if isinstance(law, Discrete):
         return 1
     return max(factor.dim for _, component in law.components() for _, factor in component.factors())
@@ -70,13 +70,13 @@ def _dependent_dimensions(law: Distribution) -> int:
 
 def _columns(problem: SetProblem, tolerance: float | None) -> list[Enclosure]:
     if isinstance(problem, DensityProblem):
-        return [vector.density(problem.total, problem.at * problem.scale, problem.discrete, tolerance)]
+        return [vector.density(problem.transform, problem.at * problem.scale, problem.discrete, tolerance)]
     if isinstance(event := problem.target, Paraboloid):
         return [
             sum(
                 (
                     vector.paraboloid(paraboloid_integrand(part, event), tolerance).times_exp(weight)
-                    for weight, part in problem.total.components()
+                    for weight, part in problem.transform.components()
                 ),
                 ZERO,
             )
@@ -100,12 +100,12 @@ def _estimates(problem: SetProblem, columns: list[Enclosure]) -> list[Estimate]:
 
 
 def _mention_atoms(problem: DensityProblem, answer: Answer) -> None:
-    atoms = problem.total.atoms()
-    if atoms is None or problem.discrete or problem.law.dim > 1:
+    atoms = problem.transform.atoms()
+    if atoms is None or problem.discrete or problem.dim > 1:
         return
     answer.notes.append("The law has atoms as well as a density. This is the density of its continuous part.")
     mass = scalar.point_mass(atoms[1], float(problem.at[0] * problem.scale), 1e-6).times_exp(atoms[0])
-    width = 0.5 * np.log(problem.total.hessian(np.zeros(1))[0, 0]) - math.log(problem.scale)
+    width = 0.5 * np.log(problem.transform.hessian(np.zeros(1))[0, 0]) - math.log(problem.scale)
     if mass.log_value > answer.estimates[0].log_value + width - 25:
         answer.warnings.append(
             "an atom lies at this very point, where the density is not defined; for its mass, "

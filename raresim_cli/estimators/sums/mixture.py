@@ -25,4 +25,4 @@ class TwistMixture(SumMethod):
 
     def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
         assert isinstance(problem, SetProblem)
-        return judge_cover(problem.law, problem.mean_event, orders, all_round=True)
+        return judge_cover(problem.limit, problem.mean_event, orders, all_round=True)

@@ -10,7 +10,7 @@ from raresim_cli.estimators.payoff import block_size_for
 from raresim_cli.estimators.sums.mixture_parts import Branch, all_round_law
 from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.problems import SetProblem
@@ -28,15 +28,15 @@ _MARGIN = 3.0
 def fitted(kind: type[MixtureSampler], name: str, problem: SetProblem, all_round: bool) -> MixtureSampler:
     """Shares in proportion to Chernoff's bounds keep every weight bounded, and even shares starve no piece."""
     branches, covers, bounds, notes = [], [], [], []
-    for log_weight, law in problem.law.branches():
-        total = problem.total if law is problem.law else law.sum_of(problem.n)
+    for log_weight, process in problem.process.branches():
+        total = problem.transform if process is problem.process else with_transform(process.sum_of(problem.n))
         if (found := cover(total, problem.target)).sites or found.doubt < math.inf:
             branch, rates = _branch(log_weight, total, found, all_round)
             branches.append(branch)
             covers.append(found)
             bounds.append(log_weight - rates)
             notes += (
-                [] if problem.target.convex else law.cautions(branch.twists[np.argmin(rates[: len(branch.twists)])])
+                [] if problem.target.convex else process.cautions(branch.twists[np.argmin(rates[: len(branch.twists)])])
             )
     if not any(found.sites for found in covers):
         raise NumericalFailure("no point of the set was found that the law can reach; its probability may be 0")
@@ -55,7 +55,7 @@ def fitted(kind: type[MixtureSampler], name: str, problem: SetProblem, all_round
             trust = 0.8 / (1 + _effective_count(bounded) / _effective_count(log_values))
             shares = _blend((trust, _normalised(demands)), (0.97 - trust, bounded), (0.03, even))
             sampler = replace(sampler, log_shares=shares)
-    if len(bounded) == len(problem.law.branches()) == 1:
+    if len(bounded) == len(problem.process.branches()) == 1:
         sampler.log_variances = log_excess_variances(problem, branches[0].twists[0])
     sampler.details["twists"] = sum(len(branch.twists) for branch in branches)
     if doubt := _doubt(sampler, covers, _pilot(sampler, rng)[0]):
@@ -64,7 +64,7 @@ def fitted(kind: type[MixtureSampler], name: str, problem: SetProblem, all_round
     return sampler
 
 
-def _branch(log_weight: float, total: Distribution, found: Cover, all_round: bool) -> tuple[Branch, Array]:
+def _branch(log_weight: float, total: TransformLaw, found: Cover, all_round: bool) -> tuple[Branch, Array]:
     """With a rate for each part. The all-round law counts for as much as all the twists together."""
     twists = np.array([site.twist for site in found.sites] or [np.zeros(total.dim)])
     rates = np.array([site.rate for site in found.sites] or [max(found.doubt, 0.0)])

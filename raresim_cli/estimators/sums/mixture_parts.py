@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln, ive
 
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.composites.linear import affine
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.theory.sets.structure import independent_axes, is_normal, whitening
@@ -21,13 +22,13 @@ _RUNG = 1.5
 class Ladder:
     """Twists of a scalar law, mixed in proportion to exp(-temper * rate)."""
 
-    law: Distribution
+    law: TransformLaw
     twists: Array
     log_shares: Array
     cgfs: Array
 
     @classmethod
-    def reaching(cls, law: Distribution, depth: float, temper: float) -> "Ladder":
+    def reaching(cls, law: TransformLaw, depth: float, temper: float) -> "Ladder":
         sizes = np.array([*_rungs(law, -1.0, depth)[::-1], 0.0, *_rungs(law, 1.0, depth)])[:, None]
         cgfs = law.cgf(sizes)
         log_shares = -temper * (sizes[:, 0] * law.gradient(sizes)[:, 0] - cgfs)
@@ -41,11 +42,11 @@ class Ladder:
         return self.law.sample_twisted(rng, self.twists[chosen])[:, 0]
 
 
-def _rungs(law: Distribution, sign: float, depth: float) -> list[float]:
+def _rungs(law: TransformLaw, sign: float, depth: float) -> list[float]:
     """Twists out to the given rate, or until the law has shrunk onto an end of its support."""
     sizes: list[float] = []
     twist, rate = np.zeros(1), 0.0
-    reach, stride = law.reach(np.array([sign])), max(_RUNG, math.sqrt(2 * depth) / _MOST_RUNGS)
+    reach, stride = law.twist_limit(np.array([sign])), max(_RUNG, math.sqrt(2 * depth) / _MOST_RUNGS)
     while rate < depth and len(sizes) < _MOST_RUNGS and (variance := law.hessian(twist)[0, 0]) > 0:
         size = abs(twist[0])
         step = min(stride / math.sqrt(variance), (reach - size) / 2, 2 * size or math.inf)
@@ -98,14 +99,14 @@ class Shell:
         return self.mean + (shifts + noise) @ np.linalg.inv(self.axes).T
 
 
-def all_round_law(total: Distribution, rate: float) -> Shell | Tempered | None:
+def all_round_law(total: TransformLaw, rate: float) -> Shell | Tempered | None:
     """A mixture of twists in every direction, out to the given rate, if the law has one with a known density."""
     if is_normal(total) and len(axes := whitening(total)) == total.dim:
         return Shell(total.mean, axes, math.sqrt(max(2 * rate + 2 - total.dim, 1.0)))
     if (rows := independent_axes(total)) is None:
         return None
     temper = min(1.0, total.dim / (2 * max(rate, 0.5)))
-    return Tempered(rows, [Ladder.reaching(total.linear(row[None, :]), rate + 20, temper) for row in rows])
+    return Tempered(rows, [Ladder.reaching(affine(total, row[None, :]), rate + 20, temper) for row in rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,7 @@ class Branch:
     """The parts for one branch: a twist each, and last, perhaps, an all-round law."""
 
     log_weight: float
-    total: Distribution
+    total: TransformLaw
     twists: Array
     all_round: Shell | Tempered | None = None
 
@@ -125,7 +126,7 @@ class Branch:
         return self.total.draw_cost + len(self) / 2 + (self.all_round.cost if self.all_round else 0)
 
     @cached_property
-    def _laws(self) -> list[Distribution | Shell | Tempered]:
+    def _laws(self) -> list[TransformLaw | Shell | Tempered]:
         return [self.total.twisted(twist) for twist in self.twists] + ([self.all_round] if self.all_round else [])
 
     @cached_property

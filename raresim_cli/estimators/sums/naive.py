@@ -20,7 +20,7 @@ class Naive(SumMethod):
 
     name = "naive"
     commands = ("tail", "overshoot", "quantile")
-    needs_light_tail = False
+    needs = ()
 
     def build(self, problem: SetProblem, budget: Budget) -> Sampler:
         cost = problem.total.draw_cost
@@ -32,7 +32,7 @@ class Naive(SumMethod):
     def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         from raresim_cli.theory.sets.verdicts import judge_twist
 
-        return judge_twist(problem.law, problem.mean_event, (0.0,) * problem.law.dim, orders)
+        return judge_twist(problem.limit, problem.mean_event, (0.0,) * problem.dim, orders)
 
 
 @dataclass(kw_only=True, eq=False)

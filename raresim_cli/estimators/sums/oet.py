@@ -12,7 +12,7 @@ from raresim_cli.estimators.payoff import WeightedSampler, block_size_for
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.trivial import likeliest
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, SetProblem
 from raresim_cli.theory.verdict import Verdict
@@ -27,20 +27,20 @@ class Oet(SumMethod):
     twists = True
     twist: tuple[float, ...] | None = None
 
-    def objection(self, problem: SetProblem) -> str | None:
+    def own_refusal(self, problem: SetProblem) -> str | None:
         if isinstance(problem, DensityProblem) and not problem.discrete:
             return "it counts hits, and no sample of a continuous law hits a single point"
-        if self.twist is not None and len(self.twist) != problem.law.dim:
-            return f"twist has {len(self.twist)} entries but the law has dimension {problem.law.dim}; make them match"
-        if self.twist is not None and not np.isfinite(problem.total.cgf(np.array(self.twist))):
+        if self.twist is not None and len(self.twist) != problem.dim:
+            return f"twist has {len(self.twist)} entries but the law has dimension {problem.dim}; make them match"
+        if self.twist is not None and not np.isfinite(problem.transform.cgf(np.array(self.twist))):
             return "the moment generating function is infinite at this twist; take a smaller one, or leave twist out"
         return None
 
     def build(self, problem: SetProblem, budget: Budget) -> Sampler:
         # A convex set has a dominating point under a convex rate, and then the optimal twist needs no guard.
-        dominated = self.twist is None and problem.target.convex and len(problem.law.branches()) == 1
+        dominated = self.twist is None and problem.target.convex and len(problem.process.branches()) == 1
         theta = likeliest(problem).twist if dominated else self._other_twist(problem)
-        twisted, cgf = problem.total.twisted(theta), float(problem.total.cgf(theta))
+        twisted, cgf = problem.transform.twisted(theta), float(problem.transform.cgf(theta))
         sampler = TwistedSampler(
             algorithm=self.name, problem=problem, theta=theta, twisted=twisted, cgf=cgf,
             cost=twisted.draw_cost, block_size=block_size_for(twisted.draw_cost),
@@ -52,7 +52,7 @@ class Oet(SumMethod):
         else:
             from raresim_cli.theory.sets.verdicts import guard_short_run, guard_twist
 
-            sampler.warnings += guard_twist(problem.law, problem.mean_event, self.twist) or guard_short_run(problem)
+            sampler.warnings += guard_twist(problem.limit, problem.mean_event, self.twist) or guard_short_run(problem)
         return sampler
 
     def _other_twist(self, problem: SetProblem) -> Array:
@@ -60,25 +60,27 @@ class Oet(SumMethod):
             return np.array(self.twist, float)
         from raresim_cli.theory.sets.landscape import landscape
 
-        found = landscape(problem.law, problem.mean_event)
-        if not found.points and not problem.law.iid:  # a few steps of a chain may reach what its long run cannot
-            found = landscape(problem.total, problem.target)
+        found = landscape(problem.limit, problem.mean_event)
+        if (
+            not found.points and not problem.process.independent
+        ):  # a few steps of a chain may reach what its long run cannot
+            found = landscape(problem.transform, problem.target)
         if not found.points or found.rate == math.inf:
             raise NumericalFailure("no point of the set was found that the law can reach")
-        if not np.isfinite(problem.total.cgf(found.points[0].twist)):
+        if not np.isfinite(problem.transform.cgf(found.points[0].twist)):
             raise NumericalFailure("one component's optimal twist is too large for another component; use mixture")
         return np.asarray(found.points[0].twist, float)
 
     def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         from raresim_cli.theory.sets.verdicts import judge_twist
 
-        return judge_twist(problem.law, problem.mean_event, self.twist, orders)
+        return judge_twist(problem.limit, problem.mean_event, self.twist, orders)
 
 
 @dataclass(kw_only=True, eq=False)
 class TwistedSampler(WeightedSampler):
     theta: Array
-    twisted: Distribution
+    twisted: TransformLaw
     cgf: float
 
     def weighted(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:

@@ -34,7 +34,7 @@ class Partition(SumMethod):
 
     def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
         assert isinstance(problem, SetProblem)
-        return judge_cover(problem.law, problem.mean_event, orders, all_round=False)
+        return judge_cover(problem.limit, problem.mean_event, orders, all_round=False)
 
 
 @dataclass(kw_only=True, eq=False)

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.estimators.contract import Budget, Sampler
+from raresim_cli.estimators.contract import Budget, Need, Sampler
 from raresim_cli.estimators.payoff import WeightedSampler, block_size_for
-from raresim_cli.estimators.refusals import needs_independent_steps
 from raresim_cli.estimators.sums.method import SumMethod
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.law import Law
+from raresim_cli.model.laws.transform import TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
+from raresim_cli.model.processes.process import Distribution, as_process
 from raresim_cli.theory.verdict import Verdict
 
 _SLAB = 2**16
@@ -23,15 +24,15 @@ class Proposal(SumMethod):
 
     name = "proposal"
     commands = ("tail", "overshoot")
-    needs_light_tail = False
+    needs = (Need.TRANSFORM, Need.INDEPENDENCE, Need.DENSITY)
     distribution: Distribution
 
-    def objection(self, problem: SetProblem) -> str | None:
-        law, proposal = problem.law, self.distribution
+    def own_refusal(self, problem: SetProblem) -> str | None:
+        law, proposal = problem.process.step, self.distribution
         if proposal.dim != law.dim:
             return f"its distribution has dimension {proposal.dim}, but the steps have dimension {law.dim}"
-        if not (law.has_density and proposal.has_density and proposal.iid):
-            return needs_independent_steps(problem) or "the likelihood ratio needs both laws' densities in closed form"
+        if not (isinstance(proposal, TransformLaw) and proposal.has_density):
+            return "the likelihood ratio needs both laws' densities in closed form"
         axes = np.concatenate([np.eye(law.dim), -np.eye(law.dim)])
         steps = law.sample(np.random.Generator(np.random.SFC64(0)), 4096)
         narrower = any(proposal.extent(axis) < law.extent(axis) - 1e-12 * abs(proposal.extent(axis)) for axis in axes)
@@ -45,20 +46,24 @@ class Proposal(SumMethod):
     def build(self, problem: SetProblem, budget: Budget) -> Sampler:
         from raresim_cli.theory.sets.verdicts import guard_proposal
 
-        cost = problem.n * (self.distribution.draw_cost + 4 * problem.law.dim)
+        law, proposal = self._laws(problem)
+        cost = problem.n * (proposal.draw_cost + 4 * problem.dim)
         return _Sampler(
-            algorithm=self.name, problem=problem, proposal=self.distribution, cost=cost,
+            algorithm=self.name, problem=problem, proposal=proposal, cost=cost,
             block_size=block_size_for(cost),
-            warnings=list(guard_proposal(problem.law, self.distribution, problem.mean_event)),
+            warnings=list(guard_proposal(law, proposal, problem.mean_event)),
         )  # fmt: skip
+
+    def _laws(self, problem: SetProblem) -> tuple[TransformLaw, TransformLaw]:
+        return with_transform(problem.process.step), with_transform(as_process(self.distribution).step)
 
     def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         from raresim_cli.theory.sets.verdicts import judge_proposal
 
-        return judge_proposal(problem.law, self.distribution, problem.mean_event, orders)
+        return judge_proposal(*self._laws(problem), problem.mean_event, orders)
 
 
-def _log_ratio(law: Distribution, source: Distribution, x: Array) -> Array:
+def _log_ratio(law: Law, source: Law, x: Array) -> Array:
     """log d law / d source at samples of `source`: a ratio of masses on atoms, and of densities elsewhere."""
     with np.errstate(invalid="ignore"):
         ratio = law.log_density(x) - source.log_density(x)
@@ -70,10 +75,10 @@ def _log_ratio(law: Distribution, source: Distribution, x: Array) -> Array:
 
 @dataclass(kw_only=True, eq=False)
 class _Sampler(WeightedSampler):
-    proposal: Distribution
+    proposal: TransformLaw
 
     def weighted(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
-        law, n = self.problem.law, self.problem.n
+        law, n = self.problem.process.step, self.problem.n
         sums, log_weights = np.zeros((size, law.dim)), np.zeros(size)
         depth = max(1, _SLAB // size)
         for done in range(0, n, depth):

@@ -8,14 +8,14 @@ import numpy as np
 from scipy.special import erfc
 
 from raresim_cli.estimators.contract import Answer, Budget, Sampler
-from raresim_cli.estimators.inversion.representation import integrands, shape_objection
+from raresim_cli.estimators.inversion.representation import integrands, shape_refusal
 from raresim_cli.estimators.payoff import SumSampler, log_units
 from raresim_cli.estimators.quadrature.enclosure import Enclosure
 from raresim_cli.estimators.quadrature.integrand import Integrand, Line
 from raresim_cli.estimators.quadrature.kernels import Kernel
 from raresim_cli.estimators.quadrature.line_rule import lattice_nodes
 from raresim_cli.estimators.sums.method import SumMethod
-from raresim_cli.estimators.sums.trivial import settled
+from raresim_cli.estimators.sums.trivial import trivial_answer
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
@@ -58,14 +58,14 @@ class IntegralMethod(SumMethod):
     @abstractmethod
     def sampler(self, problem: SetProblem, columns: list[Integrand], budget: Budget) -> IntegralSampler: ...
 
-    def objection(self, problem: SetProblem) -> str | None:
-        if reason := shape_objection(problem):
+    def own_refusal(self, problem: SetProblem) -> str | None:
+        if reason := shape_refusal(problem):
             return reason
-        if len(problem.law.branches()) > 1:
+        if len(problem.process.branches()) > 1:
             return "a mixture drawn once a path has a saddle point for each component"
         # A scalar tail without atoms always converges, which spares long sweeps a saddle point a row.
-        plain = problem.law.dim == 1 and problem.command != "density" and problem.total.atoms() is None
-        if plain or settled(problem) is not None:
+        plain = problem.dim == 1 and problem.command != "density" and problem.transform.atoms() is None
+        if plain or trivial_answer(problem) is not None:
             return None
         try:
             columns = integrands(problem)

@@ -1,11 +1,12 @@
-"""Answers that the support of the law settles without any work."""
+"""Answers that follow from the support of the law, without any work."""
 
 import math
 
 from raresim_cli.estimators.contract import Answer, Estimate
 from raresim_cli.estimators.payoff import quantities
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.law import Law
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.problems import DensityProblem, SetProblem, TailProblem
 from raresim_cli.model.sets.events import Event, Polyhedron
 from raresim_cli.theory.saddle import DominatingPoint, dominating_point
@@ -13,10 +14,10 @@ from raresim_cli.theory.saddle import DominatingPoint, dominating_point
 
 def likeliest(problem: SetProblem) -> DominatingPoint:
     """The most likely value of S_n in a convex set, at this very n."""
-    return dominating_point(problem.total, problem.target)
+    return dominating_point(problem.transform, problem.target)
 
 
-def _unreachable(law: Distribution, piece: Event, has_volume: bool) -> bool:
+def _unreachable(law: Law, piece: Event, has_volume: bool) -> bool:
     if isinstance(piece, Polyhedron):
         normals, levels = piece.half_spaces()
         if any(level > law.extent(normal) for normal, level in zip(normals, levels, strict=True)):
@@ -25,6 +26,8 @@ def _unreachable(law: Distribution, piece: Event, has_volume: bool) -> bool:
             return True
         if len(levels) == 1:
             return bool(levels[0] == law.extent(normals[0]))
+    if not isinstance(law, TransformLaw):
+        return False
     try:
         return has_volume and piece.convex and dominating_point(law, piece).rate == math.inf
     except NumericalFailure:
@@ -32,20 +35,20 @@ def _unreachable(law: Distribution, piece: Event, has_volume: bool) -> bool:
 
 
 def _empty_formula(problem: SetProblem) -> bool:
-    if problem.target.convex:
+    if problem.target.convex or not problem.process.has_transform:
         return False
     from raresim_cli.theory.sets.minima import is_empty
 
-    return is_empty(problem.total, problem.target)
+    return is_empty(problem.transform, problem.target)
 
 
-def _certain(law: Distribution, piece: Event) -> bool:
+def _certain(law: Law, piece: Event) -> bool:
     if not isinstance(piece, Polyhedron):
         return False
     return all(level <= -law.extent(-normal) for normal, level in zip(*piece.half_spaces(), strict=True))
 
 
-def settled(problem: SetProblem) -> Answer | None:
+def trivial_answer(problem: SetProblem) -> Answer | None:
     """An exact 0 for a set that the sum cannot reach, and an exact 1 for one that it cannot leave."""
     pieces = problem.target.pieces()
     has_volume = not isinstance(problem, DensityProblem) or problem.discrete

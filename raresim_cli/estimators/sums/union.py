@@ -11,6 +11,7 @@ from raresim_cli.estimators.quadrature.enclosure import ZERO, Enclosure
 from raresim_cli.estimators.sums.contour import Contour
 from raresim_cli.estimators.sums.mixture import TwistMixture
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.transform import with_transform
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.problems import TailProblem
 from raresim_cli.model.sets.events import Event, Polyhedron
@@ -45,14 +46,16 @@ class _Inclusion:
     def __init__(self, problem: TailProblem, budget: Budget) -> None:
         self.problem = problem
         self.precision = budget.precision and budget.precision / 8
-        self.totals = [(log_weight, law.sum_of(problem.n)) for log_weight, law in problem.law.branches()]
+        self.totals = [
+            (weight, with_transform(branch.sum_of(problem.n))) for weight, branch in problem.process.branches()
+        ]
         self.integrals, self.evaluations = 0, 0
         self.log_largest = -math.inf
         self.warnings: list[str] = []
         self.notes: list[str] = []
 
     def probability(self) -> Enclosure:
-        pieces = layout(self.problem.total, self.problem.event.scaled(self.problem.scale))
+        pieces = layout(self.problem.transform, self.problem.event.scaled(self.problem.scale))
         if pieces.curved:
             raise NumericalFailure("the set has a curved piece")
         log_bounds = map(self._log_bound, pieces.unresolved)
@@ -61,7 +64,7 @@ class _Inclusion:
 
     def _log_bound(self, piece: Event) -> float:
         """Chernoff's."""
-        if (target := untied(self.problem.total, piece)) is None:
+        if (target := untied(self.problem.transform, piece)) is None:
             return -math.inf
         bounds = [log_weight - dominating_point(total, target).rate for log_weight, total in self.totals]
         return float(log_sum_exp(np.array(bounds)))
@@ -78,7 +81,7 @@ class _Inclusion:
                 total += Enclosure(0.0, 1.0, log_bound)
                 continue
             total += self._integral(piece, min(max(allowed, self.precision or 0), 0.01) if overlaps else self.precision)
-            if self.problem.law.dim > 1:  # on the line the pieces are disjoint
+            if self.problem.dim > 1:  # on the line the pieces are disjoint
                 total -= self._union([both for other in earlier if (both := self._overlap(piece, other))], True)
             earlier.append(piece)
         return total
@@ -86,11 +89,11 @@ class _Inclusion:
     def _overlap(self, piece: Event, other: Event) -> Polyhedron | None:
         if not (isinstance(piece, Polyhedron) and isinstance(other, Polyhedron)):
             raise NumericalFailure("the overlap of a paraboloid with another piece has no known transform")
-        return intersection([piece, other], self.problem.law.dim)
+        return intersection([piece, other], self.problem.dim)
 
     def _integral(self, piece: Event, precision: float | None) -> Enclosure:
         self.integrals += 1
-        problem = TailProblem(self.problem.law, self.problem.n, "sum", piece)
+        problem = TailProblem(self.problem.distribution, self.problem.n, "sum", piece)
         if self.integrals > _MOST_INTEGRALS or self.evaluations > _MOST_EVALUATIONS or Contour().refusal(problem):
             raise NumericalFailure("the pieces are too many, or have too many faces, for quadrature")
         answer = Contour().prepare(problem, Budget(precision=precision))

@@ -21,7 +21,7 @@ class _ThriftyRecursion(Recursion):
 
     def most_work(self, branch: BoundaryProblem, budget: Budget) -> float:
         most = super().most_work(branch, budget)
-        if not leaps_pay(branch.law, SHORTEST_LEAP):
+        if not leaps_pay(branch.process, SHORTEST_LEAP):
             return most
         precision = min(max(budget.precision or _DEFAULT_PRECISION, 1e-4), _DEFAULT_PRECISION)
         return min(most, _SAMPLING_WORK * (_DEFAULT_PRECISION / precision) ** 2)

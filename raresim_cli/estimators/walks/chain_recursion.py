@@ -16,10 +16,10 @@ Move = tuple[int, int, int, float]
 """From one state to another, by so many lattice points, with this log probability."""
 
 
-def chain_objection(problem: BoundaryProblem) -> str | None:
-    chain = problem.law
+def chain_refusal(problem: BoundaryProblem) -> str | None:
+    chain = problem.process
     assert isinstance(chain, MarkovAdditive)
-    if not (chain.lattice and chain.lattice.span and all(isinstance(law, Discrete) for law in chain.laws)):
+    if not (chain.step.lattice and chain.step.lattice.span and all(isinstance(law, Discrete) for law in chain.laws)):
         return "with a markov law it needs increments that are numbers or `discrete` laws, all on one lattice"
     jumps = [jump for _, _, jump, _ in _moves(chain)]
     if problem.n * len(jumps) * (3000 + 10.0 * problem.n * (max(jumps) - min(jumps))) > _MOST_WORK:
@@ -28,7 +28,7 @@ def chain_objection(problem: BoundaryProblem) -> str | None:
 
 
 def _moves(chain: MarkovAdditive) -> list[Move]:
-    moves, lattice = [], chain.lattice
+    moves, lattice = [], chain.step.lattice
     for start, end in np.argwhere(chain.log_transition > -np.inf).tolist():
         law = chain.laws[chain.which[start, end]]
         assert isinstance(law, Discrete) and lattice is not None
@@ -40,8 +40,8 @@ def _moves(chain: MarkovAdditive) -> list[Move]:
 
 def chain_crossing(problem: BoundaryProblem) -> tuple[Estimate, int]:
     """Also the masses computed. They are kept in logs and never subtracted, so no twist is needed at any depth."""
-    chain = problem.law
-    assert isinstance(chain, MarkovAdditive) and chain.lattice is not None
+    chain = problem.process
+    assert isinstance(chain, MarkovAdditive) and chain.step.lattice is not None
     moves = _moves(chain)
     least, greatest = (pick(jump for _, _, jump, _ in moves) for pick in (min, max))
     masses, first, log_value, evaluations = chain.log_initial[:, None], 0, -np.inf, 0
@@ -51,7 +51,7 @@ def chain_crossing(problem: BoundaryProblem) -> tuple[Estimate, int]:
             target = moved[end, jump - least : jump - least + masses.shape[1]]
             np.logaddexp(target, masses[start] + log_probability, out=target)
         first, evaluations = first + least, evaluations + moved.size
-        position = step * chain.lattice.offset + chain.lattice.span * np.arange(first, first + moved.shape[1])
+        position = step * chain.step.lattice.offset + chain.step.lattice.span * np.arange(first, first + moved.shape[1])
         crossed = np.any([side.sign * position >= side.levels(step - 1, step) for side in problem.sides], axis=0)
         log_value = float(log_sum_exp(np.append(moved[:, crossed], log_value)))
         if crossed.all():

@@ -12,7 +12,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.special import erfc
 
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.theory.paths.costs import cgf, farthest
 
@@ -29,7 +29,7 @@ def _low_pass(frequency: Array, middle: float, width: float) -> Array:
     return erfc((frequency - middle) / (width * math.sqrt(2))) / 2
 
 
-def likely_range(law: Distribution, theta: float, steps: Array) -> tuple[Array, Array]:
+def likely_range(law: TransformLaw, theta: float, steps: Array) -> tuple[Array, Array]:
     """Chernoff's bounds on S_k under the twist theta, for each k of `steps`, with tails of exp(-TAIL)."""
     low, high = (sign * farthest(law, theta, sign, steps) for sign in (-1, 1))
     if not np.isfinite([low, high]).all():
@@ -76,7 +76,7 @@ class Kernel:
     _spectra: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, law: Distribution, theta: float, steps: int, grid: Grid, nodes: range) -> "Kernel":
+    def of(cls, law: TransformLaw, theta: float, steps: int, grid: Grid, nodes: range) -> "Kernel":
         """By Fourier inversion over nodes that hold the sum, which is exact on a lattice."""
         size = fast_size(len(nodes))
         frequency = 2 * np.pi * np.arange(size // 2 + 1) / size

@@ -4,9 +4,9 @@ import numpy as np
 
 from raresim_cli.estimators.walks.walker import Steps
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.numerics.perron import log_stationary
+from raresim_cli.model.processes.process import Process
 from raresim_cli.theory.paths.looks import looks_of
 from raresim_cli.theory.verdict import Verdict
 
@@ -24,26 +24,28 @@ def guard(problem: BoundaryProblem, method: str, theta: float, verdict: Verdict)
     remedy = "The estimate may be far too low, whatever its interval says. Use {}, which is efficient here."
     if verdict.verdict != "efficient":
         finding = "is not efficient" if verdict.verdict == "inefficient" else "cannot be vouched for"
-        better = verdict.recommendation if problem.law.iid else "mixture"  # one twist can fail a short chain
+        better = (
+            verdict.recommendation if problem.process.independent else "mixture"
+        )  # one twist can fail a short chain
         return [f"{method} {finding} on this boundary. {verdict.reason} {remedy.format(better)}"]
     looks = looks_of(problem)
-    if not problem.law.iid and looks.step[np.argmin(looks.rate)] <= MIXED:
-        log_vector = Steps.of(problem.law, theta).log_vector
+    if not problem.process.independent and looks.step[np.argmin(looks.rate)] <= MIXED:
+        log_vector = Steps.of(problem.process, theta).log_vector
         if log_vector is not None and np.ptp(log_vector) > _MOST_STATE_EXCESS:
             return [f"{method} suits the chain in the long run, not in these few steps. {remedy.format('mixture')}"]
-    excess = 2 * looks.least_rate - looks.rate - looks.exponent(problem.law, theta)
+    excess = 2 * looks.least_rate - looks.rate - looks.exponent(problem.limit, theta)
     if theta == 0 or excess.max() <= _MOST_EXCESS:
-        return chain_doubts(problem.law, method, theta)
+        return chain_doubts(problem.process, method, theta)
     step = looks.step[np.argmax(excess)]
     return [f"{method} draws crossings at step {step} too seldom for their weight. {remedy.format('mixture')}"]
 
 
-def chain_doubts(law: Distribution, method: str, theta: float) -> list[str]:
+def chain_doubts(process: Process, method: str, theta: float) -> list[str]:
     """A twisted chain shuns states with a poor future, though a path that crosses in one has no future to mind."""
-    steps = None if law.iid else Steps.of(law, theta)
+    steps = None if process.independent else Steps.of(process, theta)
     if steps is None or steps.log_vector is None:
         return []
-    visits = log_stationary(steps.law.log_transition)
+    visits = log_stationary(steps.chain.log_transition)
     first, second = (log_sum_exp(visits - order * steps.log_vector) for order in (1, 2))
     if second - 2 * first <= _MOST_STATE_EXCESS:
         return []

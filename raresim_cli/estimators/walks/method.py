@@ -2,13 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
 
 import numpy as np
 
-from raresim_cli.estimators.contract import Answer, Budget, Estimate, Method, Sampler
+from raresim_cli.estimators.contract import Answer, Budget, Estimate, Method, Need, Sampler
+from raresim_cli.estimators.refusals import unmet_need
 from raresim_cli.estimators.walks.branches import added, branching, joint_verdict
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.caveats import as_caveat
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.theory.paths.certainty import certainty
 from raresim_cli.theory.paths.likely import heavy_side, likely_columns
@@ -17,13 +18,12 @@ from raresim_cli.theory.paths.ruin import ruins
 from raresim_cli.theory.verdict import Verdict
 
 
-class WalkMethod(Method):
+class WalkMethod(Method[BoundaryProblem, BoundaryProblem]):
     """Settles what is certain, takes a per-path mixture branch by branch, and adds the most likely crossing."""
 
     commands = ("boundary",)
-    needs_light_tail: ClassVar[bool] = True
 
-    def objection(self, branch: BoundaryProblem) -> str | None:
+    def own_refusal(self, branch: BoundaryProblem) -> str | None:
         """The method's own reason to refuse."""
         return None
 
@@ -42,8 +42,10 @@ class WalkMethod(Method):
         return -looks_of(branch).least_rate
 
     def refusal(self, problem: BoundaryProblem) -> str | None:
+        if reason := unmet_need(self.needs, problem.process):
+            return reason
         for branch in _open_branches(problem):
-            if self.needs_light_tail and (side := heavy_side(branch)):
+            if Need.TWIST in self.needs and (side := heavy_side(branch)):
                 limit = "high" if side == "upper" else "low"
                 return (
                     f"the steps have a heavy tail toward the {side} boundary: their moment generating function is "
@@ -51,7 +53,7 @@ class WalkMethod(Method):
                     f"{{type: clipped, {limit}: LIMIT, of: {{...}}}}, or use naive with a finite n if crossing is "
                     "not too rare"
                 )
-            if reason := self.objection(branch):
+            if reason := self.own_refusal(branch):
                 return reason
             if branch.endless:
                 try:
@@ -64,8 +66,8 @@ class WalkMethod(Method):
         parts = [_settled(branch) or self.build(branch, budget) for _, branch in problem.branches]
         prepared = parts[0] if len(parts) == 1 else self._joined(problem, parts)
         prepared.details = likely_columns(problem) | prepared.details
-        if self.needs_light_tail and (twists := np.ravel(prepared.details.get("twist", []))).size:
-            prepared.notes += problem.law.cautions(twists[-1:])
+        if Need.TWIST in self.needs and (twists := np.ravel(prepared.details.get("twist", []))).size:
+            prepared.notes += problem.process.cautions(twists[-1:])
         return prepared
 
     def _joined(self, problem: BoundaryProblem, parts: list[Answer | Sampler]) -> Answer | Sampler:
@@ -78,7 +80,7 @@ class WalkMethod(Method):
             guesses = np.array([self.log_guess(branch) for _, branch in problem.branches])
             joined = branching(self.name, parts, log_weights, guesses)
         for number, part in enumerate(parts, 1):
-            joined.warnings += [f"Component {number} of the mixture: {text}" for text in part.warnings]
+            joined.warnings += [as_caveat(each).about(f"Component {number} of the mixture") for each in part.warnings]
             joined.notes += [f"Component {number} of the mixture: {text}" for text in part.notes]
         return joined
 

@@ -11,9 +11,10 @@ from raresim_cli.estimators.walks.method import WalkMethod
 from raresim_cli.estimators.walks.twisted_walks import Twist, TwistedWalks, siegmund_walks, twisted_walks
 from raresim_cli.estimators.walks.walker import Steps
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.logs import log_sum_exp
+from raresim_cli.model.processes.process import Process
 from raresim_cli.theory.paths.looks import LONGEST_HORIZON, Group, cover, horizon, looks_of, steps_looked_at, steps_of
 from raresim_cli.theory.paths.profile import limit_profile, working_profile
 from raresim_cli.theory.paths.ruin import ruins
@@ -37,21 +38,21 @@ class BoundaryMixture(WalkMethod):
     def build(self, branch: BoundaryProblem, budget: Budget) -> TwistedWalks:
         if _siegmund_suffices(branch):
             sampler = siegmund_walks(self.name, branch, ruins(branch))
-            sampler.warnings += chain_doubts(branch.law, self.name, ruins(branch)[0].twist)
+            sampler.warnings += chain_doubts(branch.process, self.name, ruins(branch)[0].twist)
             return sampler
         groups, _ = _covering(branch)
         if any(side.dips is not None for side in branch.sides):
             looked = steps_looked_at(branch)
         else:
-            looked = steps_of(groups) if branch.law.iid else looks_of(branch).step.max(keepdims=True)
-        twists = [_twist(branch.law, group, int(looked[-1])) for group in groups]
-        shares = _shares(branch.law, groups)
-        if ladder := [Twist(Steps.of(branch.law, theta), int(looked[-1])) for theta in _ladder(branch)]:
+            looked = steps_of(groups) if branch.process.independent else looks_of(branch).step.max(keepdims=True)
+        twists = [_twist(branch.process, group, int(looked[-1])) for group in groups]
+        shares = _shares(branch.limit, groups)
+        if ladder := [Twist(Steps.of(branch.process, theta), int(looked[-1])) for theta in _ladder(branch)]:
             twists, shares = twists + ladder, np.append(0.75 * shares, np.full(len(ladder), 0.25 / len(ladder)))
         sampler = twisted_walks(self.name, branch, twists, shares, looked)
         if not ladder:
-            sampler.warnings += chain_doubts(branch.law, self.name, groups[0].twist)
-        if branch.law.iid and not branch.endless and (reason := failed_assumption(working_profile(branch))):
+            sampler.warnings += chain_doubts(branch.process, self.name, groups[0].twist)
+        if branch.process.independent and not branch.endless and (reason := failed_assumption(working_profile(branch))):
             sampler.warnings.append(f"mixture cannot be vouched for on this boundary. {reason}")
         return sampler
 
@@ -73,18 +74,18 @@ def _siegmund_suffices(problem: BoundaryProblem) -> bool:
 def _covering(problem: BoundaryProblem) -> tuple[list[Group], float]:
     """The groups of looks, and the least slack with which few enough of them cover the boundary."""
     slack, most = 1.0, _FEW_TWISTS
-    while (groups := cover(problem.law, looks_of(problem), slack, most, by_own_rate=True)) is None:
+    while (groups := cover(problem.limit, looks_of(problem), slack, most, by_own_rate=True)) is None:
         slack *= 2
         # More slack than this costs more in variance than more twists do in time, unless each is a pass over a chain.
-        most = _MOST_TWISTS if slack >= 4 and problem.law.iid else _FEW_TWISTS
+        most = _MOST_TWISTS if slack >= 4 and problem.process.independent else _FEW_TWISTS
     return groups, slack
 
 
-def _twist(law: Distribution, group: Group, last: int) -> Twist:
-    steps, fraction = Steps.of(law, group.twist), float(group.looks.fraction[0])
-    if fraction == 1 or group.twist == 0 or not law.iid:
+def _twist(process: Process, group: Group, last: int) -> Twist:
+    steps, fraction = Steps.of(process, group.twist), float(group.looks.fraction[0])
+    if fraction == 1 or group.twist == 0 or not process.independent:
         return Twist(steps, last)
-    return Twist(steps, int(group.looks.step[0]), Steps.of(law, fraction * group.twist))
+    return Twist(steps, int(group.looks.step[0]), Steps.of(process, fraction * group.twist))
 
 
 def _ladder(problem: BoundaryProblem) -> list[float]:
@@ -92,14 +93,14 @@ def _ladder(problem: BoundaryProblem) -> list[float]:
 
     They halve from the strongest that an early look asks for, down to none. Each costs a pass over the steps.
     """
-    if problem.law.iid:
+    if problem.process.independent:
         return []
     looks, rungs = looks_of(problem), [0.0]
     if looks.step[np.argmin(looks.rate)] > MIXED or not looks.twist.any():
         return []
     for side in problem.sides:
         theta = float(np.max(side.sign * looks.twist[looks.step <= MIXED], initial=0))
-        unit = min(unit_twist(problem.law, np.array([float(side.sign)])), 1 / problem.law.resolution(np.zeros(1)))
+        unit = min(unit_twist(problem.limit, np.array([float(side.sign)])), 1 / problem.limit.resolution(np.zeros(1)))
         weakest = max(unit / 8, theta / 4096)
         while theta > weakest:
             rungs.append(side.sign * theta)
@@ -107,7 +108,7 @@ def _ladder(problem: BoundaryProblem) -> list[float]:
     return rungs
 
 
-def _shares(law: Distribution, groups: list[Group]) -> Array:
+def _shares(law: Cgf, groups: list[Group]) -> Array:
     """A group's chance of a first crossing lies between the largest of its marginal tails and their sum."""
     tails = [group.log_tails(law) for group in groups]
     bounds = np.array([[tail.max() for tail in tails], [log_sum_exp(tail) for tail in tails]])

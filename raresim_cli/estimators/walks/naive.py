@@ -16,9 +16,9 @@ class BoundaryNaive(WalkMethod):
     """The share of untwisted walks that cross."""
 
     name = "naive"
-    needs_light_tail = False
+    needs = ()
 
-    def objection(self, branch: BoundaryProblem) -> str | None:
+    def own_refusal(self, branch: BoundaryProblem) -> str | None:
         return "with n: inf, a walk that escapes ruin would never end: give a finite n" if branch.endless else None
 
     def build(self, branch: BoundaryProblem, budget: Budget) -> Sampler:

@@ -45,7 +45,7 @@ class PathTwist(WalkMethod):
     name = "path-twist"
     twists = True
 
-    def objection(self, branch: BoundaryProblem) -> str | None:
+    def own_refusal(self, branch: BoundaryProblem) -> str | None:
         return "with n: inf there is no fixed time at which to end the twist" if branch.endless else None
 
     def build(self, branch: BoundaryProblem, budget: Budget) -> Sampler:
@@ -57,11 +57,11 @@ class PathTwist(WalkMethod):
         return _Legs(
             algorithm=self.name,
             problem=branch,
-            legs=[(Steps.of(branch.law, twist), span) for twist, span in twists if span],
+            legs=[(Steps.of(branch.process, twist), span) for twist, span in twists if span],
             binomial=theta == 0,
             warnings=guard(branch, self.name, theta, self.verdict(branch, 2)),
             details={"twist": theta},
-            **workload(branch.law, last),
+            **workload(branch.process, last),
         )
 
     def verdict(self, branch: BoundaryProblem, nu: float) -> Verdict:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.estimators.contract import Answer, Budget, Estimate
-from raresim_cli.estimators.walks.chain_recursion import chain_crossing, chain_objection
+from raresim_cli.estimators.walks.chain_recursion import chain_crossing, chain_refusal
 from raresim_cli.estimators.walks.method import WalkMethod
 from raresim_cli.estimators.walks.survivors import STEP_WORK, Survivors
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
@@ -28,9 +28,9 @@ class Recursion(WalkMethod):
 
     name = "recursion"
 
-    def objection(self, branch: BoundaryProblem) -> str | None:
-        law = branch.law
-        if not law.iid and (reason := chain_objection(branch)):
+    def own_refusal(self, branch: BoundaryProblem) -> str | None:
+        law = branch.process.step
+        if not branch.process.independent and (reason := chain_refusal(branch)):
             return reason
         if law.lattice is None and law.atoms() is not None:
             return "it needs steps that have a density or lie on a lattice, and these have atoms off any lattice"
@@ -42,13 +42,13 @@ class Recursion(WalkMethod):
         return _MOST_WORK
 
     def build(self, branch: BoundaryProblem, budget: Budget) -> Answer:
-        if not branch.law.iid:
+        if not branch.process.independent:
             estimate, evaluations = chain_crossing(branch)
             return Answer(algorithm=self.name, estimates=[estimate], evaluations=evaluations)
         if branch.endless and horizon(branch) > LONGEST_HORIZON:
             raise NumericalFailure(f"ruin can take {horizon(branch):.1e} steps, too many to follow on a grid")
         looks = looks_of(branch)
-        groups = cover(branch.law, looks, _SLACK, _MOST_TWISTS, by_own_rate=False)
+        groups = cover(branch.limit, looks, _SLACK, _MOST_TWISTS, by_own_rate=False)
         if groups is None:
             raise NumericalFailure(f"the boundary needs more than {_MOST_TWISTS} twists, each with its own grid")
         steps, most_work = steps_of(groups), self.most_work(branch, budget)
@@ -82,7 +82,7 @@ class _Refinement:
         self.runs, self.most_work, self.evaluations, self.spent = runs, most_work, 0, 0.0
 
     def run(self, precision: float | None) -> tuple[float, float]:
-        lattice = self.runs[0].problem.law.lattice
+        lattice = self.runs[0].problem.limit.lattice
         if lattice is not None:
             spacings = np.full(len(self.runs), lattice.span)
             self._afford([spacings])
@@ -121,7 +121,7 @@ class _Refinement:
 
 def _first_spacing(run: Survivors) -> tuple[float, bool]:
     """A spacing that resolves the twisted step, and whether its transform has died away by that grid's frequencies."""
-    law, theta = run.problem.law, run.group.twist
+    law, theta = run.law, run.group.twist
     spacing = min(run.spread, law.resolution(np.array([theta]))) / 4
     if not spacing > 0:
         return 0.0, False
@@ -137,7 +137,7 @@ def _first_spacing(run: Survivors) -> tuple[float, bool]:
 def _slowest_shrinking(run: Survivors, spacing: float) -> float:
     """The factor by which the transform falls when the frequency doubles: near 1 for a density with a sharp pole."""
     with np.errstate(all="ignore"):
-        levels = run.problem.law.envelope(run.group.twist + 1j * np.array([[4.0], [8.0]]) / spacing)
+        levels = run.law.envelope(run.group.twist + 1j * np.array([[4.0], [8.0]]) / spacing)
         return float(np.clip(np.nan_to_num(np.exp(levels[0] - levels[1]), nan=2.0), 1.01, 2.0))
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from raresim_cli.estimators.walks.walker import SHORTEST_LEAP, Paths, Steps, leaps_pay, walk, workload
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.boundaries.sides import Side
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.processes.process import Process
 from raresim_cli.theory.paths.costs import TAIL, drift, farthest
 
 _LONG = 1000
@@ -33,18 +33,18 @@ class Strides:
     @classmethod
     def of(cls, problem: BoundaryProblem, steps: Steps, length: float) -> "Strides | None":
         """For about `length` looks in a row; None where strides would not pay."""
-        if length < _LONG or any(side.dips is not None for side in problem.sides):
+        if length < _LONG or not problem.process.has_transform or any(side.dips is not None for side in problem.sides):
             return None
         # The shortest stride balances the overhead of each against the single steps that it leaves.
         sizes = [max(SHORTEST_LEAP, int(math.sqrt(length) / 4))]
-        if not leaps_pay(steps.law, sizes[0]):
+        if not leaps_pay(steps.process, sizes[0]):
             return None
         while sizes[-1] * _BRANCHING <= min(length, _LONGEST):
             sizes.append(sizes[-1] * _BRANCHING)
-        counts, mean = np.array(sizes), float(drift(problem.law, steps.theta))
+        counts, mean = np.array(sizes), float(drift(problem.limit, steps.theta))
         if not math.isfinite(mean):
             return None
-        ends = [farthest(problem.law, steps.theta, side.sign, counts) for side in problem.sides]
+        ends = [farthest(problem.limit, steps.theta, side.sign, counts) for side in problem.sides]
         margins = [end - side.sign * mean * counts for end, side in zip(ends, problem.sides, strict=True)]
         return cls(sizes, mean, margins) if np.isfinite(margins).all() else None
 
@@ -59,7 +59,7 @@ class Strides:
                 return
             clear = self._clear(sides, stride, rank, paths.position[alive])
             if len(far := alive[clear]):
-                paths.position[far] += steps.law.sample_sums(rng, np.full(len(far), len(stride)))[:, 0]
+                paths.position[far] += steps.process.step.sample_sums(rng, np.full(len(far), len(stride)))[:, 0]
             if len(near := alive[~clear]):
                 closer = paths[near]
                 if rank:
@@ -75,8 +75,8 @@ class Strides:
             clear &= side.sign * position + margins[rank] < room
         return clear
 
-    def workload(self, law: Distribution, length: float) -> dict[str, Any]:
+    def workload(self, process: Process, length: float) -> dict[str, Any]:
         """A path with no drift spends about TAIL shortest strides within their margin of a level, and others fewer."""
         shortest = self.sizes[0]
-        cost = workload(law, min(length, TAIL * shortest + length / shortest))["cost"]
+        cost = workload(process, min(length, TAIL * shortest + length / shortest))["cost"]
         return {"cost": cost, "block_size": int(np.clip(1e8 / cost, 256, 16384))}

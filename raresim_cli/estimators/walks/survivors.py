@@ -9,6 +9,7 @@ import numpy as np
 from raresim_cli.estimators.walks.grid import RINGING, TRIMMED, Edge, Grid, Kernel, convolution_cost, likely_range
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.boundaries.sides import Side
+from raresim_cli.model.laws.transform import TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.theory.paths.costs import TAIL, cgf, drift, variance
 from raresim_cli.theory.paths.looks import Group
@@ -30,24 +31,28 @@ class Survivors:
     steps: Array
     """The steps at which to look, up to the group's last. The walk leaps over the rest."""
 
+    @property
+    def law(self) -> TransformLaw:
+        return with_transform(self.problem.process.step)
+
     @cached_property
     def spread(self) -> float:
-        return math.sqrt(variance(self.problem.law, self.group.twist))
+        return math.sqrt(variance(self.law, self.group.twist))
 
     @cached_property
     def _ranges(self) -> tuple[Array, Array]:
-        return likely_range(self.problem.law, self.group.twist, self.steps)
+        return likely_range(self.law, self.group.twist, self.steps)
 
     @cached_property
     def _leaps(self) -> tuple[Array, Array, tuple[Array, Array]]:
         """The distinct gaps between looks, which of them precedes each look, and the range of each gap's sum."""
         gaps, which = np.unique(np.diff(self.steps, prepend=0), return_inverse=True)
-        return gaps, which, likely_range(self.problem.law, self.group.twist, gaps)
+        return gaps, which, likely_range(self.law, self.group.twist, gaps)
 
     @cached_property
     def _weights(self) -> Array:
         """The likelihood ratio at each of the group's looks."""
-        return np.exp(self.rate - self.group.looks.exponent(self.problem.law, self.group.twist))
+        return np.exp(self.rate - self.group.looks.exponent(self.law, self.group.twist))
 
     def _levels(self, side: Side) -> Array:
         return side.levels(0, int(self.steps[-1]))[self.steps - 1]
@@ -66,11 +71,11 @@ class Survivors:
         if not nodes.max() + taps.sum() < _MOST_NODES:
             return math.inf
         convolutions = convolution_cost(nodes, taps[which]).sum()
-        return float(convolutions + STEP_WORK * len(self.steps) + 50 * taps.sum() * self.problem.law.cost)
+        return float(convolutions + STEP_WORK * len(self.steps) + 50 * taps.sum() * self.law.cost)
 
     def count(self, spacing: float) -> tuple[float, float]:
         """The crossings, and a bound on all that refinement cannot show: rounding and the tails left out."""
-        law, theta, (gaps, which, gap_ranges) = self.problem.law, self.group.twist, self._leaps
+        law, theta, (gaps, which, gap_ranges) = self.law, self.group.twist, self._leaps
         if law.lattice is None:
             grid, edge = Grid(float(drift(law, theta)), spacing, RINGING), Edge.smooth(abs(theta) * spacing)
         else:
@@ -105,7 +110,7 @@ class Survivors:
         return _Cut(side.sign, edge, decay, cells.astype(np.int64), places - cells, weights, discounts)
 
     def _unseen_error(self, total: float) -> float:
-        law, theta, steps = self.problem.law, self.group.twist, float(self.steps[-1])
+        law, theta, steps = self.law, self.group.twist, float(self.steps[-1])
         transforms = 4 * steps * law.cgf_error(np.array([theta + 1j / self.spread]))
         mass = transforms + len(self.steps) * (16 * EPS + TRIMMED + 4 * math.exp(-TAIL))
         # Rounding in a level shifts it against the grid, and rounding in an exponent scales its weight.

@@ -98,15 +98,15 @@ def _paced(
     strides = [Strides.of(problem, twist.steps, unbroken) for twist in twists]
     paced = tuple(replace(twist, strides=own) for twist, own in zip(twists, strides, strict=True))
     if not all(strides) or strides[0] is None:
-        return paced, workload(problem.law, length)
-    return paced, strides[0].workload(problem.law, length)
+        return paced, workload(problem.process, length)
+    return paced, strides[0].workload(problem.process, length)
 
 
 def twisted_walks(
     algorithm: str, problem: BoundaryProblem, twists: list[Twist], shares: Array, looked: Array
 ) -> TwistedWalks:
     """Walks that must look at the steps `looked`, and may leap over the others."""
-    spans = stretches(problem.law, looked)
+    spans = stretches(problem.process, looked)
     striding, load = _paced(problem, twists, max(map(len, spans)), sum(len(span) + 8 for span in spans))
     return TwistedWalks(
         algorithm=algorithm,
@@ -121,13 +121,15 @@ def twisted_walks(
 
 def one_twist(algorithm: str, problem: BoundaryProblem, theta: float) -> TwistedWalks:
     looked = steps_looked_at(problem)
-    return twisted_walks(algorithm, problem, [Twist(Steps.of(problem.law, theta), int(looked[-1]))], np.ones(1), looked)
+    return twisted_walks(
+        algorithm, problem, [Twist(Steps.of(problem.process, theta), int(looked[-1]))], np.ones(1), looked
+    )
 
 
 def siegmund_walks(algorithm: str, problem: BoundaryProblem, ruins: tuple[Ruin, ...]) -> TwistedWalks:
     """Siegmund, "Importance sampling in the Monte Carlo study of sequential tests": under his twist ruin is certain."""
     # The steps in which the drift comes to outweigh the noise.
-    settling = [float(variance(problem.law, ruin.twist)) / ruin.speed**2 for ruin in ruins]
+    settling = [float(variance(problem.limit, ruin.twist)) / ruin.speed**2 for ruin in ruins]
     longest = max(ruin.time + steps for ruin, steps in zip(ruins, settling, strict=True))
     if longest > 10 * MOST_STEPS:
         raise NumericalFailure(
@@ -137,7 +139,9 @@ def siegmund_walks(algorithm: str, problem: BoundaryProblem, ruins: tuple[Ruin, 
     shares = np.exp([ruins[0].rate - ruin.rate for ruin in ruins]) + 0.01
     length = max(ruin.time + math.sqrt(steps) for ruin, steps in zip(ruins, settling, strict=True))
     limit = int(200 * longest) + 10_000
-    twists, load = _paced(problem, [Twist(Steps.of(problem.law, ruin.twist), limit) for ruin in ruins], length, length)
+    twists, load = _paced(
+        problem, [Twist(Steps.of(problem.process, ruin.twist), limit) for ruin in ruins], length, length
+    )
     return TwistedWalks(
         algorithm=algorithm,
         problem=problem,

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from raresim_cli.model.boundaries.sides import Side
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.logs import log_sum_exp, shares
-from raresim_cli.theory.paths.costs import cgf
+from raresim_cli.model.processes.markov import MarkovAdditive, PerronRoot
+from raresim_cli.model.processes.process import Process, process_of
 
 _SLAB = 1 << 17
 """The most steps drawn at once, over all paths: it fits the processor's cache."""
@@ -22,19 +22,23 @@ SHORTEST_LEAP = 32
 class Steps:
     """A step law twisted by theta. A Markov chain is twisted through its Perron-Frobenius eigenvector."""
 
-    law: Any
+    process: Process
     theta: float
     log_growth: float
     log_vector: Array | None
 
     @classmethod
-    def of(cls, law: Any, theta: float) -> "Steps":
-        twist = np.array([theta])
-        twisted = law.twisted(twist) if theta else law
-        if law.iid:
-            return cls(twisted, theta, float(cgf(law, theta)) if theta else 0.0, None)
-        log_root, log_vector = law.perron(twist)
-        return cls(twisted, theta, float(log_root), log_vector)
+    def of(cls, process: Process, theta: float) -> "Steps":
+        if not theta:
+            return cls(process, 0.0, 0.0, np.zeros(len(process.which)) if isinstance(process, MarkovAdditive) else None)
+        limit, twist = process.limit, np.array([theta])
+        log_vector = limit.perron(twist)[1] if isinstance(limit, PerronRoot) else None
+        return cls(process_of(limit.twisted(twist)), theta, float(limit.cgf(twist)), log_vector)
+
+    @property
+    def chain(self) -> MarkovAdditive:
+        assert isinstance(self.process, MarkovAdditive)
+        return self.process
 
     def log_ratio(self, count: Array | int, rise: Array, first: Array, last: Array) -> Array:
         """The log of twisted over true probability, for `count` steps that add `rise` and go from state to state."""
@@ -45,23 +49,23 @@ class Steps:
         """A chain's first state is twisted too, since a rare one may be the likeliest way to cross."""
         if self.log_vector is None:
             return np.zeros(size, np.intp)
-        return rng.choice(len(self.log_vector), size, p=shares(self.law.log_initial + self.log_vector))
+        return rng.choice(len(self.log_vector), size, p=shares(self.chain.log_initial + self.log_vector))
 
     def log_start_ratio(self, first: Array) -> Array | float:
         if self.log_vector is None or not self.theta:
             return 0.0
-        return self.log_vector[first] - log_sum_exp(self.law.log_initial + self.log_vector)
+        return self.log_vector[first] - log_sum_exp(self.chain.log_initial + self.log_vector)
 
     def slab(self, rng: np.random.Generator, count: int, position: Array, state: Array) -> tuple[Array, Array | None]:
         """The next `count` positions of each path, a row a step, and the chain's states if there is one."""
         states = None
         if self.log_vector is None:
-            slab = self.law.sample(rng, count * len(position))
+            slab = self.process.step.sample(rng, count * len(position))
             slab = slab.reshape(count, -1) if len(position) >= _WIDE else slab.reshape(-1, count).T
         else:
             slab, states = np.empty((count, len(position))), np.empty((count, len(position)), np.intp)
             for row in range(count):
-                state, increments = self.law.step(rng, state)
+                state, increments = self.chain.advance(rng, state)
                 states[row], slab[row] = state, increments.ravel()
         slab[0] += position
         if len(position) < _WIDE:
@@ -141,24 +145,24 @@ def leap(rng: np.random.Generator, steps: Steps, paths: Paths, count: int) -> No
     """Moves the paths that have not crossed over `count` independent steps at once, with no look."""
     alive = np.flatnonzero(paths.crossed_at == 0)
     if count and len(alive):
-        paths.position[alive] += steps.law.sum_of(count).sample(rng, len(alive))[:, 0]
+        paths.position[alive] += steps.process.sum_of(count).sample(rng, len(alive))[:, 0]
 
 
-def leaps_pay(law: Distribution, count: int) -> bool:
-    return law.iid and law.sum_of(count).draw_cost <= count * law.draw_cost / 2
+def leaps_pay(process: Process, count: int) -> bool:
+    return process.independent and process.sum_of(count).draw_cost <= count * process.step.draw_cost / 2
 
 
-def stretches(law: Distribution, looked: Array) -> list[range]:
+def stretches(process: Process, looked: Array) -> list[range]:
     """Spans for `walk` that hold the steps `looked`, in order. The gaps left between them are worth a `leap`."""
-    if not leaps_pay(law, SHORTEST_LEAP):
+    if not leaps_pay(process, SHORTEST_LEAP):
         return [range(looked[-1])]
     starts = np.union1d(np.flatnonzero(np.diff(looked) > SHORTEST_LEAP) + 1, [0])
     spans = list(map(range, (looked[starts] - 1).tolist(), looked[np.append(starts[1:] - 1, -1)].tolist()))
     return spans if spans[0].start >= SHORTEST_LEAP else [range(spans[0].stop), *spans[1:]]
 
 
-def workload(law: Distribution, length: float) -> dict[str, Any]:
+def workload(process: Process, length: float) -> dict[str, Any]:
     """A Sampler's `cost` and `block_size`, for paths of about this length."""
-    cost = length * (law.draw_cost + 0.3) + 10
+    cost = length * (process.step.draw_cost + 0.3) + 10
     # A chain is stepped one row at a time, which only many paths at once make cheap.
-    return {"cost": cost, "block_size": int(np.clip(2e7 / cost, 16 if law.iid else 128, 16384))}
+    return {"cost": cost, "block_size": int(np.clip(2e7 / cost, 16 if process.independent else 128, 16384))}

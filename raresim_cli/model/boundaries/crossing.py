@@ -10,10 +10,10 @@ import numpy as np
 from raresim_cli.model.boundaries.shapes import Boundary, PerStep
 from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.numerics.arrays import EPS
 from raresim_cli.model.problems import Problem, Statistic
 from raresim_cli.model.processes.markov import MarkovAdditive
+from raresim_cli.model.processes.process import Distribution, Independent
 
 __all__ = ["Boundary", "BoundaryProblem"]
 
@@ -25,7 +25,7 @@ class BoundaryProblem(Problem):
     """P(S_k / scale >= upper or S_k / scale <= lower at some time looked at), with n = inf for ruin."""
 
     command = "boundary"
-    law: Distribution
+    distribution: Distribution
     n: int | float
     statistic: Statistic
     upper: Boundary | None
@@ -33,12 +33,12 @@ class BoundaryProblem(Problem):
     monitoring: Literal["steps", "polygonal"] = "steps"
 
     def __post_init__(self) -> None:
-        if self.law.dim != 1:
+        if self.dim != 1:
             raise ModelError(
-                f"a boundary needs scalar steps, and these have {self.law.dim} coordinates: project them with `affine`",
+                f"a boundary needs scalar steps, and these have {self.dim} coordinates: project them with `affine`",
                 "distribution",
             )
-        if any(not (law.iid or isinstance(law, MarkovAdditive)) for _, law in self.law.branches()):
+        if any(not isinstance(branch, Independent | MarkovAdditive) for _, branch in self.process.branches()):
             raise ModelError(
                 "a boundary takes one markov law at a time: write the chains as one, with a state for each pair",
                 "distribution",
@@ -64,7 +64,7 @@ class BoundaryProblem(Problem):
     def sides(self) -> tuple[Side, ...]:
         given = (("upper", 1, self.upper), ("lower", -1, self.lower))
         return tuple(
-            Side(name, sign, boundary, self.law, self.n, self.scale, self.monitoring == "polygonal")
+            Side(name, sign, boundary, self.process, self.n, self.scale, self.monitoring == "polygonal")
             for name, sign, boundary in given
             if boundary is not None
         )
@@ -72,10 +72,10 @@ class BoundaryProblem(Problem):
     @cached_property
     def branches(self) -> "tuple[tuple[float, BoundaryProblem], ...]":
         """The log weight and the problem of each walk in a mixture that is drawn once a path."""
-        branches = self.law.branches()
-        if len(branches) == 1 and branches[0][1] is self.law:
+        branches = self.process.branches()
+        if len(branches) == 1 and branches[0][1] is self.process:
             return ((0.0, self),)
-        return tuple((weight, replace(self, law=law)) for weight, law in branches if weight > -math.inf)
+        return tuple((weight, replace(self, distribution=branch)) for weight, branch in branches if weight > -math.inf)
 
     def _check_steps(self) -> None:
         if not 1 <= self.n <= MOST_STEPS:

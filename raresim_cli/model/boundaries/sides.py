@@ -8,9 +8,10 @@ import numpy as np
 
 from raresim_cli.model.boundaries.shapes import Boundary
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.ties import possible_atoms, spread_of
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import EPS, Array
-from raresim_cli.model.processes.markov import single_step
+from raresim_cli.model.processes.process import Process
 
 _CURVE_POINTS = 2048
 _FIRST_INSTANT = 2.0**-20
@@ -48,10 +49,14 @@ class Side:
     name: str
     sign: int
     boundary: Boundary
-    law: Distribution
+    process: Process
     n: float
     scale: float
     polygonal: bool
+
+    @property
+    def limit(self) -> Cgf:
+        return self.process.limit
 
     def stated(self, k: Array) -> Array:
         """The levels at any times k, with ties undecided."""
@@ -110,7 +115,7 @@ class Side:
 
     def _untie(self, k: Array, levels: Array) -> Array:
         """Midway between lattice points, so that rounding in a long sum cannot decide a tie."""
-        lattice = self.law.lattice
+        lattice = self.process.step.lattice
         if lattice is None or lattice.span == 0:
             return levels - self._tie_tolerance(k, levels)
         origin = self.sign * lattice.offset * k
@@ -121,12 +126,12 @@ class Side:
 
     def _tie_tolerance(self, k: Array, levels: Array) -> Array:
         """How far rounding can move a sum of k atoms."""
-        atoms = single_step(self.law).atoms()
+        atoms = possible_atoms(self.process.step)
         if atoms is None:
             return np.zeros(len(k))
-        sizes = [abs(end) for end in atoms[1].support if math.isfinite(end)]
+        sizes = [abs(end) for end in atoms.support if math.isfinite(end)]
         if len(sizes) < 2:
-            sizes.append(math.sqrt(atoms[1].hessian(np.zeros(1))[0, 0]))
+            sizes.append(spread_of(atoms))
         return EPS * (256 + k) * (np.where(np.isfinite(levels), np.abs(levels), 0) + k * max(sizes)) + 1e-300
 
     @cached_property

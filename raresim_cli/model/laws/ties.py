@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf
+from raresim_cli.model.laws.variable import Variable
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.lattice import Lattice
 
@@ -18,15 +19,26 @@ def lattice_position(lattice: Lattice, x: float) -> float:
     return float(round(position)) if abs(position - round(position)) <= min(slack, 0.25) else position
 
 
-def tie_tolerance(law: Distribution, x: float) -> float:
-    """How far rounding can move an atom of the scalar law that lies at x."""
+def possible_atoms(law: Variable) -> Variable | None:
+    """Where the atoms can lie. A law that can only be sampled may have some anywhere."""
+    if not isinstance(law, Cgf):
+        return law
     atoms = law.atoms()
-    if atoms is None:
+    return atoms and atoms[1]
+
+
+def spread_of(law: Variable) -> float:
+    """The standard deviation of a scalar law; 1 where it is not known."""
+    return math.sqrt(law.hessian(np.zeros(1))[0, 0]) if isinstance(law, Cgf) else 1.0
+
+
+def tie_tolerance(law: Variable, x: float) -> float:
+    """How far rounding can move an atom of the scalar law that lies at x."""
+    if (atoms := possible_atoms(law)) is None:
         return 0.0
-    sizes, (least, greatest) = [abs(x)], atoms[1].support
+    sizes, (least, greatest) = [abs(x)], atoms.support
     if least < 0 < greatest:  # terms of both signs can cancel, and leave their rounding behind
-        bounded = math.isfinite(greatest - least)
-        sizes.append(max(-least, greatest) if bounded else math.sqrt(atoms[1].hessian(np.zeros(1))[0, 0]))
+        sizes.append(max(-least, greatest) if math.isfinite(greatest - least) else spread_of(atoms))
     return max(_TIE * max(sizes), 1e-300)
 
 
@@ -35,24 +47,23 @@ def tie_slack(x: Array, floors: Array | float = 0.0) -> Array:
     return np.maximum(_TIE * np.abs(x), floors)
 
 
-def _may_tie(law: Distribution, x: float) -> bool:
-    atoms = law.atoms()
-    if atoms is None:
+def _may_tie(law: Variable, x: float) -> bool:
+    if (atoms := possible_atoms(law)) is None:
         return False
-    tolerance, (least, greatest), lattice = tie_tolerance(law, x), atoms[1].support, atoms[1].lattice
+    tolerance, (least, greatest), lattice = tie_tolerance(law, x), atoms.support, atoms.lattice
     if not least - tolerance <= x <= greatest + tolerance:
         return False
     return lattice is None or abs(float(snap(lattice, np.array(x))) - x) <= tolerance
 
 
-def tie_shift(law: Distribution, level: float) -> float:
+def tie_shift(law: Variable, level: float) -> float:
     """How far `cut` may have moved a threshold through the continuous part of the law, to bring it to this level."""
     tolerance = tie_tolerance(law, level)
     moved = law.lattice is None and (_may_tie(law, level - tolerance) or _may_tie(law, level + tolerance))
     return tolerance if moved else 0.0
 
 
-def uncut(law: Distribution, level: float) -> float:
+def uncut(law: Variable, level: float) -> float:
     """The atom from which `cut` moved a threshold to this level, where that can be told; otherwise the level."""
     atoms = law.atoms()
     if not math.isfinite(level) or atoms is None or atoms[1].lattice is None or not tie_shift(law, level):
@@ -60,7 +71,7 @@ def uncut(law: Distribution, level: float) -> float:
     return float(snap(atoms[1].lattice, np.array(level)))
 
 
-def cut(law: Distribution, x: float, tie_is_above: bool) -> float:
+def cut(law: Variable, x: float, tie_is_above: bool) -> float:
     """A level that no atom is near, with the same atoms above it as x has."""
     if not math.isfinite(x):
         return x

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from raresim_cli.model.numerics.clock import checkpoint
+
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 
@@ -31,7 +33,11 @@ def in_chunks(function: Callable[[Array], Array], points: Array, width: float) -
     if len(rows) <= step:
         result = function(rows)
     else:
-        result = np.concatenate([function(rows[start : start + step]) for start in range(0, len(rows), step)])
+        chunks = []
+        for start in range(0, len(rows), step):
+            checkpoint()
+            chunks.append(function(rows[start : start + step]))
+        result = np.concatenate(chunks)
     return result.reshape(points.shape[:-1] + result.shape[1:])
 
 

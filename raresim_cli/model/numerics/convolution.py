@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.logs import log_poisson
 
 Table = tuple[Array, Array]
@@ -66,5 +67,6 @@ def convolution_power(table: Table, n: int, work: float, width: float = math.inf
 
 
 def _convolved(first: Table, second: Table) -> Table:
+    checkpoint()
     values = first[0][:, None] + second[0]
     return merged(values.reshape(-1, values.shape[-1]), (first[1][:, None] + second[1]).ravel())

@@ -76,3 +76,9 @@ def log_poisson(k: Array, mean: Array, log_mean: Array | None = None) -> Array:
     stirling = np.polyval([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], square) / k
     large = k * (log_ratio - excess) - stirling - 0.5 * np.log(2 * math.pi * k)
     return np.where(k > 15, large, np.where(k == 0, 0.0, k * log_mean) - mean - gammaln(k + 1))
+
+
+def log_shares(log_weights: Array) -> Array:
+    """The logs of weights in proportion to exp(log_weights) that add to 1."""
+    log_weights = log_weights - log_weights.max()
+    return log_weights - log_total(log_weights)

@@ -50,15 +50,6 @@ def log_perron(log_matrix: Array) -> tuple[Array, Array]:
 
 
 @quiet
-def log_dominant(log_matrix: Array) -> Array:
-    """The log of the eigenvalue of greatest modulus of complex matrices; among equals, the one furthest right."""
-    level, _, balanced = _balanced(log_matrix)
-    values = np.linalg.eigvals(np.exp(balanced))
-    top = (np.abs(values) + 1e-9 * values.real).argmax(axis=-1)
-    return level + np.log(np.take_along_axis(values, top[..., None], axis=-1)[..., 0])
-
-
-@quiet
 def log_stationary(log_transition: Array) -> Array:
     """By the state reduction of Grassmann, Taksar and Heyman, which never subtracts."""
     reduced, size = log_transition.copy(), log_transition.shape[-1]

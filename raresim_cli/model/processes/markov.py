@@ -1,6 +1,6 @@
 """Markov-additive steps: Sadowsky and Bucklew, Large deviations theory techniques in Monte Carlo simulation, (34)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,28 +8,28 @@ import numpy as np
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.laws.composites.choice import (
     Choice,
+    draw_each,
     outer,
-    require_independent_steps,
     require_one_dimension,
     weighted,
 )
-from raresim_cli.model.laws.composites.mixture import Mixture
+from raresim_cli.model.laws.composites.mixture import mixture
 from raresim_cli.model.laws.families.discrete import constant
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.parameters import checked_probabilities
+from raresim_cli.model.laws.transform import Cgf, TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
 from raresim_cli.model.numerics.graphs import reachable
 from raresim_cli.model.numerics.logs import ALMOST_CERTAIN, log_sum_exp
-from raresim_cli.model.numerics.perron import best_cycle_mean, log_dominant, log_perron, log_stationary
-from raresim_cli.model.processes.markov_sum import MarkovSum
+from raresim_cli.model.numerics.perron import best_cycle_mean, log_perron, log_stationary
+from raresim_cli.model.processes.markov_sum import markov_sum
+from raresim_cli.model.processes.process import Independent, Limit, Process
 
 _NEVER = -700.0
 
 
 @quiet
-def markov_additive(
-    transition: Array, initial: Array | None, increments: Sequence[Sequence[Distribution]]
-) -> "MarkovAdditive":
+def markov_additive(transition: Array, initial: Array | None, increments: Sequence[Sequence[Law]]) -> "MarkovAdditive":
     """`initial` is the law of the state before step 1, or None for the stationary one."""
     log_transition = np.log(_checked_transition(transition))
     size = len(log_transition)
@@ -41,10 +41,9 @@ def markov_additive(
         raise ModelError(f"initial must be stationary, or {size} probabilities, one for each state", "initial")
     if len(increments) != size or any(len(row) != size for row in increments):
         raise ModelError(f"increments must be a list of {size}, by arrival state, or {size} by {size}", "increments")
-    laws: dict[Distribution, int] = {}
+    laws: dict[Law, int] = {}
     which = np.zeros((size, size), int)
     for i, j in np.argwhere(log_transition > -np.inf):
-        require_independent_steps(increments[i][j], "an increment of a markov law", "increments")
         which[i, j] = laws.setdefault(increments[i][j], len(laws))
     require_one_dimension(list(laws), "increments")
     return MarkovAdditive(log_transition, log_initial, list(laws), which)
@@ -67,30 +66,75 @@ def _checked_transition(transition: Array) -> Array:
     return matrix
 
 
-class MarkovAdditive(Choice):
-    """A move from state i to state j adds a draw from laws[which[i, j]]. The cgf is the log Perron-Frobenius root."""
+class MarkovAdditive(Process):
+    """A move from state i to state j adds a draw from laws[which[i, j]]."""
 
-    iid = False
-
-    def __init__(self, log_transition: Array, log_initial: Array, laws: Sequence[Distribution], which: Array) -> None:
-        super().__init__(laws)
+    def __init__(self, log_transition: Array, log_initial: Array, laws: Sequence[Law], which: Array) -> None:
+        self.laws, self.dim = list(laws), laws[0].dim
         self.log_transition, self.log_initial, self.which = log_transition, log_initial, which
         self.transition, self.initial = np.exp(log_transition), np.exp(log_initial)
-        self.cost += 20 * which.size
 
     @cached_property
-    def _log_moves(self) -> Array:
+    def log_stationary_moves(self) -> Array:
         """The log probability of each move in the stationary chain."""
         return log_stationary(self.log_transition)[:, None] + self.log_transition
+
+    @cached_property
+    def _thresholds(self) -> Array:
+        cumulative = np.cumsum(self.transition, axis=1)
+        return (cumulative[:, :-1] / cumulative[:, -1:]).T.copy()
+
+    def advance(self, rng: np.random.Generator, states: Array) -> tuple[Array, Array]:
+        """The next states, and the increments, shape (size, dim)."""
+        share, following = rng.random(len(states)), np.zeros(len(states), np.intp)
+        for threshold in self._thresholds:
+            following += threshold.take(states) <= share
+        return following, draw_each(self.laws, rng, self.which.take(states * len(self.which) + following))
+
+    def sum_of(self, n: int) -> Law:
+        return markov_sum(self.log_transition, self.log_initial, self.laws, self.which, int(n))
+
+    @cached_property
+    def limit(self) -> "PerronRoot":
+        return PerronRoot(self)
+
+    @cached_property
+    def step(self) -> Law:
+        log_weights = [log_sum_exp(self.log_stationary_moves[self.which == index]) for index in range(len(self.laws))]
+        return mixture(self.laws, np.array(log_weights))
+
+    def mapped(self, matrix: Array, terms: Sequence[tuple[Law, Array]], shift: Array) -> Process:
+        laws = [Independent(law).mapped(matrix, terms, shift).law for law in self.laws]
+        return MarkovAdditive(self.log_transition, self.log_initial, laws, self.which)
+
+
+class PerronRoot(Limit, Choice):
+    """The log of the Perron-Frobenius root of the kernel transition[i, j] E exp(theta.X_ij)."""
+
+    process: MarkovAdditive
+    laws: Sequence[TransformLaw]
+
+    def __init__(self, chain: MarkovAdditive) -> None:
+        super().__init__(chain)
+        self.laws = [with_transform(law) for law in chain.laws]
+        self.cost = sum(law.cost + 1 for law in self.laws) + 20 * chain.which.size  # Tuning: an eigenproblem
+
+    def cgf(self, z: Array) -> Array:
+        return self.perron(z)[0]
+
+    def twisted(self, theta: Array) -> "PerronRoot":
+        """From the same initial law, so that a path's likelihood ratio is exp(theta.S - n cgf) r(last) / r(first)."""
+        laws, chain = [law.twisted(theta) for law in self.laws], self.process
+        return MarkovAdditive(self._reweighted(self._cgfs(theta)), chain.log_initial, laws, chain.which).limit
 
     @quiet
     def _root(self, exponents: Array) -> tuple[Array, Array]:
         """`perron`, for the kernel whose laws have these real log weights."""
         valid = np.asarray(np.isfinite(exponents).all(axis=-1))
-        by_move = np.where(valid[..., None], exponents, 0.0)[..., self.which]
-        log_root, log_vector = log_perron(self.log_transition + by_move)
+        by_move = np.where(valid[..., None], exponents, 0.0)[..., self.process.which]
+        log_root, log_vector = log_perron(self.process.log_transition + by_move)
         # The stationary law is a left eigenvector of the transition matrix, so root - 1 needs no subtraction.
-        flow = np.exp(self._log_moves + log_vector[..., None, :])
+        flow = np.exp(self.process.log_stationary_moves + log_vector[..., None, :])
         near_zero = np.log1p((flow * np.expm1(by_move)).sum(axis=(-2, -1)) / flow.sum(axis=(-2, -1)))
         log_root = np.where((np.abs(exponents) <= 1).all(axis=-1), near_zero, log_root)
         return np.where(valid, log_root, np.inf), log_vector
@@ -99,28 +143,22 @@ class MarkovAdditive(Choice):
         """The logs of the twisted kernel's root, shape (...), and right eigenvector, shape (..., states)."""
         return self._root(self._cgfs(theta))
 
-    def cgf(self, z: Array) -> Array:
-        if z.dtype.kind == "c":
-            return log_dominant(self.log_transition + self._cgfs(z)[..., self.which])
-        return self.perron(z)[0]
-
-    def envelope(self, z: Array) -> Array:
-        return self._root(np.maximum(self._envelopes(z), -1e300))[0]
-
     def extent(self, direction: Array) -> float:
         """That of S_n / n in the long run, like the cgf: a chain may be unable to repeat its largest step."""
         gains = np.array([law.extent(direction) for law in self.laws])
         if gains.max() == np.inf:
             return np.inf
-        mean = best_cycle_mean(np.where(self.log_transition > -np.inf, gains[self.which], -np.inf))
+        mean = best_cycle_mean(np.where(self.process.log_transition > -np.inf, gains[self.process.which], -np.inf))
         # A cycle that repeats one step has that step's mean exactly, which decides a tie at the edge.
         nearest = gains[np.argmin(np.abs(gains - mean))]
-        return float(nearest if abs(nearest - mean) <= 4 * len(self.which) * EPS * np.abs(gains).max() else mean)
+        return float(
+            nearest if abs(nearest - mean) <= 4 * len(self.process.which) * EPS * np.abs(gains).max() else mean
+        )
 
     @quiet
     def _reweighted(self, exponents: Array) -> Array:
         """The log transition matrix of the chain whose laws have these log weights."""
-        log_kernel = self.log_transition + np.nan_to_num(exponents, posinf=0.0)[..., self.which]
+        log_kernel = self.process.log_transition + np.nan_to_num(exponents, posinf=0.0)[..., self.process.which]
         log_kernel += log_perron(log_kernel)[1][..., None, :]
         return log_kernel - log_sum_exp(log_kernel)[..., None]
 
@@ -128,7 +166,7 @@ class MarkovAdditive(Choice):
         """Under the twist: the transition matrix, the stationary probability of each move, and its mean increment."""
         log_moves = self._reweighted(self._cgfs(theta))
         flow = np.exp(log_stationary(log_moves)[..., None] + log_moves)
-        return np.exp(log_moves), flow, self._gradients(theta)[..., self.which, :]
+        return np.exp(log_moves), flow, self._gradients(theta)[..., self.process.which, :]
 
     @quiet
     def gradient(self, theta: Array) -> Array:
@@ -140,51 +178,18 @@ class MarkovAdditive(Choice):
         """The variance of the martingale increments that the solution of Poisson's equation gives."""
         moves, flow, means = self._flow(theta)
         surprise = means - weighted(flow, means).sum(axis=(-3, -2), keepdims=True)
-        size = len(self.which)
+        size = len(self.process.which)
         bias = np.linalg.pinv(np.eye(size) - np.nan_to_num(moves) + 1 / size) @ weighted(moves, surprise).sum(axis=-2)
         surprise = surprise + bias[..., None, :, :] - bias[..., :, None, :]
-        spread = self._hessians(theta)[..., self.which, :, :] + outer(surprise)
+        spread = self._hessians(theta)[..., self.process.which, :, :] + outer(surprise)
         return inf_for_nan(weighted(flow, spread).sum(axis=(-4, -3)))
 
-    def twisted(self, theta: Array) -> "MarkovAdditive":
-        """From the same initial law, so that a path's likelihood ratio is exp(theta.S - n cgf) r(last) / r(first)."""
-        laws = [law.twisted(theta) for law in self.laws]
-        return MarkovAdditive(self._reweighted(self._cgfs(theta)), self.log_initial, laws, self.which)
-
-    def sum_of(self, n: int) -> Distribution:
-        return MarkovSum(self.log_transition, self.log_initial, self.laws, self.which, int(n))
-
-    def with_steps(self, change: Callable[[Distribution], Distribution]) -> Distribution:
-        return MarkovAdditive(self.log_transition, self.log_initial, [change(law) for law in self.laws], self.which)
-
-    @cached_property
-    def _thresholds(self) -> Array:
-        cumulative = np.cumsum(self.transition, axis=1)
-        return (cumulative[:, :-1] / cumulative[:, -1:]).T.copy()
-
-    def step(self, rng: np.random.Generator, states: Array) -> tuple[Array, Array]:
-        """The next states, and the increments, shape (size, dim)."""
-        share, following = rng.random(len(states)), np.zeros(len(states), np.intp)
-        for threshold in self._thresholds:
-            following += threshold.take(states) <= share
-        return following, self._draw_each(rng, self.which.take(states * len(self.which) + following))
-
-    @cached_property
-    def stationary_step(self) -> Mixture:
-        """The law of a single step of the stationary chain."""
-        log_weights = [log_sum_exp(self._log_moves[self.which == index]) for index in range(len(self.laws))]
-        return Mixture.from_logs(self.laws, np.array(log_weights))
-
-    def sample(self, rng: np.random.Generator, size: int) -> Array:
-        """Single steps of independent stationary chains."""
-        return self.stationary_step.sample(rng, size)
-
-    def atoms(self) -> tuple[float, Distribution] | None:
+    def atoms(self) -> tuple[float, Cgf] | None:
         """In the long run: the chance of a path of atoms alone falls by the log mass each step."""
         found = [law.atoms() for law in self.laws]
         if not any(found):
             return None
-        if all(atoms and atoms[0] == 0 for atoms in found):
+        if all(law.is_discrete for law in self.laws):
             return 0.0, self
         # A move with no atom keeps a vanishing weight, so that the chain stays irreducible.
         pairs = [
@@ -192,10 +197,7 @@ class MarkovAdditive(Choice):
             for atoms, law in zip(found, self.laws, strict=True)
         ]
         log_masses = np.array([log_mass for log_mass, _ in pairs])
-        given = MarkovAdditive(self._reweighted(log_masses), self.log_initial, [law for _, law in pairs], self.which)
-        return min(float(self._root(log_masses)[0]), ALMOST_CERTAIN), given
-
-
-def single_step(law: Distribution) -> Distribution:
-    """A law whose support holds every step of a walk with one branch."""
-    return law.stationary_step if isinstance(law, MarkovAdditive) else law
+        given = MarkovAdditive(
+            self._reweighted(log_masses), self.process.log_initial, [law for _, law in pairs], self.process.which
+        )
+        return min(float(self._root(log_masses)[0]), ALMOST_CERTAIN), given.limit

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
-from raresim_cli.model.laws.composites.choice import Choice, pooled
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.composites.choice import TransformChoice, add_counts, pooled
+from raresim_cli.model.laws.law import Law
+from raresim_cli.model.laws.transform import AnyLaw, TransformLaw, have_transforms, with_transform
 from raresim_cli.model.numerics.arrays import EPS, Array, in_chunks, inf_for_nan, quiet
 from raresim_cli.model.numerics.draws import choose, multinomial
 from raresim_cli.model.numerics.lattice import Lattice, lattice_of_union
@@ -32,21 +33,23 @@ def _bridge(first: Array, second: Array) -> tuple[Array, Array]:
     return log_sum_exp(terms), shares(terms)
 
 
-class MarkovSum(Choice):
+def markov_sum(log_moves: Array, log_initial: Array, laws: Sequence[AnyLaw], which: Array, n: int) -> AnyLaw:
+    kind = TransformMarkovSum if have_transforms(*laws) else MarkovSum
+    return cast(AnyLaw, kind(log_moves, log_initial, cast(list, laws), which, n))
+
+
+class MarkovSum(Law):
     """A path has a probability in proportion to its initial weight times the weights of its moves.
 
     The weights need not be stochastic. A twist then only changes them, and the correction for the finite horizon
     (Doob's h-transform) is implicit.
     """
 
-    def __init__(
-        self, log_moves: Array, log_initial: Array, laws: Sequence[Distribution], which: Array, n: int
-    ) -> None:
-        super().__init__(laws)
+    def __init__(self, log_moves: Array, log_initial: Array, laws: Sequence[Law], which: Array, n: int) -> None:
+        self.laws: Sequence[Law] = list(laws)
+        self.dim = laws[0].dim
         self.log_moves, self.log_initial, self.which, self.n = log_moves, log_initial, which, n
-        self._last: tuple[bytes | None, tuple[Array, ...]] = None, ()
         squarings = len(which) ** 3 * n.bit_length()
-        self.cost += squarings / 8
         self.draw_cost = 3 * min(squarings, n * len(which)) + max(law.sums_cost(n) for law in laws)
 
     def _whole(
@@ -79,6 +82,111 @@ class MarkovSum(Choice):
     @quiet
     def _log_mean(self, exponents: Array) -> Array:
         return inf_for_nan(in_chunks(self._log_weight, exponents, len(self.which) ** 3) - self._log_norm)
+
+    def extent(self, direction: Array) -> float:
+        return self._greatest(np.array([law.extent(direction) for law in self.laws]))
+
+    @quiet
+    def _greatest(self, gains: Array) -> float:
+        """The greatest total of the laws' gains along a possible path."""
+
+        def join(first: Array, second: Array) -> Array:
+            return np.fmax.reduce(np.add(*_pairs(first, second)), axis=-1, initial=-np.inf)
+
+        start = np.where(self._ends[0] > -np.inf, 0.0, -np.inf)
+        step = np.where(self.log_moves > -np.inf, gains[self.which], -np.inf)[None]
+        return float(self._whole(start, step, self._ends[1], join)[0, 0, 0])
+
+    @cached_property
+    def lattice(self) -> Lattice | None:
+        """It can be coarser than the steps', as for a periodic chain. Positions are counted in the steps' span."""
+        lattices = [law.lattice for law in self.laws]
+        base = lattice_of_union(lattices)
+        if base is None or base.span == 0:
+            return base and Lattice(self.n * base.offset, 0.0)
+        table = np.rint(np.array([(each.offset - base.offset, each.span) for each in lattices if each]) / base.span)
+        if self.n * np.abs(table).max() > 2**60:
+            return Lattice(self.n * base.offset, base.span)
+
+        def join(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+            possible, offsets, spans = (
+                operation(*_pairs(left, right))
+                for operation, left, right in zip((np.logical_and, np.add, np.gcd), first, second, strict=True)
+            )
+            offset = np.take_along_axis(offsets, possible.argmax(axis=-1)[..., None], axis=-1)
+            return possible.max(axis=-1), offset[..., 0], np.gcd.reduce(np.gcd(offsets - offset, spans) * possible, -1)
+
+        start, end = ((weight > -np.inf, *np.zeros((2, *weight.shape), np.int64)) for weight in self._ends)
+        step = (self.log_moves[None] > -np.inf, *table.T.astype(np.int64)[:, None, self.which])
+        _, offset, span = (int(part[0, 0, 0]) for part in self._whole(start, step, end, join))
+        return Lattice(self.n * base.offset + (offset % span if span else offset) * base.span, span * base.span)
+
+    def _reweighted(self, laws: Sequence[Law], exponents: Array) -> Law:
+        return markov_sum(self._log_kernel(exponents[None])[0], self.log_initial, laws, self.which, self.n)
+
+    def with_summands(self, change: Callable[[Law], Law]) -> Law:
+        return markov_sum(self.log_moves, self.log_initial, [change(law) for law in self.laws], self.which, self.n)
+
+    def atoms(self) -> tuple[float, Law] | None:
+        return self._atoms
+
+    @cached_property
+    def _atoms(self) -> tuple[float, Law] | None:
+        found = [law.atoms() for law in self.laws]
+        log_masses = np.array([atoms[0] if atoms else -np.inf for atoms in found])
+        log_mass = float(self._log_mean(log_masses))
+        if log_mass == -np.inf:
+            return None
+        if self._greatest(-log_masses) == 0:
+            return 0.0, self
+        # A law without atoms is never drawn from, so any other may stand in for it.
+        spare = next(atoms[1] for atoms in found if atoms)
+        given = self._reweighted([atoms[1] if atoms else spare for atoms in found], log_masses)
+        return min(log_mass, ALMOST_CERTAIN), given
+
+    @cached_property
+    def _bridges(self) -> list[tuple[bool, Array]]:
+        """The law of the middle state in each join, from the last to the first, and whether the join was a squaring."""
+        found: list[tuple[bool, Array]] = []
+
+        def join(first: Array, second: Array) -> Array:
+            log_weight, middle = _bridge(first, second)
+            found.append((first is second, middle[0]))
+            return log_weight
+
+        self._whole(self._ends[0], self.log_moves[None], self._ends[1], join)
+        return found[::-1]
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        return in_chunks(lambda rows: self._draw(rng, len(rows)), np.empty((size, 1)), self.which.size / 16)
+
+    def _draw(self, rng: np.random.Generator, size: int) -> Array:
+        """Undoes the joins, counting the stretches from each state to each other, until all are single moves."""
+        states = len(self.which)
+        counts, rows = np.zeros((size, states, states), np.int64), np.arange(size)
+        (_, final), *bridges = self._bridges
+        last = choose(rng, np.broadcast_to(final[0, 0], (size, states)))
+        for squaring, middle in bridges:
+            if squaring:
+                counts = _halved(rng, counts, middle)
+            else:
+                previous = choose(rng, middle[0, last])
+                counts[rows, previous, last] += 1
+                last = previous
+        return add_counts(
+            self.laws, rng, counts.reshape(size, -1) @ (self.which.reshape(-1, 1) == np.arange(len(self.laws)))
+        )
+
+
+class TransformMarkovSum(MarkovSum, TransformChoice):  # type: ignore[misc]
+    laws: Sequence[TransformLaw]
+
+    def __init__(
+        self, log_moves: Array, log_initial: Array, laws: Sequence[TransformLaw], which: Array, n: int
+    ) -> None:
+        super().__init__(log_moves, log_initial, laws, which, n)
+        self._last: tuple[bytes | None, tuple[Array, ...]] = None, ()
+        self.cost = sum(law.cost + 1 for law in laws) + len(which) ** 3 * n.bit_length() / 8
 
     @quiet
     def cgf(self, z: Array) -> Array:
@@ -142,104 +250,8 @@ class MarkovSum(Choice):
         each = max(law.cgf_error(z) for law in self.laws) + 4 * EPS * (2 + cgfs)
         return float(self.n * each + 4 * EPS * (8 + abs(self._log_norm)))
 
-    def extent(self, direction: Array) -> float:
-        return self._greatest(np.array([law.extent(direction) for law in self.laws]))
-
-    @quiet
-    def _greatest(self, gains: Array) -> float:
-        """The greatest total of the laws' gains along a possible path."""
-
-        def join(first: Array, second: Array) -> Array:
-            return np.fmax.reduce(np.add(*_pairs(first, second)), axis=-1, initial=-np.inf)
-
-        start = np.where(self._ends[0] > -np.inf, 0.0, -np.inf)
-        step = np.where(self.log_moves > -np.inf, gains[self.which], -np.inf)[None]
-        return float(self._whole(start, step, self._ends[1], join)[0, 0, 0])
-
-    @cached_property
-    def lattice(self) -> Lattice | None:
-        """It can be coarser than the steps', as for a periodic chain. Positions are counted in the steps' span."""
-        lattices = [law.lattice for law in self.laws]
-        base = lattice_of_union(lattices)
-        if base is None or base.span == 0:
-            return base and Lattice(self.n * base.offset, 0.0)
-        table = np.rint(np.array([(each.offset - base.offset, each.span) for each in lattices if each]) / base.span)
-        if self.n * np.abs(table).max() > 2**60:
-            return Lattice(self.n * base.offset, base.span)
-
-        def join(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
-            possible, offsets, spans = (
-                operation(*_pairs(left, right))
-                for operation, left, right in zip((np.logical_and, np.add, np.gcd), first, second, strict=True)
-            )
-            offset = np.take_along_axis(offsets, possible.argmax(axis=-1)[..., None], axis=-1)
-            return possible.max(axis=-1), offset[..., 0], np.gcd.reduce(np.gcd(offsets - offset, spans) * possible, -1)
-
-        start, end = ((weight > -np.inf, *np.zeros((2, *weight.shape), np.int64)) for weight in self._ends)
-        step = (self.log_moves[None] > -np.inf, *table.T.astype(np.int64)[:, None, self.which])
-        _, offset, span = (int(part[0, 0, 0]) for part in self._whole(start, step, end, join))
-        return Lattice(self.n * base.offset + (offset % span if span else offset) * base.span, span * base.span)
-
-    def _reweighted(self, laws: Sequence[Distribution], exponents: Array) -> "MarkovSum":
-        return MarkovSum(self._log_kernel(exponents[None])[0], self.log_initial, laws, self.which, self.n)
-
-    def twisted(self, theta: Array) -> Distribution:
-        return self._reweighted([law.twisted(theta) for law in self.laws], self._cgfs(theta))
-
-    def absorb(self, matrix: Array, shift: Array) -> Distribution | None:
-        if self.dim == 1 or shift.any():
-            return None
-        return self._reweighted([law.linear(matrix) for law in self.laws], np.zeros(len(self.laws)))
-
-    def atoms(self) -> tuple[float, Distribution] | None:
-        return self._atoms
-
-    @cached_property
-    def _atoms(self) -> tuple[float, Distribution] | None:
-        found = [law.atoms() for law in self.laws]
-        log_masses = np.array([atoms[0] if atoms else -np.inf for atoms in found])
-        log_mass = float(self._log_mean(log_masses))
-        if log_mass == -np.inf:
-            return None
-        if self._greatest(-log_masses) == 0:
-            return 0.0, self
-        # A law without atoms is never drawn from, so any other may stand in for it.
-        spare = next(atoms[1] for atoms in found if atoms)
-        given = self._reweighted([atoms[1] if atoms else spare for atoms in found], log_masses)
-        return min(log_mass, ALMOST_CERTAIN), given
-
-    @cached_property
-    def _bridges(self) -> list[tuple[bool, Array]]:
-        """The law of the middle state in each join, from the last to the first, and whether the join was a squaring."""
-        found: list[tuple[bool, Array]] = []
-
-        def join(first: Array, second: Array) -> Array:
-            log_weight, middle = _bridge(first, second)
-            found.append((first is second, middle[0]))
-            return log_weight
-
-        self._whole(self._ends[0], self.log_moves[None], self._ends[1], join)
-        return found[::-1]
-
-    def sample(self, rng: np.random.Generator, size: int) -> Array:
-        return in_chunks(lambda rows: self._draw(rng, len(rows)), np.empty((size, 1)), self.which.size / 16)
-
-    def _draw(self, rng: np.random.Generator, size: int) -> Array:
-        """Undoes the joins, counting the stretches from each state to each other, until all are single moves."""
-        states = len(self.which)
-        counts, rows = np.zeros((size, states, states), np.int64), np.arange(size)
-        (_, final), *bridges = self._bridges
-        last = choose(rng, np.broadcast_to(final[0, 0], (size, states)))
-        for squaring, middle in bridges:
-            if squaring:
-                counts = _halved(rng, counts, middle)
-            else:
-                previous = choose(rng, middle[0, last])
-                counts[rows, previous, last] += 1
-                last = previous
-        return self._add_counts(
-            rng, counts.reshape(size, -1) @ (self.which.reshape(-1, 1) == np.arange(len(self.laws)))
-        )
+    def twisted(self, theta: Array) -> TransformLaw:
+        return with_transform(self._reweighted([law.twisted(theta) for law in self.laws], self._cgfs(theta)))
 
 
 def _halved(rng: np.random.Generator, counts: Array, middle: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.report.plots.blame import blamed
 from raresim_cli.report.plots.style import SHADE, Pen, Sheet
@@ -28,7 +28,7 @@ class Landmarks:
     rate: float
 
     @classmethod
-    def of(cls, law: Distribution, rows: list[Cells]) -> "Landmarks":
+    def of(cls, law: Cgf, rows: list[Cells]) -> "Landmarks":
         def finite(points: Any) -> Array:
             points = np.array(points, float).reshape(-1, law.dim)
             return points[np.isfinite(points).all(axis=1)]

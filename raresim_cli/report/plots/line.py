@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf, with_transform
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
+from raresim_cli.model.processes.process import Distribution, as_process, process_of
 from raresim_cli.report.groups import grouped
 from raresim_cli.report.plots.landmarks import Landmarks
 from raresim_cli.report.plots.rates import rate_function, step_sizes
@@ -26,7 +27,7 @@ _BOUND: Pen = {"color": "#999999", "linewidth": 3.5}
 
 def line_figure(problem: SetProblem, panel: Panel, proposals: Mapping[str, Distribution]) -> Figure:
     """The lower half is Figure 3 of Sadowsky and Bucklew. `proposals` are the step laws of methods with no twist."""
-    law, sheet = problem.law, Sheet(1, 5.0)
+    law, sheet = problem.limit, Sheet(1, 5.0)
     [[top, bottom]] = sheet.stacks(1, (2, 3))
     marks = Landmarks.of(law, panel.rows)
     points = marks.points[:, 0]
@@ -61,7 +62,7 @@ def line_figure(problem: SetProblem, panel: Panel, proposals: Mapping[str, Distr
     return sheet.finish()
 
 
-def _rates_within(law: Distribution, x: Array) -> Array:
+def _rates_within(law: Cgf, x: Array) -> Array:
     """At an end of the support, the limit from inside: the curve ends there, and so may the most likely point."""
     low, high = law.support
     inset = 1e-9 * min(high - low, float(np.abs(x).max(initial=0)))
@@ -82,7 +83,7 @@ def _draw_variance_rates(
     look_of, lowest, unknown = looks(row["method"] for row in rows), 0.0, []
     for rank, (row, *_) in enumerate(grouped(rows, lambda row: row["method"])):
         name, look = shortened(row["method"]), look_of[row["method"]]
-        values = variance_rates(problem.law, proposals.get(row["method"]), row.get("twist"), x, rates)
+        values = variance_rates(problem.limit, proposals.get(row["method"]), row.get("twist"), x, rates)
         finite = np.isfinite(values)
         if finite.any():
             stride = len(x) // 8
@@ -98,11 +99,12 @@ def _draw_variance_rates(
     return lowest
 
 
-def variance_rates(law: Distribution, proposal: Distribution | None, twist: object, x: Array, rates: Array) -> Array:
+def variance_rates(law: Cgf, proposal: Distribution | None, twist: object, x: Array, rates: Array) -> Array:
     """I(x) + theta x - cgf(theta) for a twist; of several, the one that draws x most often counts. NaN if unknown."""
     if proposal is not None:
         try:
-            return variance_rate_function(law, proposal, x)
+            step, proposed = with_transform(process_of(law).step), with_transform(as_process(proposal).step)
+            return variance_rate_function(step, proposed, x)
         except NumericalFailure:
             return np.full(len(x), np.nan)
     twists = twist if isinstance(twist, list) else [twist]

@@ -52,7 +52,7 @@ def _through(marks: Landmarks, sizes: Array) -> _Plane:
 
 
 def plane_figure(problem: SetProblem, panel: Panel) -> Figure:
-    law, sheet = problem.law, Sheet(1, 4.6)
+    law, sheet = problem.limit, Sheet(1, 4.6)
     [[axes]] = sheet.stacks(1)
     marks = Landmarks.of(law, panel.rows)
     sizes = step_sizes(law, marks.points)

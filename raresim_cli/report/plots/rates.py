@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.theory.saddle import conjugate_twist
 
@@ -11,7 +11,7 @@ _MOST_HALVINGS = 30
 _ACCURACY = 1e-7
 
 
-def rate_function(law: Distribution, points: Array, ceiling: float = np.inf) -> Array:
+def rate_function(law: Cgf, points: Array, ceiling: float = np.inf) -> Array:
     """I(x) for points of shape (count, dim). Above the ceiling it may be too low, and where unknown it is NaN."""
     rates = []
     for _, branch in law.branches():
@@ -26,7 +26,7 @@ def rate_function(law: Distribution, points: Array, ceiling: float = np.inf) -> 
     return np.min(rates, axis=0)
 
 
-def _ascend(law: Distribution, points: Array, ceiling: float) -> Array:
+def _ascend(law: Cgf, points: Array, ceiling: float) -> Array:
     """Maximises theta.x - cgf(theta) for every x by damped Newton steps."""
     twists, rates = np.zeros(points.shape), np.zeros(len(points))
     active = np.arange(len(points))
@@ -56,7 +56,7 @@ def _ascend(law: Distribution, points: Array, ceiling: float) -> Array:
     return rates
 
 
-def step_sizes(law: Distribution, landmarks: Array) -> Array:
+def step_sizes(law: Cgf, landmarks: Array) -> Array:
     """A natural length in each coordinate: a step's standard deviation, or else the spread of the landmarks."""
     deviations = np.sqrt(np.diag(law.branches()[0][1].hessian(np.zeros(law.dim))))
     spreads = np.ptp(landmarks, axis=0)

@@ -9,8 +9,8 @@ from pydantic import ConfigDict, WithJsonSchema
 
 from raresim_cli.model.laws.families import continuous, counts, discrete, empirical
 from raresim_cli.model.laws.families.gaussian import multivariate_normal
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.processes.process import Distribution
 from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.fields import (
     MATRIX,

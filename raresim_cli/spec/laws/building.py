@@ -1,11 +1,13 @@
 """From a law's `type` to its model, and from its node in the spec to the law."""
 
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Annotated, Any
 
 from pydantic import WithJsonSchema
 
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.law import Law
+from raresim_cli.model.processes.process import Distribution
 from raresim_cli.spec import limits
 from raresim_cli.spec.errors import Fault, Under, shown, suggestion
 from raresim_cli.spec.fields import (
@@ -92,16 +94,27 @@ def check_size(dim: int, *key: str) -> None:
 
 
 LAW = ref("Law")
-Law = Annotated[Distribution, reader(build_law), WithJsonSchema(LAW)]
-Laws = Annotated[
+LawField = Annotated[Distribution, reader(build_law), WithJsonSchema(LAW)]
+LawsField = Annotated[
     list[Distribution],
     reader(lambda value, scope: each(lambda item: build_law(item, scope), value)),
     WithJsonSchema(list_of(LAW)),
 ]
 
 
-def check_same_dimension(laws: list[Distribution], *key: str | int) -> None:
+def check_same_dimension(laws: Sequence[Distribution], *key: str | int) -> None:
     for index, law in enumerate(laws):
         if law.dim != laws[0].dim:
             sizes = f"dimension {law.dim}, but the first has dimension {laws[0].dim}"
             raise Fault(f"This law has {sizes}. Give them all the same.", *key, index)
+
+
+def one_draw(distribution: Distribution, role: str, *key: str) -> Law:
+    """The law, where a process cannot stand."""
+    if isinstance(distribution, Law):
+        return distribution
+    raise Fault(
+        f"A markov law or a mixture with per: path cannot be {role}: it describes a whole path, not one draw. "
+        "Make it the outer law instead.",
+        *key,
+    )

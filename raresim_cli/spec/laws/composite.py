@@ -7,12 +7,16 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import WithJsonSchema
 
-from raresim_cli.model.laws.composites import compound, mixture
-from raresim_cli.model.laws.composites.linear import independent
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.composites.choice import checked_log_weights
+from raresim_cli.model.laws.composites.compound import compound
+from raresim_cli.model.laws.composites.mixture import mixture
+from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.tabulated.clipping import clipped, truncated
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.processes.joint import combined, stacked
 from raresim_cli.model.processes.markov import markov_additive
+from raresim_cli.model.processes.per_path import PathMixture
+from raresim_cli.model.processes.process import Distribution, as_process
 from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.fields import (
     COLUMN,
@@ -37,12 +41,13 @@ from raresim_cli.spec.fields import (
 )
 from raresim_cli.spec.laws.building import (
     LAW,
-    Law,
+    LawField,
     LawModel,
-    Laws,
+    LawsField,
     build_law,
     check_same_dimension,
     check_size,
+    one_draw,
 )
 from raresim_cli.spec.scalars import as_number, choose
 
@@ -69,17 +74,17 @@ End = Annotated[float | None, reader(_end), WithJsonSchema(either(NUMBER, NUMBER
 class Independent(LawModel, type="independent"):
     """A vector of independent laws."""
 
-    components: Laws = about("The laws of the coordinates, in order.")
+    components: LawsField = about("The laws of the coordinates, in order.")
 
     def build(self, scope: Scope) -> Distribution:
         check_size(sum(law.dim for law in self.components), "components")
-        return independent(self.components)
+        return stacked(self.components)
 
 
 class Affine(LawModel, type="affine"):
     """matrix @ X + shift, or scale * X + shift."""
 
-    of: Law = about("The law of X.")
+    of: LawField = about("The law of X.")
     matrix: Matrix | None = about("A list of rows, each with an entry for every coordinate of X.", None)
     scale: Vector | None = about("A factor, or one for each coordinate.", None)
     shift: Vector | None = about("A number, or one for each coordinate of the result.", None)
@@ -93,7 +98,7 @@ class Affine(LawModel, type="affine"):
             check_size(len(matrix), "matrix")
         else:
             raise Fault("Give either matrix or scale, not both.", "scale")
-        return self.of.linear(matrix, _spread(self.shift, 0.0, len(matrix), "shift"))
+        return combined([self.of], [matrix], _spread(self.shift, 0.0, len(matrix), "shift"))
 
 
 def _spread(vector: Array | None, default: float, dim: int, key: str) -> Array:
@@ -104,8 +109,8 @@ def _spread(vector: Array | None, default: float, dim: int, key: str) -> Array:
 
 
 class LimitedModel(LawModel):
-    limiter: ClassVar[Callable[[Distribution, float, float], Distribution]]
-    of: Law = about("A scalar law.")
+    limiter: ClassVar[Callable[[Law, float, float], Law]]
+    of: LawField = about("A scalar law.")
     low: End = about("The lower limit.", None)
     high: End = about("The upper limit.", None)
 
@@ -115,7 +120,7 @@ class LimitedModel(LawModel):
         if self.of.dim != 1:
             raise Fault(f"This law has dimension {self.of.dim}. Put limits on each scalar component instead.", "of")
         low, high = -math.inf if self.low is None else self.low, math.inf if self.high is None else self.high
-        return type(self).limiter(self.of, low, high)
+        return type(self).limiter(one_draw(self.of, "clipped or truncated", "of"), low, high)
 
 
 class Clipped(LimitedModel, type="clipped"):
@@ -133,7 +138,7 @@ class Truncated(LimitedModel, type="truncated"):
 class Mixture(LawModel, type="mixture"):
     """One of several laws, drawn at random."""
 
-    components: Laws = about("The laws.")
+    components: LawsField = about("The laws.")
     weights: Numbers | None = about("Their probabilities, adding up to 1. Equal by default.", None)
     per: Annotated[str, *one_of("choice", "step", "path")] = about(
         "Whether a component is drawn at every step, or once for all n steps.", "step"
@@ -144,17 +149,22 @@ class Mixture(LawModel, type="mixture"):
         weights = np.full(count, 1 / count) if self.weights is None else self.weights
         check_dimension(len(weights), count, "weights", holder="`components`")
         check_same_dimension(self.components, "components")
-        return (mixture.Mixture if self.per == "step" else mixture.PathMixture)(self.components, weights)
+        drawn, log_weights = checked_log_weights(self.components, weights)
+        if self.per == "path":
+            return PathMixture([as_process(component) for component in drawn], log_weights)
+        role = "a component of a mixture with per: step"
+        return mixture([one_draw(component, role, "components") for component in drawn], log_weights)
 
 
 class Compound(LawModel, type="compound"):
     """The sum of a random number of independent claims."""
 
-    count: Law = about("The law of the number of claims.")
-    severity: Law = about("The law of one claim.")
+    count: LawField = about("The law of the number of claims.")
+    severity: LawField = about("The law of one claim.")
 
     def build(self, scope: Scope) -> Distribution:
-        return compound.Compound(self.count, self.severity)
+        count = one_draw(self.count, "the count of a compound law", "count")
+        return compound(count, one_draw(self.severity, "the severity of a compound law", "severity"))
 
 
 class Markov(LawModel, type="markov"):
@@ -178,9 +188,9 @@ class Markov(LawModel, type="markov"):
             increments = self._increments(states, scope)
         return markov_additive(self.transition, self.initial, increments)
 
-    def _increments(self, states: int, scope: Scope) -> list[list[Distribution]]:
-        def row(nodes: Any) -> list[Distribution]:
-            laws = each(lambda node: build_law(node, scope), nodes)
+    def _increments(self, states: int, scope: Scope) -> list[list[Law]]:
+        def row(nodes: Any) -> list[Law]:
+            laws = each(lambda node: one_draw(build_law(node, scope), "an increment of a markov law"), nodes)
             check_dimension(len(laws), states, holder="`transition`")
             check_same_dimension(laws)
             return laws

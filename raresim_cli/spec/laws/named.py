@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.laws.parameters import checked
+from raresim_cli.model.processes.process import Distribution
 from raresim_cli.spec.errors import Fault
 from raresim_cli.spec.fields import Parameter, Scope, about
 from raresim_cli.spec.laws.building import LawModel

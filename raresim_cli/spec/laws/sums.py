@@ -6,11 +6,11 @@ from typing import Annotated, Any, cast
 import numpy as np
 from pydantic import WithJsonSchema
 
-from raresim_cli.model.laws.composites.linear import weighted_sum
 from raresim_cli.model.laws.composites.terms import Terms
 from raresim_cli.model.laws.families.family import Family
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.processes.joint import weighted_sum
+from raresim_cli.model.processes.process import Distribution
 from raresim_cli.spec import limits
 from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.fields import RAW, Numbers, Scope, about, as_list, each, list_of

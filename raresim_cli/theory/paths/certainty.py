@@ -8,9 +8,10 @@ import numpy as np
 
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.boundaries.sides import Side
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.ties import possible_atoms
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import EPS, Array
-from raresim_cli.model.processes.markov import single_step
+from raresim_cli.model.processes.process import process_of
 from raresim_cli.theory.paths.costs import variance
 
 
@@ -28,7 +29,7 @@ def certainty(problem: BoundaryProblem) -> Certainty | None:
             return Certainty(True, f"The walk starts beyond the {side.name} boundary, so it crosses at once.")
     if (step := _forced_step(problem)) is not None:
         return Certainty(True, f"Crossing is certain: no path stays inside the boundary past step {step}.")
-    if problem.endless and (reason := _certain_ruin(problem)):
+    if problem.endless and problem.process.has_transform and (reason := _certain_ruin(problem)):
         return Certainty(True, reason)
     if not any(map(can_reach, problem.sides)):
         return Certainty(False, "The walk cannot reach the boundary, even with its largest steps.")
@@ -36,7 +37,7 @@ def certainty(problem: BoundaryProblem) -> Certainty | None:
 
 
 def largest_step(side: Side) -> float:
-    return side.sign * single_step(side.law).support[side.sign > 0]
+    return side.sign * side.process.step.support[side.sign > 0]
 
 
 def line_of(side: Side) -> tuple[float, float]:
@@ -47,7 +48,7 @@ def line_of(side: Side) -> tuple[float, float]:
 
 def in_reach(side: Side, time: Array, level: Array) -> Array:
     """Whether the largest steps get to each level. Levels lie clear of the atoms, so a tie has no chance."""
-    margin = 0.0 if side.law.atoms() else 4 * EPS
+    margin = 0.0 if possible_atoms(side.process.step) else 4 * EPS
     with np.errstate(invalid="ignore"):
         return (level < np.inf) & (level * (1 + margin * np.sign(level)) < time * largest_step(side))
 
@@ -58,7 +59,7 @@ def can_reach(side: Side) -> bool:
         return intercept < math.inf and (largest_step(side) > slope or in_reach(side, np.ones(1), side.levels(0, 1))[0])
     steps, levels = np.arange(1, int(side.n) + 1), side.levels(0, int(side.n))
     reached = in_reach(side, steps, levels)
-    if reached.any() and (side.law.iid or _chain_can_reach(side, steps[reached], levels[reached])):
+    if reached.any() and (side.process.independent or _chain_can_reach(side, steps[reached], levels[reached])):
         return True
     return side.dips is not None and bool(
         in_reach(side, side.dips.step - 1 + side.dips.fraction, side.dips.level).any()
@@ -69,7 +70,7 @@ def _chain_can_reach(side: Side, steps: Array, levels: Array) -> bool:
     """A chain may be unable to repeat its largest step. Among very many looks, one is taken to be in reach."""
     outward = np.array([float(side.sign)])
     easiest = np.argsort(levels / steps)
-    return len(steps) > 1000 or any(side.law.sum_of(int(steps[i])).extent(outward) > levels[i] for i in easiest)
+    return len(steps) > 1000 or any(side.process.sum_of(int(steps[i])).extent(outward) > levels[i] for i in easiest)
 
 
 def _forced_step(problem: BoundaryProblem) -> int | None:
@@ -78,14 +79,14 @@ def _forced_step(problem: BoundaryProblem) -> int | None:
     levels = [side.levels(0, count) for side in problem.sides]
     forced = np.zeros(count, bool)
     for side, level in zip(problem.sides, levels, strict=True):
-        forced |= level <= np.arange(1, count + 1) * side.sign * single_step(problem.law).support[side.sign < 0]
+        forced |= level <= np.arange(1, count + 1) * side.sign * problem.process.step.support[side.sign < 0]
     if len(levels) == 2:
         forced |= (levels[0] <= -levels[1]) & (levels[0] < np.inf) & (levels[1] < np.inf)
     return int(np.argmax(forced)) + 1 if forced.any() else None
 
 
 def _certain_ruin(problem: BoundaryProblem) -> str | None:
-    law = problem.law
+    law = problem.limit
     mean, spread = float(law.mean[0]), math.sqrt(max(float(variance(law, 0.0)), 0.0))
     if math.isinf(mean) and law.domain == (0, 0):
         return None  # either tail may win
@@ -100,11 +101,16 @@ def _certain_ruin(problem: BoundaryProblem) -> str | None:
     return None
 
 
-def wanders(law: Distribution) -> bool:
+def wanders(law: Cgf) -> bool:
     """Whether the walk strays ever farther from its mean path. A chain's steps can undo each other."""
-    return bool(variance(law, 0.0) > (0.0 if law.iid else 1e-13 * _step_size(law) ** 2))
+    return bool(variance(law, 0.0) > 1e-13 * _step_size(law) ** 2)
 
 
-def _step_size(law: Distribution) -> float:
+def _step_size(law: Cgf) -> float:
     """For a chain, whose long-run variance can be 0, the size of its largest finite step."""
-    return 0.0 if law.iid else max((abs(end) for end in single_step(law).support if math.isfinite(end)), default=0.0)
+    process = process_of(law)
+    return (
+        0.0
+        if process.independent
+        else max((abs(end) for end in process.step.support if math.isfinite(end)), default=0.0)
+    )

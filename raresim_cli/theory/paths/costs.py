@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.processes.process import Limit
 from raresim_cli.theory.paths.sketch import sketch_of
 from raresim_cli.theory.saddle import conjugate_twist, unit_twist
 
@@ -17,19 +18,19 @@ _STRONGEST = 200.0
 _FEW = 8
 
 
-def cgf(law: Distribution, theta: Array | float) -> Array:
+def cgf(law: Cgf, theta: Array | float) -> Array:
     return law.cgf(np.asarray(theta, float)[..., None])
 
 
-def drift(law: Distribution, theta: Array | float) -> Array:
+def drift(law: Cgf, theta: Array | float) -> Array:
     return law.gradient(np.asarray(theta, float)[..., None])[..., 0]
 
 
-def variance(law: Distribution, theta: Array | float) -> Array:
+def variance(law: Cgf, theta: Array | float) -> Array:
     return law.hessian(np.asarray(theta, float)[..., None])[..., 0, 0]
 
 
-def farthest(law: Distribution, theta: float, sign: int, steps: Array) -> Array:
+def farthest(law: Cgf, theta: float, sign: int, steps: Array) -> Array:
     """Chernoff's bound on sign * S_k under the twist theta, for each k of `steps`; inf on a heavy side."""
     spread, growth = math.sqrt(variance(law, theta)), float(cgf(law, theta))
     end, room = sign * law.support[sign > 0] * steps, sign * (law.domain[sign > 0] - theta)
@@ -42,13 +43,13 @@ def farthest(law: Distribution, theta: float, sign: int, steps: Array) -> Array:
     return end
 
 
-def straight_cost(law: Distribution, sign: int, time: Array, level: Array) -> tuple[Array, Array]:
+def straight_cost(law: Cgf, sign: int, time: Array, level: Array) -> tuple[Array, Array]:
     """The twist and the cost of a straight path to sign * S >= level; both are 0 where the mean path gets there."""
     slope = level / time
     twist, cost = np.zeros(len(slope)), np.where(slope == np.inf, np.inf, 0.0)
     rare = (slope > sign * law.mean[0]) & (slope < np.inf)
-    if not law.iid or (len(slope) > _FEW and sketch_of(law) is not None):
-        inside = rare & ((slope < sign * law.support[sign > 0]) | (not law.iid))
+    if isinstance(law, Limit) or (len(slope) > _FEW and sketch_of(law) is not None):
+        inside = rare & ((slope < sign * law.support[sign > 0]) | (isinstance(law, Limit)))
         twist[inside], cost[inside] = bent_cost(law, sign, [Leg(time[inside])], level[inside])
         rare &= ~inside
     if rare.any():
@@ -69,14 +70,14 @@ class Leg:
         return Leg(self.length[chosen], np.broadcast_to(self.scale, self.length.shape)[chosen], self.shift)
 
 
-def bent_cost(law: Distribution, sign: int, legs: Sequence[Leg], level: Array) -> tuple[Array, Array]:
+def bent_cost(law: Cgf, sign: int, legs: Sequence[Leg], level: Array) -> tuple[Array, Array]:
     """The theta, of the given sign, that maximises |theta| level - sum of length * cgf(scale * theta + shift).
 
     Also the maximum. Any theta gives a lower bound, which stands in where a costly search shows the cost to be high.
     """
     direction = np.array([float(sign)])
-    unit, reach, sketch = unit_twist(law, direction), law.reach(direction), sketch_of(law)
-    if not law.iid and sign * law.support[sign > 0] < np.inf:
+    unit, reach, sketch = unit_twist(law, direction), law.twist_limit(direction), sketch_of(law)
+    if isinstance(law, Limit) and sign * law.support[sign > 0] < np.inf:
         # A few steps of a chain can be steeper than its best cycle, and then no twist has that drift.
         reach = _STRONGEST / law.resolution(np.zeros(1))
     size, cost, unsolved = np.zeros(len(level)), np.zeros(len(level)), np.ones(len(level), bool)
@@ -92,7 +93,7 @@ def bent_cost(law: Distribution, sign: int, legs: Sequence[Leg], level: Array) -
             level[unsolved],
             unit,
             reach,
-            closed=reach < law.reach(direction),
+            closed=reach < law.twist_limit(direction),
         )
     return sign * size, cost
 

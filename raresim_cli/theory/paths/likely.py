@@ -14,7 +14,7 @@ from raresim_cli.theory.paths.ruin import ruins
 
 def heavy_side(problem: BoundaryProblem) -> str | None:
     """The name of a side in reach toward which the steps cannot be twisted. For a problem with one branch."""
-    heavy = (side for side in problem.sides if problem.law.reach(np.array([float(side.sign)])) == 0)
+    heavy = (side for side in problem.sides if problem.limit.twist_limit(np.array([float(side.sign)])) == 0)
     return next((side.name for side in heavy if can_reach(side)), None)
 
 
@@ -60,7 +60,7 @@ def most_likely_paths(problem: BoundaryProblem) -> list[tuple[Array, Array]]:
 def leading_branch(problem: BoundaryProblem) -> BoundaryProblem | None:
     """The branch of least rate; None where no large deviation describes the crossing."""
     branches = [branch for _, branch in problem.branches if certainty(branch) is None]
-    if any(map(heavy_side, branches)):
+    if not problem.process.has_transform or any(map(heavy_side, branches)):
         return None
     try:
         rates = [ruins(branch)[0].rate if problem.endless else working_profile(branch).rate for branch in branches]

@@ -9,7 +9,7 @@ import numpy as np
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.theory.paths.certainty import in_reach
@@ -50,7 +50,7 @@ class Looks:
     def least_rate(self) -> float:
         return float(self.rate.min())
 
-    def exponent(self, law: Distribution, theta: float) -> Array:
+    def exponent(self, law: Cgf, theta: float) -> Array:
         """Minus the log likelihood ratio of a path, twisted by theta throughout, that just makes each look."""
         return theta * self.sign * self.level - self.time * float(cgf(law, theta))
 
@@ -85,7 +85,9 @@ def horizon(problem: BoundaryProblem) -> float:
     rates = []
     for ruin in ruins(problem):
         step = min(math.ceil(ruin.time), 2**50)
-        rates.append(straight_cost(problem.law, ruin.side.sign, np.array([step]), ruin.side.levels(step - 1, step))[1])
+        rates.append(
+            straight_cost(problem.limit, ruin.side.sign, np.array([step]), ruin.side.levels(step - 1, step))[1]
+        )
     return max(ruin.horizon(float(np.min(rates)) + NEGLIGIBLE) for ruin in ruins(problem))
 
 
@@ -103,17 +105,17 @@ def _tabulated_cost(side: Side, time: Array, level: Array) -> tuple[Array, Array
     Each round solves more of the looks that may still matter, until all their bounds are tight.
     """
     twist, rate, slope = np.zeros(len(time)), np.zeros(len(time)), level / time
-    unsolved = np.flatnonzero(slope > side.sign * side.law.mean[0])
+    unsolved = np.flatnonzero(slope > side.sign * side.limit.mean[0])
     unsolved = unsolved[np.argsort(slope[unsolved], kind="stable")]
     least, most = np.inf, _SOLVED_AT_FIRST
     while len(unsolved):
         ranks = _spread_ranks(len(unsolved), most)
         solved, unsolved = unsolved[ranks], np.delete(unsolved, ranks)
-        twist[solved], rate[solved] = straight_cost(side.law, side.sign, time[solved], level[solved])
+        twist[solved], rate[solved] = straight_cost(side.limit, side.sign, time[solved], level[solved])
         least, most = min(least, rate[solved].min()), 2 * most
         lenders = solved[np.isfinite(twist[solved])]
         if len(lenders) and len(unsolved):
-            theta, growth = twist[lenders], cgf(side.law, twist[lenders])
+            theta, growth = twist[lenders], cgf(side.limit, twist[lenders])
             place = np.searchsorted(slope[lenders], slope[unsolved])
             for lender in (np.maximum(place - 1, 0), np.minimum(place, len(lenders) - 1)):
                 bound = np.abs(theta[lender]) * level[unsolved] - time[unsolved] * growth[lender]
@@ -150,14 +152,14 @@ def _in_sharp_dips(side: Side, least: float) -> Looks:
     chosen = chosen[sharp]
     step, fraction, level = dips.step[chosen], dips.fraction[chosen], dips.level[chosen]
     legs = [Leg(step - 1.0), Leg(np.ones(len(step)), fraction)]
-    found = Looks(np.full(len(step), side.sign), step, fraction, level, *bent_cost(side.law, side.sign, legs, level))
+    found = Looks(np.full(len(step), side.sign), step, fraction, level, *bent_cost(side.limit, side.sign, legs, level))
     found = found[np.argsort(found.rate, kind="stable")]
     _, distinct = np.unique(np.floor(8 * found.time), return_index=True)
     found = found[np.sort(distinct)]
     # Where there are many, the less likely share whole-step twists, as if each were a look of the same rate.
     spare = (np.arange(len(found.rate)) >= _MOST_DIPS) & (found.twist != 0) & np.isfinite(found.rate)
     theta = found.twist[spare]
-    found.level[spare] = (found.rate[spare] + found.step[spare] * cgf(side.law, theta)) / np.abs(theta)
+    found.level[spare] = (found.rate[spare] + found.step[spare] * cgf(side.limit, theta)) / np.abs(theta)
     found.fraction[spare] = 1.0
     return found
 
@@ -172,13 +174,13 @@ class Group:
     def twist(self) -> float:
         return float(self.looks.twist[0])
 
-    def log_tails(self, law: Distribution) -> Array:
+    def log_tails(self, law: Cgf) -> Array:
         """Rough logs of the looks' own probabilities, from the saddle-point approximation."""
         spread = abs(self.twist) * math.sqrt(variance(law, self.twist)) if self.twist else 0.0
         return -self.looks.rate - np.log(2 + spread * np.sqrt(2 * np.pi * self.looks.step))
 
 
-def cover(law: Distribution, looks: Looks, slack: float, most: int, by_own_rate: bool) -> list[Group] | None:
+def cover(law: Cgf, looks: Looks, slack: float, most: int, by_own_rate: bool) -> list[Group] | None:
     """Groups in which no crossing has a likelihood ratio above exp(slack - rate); None if that takes more than `most`.
 
     The rate is the least of the group's own looks, or of all looks. NEGLIGIBLE looks are left out.

@@ -8,7 +8,7 @@ import numpy as np
 
 from raresim_cli.model.boundaries.crossing import Boundary, BoundaryProblem
 from raresim_cli.model.boundaries.shapes import PerStep
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.theory.paths.costs import straight_cost
 from raresim_cli.theory.paths.looks import looks_of
@@ -90,7 +90,7 @@ class Curve:
 class Profile:
     """What the theorems are about. Profiles hash by identity, and a sweep over n shares one where it can."""
 
-    law: Distribution
+    law: Cgf
     curves: tuple[Curve, ...]
     starts_at_zero: bool
     steps: float | None = None
@@ -131,9 +131,9 @@ def limit_profile(problem: BoundaryProblem) -> Profile:
         return _profile_of_looks(problem)
     fixed = problem.statistic == "mean" and not any(boundary.depends_on_n for boundary in boundaries)
     n = 1.0 if fixed else float(problem.n)
-    profile = _profile_of_curves(problem.law, problem.upper, problem.lower, n, problem.scale / problem.n)
+    profile = _profile_of_curves(problem.limit, problem.upper, problem.lower, n, problem.scale / problem.n)
     # Near a start at 0 the twists have no bound, and following them there is dear.
-    return _profile_of_looks(problem, True) if profile.starts_at_zero and problem.law.cost >= COSTLY else profile
+    return _profile_of_looks(problem, True) if profile.starts_at_zero and problem.limit.cost >= COSTLY else profile
 
 
 def working_profile(problem: BoundaryProblem) -> Profile:
@@ -147,9 +147,7 @@ def working_profile(problem: BoundaryProblem) -> Profile:
 
 
 @lru_cache(maxsize=32)
-def _profile_of_curves(
-    law: Distribution, upper: Boundary | None, lower: Boundary | None, n: float, unit: float
-) -> Profile:
+def _profile_of_curves(law: Cgf, upper: Boundary | None, lower: Boundary | None, n: float, unit: float) -> Profile:
     sides = [(sign, boundary) for sign, boundary in ((1, upper), (-1, lower)) if boundary is not None]
     curves = tuple(_curve(sign, boundary, n, unit, 2048 if law.cost < COSTLY else 256) for sign, boundary in sides)
     return Profile(law, curves, any(boundary.at(np.zeros(1), n, sign)[0] <= 0 for sign, boundary in sides))
@@ -175,4 +173,4 @@ def _profile_of_looks(problem: BoundaryProblem, starts_at_zero: bool = False) ->
         evenly = np.arange(0, len(own.rate), 1 + len(own.rate) // 1024)
         own = own[np.union1d(np.argsort(own.rate, kind="stable")[:1024], evenly)]
         curves.append(Curve(side.sign, own.time / problem.n, own.level / problem.n))
-    return Profile(problem.law, tuple(curves), starts_at_zero, problem.n)
+    return Profile(problem.limit, tuple(curves), starts_at_zero, problem.n)

@@ -35,7 +35,7 @@ class Ruin:
         """A step after which a first crossing has probability below exp(-rate), by the supermartingale bound."""
         intercept, slope = line_of(self.side)
         theta = self.twist * np.linspace(0.02, 0.999, 64)
-        decay = np.abs(theta) * slope - cgf(self.side.law, theta)
+        decay = np.abs(theta) * slope - cgf(self.side.limit, theta)
         steps = (rate - np.abs(theta) * intercept)[decay > 0] / decay[decay > 0]
         return max(float(np.ceil(np.min(steps, initial=np.inf))), 1.0)
 
@@ -47,13 +47,13 @@ def ruins(problem: BoundaryProblem) -> tuple[Ruin, ...]:
 
 
 def _ruin(side: Side) -> Ruin:
-    law, sign = side.law, side.sign
+    law, sign = side.limit, side.sign
     intercept, slope = line_of(side)
     if largest_step(side) <= slope or not wanders(law):
         raise NumericalFailure(f"the walk can gain only so much on the {side.name} boundary: give a finite n")
     # The function below is convex, and least at the twist whose drift is the boundary's slope.
     low = abs(float(straight_cost(law, sign, np.ones(1), np.array([slope]))[0][0]))
-    reach = law.reach(np.array([float(sign)]))
+    reach = law.twist_limit(np.array([float(sign)]))
 
     def excess(s: float) -> float:
         return float(cgf(law, sign * s)) - s * slope

@@ -6,8 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.processes.process import Limit
 from raresim_cli.theory.saddle import unit_twist
 
 COSTLY = 20.0
@@ -47,7 +48,7 @@ class Sketch:
 
 
 @lru_cache(maxsize=16)
-def sketch_of(law: Distribution) -> Sketch | None:
+def sketch_of(law: Cgf) -> Sketch | None:
     """Over the moderate twists at which it proves accurate; None for a cheap law, or where there are none."""
     if law.cost < COSTLY or 0 in law.domain:
         return None
@@ -57,11 +58,11 @@ def sketch_of(law: Distribution) -> Sketch | None:
     return Sketch.through(np.append(left[:0:-1], right), np.concatenate([left_values[:, :0:-1], right_values], axis=1))
 
 
-def _accurate_nodes(law: Distribution, sign: int) -> tuple[Array, Array]:
+def _accurate_nodes(law: Cgf, sign: int) -> tuple[Array, Array]:
     """Twists that spread out from 0, and crowd again toward a finite end of the domain."""
     direction = np.array([float(sign)])
-    unit, reach, sizes = unit_twist(law, direction), law.reach(direction), [0.0]
-    stride = _STRIDE if law.iid else _CHAIN_STRIDE
+    unit, reach, sizes = unit_twist(law, direction), law.twist_limit(direction), [0.0]
+    stride = _CHAIN_STRIDE if isinstance(law, Limit) else _STRIDE
     while sizes[-1] < min(12 * unit, 0.98 * reach) or len(sizes) % 2 == 0:
         sizes.append(sizes[-1] + stride * min(max(sizes[-1], unit), reach - sizes[-1]))
     twists = sign * np.array(sizes)[:, None]

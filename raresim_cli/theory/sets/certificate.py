@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.sets.events import Region
 from raresim_cli.theory.sets.interval_arithmetic import formula_range
@@ -17,7 +17,7 @@ def may_meet(region: Region, low: Array, high: Array) -> Array:
     return formula_range(region.condition, low / region.unit, high / region.unit).high > 0
 
 
-def rate_floor(law: Distribution, region: Region, level: float) -> tuple[float, Array]:
+def rate_floor(law: Cgf, region: Region, level: float) -> tuple[float, Array]:
     """A proven lower bound, at most `level`, on the rate in the region; and twists near which it may be lower.
 
     Every twist gives a plane theta.x - cgf(theta) that lies below the rate, so each box carries one of its own.
@@ -54,7 +54,7 @@ def rate_floor(law: Distribution, region: Region, level: float) -> tuple[float, 
     return float(bounds[0]), np.concatenate([suspects, twists[:1]])
 
 
-def _level_box(law: Distribution, level: float) -> tuple[Array, Array]:
+def _level_box(law: Cgf, level: float) -> tuple[Array, Array]:
     """A box that holds every point whose rate is below the level, by Chernoff's bound on each coordinate."""
     spread = np.sqrt(np.diag(law.hessian(np.zeros(law.dim))))
     ends = []
@@ -65,7 +65,7 @@ def _level_box(law: Distribution, level: float) -> tuple[Array, Array]:
     return -np.array([ends[: law.dim]]), np.array([ends[law.dim :]])
 
 
-def _toward(law: Distribution, twists: Array, centres: Array) -> tuple[Array, Array]:
+def _toward(law: Cgf, twists: Array, centres: Array) -> tuple[Array, Array]:
     """One damped Newton step toward the twist whose mean is each centre, and the height of its plane there."""
     with np.errstate(all="ignore"):
         planes = np.sum(twists * centres, axis=1) - law.cgf(twists)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.sets.events import Event, Region
 from raresim_cli.theory.saddle import DominatingPoint, dominating_point
 from raresim_cli.theory.sets import wording
@@ -36,7 +36,7 @@ class Cover:
     """The least rate that a part which the search missed could have; inf if it can have missed none."""
 
 
-def cover(total: Distribution, target: Event) -> Cover:
+def cover(total: Cgf, target: Event) -> Cover:
     """For the law of the sum and a set in its units. One twist covers a convex piece; a curved one may need many."""
     pieces = layout(total, target)
     convex = (untied(total, piece) for piece in (*pieces.convex, *pieces.unresolved))
@@ -55,7 +55,7 @@ def cover(total: Distribution, target: Event) -> Cover:
     return Cover(sites, probes, curved_rate, doubt)
 
 
-def _edge(law: Distribution, region: Region) -> list[DominatingPoint]:
+def _edge(law: Cgf, region: Region) -> list[DominatingPoint]:
     twists = entry_twists(law, region)
     points, rates = twisted_means(law, twists)
     return [
@@ -63,9 +63,7 @@ def _edge(law: Distribution, region: Region) -> list[DominatingPoint]:
     ]
 
 
-def _covering_sites(
-    law: Distribution, lowest: list[DominatingPoint], edge: list[DominatingPoint]
-) -> list[DominatingPoint]:
+def _covering_sites(law: Cgf, lowest: list[DominatingPoint], edge: list[DominatingPoint]) -> list[DominatingPoint]:
     """From the likeliest point on, adds the one that would add most to the variance, until all are covered.
 
     The local minima go first: a point beside one would cover it too, but with heavier weights.
@@ -83,7 +81,7 @@ def _covering_sites(
     return sites
 
 
-def judge_cover(law: Distribution, event: Event, orders: Sequence[float], all_round: bool) -> list[Verdict]:
+def judge_cover(law: Cgf, event: Event, orders: Sequence[float], all_round: bool) -> list[Verdict]:
     """The covering condition. `all_round` says that the method also spreads twists over every direction if it can."""
     found = landscape(law, event)
     verdicts = []
@@ -117,7 +115,7 @@ def _covering_condition(found: Landscape, nu: float, all_round: bool) -> tuple[b
     return True, wording.efficient(how, nu, found.rate)
 
 
-def _finitely_covered(law: Distribution, region: Region, nu: float, rate: float) -> bool:
+def _finitely_covered(law: Cgf, region: Region, nu: float, rate: float) -> bool:
     twists = np.array([point.twist for point in curved_minima(law, region, (0.0,) * law.dim).points])
     points, rates = twisted_means(law, entry_twists(law, region))
     if not len(points):

@@ -8,7 +8,8 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.composites.linear import affine
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.sets.events import Event
 from raresim_cli.theory.saddle import DominatingPoint
@@ -20,25 +21,25 @@ CERTIFIED_SHARE = 0.02
 _STEEP = 200.0
 
 
-def lowest(law: Distribution, event: Event, tilt: Array | None = None) -> Minima:
+def lowest(law: Cgf, event: Event, tilt: Array | None = None) -> Minima:
     """The minima of I(x) + tilt.x on the set, where I is the least of the branches' rate functions."""
     found = [minima(branch, event, tilt) for _, branch in law.branches()]
     points = sorted((point for part in found for point in part.points), key=lambda point: point.rate)
     return Minima(points, min(part.floor for part in found))
 
 
-def _on_face(law: Distribution, normal: Array, x: Array) -> bool:
+def _on_face(law: Cgf, normal: Array, x: Array) -> bool:
     """Whether x is as far along `normal` as a law with atoms goes."""
     top = law.extent(normal)
     if not (math.isfinite(top) and np.isfinite(x).all() and np.isfinite(law.mean).all()):
         return False
     near = abs(top - normal @ x) < 1e-12 * (top - normal @ law.mean)
-    return bool(near) and law.linear(normal[None, :]).atoms() is not None
+    return bool(near) and affine(law, normal[None, :]).atoms() is not None
 
 
 @dataclass(frozen=True, eq=False)
 class Landscape:
-    law: Distribution
+    law: Cgf
     event: Event
     minima: Minima
 
@@ -109,7 +110,7 @@ class Landscape:
 
 
 @lru_cache(maxsize=32)
-def landscape(law: Distribution, event: Event) -> Landscape:
+def landscape(law: Cgf, event: Event) -> Landscape:
     """For a step law and a set in units of S_n / n."""
     return Landscape(law, event, lowest(law, event))
 

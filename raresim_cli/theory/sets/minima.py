@@ -7,8 +7,9 @@ from functools import lru_cache
 import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.ties import tie_tolerance
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.sets.events import Event, Polyhedron, Region
 from raresim_cli.model.sets.tied_faces import onto_edges, untie
@@ -54,7 +55,7 @@ class Minima:
 
 
 @lru_cache(maxsize=64)
-def layout(law: Distribution, event: Event) -> Layout:
+def layout(law: Cgf, event: Event) -> Layout:
     """Without the pieces to which the support of the law plainly gives no probability."""
     pieces: list[Event] = []
     for piece in simplify(event, law.dim).pieces():
@@ -74,13 +75,13 @@ def layout(law: Distribution, event: Event) -> Layout:
     return Layout(convex, curved, [piece for piece in unresolved if not _is_null(law, piece)])
 
 
-def _reach(law: Distribution, direction: Array) -> float:
+def _reach(law: Cgf, direction: Array) -> float:
     """The edge of the support, and as far beyond as an atom there may tie."""
     top = law.extent(direction)
-    return top + tie_tolerance(law.linear(direction[None, :]), top) if math.isfinite(top) else top
+    return top + tie_tolerance(affine(law, direction[None, :]), top) if math.isfinite(top) else top
 
 
-def _is_null(law: Distribution, piece: Event) -> bool:
+def _is_null(law: Cgf, piece: Event) -> bool:
     if isinstance(piece, Region):
         low, high = ([[sign * _reach(law, sign * axis) for axis in np.eye(law.dim)]] for sign in (-1, 1))
         return not may_meet(piece, np.array(low), np.array(high))[0]
@@ -92,24 +93,24 @@ def _is_null(law: Distribution, piece: Event) -> bool:
             return True
         if (low == top and piece.open_low[j]) or (high == bottom and piece.open_high[j]):
             return True
-        if (low in (high, top) or high == bottom) and law.linear(row[None, :]).atoms() is None:
+        if (low in (high, top) or high == bottom) and affine(law, row[None, :]).atoms() is None:
             return True
     return False
 
 
-def untied(total: Distribution, piece: Event) -> Event | None:
+def untied(total: Cgf, piece: Event) -> Event | None:
     """A convex piece with its faces moved clear of the sum's atoms; None if it has no probability."""
     moved = untie(piece, total)
     empty = isinstance(moved, Polyhedron) and (moved.low >= moved.high).any()
     return None if empty or _is_null(total, moved) else moved
 
 
-def is_empty(total: Distribution, target: Event) -> bool:
+def is_empty(total: Cgf, target: Event) -> bool:
     """Whether the set surely has no probability, for the law of the sum and a set in its units."""
     return all(untied(total, piece) is None for piece in layout(total, target).pieces)
 
 
-def minima(law: Distribution, event: Event, tilt: Array | None = None) -> Minima:
+def minima(law: Cgf, event: Event, tilt: Array | None = None) -> Minima:
     tilt = np.zeros(law.dim) if tilt is None else tilt
     pieces = layout(law, event)
     points = [_convex_minimum(law, piece, tilt) for piece in pieces.convex]
@@ -123,7 +124,7 @@ def minima(law: Distribution, event: Event, tilt: Array | None = None) -> Minima
     return Minima(reached, min(floors, default=math.inf))
 
 
-def _convex_minimum(law: Distribution, piece: Event, tilt: Array) -> DominatingPoint:
+def _convex_minimum(law: Cgf, piece: Event, tilt: Array) -> DominatingPoint:
     """Takes the cases with a closed form first: a search that starts outside the cgf's domain is the least sure."""
     own = dominating_point(law, piece)
     if own.rate == math.inf or not tilt.any():
@@ -149,7 +150,7 @@ def _convex_minimum(law: Distribution, piece: Event, tilt: Array) -> DominatingP
 
 
 @lru_cache(maxsize=64)
-def curved_minima(law: Distribution, region: Region, slope: tuple[float, ...]) -> Minima:
+def curved_minima(law: Cgf, region: Region, slope: tuple[float, ...]) -> Minima:
     """I(x) + tilt.x is the rate function of the law twisted by -tilt, less cgf(-tilt)."""
     tilt = np.array(slope)
     if not np.isfinite(law.hessian(np.zeros(law.dim))).all():
@@ -165,7 +166,7 @@ def curved_minima(law: Distribution, region: Region, slope: tuple[float, ...]) -
     return Minima(_distinct(points), floor)
 
 
-def _prove(law: Distribution, region: Region, tilt: Array, points: list[DominatingPoint]) -> float:
+def _prove(law: Cgf, region: Region, tilt: Array, points: list[DominatingPoint]) -> float:
     """The floor that branch and bound gives. The lower points that it meets are added to the list."""
     twisted, shift = law.twisted(-tilt), float(law.cgf(-tilt))
     for _ in range(4):

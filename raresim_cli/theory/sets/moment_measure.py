@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.theory.saddle import unit_twist
@@ -55,7 +55,7 @@ class MomentMeasure:
         return twist, -float(log_sum_exp(self.log_weights + twist * (self.points - x)))
 
 
-def moment_measure(law: Distribution, proposal: Distribution, nu: float, points: Array) -> MomentMeasure:
+def moment_measure(law: TransformLaw, proposal: TransformLaw, nu: float, points: Array) -> MomentMeasure:
     """Accurate under no twist, and under the twists whose means are the given points."""
     quadrature = _Quadrature(law, proposal, nu, points)
     coarse = quadrature.measure()
@@ -64,7 +64,7 @@ def moment_measure(law: Distribution, proposal: Distribution, nu: float, points:
 
 
 class _Quadrature:
-    def __init__(self, law: Distribution, proposal: Distribution, nu: float, points: Array) -> None:
+    def __init__(self, law: TransformLaw, proposal: TransformLaw, nu: float, points: Array) -> None:
         self.law, self.proposal, self.nu = law, proposal, nu
         typical = law.sample(np.random.Generator(np.random.SFC64(0)), 256)[:, 0]
         self.spread = 1 / (max(unit_twist(law, np.array([sign])) for sign in (1.0, -1.0)) or 1 / np.ptp(typical))
@@ -140,7 +140,7 @@ class _Quadrature:
         return MomentMeasure(nodes[kept], logs[kept], fringe[kept], self.spread, 20 if len(self.atoms) else 200)
 
 
-def _atoms(log_total: float, given_atom: Distribution, law: Distribution) -> tuple[Array, Array]:
+def _atoms(log_total: float, given_atom: TransformLaw, law: TransformLaw) -> tuple[Array, Array]:
     """The atoms, and which of them stand last before those that were left out."""
     lattice, (low, high) = given_atom.lattice, given_atom.support
     if lattice is not None and lattice.span > 0 and not _MOST_ATOMS < (high - low) / lattice.span < np.inf:

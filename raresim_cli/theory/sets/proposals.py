@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.composites.linear import independent, multivariate_normal
+from raresim_cli.model.laws.composites.linear import affine, combine
 from raresim_cli.model.laws.families.discrete import Discrete
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.families.gaussian import multivariate_normal
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.sets.events import Event, Polyhedron
 from raresim_cli.theory.saddle import DominatingPoint
@@ -17,7 +18,7 @@ from raresim_cli.theory.sets.moment_measure import moment_measure
 from raresim_cli.theory.sets.structure import is_normal
 
 
-def variance_rate_function(law: Distribution, proposal: Distribution, points: Array, nu: float = 2) -> Array:
+def variance_rate_function(law: TransformLaw, proposal: TransformLaw, points: Array, nu: float = 2) -> Array:
     """I_q(t) of Sadowsky and Bucklew at each point, for scalar laws; -inf where the moment is infinite.
 
     It is at most nu I(t), and the proposal is efficient just where the two meet at the most likely point.
@@ -27,9 +28,9 @@ def variance_rate_function(law: Distribution, proposal: Distribution, points: Ar
     return np.array([measure.conjugate(t)[1] if low <= t <= high else np.inf for t in points])
 
 
-def proposal_minima(law: Distribution, proposal: Distribution, event: Event, nu: float) -> Minima:
+def proposal_minima(law: TransformLaw, proposal: TransformLaw, event: Event, nu: float) -> Minima:
     """The lowest points on the set of the rate function of the nu-th moment."""
-    if not (law.has_density and proposal.has_density and law.iid):
+    if not (law.has_density and proposal.has_density):
         raise NumericalFailure("the likelihood ratio needs independent steps and both laws' densities")
     if law.dim == 1:
         return _on_line(law, proposal, event, nu)
@@ -44,7 +45,7 @@ def _infinite(dim: int) -> Minima:
     return Minima([DominatingPoint(np.zeros(dim), np.full(dim, np.nan), -math.inf)], -math.inf)
 
 
-def _on_line(law: Distribution, proposal: Distribution, event: Event, nu: float) -> Minima:
+def _on_line(law: TransformLaw, proposal: TransformLaw, event: Event, nu: float) -> Minima:
     """The rate function is convex, so only the points nearest to its minimum, one on either side, can be lowest."""
     pieces = layout(law, event)
     likely = [point.point[0] for point in landscape(law, event).minima.points[:4] if np.isfinite(point.point[0])]
@@ -63,7 +64,7 @@ def _on_line(law: Distribution, proposal: Distribution, event: Event, nu: float)
     return Minima(points, min((point.rate for point in points + nearest(pieces.unresolved)), default=math.inf))
 
 
-def _of_normals(law: Distribution, proposal: Distribution, event: Event, nu: float) -> Minima:
+def _of_normals(law: TransformLaw, proposal: TransformLaw, event: Event, nu: float) -> Minima:
     """p^nu q^(1 - nu) is a multiple of a normal density, if it has an integral at all."""
     own, other = (np.linalg.inv(each.hessian(np.zeros(law.dim))) for each in (law, proposal))
     precision = nu * own - (nu - 1) * other
@@ -78,19 +79,21 @@ def _of_normals(law: Distribution, proposal: Distribution, event: Event, nu: flo
     return minima(multivariate_normal(mean, (covariance + covariance.T) / 2), event).lowered(log_mass)
 
 
-def _of_factors(law: Distribution, proposal: Distribution, event: Event, nu: float) -> Minima:
+def _of_factors(law: TransformLaw, proposal: TransformLaw, event: Event, nu: float) -> Minima:
     """Each coordinate's measure is first twisted to the most likely point, where it is sure to have a finite mass."""
     best = landscape(law, event).points[0].point
-    pairs = ([each.linear(axis[None, :]) for each in (law, proposal)] for axis in np.eye(law.dim))
+    pairs = ([affine(each, axis[None, :]) for each in (law, proposal)] for axis in np.eye(law.dim))
     measures = [moment_measure(own, other, nu, np.array([x])) for (own, other), x in zip(pairs, best, strict=True)]
     tilt, rates = np.transpose([measure.conjugate(x) for measure, x in zip(measures, best, strict=True)])
     if np.isneginf(rates).any():
         return _infinite(law.dim)
-    laws: list[Distribution] = []
+    laws: list[TransformLaw] = []
     for measure, twist in zip(measures, tilt, strict=True):
         shares = measure.shares(twist)[0]
         laws.append(Discrete(measure.points, shares / shares.sum()))
-    found = minima(independent(laws), event, tilt).lowered(float(tilt @ best - rates.sum()))
+    found = minima(combine(laws, np.split(np.eye(len(laws)), len(laws), axis=1)), event, tilt).lowered(
+        float(tilt @ best - rates.sum())
+    )
     if found.points and any(map(lambda m, twist: m.diverges(twist), measures, found.points[0].twist + tilt)):
         return _infinite(law.dim)
     return found

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.sets.events import Region
 from raresim_cli.theory.sets.shape import margins
@@ -19,7 +19,7 @@ _REMOTE = 1e4
 """A ray is given up once its rate is this many times the least at which one entered, plus a tenth of this."""
 
 
-def twisted_means(law: Distribution, twists: Array) -> tuple[Array, Array]:
+def twisted_means(law: Cgf, twists: Array) -> tuple[Array, Array]:
     """The mean under each twist and its rate; NaN and inf outside the domain, and where rounding swamps the rate."""
     with np.errstate(all="ignore"):
         cgf = law.cgf(twists)
@@ -34,7 +34,7 @@ def twisted_means(law: Distribution, twists: Array) -> tuple[Array, Array]:
         return np.where(inside[..., None], points, np.nan), np.where(inside, rates, np.inf)
 
 
-def directions(law: Distribution) -> Array:
+def directions(law: Cgf) -> Array:
     """The axes, the principal axes and a fixed spread of others, each of unit length."""
     basis = whitening(law)
     spread = np.random.Generator(np.random.SFC64(0)).standard_normal((_RAYS, len(basis)))
@@ -46,13 +46,13 @@ def directions(law: Distribution) -> Array:
     return units[np.isfinite(units).all(axis=1)]
 
 
-def _unit(law: Distribution, rays: Array) -> Array:
+def _unit(law: Cgf, rays: Array) -> Array:
     with np.errstate(all="ignore"):
         return rays / np.sqrt(np.einsum("ij,jk,ik->i", rays, law.hessian(np.zeros(law.dim)), rays))[:, None]
 
 
 @lru_cache(maxsize=32)
-def entry_twists(law: Distribution, region: Region) -> Array:
+def entry_twists(law: Cgf, region: Region) -> Array:
     """Along each of many rays from 0, the first twist whose mean lies in the region.
 
     Beyond a plane the rays are sparse, so a copy of each, slid downhill along the edge, follows it in the list.
@@ -64,7 +64,7 @@ def entry_twists(law: Distribution, region: Region) -> Array:
     return np.stack([twists, _slide(law, region, twists)], axis=1).reshape(-1, law.dim)
 
 
-def _shoot(law: Distribution, region: Region, rays: Array) -> Array:
+def _shoot(law: Cgf, region: Region, rays: Array) -> Array:
     """Strides out, and then halves the last stride or the way to the edge of the domain. NaN for a ray that misses."""
     outside, inside, wall = np.zeros(len(rays)), np.full(len(rays), np.inf), np.full(len(rays), np.inf)
     active = np.flatnonzero(np.isfinite(rays).all(axis=1))
@@ -87,7 +87,7 @@ def _shoot(law: Distribution, region: Region, rays: Array) -> Array:
     return np.where(inside < np.inf, inside, np.nan)[:, None] * rays
 
 
-def _slide(law: Distribution, region: Region, twists: Array) -> Array:
+def _slide(law: Cgf, region: Region, twists: Array) -> Array:
     """At a minimum the twist is normal to the edge, so each ray turns toward the normal while its rate falls."""
     points, rates = twisted_means(law, twists)
     spreads = np.sqrt(np.diag(law.hessian(np.zeros(law.dim))))

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.sets.events import Region
 from raresim_cli.theory.saddle import DominatingPoint
@@ -16,7 +16,7 @@ _STARTS, _MOST_STARTS = 10, 32
 """More than the fewer are taken only while they nearly tie with the best."""
 
 
-def local_minima(law: Distribution, region: Region, tilt: Array, more_starts: Array) -> list[DominatingPoint]:
+def local_minima(law: Cgf, region: Region, tilt: Array, more_starts: Array) -> list[DominatingPoint]:
     """Refines the best entry points that lie apart from each other. They stay in the list as they are, too."""
     twists = entry_twists(law, region)
     points, rates = twisted_means(law, twists)
@@ -45,7 +45,7 @@ def _apart(twists: Array, offsets: Array, values: Array) -> list[int]:
 class _Programme:
     """The objective and the margins, with their gradients, in coordinates whose unit is about the start's size."""
 
-    def __init__(self, law: Distribution, region: Region, tilt: Array, start: Array) -> None:
+    def __init__(self, law: Cgf, region: Region, tilt: Array, start: Array) -> None:
         self.law, self.region, self.tilt, self.start = law, region, tilt, start
         self.size = max(float(twisted_means(law, start[None])[1][0]), 1e-12)
         self.basis = whitening(law.twisted(start)) * np.sqrt(self.size)
@@ -73,7 +73,7 @@ class _Programme:
         return float(value), moves @ (twist + self.tilt) / self.size, around[0], slopes
 
 
-def refine(law: Distribution, region: Region, tilt: Array, start: Array) -> DominatingPoint | None:
+def refine(law: Cgf, region: Region, tilt: Array, start: Array) -> DominatingPoint | None:
     """A local minimum by sequential quadratic programming; None if the search ends outside the region."""
     from scipy.optimize import minimize
 

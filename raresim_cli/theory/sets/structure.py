@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 
 
-def whitening(law: Distribution) -> Array:
+def whitening(law: Cgf) -> Array:
     """Rows: twists that move the mean by one standard deviation, in uncorrelated directions."""
     covariance = law.hessian(np.zeros(law.dim))
     size = np.sqrt(np.diag(covariance))
@@ -16,7 +16,7 @@ def whitening(law: Distribution) -> Array:
     return (vectors[:, kept] / np.sqrt(values[kept])).T / size
 
 
-def is_normal(law: Distribution) -> bool:
+def is_normal(law: Cgf) -> bool:
     """A normal law alone keeps its covariance under every twist."""
     covariance = law.hessian(np.zeros(law.dim))
     if not (np.isfinite(covariance).all() and (np.diag(covariance) > 0).all()):
@@ -28,7 +28,7 @@ def is_normal(law: Distribution) -> bool:
     return bool(np.abs((law.hessian(twists) - covariance) / np.outer(size, size)).max() < 1e-10)
 
 
-def independent_axes(law: Distribution) -> Array | None:
+def independent_axes(law: Cgf) -> Array | None:
     """Rows b for which the b.X are independent, if there is such a basis.
 
     It makes the covariance diagonal under every twist, so two twists fix it, and the cgf at others confirms it.

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import Cgf, TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
 from raresim_cli.model.sets.events import Event
@@ -31,9 +31,7 @@ def blank_verdict(found: Landscape, nu: float) -> Verdict:
     return Verdict(nu, "undetermined", "", found.rate, most_likely_points=points, has_dominating_point=dominated)
 
 
-def judge_twist(
-    law: Distribution, event: Event, twist: tuple[float, ...] | None, orders: Sequence[float]
-) -> list[Verdict]:
+def judge_twist(law: Cgf, event: Event, twist: tuple[float, ...] | None, orders: Sequence[float]) -> list[Verdict]:
     """Dieker and Mandjes, Corollary 1: I_nu = inf over the set of [I + (nu - 1) twist.x] - (nu - 1) cgf(twist).
 
     No twist stands for that of the most likely point, and a twist of 0 is plain Monte Carlo.
@@ -66,7 +64,7 @@ def _off_the_edge(found: Landscape) -> Array | None:
     return next(lost, None)
 
 
-def judge_proposal(law: Distribution, proposal: Distribution, event: Event, orders: Sequence[float]) -> list[Verdict]:
+def judge_proposal(law: TransformLaw, proposal: TransformLaw, event: Event, orders: Sequence[float]) -> list[Verdict]:
     """Sadowsky and Bucklew: I_nu is the least value on the set of the moment's own rate function."""
     from raresim_cli.theory.sets.proposals import proposal_minima
 
@@ -134,7 +132,7 @@ def _sadowsky(found: Landscape, theta: Array, verdict: Verdict) -> Literal["hold
     """
     law, rate = found.law, found.rate
     axes = np.concatenate([np.eye(law.dim), -np.eye(law.dim)])
-    if len(law.branches()) > 1 or any(law.reach(axis) < math.inf for axis in axes):
+    if len(law.branches()) > 1 or any(law.twist_limit(axis) < math.inf for axis in axes):
         return "not applicable"
     best = found.points[0]
     on_edge = law.extent(best.twist) - best.twist @ best.point <= TOLERANCE * rate
@@ -168,29 +166,30 @@ def _guarded(judge: Callable[[], list[Verdict]]) -> tuple[str, ...]:
 
 
 @lru_cache(maxsize=32)
-def _twist_warnings(law: Distribution, event: Event, twist: tuple[float, ...] | None) -> tuple[str, ...]:
+def _twist_warnings(law: Cgf, event: Event, twist: tuple[float, ...] | None) -> tuple[str, ...]:
     return _guarded(lambda: judge_twist(law, event, twist, [2]))
 
 
 @lru_cache(maxsize=32)
-def _proposal_warnings(law: Distribution, proposal: Distribution, event: Event) -> tuple[str, ...]:
+def _proposal_warnings(law: TransformLaw, proposal: TransformLaw, event: Event) -> tuple[str, ...]:
     return _guarded(lambda: judge_proposal(law, proposal, event, [2]))
 
 
-def guard_twist(law: Distribution, event: Event, twist: Sequence[float] | None) -> list[str]:
+def guard_twist(law: Cgf, event: Event, twist: Sequence[float] | None) -> list[str]:
     return list(_twist_warnings(law, event, None if twist is None else tuple(twist)))
 
 
 def guard_short_run(problem: SetProblem) -> list[str]:
     """A chain's first and last steps can reach parts of a set that the long run cannot, and no verdict sees those."""
-    if all(law.iid for _, law in problem.law.branches()):
+    if all(branch.independent for _, branch in problem.process.branches()):
         return []
-    reached = sum(len(minima(law.sum_of(problem.n), problem.target).points) for _, law in problem.law.branches())
-    if reached <= len(landscape(problem.law, problem.mean_event).minima.points):
+    totals = (with_transform(branch.sum_of(problem.n)) for _, branch in problem.process.branches())
+    reached = sum(len(minima(total, problem.target).points) for total in totals)
+    if reached <= len(landscape(problem.limit, problem.mean_event).minima.points):
         return []
     finding = "the chain reaches a part of the set at this n but not in the long run"
     return [f"doubtful sampler: {finding}, {wording.CONSEQUENCE}; use mixture"]
 
 
-def guard_proposal(law: Distribution, proposal: Distribution, event: Event) -> list[str]:
+def guard_proposal(law: TransformLaw, proposal: TransformLaw, event: Event) -> list[str]:
     return list(_proposal_warnings(law, proposal, event))

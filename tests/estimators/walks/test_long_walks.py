@@ -12,9 +12,9 @@ from raresim_cli.estimators.walks.mixture import BoundaryMixture
 from raresim_cli.estimators.walks.naive import BoundaryNaive
 from raresim_cli.estimators.walks.recursion import Recursion
 from raresim_cli.estimators.walks.step_twist import StepTwist
-from raresim_cli.model.laws.composites.linear import weighted_sum
 from raresim_cli.model.laws.families.continuous import Gamma, Normal
 from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.processes.joint import weighted_sum
 from raresim_cli.theory.paths.looks import looks_of
 from tests.estimators.walks.helpers import assert_sampled, problem, solve
 

@@ -8,12 +8,12 @@ from raresim_cli.estimators.contract import Budget
 from raresim_cli.estimators.walks.auto import BoundaryAuto
 from raresim_cli.estimators.walks.recursion import Recursion
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.composites.linear import weighted_sum
-from raresim_cli.model.laws.composites.mixture import PathMixture
 from raresim_cli.model.laws.families.continuous import Gamma, Laplace, Normal, Uniform
 from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.processes.joint import weighted_sum
 from tests.estimators.walks.helpers import assert_bounded, problem, solve
 from tests.estimators.walks.oracles import exponential_crossing, lattice_crossing, normal_crossing
+from tests.model.building import per_path
 
 LOG_10 = math.log(10)
 
@@ -104,7 +104,7 @@ def test_ruin(law, upper, log_truth):
 
 
 def test_a_mixture_drawn_once_a_path():
-    law = PathMixture([Normal(0.0, 1.0), Normal(0.5, 1.0)], np.array([0.999, 0.001]))
+    law = per_path([Normal(0.0, 1.0), Normal(0.5, 1.0)], np.array([0.999, 0.001]))
     parts = [normal_crossing(np.full(8, 12.0)), normal_crossing(12 - 0.5 * np.arange(1, 9))]
     truth = np.logaddexp(parts[0] + math.log(0.999), parts[1] + math.log(0.001))
     assert_bounded(Recursion(), problem(8, 12, law=law, statistic="sum"), truth, 1e-8)

@@ -14,14 +14,14 @@ from raresim_cli.estimators.walks.recursion import Recursion
 from raresim_cli.estimators.walks.step_twist import StepTwist
 from raresim_cli.estimators.walks.whole_paths import whole_paths
 from raresim_cli.model.boundaries.crossing import Boundary
-from raresim_cli.model.laws.composites.linear import weighted_sum
-from raresim_cli.model.laws.composites.mixture import PathMixture
 from raresim_cli.model.laws.families.continuous import Gamma, Normal, Uniform
 from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.tabulated.scipy_law import scipy_law
+from raresim_cli.model.processes.joint import weighted_sum
 from raresim_cli.model.processes.markov import markov_additive
 from tests.estimators.walks.helpers import assert_bounded, assert_sampled, problem, solve
 from tests.estimators.walks.oracles import chain_crossing, exponential_crossing, lattice_crossing, normal_crossing
+from tests.model.building import per_path
 
 LOG_10 = math.log(10)
 TWISTING = [BoundaryMixture(), StepTwist(), PathTwist()]
@@ -163,7 +163,7 @@ def test_a_long_walk_with_few_looks_costs_only_those(method):
 
 @pytest.mark.parametrize(("method", "level"), [(BoundaryMixture(), 14), (BoundaryNaive(), 5)], ids=named)
 def test_a_mixture_drawn_once_a_path(method, level):
-    law = PathMixture([Normal(0.0, 1.0), Normal(0.2, 1.0), Uniform(-1.0, 0.0)], np.array([0.7, 0.1, 0.2]))
+    law = per_path([Normal(0.0, 1.0), Normal(0.2, 1.0), Uniform(-1.0, 0.0)], np.array([0.7, 0.1, 0.2]))
     parts = [normal_crossing(level - mean * np.arange(1, 9)) for mean in (0, 0.2)]
     truth = np.logaddexp(parts[0] + math.log(0.7), parts[1] + math.log(0.1))
     prepared = assert_sampled(method, problem(8, level, law=law, statistic="sum"), truth)

@@ -7,14 +7,14 @@ import pytest
 from scipy import special, stats
 
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.laws.composites.compound import Compound
-from raresim_cli.model.laws.composites.linear import independent, weighted_sum
-from raresim_cli.model.laws.composites.mixture import Mixture, PathMixture
+from raresim_cli.model.laws.composites.compound import compound
 from raresim_cli.model.laws.families.continuous import Gamma, Laplace, Normal, Uniform
 from raresim_cli.model.laws.families.counts import Poisson
 from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.tabulated.clipping import clipped, truncated
 from raresim_cli.model.laws.tabulated.scipy_law import scipy_law
+from raresim_cli.model.processes.joint import stacked, weighted_sum
+from tests.model.building import mapped, mixed
 
 INF = math.inf
 
@@ -65,7 +65,7 @@ def test_counts_stay_on_their_lattice():
 
 
 def test_rounding_does_not_move_a_value_across_a_limit():
-    tenths = Poisson(3).linear(np.array([[0.1]]))
+    tenths = mapped(Poisson(3), np.array([[0.1]]))
     assert len(truncated(tenths, 0.3, 0.7).values) == 5
     assert clipped(tenths, 0.3, 0.7).values[[0, -1], 0].tolist() == [0.3, 0.7]
 
@@ -76,14 +76,14 @@ def test_heavy_counts_under_a_limit():
 
 
 def test_mixtures_and_laws_already_clipped():
-    law = truncated(Mixture([Normal(0, 1), Normal(1e3, 1e-3), Discrete([-1, 0])]), 0, 1e3)
+    law = truncated(mixed([Normal(0, 1), Normal(1e3, 1e-3), Discrete([-1, 0])]), 0, 1e3)
     assert log_mass(law, 0) == pytest.approx(math.log(1 / 3), abs=1e-9)
     twice = clipped(clipped(Laplace(0, 1), -1, 2), 0, 2)
     assert [log_mass(twice, 0), log_mass(twice, 2)] == pytest.approx([-math.log(2), -2 - math.log(2)], abs=1e-13)
 
 
 def test_a_compound_law_is_recovered_from_its_transform():
-    law, counts = clipped(Compound(Poisson(3), Gamma(2, 1)), -INF, 80), np.arange(1, 200)
+    law, counts = clipped(compound(Poisson(3), Gamma(2, 1)), -INF, 80), np.arange(1, 200)
     tail = stats.poisson.pmf(counts, 3) @ special.gammaincc(2 * counts, 80)
     error = law.cgf_error(np.zeros(1))
     assert error < 1e-6
@@ -104,9 +104,8 @@ def test_a_lattice_sum_is_recovered_from_its_transform():
         (lambda: truncated(Poisson(3), 2.2, 2.7), "high", "no probability"),
         (lambda: clipped(Normal(0, 1), 2, 1), "low", "above high"),
         (lambda: clipped(Normal(0, 1), 0, math.nan), "high", "finite"),
-        (lambda: clipped(independent([Normal(0, 1)] * 2), 0, 1), "of", "scalar"),
-        (lambda: clipped(PathMixture([Normal(0, 1), Normal(1, 1)]), 0, 1), "of", "dependent"),
-        (lambda: clipped(Compound(Poisson(3), scipy_law("lognorm", {"s": 1})), 0, 9), "of", "heavy"),
+        (lambda: clipped(stacked([Normal(0, 1)] * 2), 0, 1), "of", "scalar"),
+        (lambda: clipped(compound(Poisson(3), scipy_law("lognorm", {"s": 1})), 0, 9), "of", "heavy"),
     ],
 )
 def test_refusals_name_the_key(build, key, words):

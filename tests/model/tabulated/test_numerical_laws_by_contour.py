@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from raresim_cli.estimators.contract import Budget
 from raresim_cli.estimators.sums.contour import Contour
-from raresim_cli.model.laws.composites.compound import Compound
+from raresim_cli.model.laws.composites.compound import compound
 from raresim_cli.model.laws.families.continuous import Gamma
 from raresim_cli.model.laws.families.counts import Poisson
 from raresim_cli.model.laws.tabulated.clipping import clipped
@@ -28,7 +28,7 @@ def test_a_tail_near_1e_minus_1000(n):
 
 
 def test_the_error_of_an_atom_is_reported():
-    law, counts = clipped(Compound(Poisson(3), Gamma(2, 1)), -math.inf, 10), np.arange(1, 100)
+    law, counts = clipped(compound(Poisson(3), Gamma(2, 1)), -math.inf, 10), np.arange(1, 100)
     found, true = upper_tail(law, 1, 10.0), stats.poisson.pmf(counts, 3) @ special.gammaincc(2 * counts, 10)
     assert abs(found.log_value - math.log(true)) <= found.relative_error
     assert law.cgf_error(np.zeros(1)) <= found.relative_error < 1e-5

@@ -8,11 +8,11 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from raresim_cli.model.laws.composites.linear import weighted_sum
 from raresim_cli.model.laws.families.continuous import Gamma, Laplace, Normal
 from raresim_cli.model.laws.families.counts import Poisson
 from raresim_cli.model.laws.tabulated.clipping import clipped, truncated
 from raresim_cli.model.laws.tabulated.scipy_law import scipy_law
+from raresim_cli.model.processes.joint import weighted_sum
 
 
 def beta(a, b):

@@ -13,13 +13,14 @@ from matplotlib.text import Text
 
 import raresim_cli
 from raresim_cli.experiment.figures import MOST_PAGES, drawings
-from raresim_cli.model.laws.composites.linear import independent, multivariate_normal
-from raresim_cli.model.laws.composites.mixture import PathMixture
 from raresim_cli.model.laws.families.continuous import Gamma, Normal
+from raresim_cli.model.laws.families.gaussian import multivariate_normal
+from raresim_cli.model.processes.joint import stacked
 from raresim_cli.report.plots.line import variance_rates
 from raresim_cli.report.plots.powers import power_axis
 from raresim_cli.report.plots.rates import rate_function
 from raresim_cli.report.plots.style import render
+from tests.model.building import mapped, per_path
 
 TAIL = {"command": "tail", "distribution": {"type": "normal"}, "n": 10, "event": {"at_least": 1}, "seed": 1}
 TWO_SIDED = {"command": "check-efficiency", "distribution": {"type": "normal"}, "methods": ["oet"], "nu": [2]}
@@ -195,10 +196,10 @@ def test_rate_functions_match_closed_forms():
     exact = np.sum(x @ np.linalg.inv(cov) * x, axis=1) / 2
     assert rate_function(multivariate_normal(np.zeros(2), cov), x) == pytest.approx(exact, rel=1e-5)
     y, matrix = rng.uniform(0.1, 4, (50, 2)), np.array([[1e-20, 1e-20], [0, 1e15]])
-    mixed = independent([Gamma(1, 1), Gamma(1, 1)]).linear(matrix)
+    mixed = mapped(stacked([Gamma(1, 1), Gamma(1, 1)]), matrix)
     assert rate_function(mixed, y @ matrix.T) == pytest.approx(np.sum(y - 1 - np.log(y), axis=1), rel=1e-5)
-    either = PathMixture([Normal(0, 1), Normal(1, 1)], np.array([0.5, 0.5]))
-    assert rate_function(either, x[:, :1]) == pytest.approx(np.minimum(x[:, 0] ** 2, (x[:, 0] - 1) ** 2) / 2)
+    either = per_path([Normal(0, 1), Normal(1, 1)], np.array([0.5, 0.5]))
+    assert rate_function(either.limit, x[:, :1]) == pytest.approx(np.minimum(x[:, 0] ** 2, (x[:, 0] - 1) ** 2) / 2)
 
 
 def test_a_twist_and_the_same_law_as_a_proposal_have_one_curve():

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from raresim_cli.model.laws.composites.linear import independent
 from raresim_cli.model.laws.families.continuous import Normal, Uniform
 from raresim_cli.model.laws.families.counts import Binomial, Poisson
 from raresim_cli.model.laws.families.discrete import constant
+from raresim_cli.model.processes.joint import stacked
 from raresim_cli.model.processes.markov import markov_additive
 from raresim_cli.model.sets.events import Region
 from raresim_cli.spec.errors import SpecError
@@ -37,7 +37,7 @@ def fixed(value):
 
 def test_a_chain_goes_as_far_as_its_best_cycle():
     steps = [[fixed(value) for value in by_start] for by_start in PERIODIC["increments"]]
-    law = markov_additive(np.array(PERIODIC["transition"]), None, steps)
+    law = markov_additive(np.array(PERIODIC["transition"]), None, steps).limit
     assert law.support == (-0.5, 0.5)
     assert conjugate_twist(law, np.array([-0.5, 0.5, 0.6]))[1] == pytest.approx([math.log(2) / 2] * 2 + [math.inf])
     assert judge_twist(law, where("x1 >= 0.5"), None, [4])[0].moment_rate == pytest.approx(2 * math.log(2))
@@ -46,7 +46,7 @@ def test_a_chain_goes_as_far_as_its_best_cycle():
 
 @pytest.mark.parametrize(("other", "lowest_rate"), [(fixed(0), -math.log(0.9)), (Uniform(0.0, 0.5), math.inf)])
 def test_the_rate_at_a_chains_edge_is_that_of_staying_there(other, lowest_rate):
-    law = markov_additive(STICKY, None, [[other, fixed(1)]] * 2)
+    law = markov_additive(STICKY, None, [[other, fixed(1)]] * 2).limit
     assert conjugate_twist(law, np.array([0.0, 1.0]))[1] == pytest.approx([lowest_rate, -math.log(0.6)])
 
 
@@ -68,7 +68,7 @@ def test_two_chains_at_a_boundary_are_refused_by_name():
     ("law", "text", "point"),
     [
         (COIN, "x1 >= 1 or x1 <= 0", 0.0),
-        (independent([Poisson(1.0), Normal(0.0, 1.0)]), "x1 <= 0 and x2 <= -0.5 or x2 >= 2", [0.0, -0.5]),
+        (stacked([Poisson(1.0), Normal(0.0, 1.0)]), "x1 <= 0 and x2 <= -0.5 or x2 >= 2", [0.0, -0.5]),
     ],
 )
 def test_an_infinite_twist_that_loses_a_part_has_no_growth_rate(law, text, point):

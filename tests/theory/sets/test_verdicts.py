@@ -6,11 +6,11 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from raresim_cli.model.laws.composites.linear import independent, multivariate_normal
-from raresim_cli.model.laws.composites.mixture import PathMixture
 from raresim_cli.model.laws.families.continuous import Gamma, Laplace, Normal
 from raresim_cli.model.laws.families.counts import Binomial, Poisson
+from raresim_cli.model.laws.families.gaussian import multivariate_normal
 from raresim_cli.model.laws.tabulated.clipping import clipped
+from raresim_cli.model.processes.joint import stacked
 from raresim_cli.model.processes.markov import markov_additive
 from raresim_cli.model.sets.events import AnyOf, Paraboloid, Region
 from raresim_cli.spec.formula import parse_formula
@@ -19,11 +19,12 @@ from raresim_cli.theory.sets.landscape import landscape
 from raresim_cli.theory.sets.proposals import variance_rate_function
 from raresim_cli.theory.sets.structure import independent_axes
 from raresim_cli.theory.sets.verdicts import guard_proposal, guard_twist, judge_proposal, judge_twist
+from tests.model.building import mapped, per_path
 from tests.truth import gamma_tail, normal_tail
 
 NORMAL = Normal(0.0, 1.0)
 PLANE = multivariate_normal(np.zeros(2), np.eye(2))
-ERLANG = PathMixture([Gamma(1.0, 1.0), Gamma(1.0, 0.2)], np.array([0.5, 0.5]))
+ERLANG = per_path([Gamma(1.0, 1.0), Gamma(1.0, 0.2)], np.array([0.5, 0.5])).limit
 
 
 def where(text, unit=1.0):
@@ -82,14 +83,14 @@ def test_moments_grow_as_predicted_for_a_markov_chain():
         masses, ratios = masses.sum(axis=0), np.exp(twist * np.arange(n + 1))
         return masses @ ratios * (masses / ratios)[6 * n // 10 :].sum()
 
-    (found,) = judge_twist(chain, where("x1 >= 0.6"), (twist,), [2])
+    (found,) = judge_twist(chain.limit, where("x1 >= 0.6"), (twist,), [2])
     assert found.verdict == "inefficient" and found.moment_rate == pytest.approx(decay_rate(moment), abs=1e-4)
 
 
 @pytest.mark.parametrize("dim", [1, 2])
 def test_a_twist_far_beyond_the_mirrored_domain_is_efficient_on_an_orthant(dim):
     event = where(" and ".join(f"x{j + 1} < 1e-30" for j in range(dim)))
-    assert {v.verdict for v in judge_twist(independent([Gamma(1.0, 1.0)] * dim), event, None, [2, 4])} == {"efficient"}
+    assert {v.verdict for v in judge_twist(stacked([Gamma(1.0, 1.0)] * dim), event, None, [2, 4])} == {"efficient"}
 
 
 def test_an_infinite_moment_has_no_growth_rate():
@@ -151,7 +152,7 @@ def test_unreachable_sets_and_edges_of_the_support():
         (Poisson(2.0), Poisson(5.0), (math.log(2.5),), "x1 >= 5"),
         (Binomial(3, 0.5), Binomial(3, 0.75), (math.log(3),), "x1 >= 2"),
         (PLANE, multivariate_normal(np.array([1.0, 0.2]), np.eye(2)), (1.0, 0.2), "x1 >= 1"),
-        (independent([Gamma(1.0, 1.0)] * 2), independent([Gamma(1.0, 0.5)] * 2), (0.5, 0.5), "x1 + x2 >= 4"),
+        (stacked([Gamma(1.0, 1.0)] * 2), stacked([Gamma(1.0, 0.5)] * 2), (0.5, 0.5), "x1 + x2 >= 4"),
     ],
 )
 def test_a_proposal_that_is_a_twist_has_its_verdict(law, proposal, twist, text):
@@ -183,6 +184,6 @@ def test_the_laplace_mean_shift_is_not_efficient():
 
 def test_independent_axes_are_found_behind_a_linear_map_only_if_they_exist():
     matrix = np.array([[1.0, 2.0], [0.5, -1.0]])
-    axes = independent_axes(independent([Gamma(1.0, 1.0), Gamma(3.0, 2.0)]).linear(matrix))
+    axes = independent_axes(mapped(stacked([Gamma(1.0, 1.0), Gamma(3.0, 2.0)]), matrix))
     assert (np.abs(axes @ matrix) < 1e-9).sum() == 2
-    assert independent_axes(independent([Gamma(1.0, 1.0)] * 3).linear(np.array([[1.0, 1, 0], [0, 1, 1]]))) is None
+    assert independent_axes(mapped(stacked([Gamma(1.0, 1.0)] * 3), np.array([[1.0, 1, 0], [0, 1, 1]]))) is None

@@ -1,41 +1,61 @@
-"""What mixtures and Markov chains share: each step follows one of several laws."""
+"""What mixtures and Markov chains share: each draw follows one of several laws."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.composites.linear import Sized
+from raresim_cli.model.laws.law import Law
+from raresim_cli.model.laws.transform import Cgf, TransformLaw
 from raresim_cli.model.numerics.arrays import Array
-from raresim_cli.model.numerics.lattice import Lattice, lattice_of_union, least_gap
+from raresim_cli.model.numerics.lattice import least_gap
 
 
-def require_independent_steps(law: Distribution, role: str, key: str) -> None:
-    if not law.iid:
-        raise ModelError(
-            f"a markov law or a mixture with per: path cannot be {role}: it describes a whole path, not one draw. "
-            "Make it the outer law instead",
-            key,
-        )
-
-
-def require_one_dimension(laws: Sequence[Distribution], key: str) -> None:
+def require_one_dimension(laws: Sequence[Sized], key: str) -> None:
     if len(dims := sorted({law.dim for law in laws})) > 1:
         raise ModelError(f"{key} must all have the same dimension, but there are {dims[0]} and {dims[1]}", key)
 
 
-class Choice(Distribution):
-    def __init__(self, laws: Sequence[Distribution]) -> None:
-        self.laws, self.dim = list(laws), laws[0].dim
-        self.cost = sum(law.cost + 1 for law in laws)
-        self.draw_cost = 3 + max(law.draw_cost for law in laws)
+def checked_log_weights(components: Sequence[Sized], weights: Array | None) -> tuple[list[Sized], Array]:
+    """The components of a mixture that can be drawn, and the logs of their weights."""
+    if not components:
+        raise ModelError("components must hold at least one law", "components")
+    require_one_dimension(components, "components")
+    weights = np.ones(len(components)) if weights is None else np.asarray(weights, float)
+    if weights.shape != (len(components),):
+        message = f"there are {len(components)} components but {weights.size} weights; give one for each"
+        raise ModelError(message, "weights")
+    if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
+        raise ModelError("weights must be finite numbers, 0 or more, and not all 0", "weights")
+    return [law for law, weight in zip(components, weights, strict=True) if weight], np.log(weights[weights > 0])
+
+
+def draw_each(laws: Sequence[Law], rng: np.random.Generator, which: Array) -> Array:
+    """One draw from the law that each entry names."""
+    samples = np.empty((len(which), laws[0].dim))
+    for index, law in enumerate(laws):
+        if len(rows := np.flatnonzero(which == index)):
+            samples[rows] = law.sample(rng, len(rows))
+    return samples
+
+
+def add_counts(laws: Sequence[Law], rng: np.random.Generator, counts: Array) -> Array:
+    """The sums of counts[:, k] draws from law k."""
+    return sum((law.sample_sums(rng, column) for law, column in zip(laws, counts.T, strict=True)), np.zeros(()))
+
+
+def choice_draw_cost(laws: Sequence[Law]) -> float:
+    return 3 + max(law.draw_cost for law in laws)  # Tuning: choosing costs about three normal draws
+
+
+class Choice(Cgf):
+    """A cgf that is built from several others, whose values it stacks on a new axis."""
+
+    laws: Sequence[Cgf]
 
     def _cgfs(self, z: Array) -> Array:
         return np.stack([law.cgf(z) for law in self.laws], axis=-1)
-
-    def _envelopes(self, z: Array) -> Array:
-        return np.stack([law.envelope(z) for law in self.laws], axis=-1)
 
     def _gradients(self, theta: Array) -> Array:
         return np.stack([law.gradient(theta) for law in self.laws], axis=-2)
@@ -43,32 +63,19 @@ class Choice(Distribution):
     def _hessians(self, theta: Array) -> Array:
         return np.stack([law.hessian(theta) for law in self.laws], axis=-3)
 
-    def _draw_each(self, rng: np.random.Generator, which: Array, thetas: Array | None = None) -> Array:
-        """One draw from the law that each entry names, under that row of `thetas` if there are any."""
-        samples = np.empty((len(which), self.dim))
-        for index, law in enumerate(self.laws):
-            if len(rows := np.flatnonzero(which == index)):
-                samples[rows] = law.sample(rng, len(rows)) if thetas is None else law.sample_twisted(rng, thetas[rows])
-        return samples
-
-    def _add_counts(self, rng: np.random.Generator, counts: Array) -> Array:
-        """The sums of counts[:, k] draws from law k."""
-        sums = (law.sample_sums(rng, column) for law, column in zip(self.laws, counts.T, strict=True))
-        return sum(sums, np.zeros(()))
-
-    def reach(self, direction: Array) -> float:
-        return min(law.reach(direction) for law in self.laws)
-
-    def extent(self, direction: Array) -> float:
-        return max(law.extent(direction) for law in self.laws)
+    def twist_limit(self, direction: Array) -> float:
+        return min(law.twist_limit(direction) for law in self.laws)
 
     def resolution(self, theta: Array) -> float:
         finest = min(law.resolution(theta) for law in self.laws)
         return min(finest, least_gap(np.ravel([law.support for law in self.laws]))) if self.dim == 1 else finest
 
-    @cached_property
-    def lattice(self) -> Lattice | None:
-        return lattice_of_union([law.lattice for law in self.laws])
+
+class TransformChoice(Choice, TransformLaw):
+    laws: Sequence[TransformLaw]
+
+    def _envelopes(self, z: Array) -> Array:
+        return np.stack([law.envelope(z) for law in self.laws], axis=-1)
 
     def cautions(self, theta: Array) -> list[str]:
         return list(dict.fromkeys(text for law in self.laws for text in law.cautions(theta)))

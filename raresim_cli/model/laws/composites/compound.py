@@ -1,17 +1,21 @@
 """The sum of a random number of independent claims."""
 
 import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.laws.composites.choice import outer, require_independent_steps, weighted
-from raresim_cli.model.laws.composites.repeated import add_copies
+from raresim_cli.model.laws.composites.choice import outer, weighted
+from raresim_cli.model.laws.composites.repeated import sum_of
 from raresim_cli.model.laws.families.discrete import constant
-from raresim_cli.model.laws.families.family import reach_within
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.families.family import twist_limit_within
+from raresim_cli.model.laws.law import Law
+from raresim_cli.model.laws.transform import AnyLaw, TransformLaw, have_transforms
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
+from raresim_cli.model.numerics.draws import add_draws
 from raresim_cli.model.numerics.lattice import Lattice, common_span, least_gap
 from raresim_cli.model.numerics.logs import ALMOST_CERTAIN
 
@@ -20,22 +24,85 @@ _NOTHING = -1e30
 """Stands for the log of 0 as an argument of the count's cgf, which then gives log P(count = 0)."""
 
 
-def _check_count(count: Distribution) -> None:
-    require_independent_steps(count, "the count of a compound law", "count")
+def compound(count: AnyLaw, severity: AnyLaw) -> AnyLaw:
+    kind = TransformCompound if have_transforms(count, severity) else Compound
+    return cast(AnyLaw, kind(cast(TransformLaw, count), cast(TransformLaw, severity)))
+
+
+def _check_count(count: Law) -> None:
     lattice = count.lattice if count.dim == 1 else None
     if lattice is None or lattice.offset % 1 or lattice.span % 1 or count.support[0] < 0:
         raise ModelError("count must be a law on 0, 1, 2, ..., such as poisson, negative_binomial or binomial", "count")
 
 
-class Compound(Distribution):
-    def __init__(self, count: Distribution, severity: Distribution) -> None:
+class Compound(Law):
+    def __init__(self, count: Law, severity: Law) -> None:
         _check_count(count)
-        require_independent_steps(severity, "the severity of a compound law", "severity")
         if count.support[1] == 0:
             severity = constant(np.zeros(severity.dim))
         self.count, self.severity, self.dim = count, severity, severity.dim
-        self.cost = count.cost + severity.cost
         self.draw_cost = self.sums_cost(1)
+
+    @cached_property
+    def _mean_count(self) -> float:
+        """For costs alone, so that of a fixed sample will do."""
+        return float(self.count.sample(np.random.Generator(np.random.SFC64(0)), 256).mean())
+
+    def closed_sum(self, n: int) -> Law:
+        return compound(sum_of(self.count, n), self.severity)
+
+    def with_summands(self, change: Callable[[Law], Law]) -> Law:
+        return compound(self.count, change(self.severity))
+
+    def atoms(self) -> tuple[float, Law] | None:
+        return (0.0, self) if self.severity.is_discrete else None
+
+    def extent(self, direction: Array) -> float:
+        each = self.severity.extent(direction)
+        number = self.count.support[bool(each > 0)]
+        return each * number if each and number else 0.0
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        return self.severity.sample_sums(rng, self.count.sample(rng, size)[:, 0])
+
+    def sample_sums(self, rng: np.random.Generator, counts: Array) -> Array:
+        return self.severity.sample_sums(rng, self.count.sample_sums(rng, counts)[:, 0])
+
+    def sums_cost(self, count: float) -> float:
+        return self.count.sums_cost(count) + self.severity.sums_cost(count * self._mean_count)
+
+    @cached_property
+    def lattice(self) -> Lattice | None:
+        claims, counts = self.severity.lattice, self.count.lattice
+        if claims is None or counts is None:
+            return None
+        span = common_span(np.array([claims.span, claims.offset * counts.span]))
+        return None if span is None else Lattice(claims.offset * counts.offset, span)
+
+    def components(self) -> Sequence[tuple[float, Law]]:
+        """By the number of claims, if it has few values."""
+        least, most = self.count.support
+        if not 0 < most - least < _MOST_COMPONENTS or not self.count.has_density:
+            return super().components()
+        numbers = np.arange(round(least), round(most) + 1)
+        return [
+            (float(log_mass), sum_of(self.severity, int(number)) if number else constant(np.zeros(self.dim)))
+            for number, log_mass in zip(numbers, self.count.log_mass(numbers[:, None].astype(float)), strict=True)
+            if log_mass > -math.inf
+        ]
+
+
+class TransformCompound(Compound, TransformLaw):  # type: ignore[misc]
+    count: TransformLaw
+    severity: TransformLaw
+
+    def __init__(self, count: TransformLaw, severity: TransformLaw) -> None:
+        super().__init__(count, severity)
+        self.cost = count.cost + self.severity.cost
+
+    @cached_property
+    def _mean_count(self) -> float:
+        return float(self.count.mean[0])
 
     def _counted(self, exponent: Array) -> Array:
         """The count's cgf at a value of the severity's."""
@@ -67,17 +134,17 @@ class Compound(Distribution):
         at = twist + 1j * min(float(np.abs(exponent - twist)[0]), math.pi + abs(float(exponent.imag[0])))
         return self.count.cgf_error(at) + float(self.count.gradient(twist)[0]) * self.severity.cgf_error(z)
 
-    def reach(self, direction: Array) -> float:
-        return reach_within(self.domain, direction) if self.dim == 1 else self._reach(direction)
+    def twist_limit(self, direction: Array) -> float:
+        return twist_limit_within(self.domain, direction) if self.dim == 1 else self._twist_limit(direction)
 
     @cached_property
     def domain(self) -> tuple[float, float]:
-        return -self._reach(-np.ones(1)), self._reach(np.ones(1))
+        return -self._twist_limit(-np.ones(1)), self._twist_limit(np.ones(1))
 
     @quiet
-    def _reach(self, direction: Array) -> float:
+    def _twist_limit(self, direction: Array) -> float:
         """Where the severity's cgf, which is convex and starts at 0, leaves the count's domain."""
-        limit, most = self.count.domain[1], self.severity.reach(direction)
+        limit, most = self.count.domain[1], self.severity.twist_limit(direction)
         if limit == math.inf or most == 0 or self.severity.extent(direction) <= 0:
             return most
         square = (
@@ -92,71 +159,34 @@ class Compound(Distribution):
             low, high = float(grid[inside]), float(grid[inside + 1])
         return most if high == most else low
 
-    def extent(self, direction: Array) -> float:
-        each = self.severity.extent(direction)
-        number = self.count.support[bool(each > 0)]
-        return each * number if each and number else 0.0
-
     def resolution(self, theta: Array) -> float:
         finest = self.severity.resolution(theta)
         return min(finest, least_gap(np.append(self.severity.support, 0.0))) if self.dim == 1 else finest
 
-    def twisted(self, theta: Array) -> Distribution:
-        return Compound(self.count.twisted(self._count_twist(theta)), self.severity.twisted(theta))
-
-    def sum_of(self, n: int) -> Distribution:
-        return self if n == 1 else Compound(self.count.sum_of(n), self.severity)
-
-    def absorb(self, matrix: Array, shift: Array) -> Distribution | None:
-        return None if self.dim == 1 or shift.any() else Compound(self.count, self.severity.linear(matrix))
-
-    def sample(self, rng: np.random.Generator, size: int) -> Array:
-        return self.severity.sample_sums(rng, self.count.sample(rng, size)[:, 0])
-
-    def sample_sums(self, rng: np.random.Generator, counts: Array) -> Array:
-        return self.severity.sample_sums(rng, self.count.sample_sums(rng, counts)[:, 0])
-
-    def sums_cost(self, count: float) -> float:
-        return self.count.sums_cost(count) + self.severity.sums_cost(count * float(self.count.mean[0]))
+    def twisted(self, theta: Array) -> TransformLaw:
+        return TransformCompound(self.count.twisted(self._count_twist(theta)), self.severity.twisted(theta))
 
     def sample_twisted(self, rng: np.random.Generator, thetas: Array) -> Array:
-        return add_copies(self.severity, rng, self.count.sample_twisted(rng, self._count_twist(thetas))[:, 0], thetas)
+        def draw(owners: Array, sizes: Array) -> Array:
+            return self.severity.sample_twisted(rng, np.repeat(thetas[owners], sizes, axis=0))
 
-    def atoms(self) -> tuple[float, Distribution] | None:
+        return add_draws(draw, self.count.sample_twisted(rng, self._count_twist(thetas))[:, 0], self.dim)
+
+    def cautions(self, theta: Array) -> list[str]:
+        return list(dict.fromkeys(self.severity.cautions(theta) + self.count.cautions(self._count_twist(theta))))
+
+    def atoms(self) -> tuple[float, TransformLaw] | None:
         return self._atoms
 
     @cached_property
-    def _atoms(self) -> tuple[float, Distribution] | None:
+    def _atoms(self) -> tuple[float, TransformLaw] | None:
         """The sum is an atom when every claim is one, as it is when there are none."""
-        atoms = self.severity.atoms()
-        if atoms is not None and atoms[0] == 0:
+        if self.severity.is_discrete:
             return 0.0, self
+        atoms = self.severity.atoms()
         if atoms is None and self.count.support[0] > 0:
             return None
         log_mass = min(float(self._counted(np.array(atoms[0] if atoms else _NOTHING))), ALMOST_CERTAIN)
         if atoms is None:
             return log_mass, constant(np.zeros(self.dim))
-        return log_mass, Compound(self.count.twisted(np.array([atoms[0]])), atoms[1])
-
-    @cached_property
-    def lattice(self) -> Lattice | None:
-        claims, counts = self.severity.lattice, self.count.lattice
-        if claims is None or counts is None:
-            return None
-        span = common_span(np.array([claims.span, claims.offset * counts.span]))
-        return None if span is None else Lattice(claims.offset * counts.offset, span)
-
-    def components(self) -> list[tuple[float, Distribution]]:
-        """By the number of claims, if it has few values."""
-        least, most = self.count.support
-        if not 0 < most - least < _MOST_COMPONENTS or not self.count.has_density:
-            return super().components()
-        numbers = np.arange(round(least), round(most) + 1)
-        return [
-            (float(log_mass), self.severity.sum_of(int(number)) if number else constant(np.zeros(self.dim)))
-            for number, log_mass in zip(numbers, self.count.log_mass(numbers[:, None].astype(float)), strict=True)
-            if log_mass > -math.inf
-        ]
-
-    def cautions(self, theta: Array) -> list[str]:
-        return list(dict.fromkeys(self.severity.cautions(theta) + self.count.cautions(self._count_twist(theta))))
+        return log_mass, TransformCompound(self.count.twisted(np.array([atoms[0]])), atoms[1])

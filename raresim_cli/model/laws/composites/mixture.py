@@ -1,80 +1,111 @@
-"""Mixtures, drawn afresh at each step or once for the whole path."""
+"""Mixtures whose component is drawn afresh each time."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
-from raresim_cli.model.errors import ModelError
 from raresim_cli.model.laws.composites.choice import (
-    Choice,
+    TransformChoice,
+    add_counts,
+    choice_draw_cost,
+    draw_each,
     pooled,
-    require_independent_steps,
-    require_one_dimension,
     weighted,
 )
+from raresim_cli.model.laws.composites.linear import affine, combine
+from raresim_cli.model.laws.composites.repeated import TransformRepeated, sum_of
 from raresim_cli.model.laws.families.discrete import Discrete
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.law import Law
+from raresim_cli.model.laws.transform import AnyLaw, TransformLaw, have_transforms
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, piecewise, quiet
-from raresim_cli.model.numerics.convolution import merged
+from raresim_cli.model.numerics.convolution import composition_count, merged, multinomial_terms
 from raresim_cli.model.numerics.draws import choose, multinomial
-from raresim_cli.model.numerics.logs import ALMOST_CERTAIN, log1p_of_sum, log_total, shares
+from raresim_cli.model.numerics.lattice import Lattice, lattice_of_union
+from raresim_cli.model.numerics.logs import ALMOST_CERTAIN, log1p_of_sum, log_shares, log_total, shares
+
+_MOST_COMPONENTS = 9
+"""Tuning: a sum of copies of a mixture is taken apart if that gives no more integrals than this."""
 
 
-class _Weighted(Choice):
-    """Laws with weights. One step has the same law whether the choice lasts for a step or for the path."""
+def mixture(laws: Sequence[AnyLaw], log_weights: Array) -> AnyLaw:
+    """The weights are scaled to add to 1."""
+    return cast(AnyLaw, (TransformMixture if have_transforms(*laws) else Mixture)(cast(list, laws), log_weights))
 
-    def __init__(self, components: Sequence[Distribution], weights: Array | None = None) -> None:
-        if not components:
-            raise ModelError("components must hold at least one law", "components")
-        require_one_dimension(components, "components")
-        weights = np.ones(len(components)) if weights is None else np.asarray(weights, float)
-        if weights.shape != (len(components),):
-            message = f"there are {len(components)} components but {weights.size} weights; give one for each"
-            raise ModelError(message, "weights")
-        if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
-            raise ModelError("weights must be finite numbers, 0 or more, and not all 0", "weights")
-        self._fill(
-            [law for law, weight in zip(components, weights, strict=True) if weight], np.log(weights[weights > 0])
-        )
 
-    @classmethod
-    def from_logs(cls, laws: Sequence[Distribution], log_weights: Array) -> Self:
-        law = object.__new__(cls)
-        law._fill(laws, log_weights)
-        return law
-
-    def _fill(self, laws: Sequence[Distribution], log_weights: Array) -> None:
-        super().__init__(laws)
-        log_weights = log_weights - log_weights.max()
-        self.log_weights = log_weights - log_total(log_weights)
+class Mixture(Law):
+    def __init__(self, laws: Sequence[Law], log_weights: Array) -> None:
+        self.laws: Sequence[Law] = list(laws)
+        self.dim, self.draw_cost = laws[0].dim, choice_draw_cost(laws)
+        self.log_weights = log_shares(log_weights)
         self.weights = np.exp(self.log_weights)
 
-    def twisted(self, theta: Array) -> Distribution:
-        return self.from_logs([law.twisted(theta) for law in self.laws], self.log_weights + self._cgfs(theta))
-
-    def _mapped(self, change: Callable[[Distribution], Distribution]) -> Self:
-        return self.from_logs([change(law) for law in self.laws], self.log_weights)
-
-    def absorb(self, matrix: Array, shift: Array) -> Distribution:
-        return self._mapped(lambda law: law.linear(matrix, shift))
-
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        return self._draw_each(rng, rng.choice(len(self.laws), size, p=self.weights))
+        return draw_each(self.laws, rng, rng.choice(len(self.laws), size, p=self.weights))
 
-    def atoms(self) -> tuple[float, Distribution] | None:
+    def sample_sums(self, rng: np.random.Generator, counts: Array) -> Array:
+        return add_counts(self.laws, rng, multinomial(rng, counts, self.weights))
+
+    def sums_cost(self, count: float) -> float:
+        return sum(
+            4 + law.sums_cost(count * float(weight)) for law, weight in zip(self.laws, self.weights, strict=True)
+        )
+
+    @property
+    def has_density(self) -> bool:
+        return all(law.has_density for law in self.laws)
+
+    def log_density(self, x: Array) -> Array:
+        return log_total(self.log_weights + np.stack([law.log_density(x) for law in self.laws], axis=-1))
+
+    def log_mass(self, x: Array) -> Array:
+        return log_total(self.log_weights + np.stack([law.log_mass(x) for law in self.laws], axis=-1))
+
+    def extent(self, direction: Array) -> float:
+        return max(law.extent(direction) for law in self.laws)
+
+    @cached_property
+    def lattice(self) -> Lattice | None:
+        return lattice_of_union([law.lattice for law in self.laws])
+
+    def _mapped(self, change: Callable[[Law], Law]) -> Self:
+        return type(self)([change(law) for law in self.laws], self.log_weights)
+
+    def absorb(self, matrix: Array, shift: Array) -> Law:
+        return self._mapped(lambda law: affine(law, matrix, shift))
+
+    def closed_sum(self, n: int) -> Law | None:
+        if len(self.laws) == 1:
+            return sum_of(self.laws[0], n)
+        table = self.table()
+        return table and sum_of(table, n)
+
+    def table(self) -> Discrete | None:
+        """The same law as one table, if every component is one."""
+        tables = [(log_weight, law) for log_weight, law in self.components() if isinstance(law, Discrete)]
+        if len(tables) < len(self.components()):
+            return None
+        values = np.vstack([law.values for _, law in tables])
+        log_probabilities = np.concatenate([log_weight + law.log_probabilities for log_weight, law in tables])
+        return Discrete.from_logs(*merged(values, log_probabilities))
+
+    def components(self) -> Sequence[tuple[float, Law]]:
+        pairs = zip(self.log_weights, self.laws, strict=True)
+        return [(float(outer + inner), part) for outer, law in pairs for inner, part in law.components()]
+
+    def atoms(self) -> tuple[float, Law] | None:
         return self._atoms
 
     @cached_property
-    def _atoms(self) -> tuple[float, Distribution] | None:
+    def _atoms(self) -> tuple[float, Law] | None:
         found = {index: atoms for index, law in enumerate(self.laws) if (atoms := law.atoms())}
         if not found:
             return None
         log_masses = np.array([found[index][0] if index in found else -np.inf for index in range(len(self.laws))])
         if not log_masses.any():
             return 0.0, self
-        given = self.from_logs([law for _, law in found.values()], (self.log_weights + log_masses)[list(found)])
+        given = type(self)([law for _, law in found.values()], (self.log_weights + log_masses)[list(found)])
         return min(float(self._log_average(log_masses)), ALMOST_CERTAIN), given
 
     @quiet
@@ -86,20 +117,13 @@ class _Weighted(Choice):
             lambda: log_total(self.log_weights + exponents),
         )
 
-    def _expanded(
-        self, split: Callable[[Distribution], list[tuple[float, Distribution]]]
-    ) -> list[tuple[float, Distribution]]:
-        pairs = zip(self.log_weights, self.laws, strict=True)
-        return [(float(outer + inner), part) for outer, law in pairs for inner, part in split(law)]
 
+class TransformMixture(Mixture, TransformChoice):  # type: ignore[misc]
+    laws: Sequence[TransformLaw]
 
-class Mixture(_Weighted):
-    """Each step draws its own component. The weights are scaled to add to 1."""
-
-    def __init__(self, components: Sequence[Distribution], weights: Array | None = None) -> None:
-        for law in components:
-            require_independent_steps(law, "a component of a mixture with per: step", "components")
-        super().__init__(components, weights)
+    def __init__(self, laws: Sequence[TransformLaw], log_weights: Array) -> None:
+        super().__init__(laws, log_weights)
+        self.cost = sum(law.cost + 1 for law in laws)
 
     def cgf(self, z: Array) -> Array:
         return inf_for_nan(self._log_average(self._cgfs(z)))
@@ -126,69 +150,33 @@ class Mixture(_Weighted):
             sizes = sizes - self.log_weights + 1 - weights.max()
         return float(weighted(weights, np.array([law.cgf_error(z) for law in self.laws]) + 4 * EPS * sizes).sum())
 
-    def sum_of(self, n: int) -> Distribution:
-        if len(self.laws) == 1:
-            return self.laws[0].sum_of(n)
-        tables = [(log_weight, law) for log_weight, law in self.components() if isinstance(law, Discrete)]
-        if len(tables) < len(self.components()):
-            return super().sum_of(n)
-        values = np.vstack([law.values for _, law in tables])
-        log_probabilities = np.concatenate([log_weight + law.log_probabilities for log_weight, law in tables])
-        return Discrete.from_logs(*merged(values, log_probabilities)).sum_of(n)
-
-    def sample_sums(self, rng: np.random.Generator, counts: Array) -> Array:
-        return self._add_counts(rng, multinomial(rng, counts, self.weights))
-
-    def sums_cost(self, count: float) -> float:
-        return sum(
-            4 + law.sums_cost(count * float(weight)) for law, weight in zip(self.laws, self.weights, strict=True)
-        )
+    def twisted(self, theta: Array) -> TransformLaw:
+        return type(self)([law.twisted(theta) for law in self.laws], self.log_weights + self._cgfs(theta))
 
     def sample_twisted(self, rng: np.random.Generator, thetas: Array) -> Array:
-        return self._draw_each(rng, choose(rng, self._shares(thetas)), thetas)
+        which, samples = choose(rng, self._shares(thetas)), np.empty(thetas.shape)
+        for index, law in enumerate(self.laws):
+            if len(rows := np.flatnonzero(which == index)):
+                samples[rows] = law.sample_twisted(rng, thetas[rows])
+        return samples
 
-    @property
-    def has_density(self) -> bool:
-        return all(law.has_density for law in self.laws)
-
-    def log_density(self, x: Array) -> Array:
-        return log_total(self.log_weights + np.stack([law.log_density(x) for law in self.laws], axis=-1))
-
-    def log_mass(self, x: Array) -> Array:
-        return log_total(self.log_weights + np.stack([law.log_mass(x) for law in self.laws], axis=-1))
-
-    def components(self) -> list[tuple[float, Distribution]]:
-        return self._expanded(lambda law: law.components())
+    def closed_sum(self, n: int) -> Law:
+        return super().closed_sum(n) or RepeatedMixture(self, n)
 
 
-class PathMixture(_Weighted):
-    """One component serves for all the steps. In the limit the greatest of their cgfs takes over."""
+class RepeatedMixture(TransformRepeated):
+    def components(self) -> Sequence[tuple[float, TransformLaw]]:
+        return self._components
 
-    iid = False
-
-    def cgf(self, z: Array) -> Array:
-        return self._leading(z.real, self._cgfs(z))
-
-    def _leading(self, theta: Array, values: Array) -> Array:
-        """The values for the component whose cgf is greatest; the mean over those that tie, as all do at 0."""
-        cgfs = self._cgfs(theta)
-        leads = np.where(cgfs == cgfs.max(axis=-1, keepdims=True), self.log_weights, -np.inf)
-        return weighted(shares(leads), values).sum(axis=theta.ndim - 1)
-
-    def gradient(self, theta: Array) -> Array:
-        return self._leading(theta, self._gradients(theta))
-
-    def hessian(self, theta: Array) -> Array:
-        return self._leading(theta, self._hessians(theta))
-
-    def envelope(self, z: Array) -> Array:
-        return self._envelopes(z).max(axis=-1)
-
-    def sum_of(self, n: int) -> Distribution:
-        return Mixture.from_logs([law.sum_of(n) for law in self.laws], self.log_weights)
-
-    def with_steps(self, change: Callable[[Distribution], Distribution]) -> Distribution:
-        return self._mapped(change)
-
-    def branches(self) -> list[tuple[float, Distribution]]:
-        return self._expanded(lambda law: law.branches())
+    @cached_property
+    def _components(self) -> Sequence[tuple[float, TransformLaw]]:
+        """By how often each of the step's components is drawn, if there are few ways."""
+        log_weights, laws = zip(*self.law.components(), strict=True)
+        if not 1 < composition_count(self.n, len(laws)) <= _MOST_COMPONENTS:
+            return [(0.0, self)]
+        ways, log_chances = multinomial_terms(self.n, np.array(log_weights))
+        sums = [[sum_of(law, int(k)) for law, k in zip(laws, way, strict=True) if k] for way in ways]
+        return [
+            (float(log_chance), combine(parts, [np.eye(self.dim)] * len(parts)))
+            for log_chance, parts in zip(log_chances, sums, strict=True)
+        ]

@@ -8,9 +8,9 @@ import numpy as np
 
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.laws.families.continuous import Normal
-from raresim_cli.model.laws.families.family import Family, extent_within, reach_within
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.families.family import Family, extent_within, twist_limit_within
 from raresim_cli.model.laws.parameters import Parameter, checked, term_count
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import CHUNK, Array, in_chunks, inf_for_nan, quiet
 from raresim_cli.model.numerics.lattice import Lattice, common_span
 
@@ -22,7 +22,7 @@ def _select(family: Family, which: Array | slice) -> Family:
     return family.replaced(**{name: value[which] for name, value in family.parameters.items() if np.ndim(value)})
 
 
-class Terms(Distribution):
+class Terms(TransformLaw):
     def __init__(self, family: Family, weights: Parameter = None) -> None:
         weights = checked(1.0 if weights is None else weights, "weights")
         lengths = [len(value) for value in family.parameters.values() if np.ndim(value)]
@@ -56,7 +56,7 @@ class Terms(Distribution):
         return in_chunks(add, z, 4 * len(self.weights))
 
     def cgf(self, z: Array) -> Array:
-        return inf_for_nan(self._total(lambda family, _, at: family.log_mgf(at), z))
+        return inf_for_nan(self._total(lambda family, _, at: family.cgf_at(at), z))
 
     def gradient(self, theta: Array) -> Array:
         return self._total(lambda family, weights, at: weights * family.mean_at(at), theta)[..., None]
@@ -68,43 +68,43 @@ class Terms(Distribution):
         if self.family.counts:
             thetas, which = np.unique(z.real, return_inverse=True)
             return self.cgf(thetas[:, None])[which.reshape(z.shape[:-1])]
-        return self._total(lambda family, _, at: family.log_modulus_bound(at), z)
+        return self._total(lambda family, _, at: family.envelope_at(at), z)
 
     def cgf_error(self, z: Array) -> float:
-        return float(self._total(lambda family, _, at: family.rounding(at), z))
+        return float(self._total(lambda family, _, at: family.cgf_error_at(at), z))
 
     @cached_property
     @quiet
     def domain(self) -> tuple[float, float]:
-        first, second = (limit / self.weights for limit in self.family.twist_limits())
+        first, second = (limit / self.weights for limit in self.family.domain_ends())
         return float(np.minimum(first, second).max()), float(np.maximum(first, second).min())
 
     @cached_property
     def _ends(self) -> tuple[Array, Array]:
-        first, second = (end * self.weights for end in self.family.ends())
+        first, second = (end * self.weights for end in self.family.support_ends())
         return np.minimum(first, second), np.maximum(first, second)
 
     @cached_property
     def support(self) -> tuple[float, float]:
         return math.fsum(self._ends[0].tolist()), math.fsum(self._ends[1].tolist())
 
-    def reach(self, direction: Array) -> float:
-        return reach_within(self.domain, direction)
+    def twist_limit(self, direction: Array) -> float:
+        return twist_limit_within(self.domain, direction)
 
     def extent(self, direction: Array) -> float:
         return extent_within(self.support, direction)
 
     @quiet
     def resolution(self, theta: Array) -> float:
-        return float(np.min(np.abs(self.weights) * self.family.finest(theta * self.weights)))
+        return float(np.min(np.abs(self.weights) * self.family.resolution_at(theta * self.weights)))
 
     @quiet
-    def twisted(self, theta: Array) -> Distribution:
-        return Terms(self.family.tilted(theta * self.weights), self.weights)
+    def twisted(self, theta: Array) -> TransformLaw:
+        return Terms(self.family.twisted_at(theta * self.weights), self.weights)
 
-    def sum_of(self, n: int) -> Distribution:
-        summed = self.family.summed(float(n))
-        return Terms(summed, self.weights) if summed and n > 1 else super().sum_of(n)
+    def closed_sum(self, n: int) -> TransformLaw | None:
+        summed = self.family.closed_sum(n)
+        return Terms(summed, self.weights) if summed else None
 
     @quiet
     def _drawn(
@@ -125,18 +125,18 @@ class Terms(Distribution):
         return self._drawn(rng, lambda family, *_: family, np.zeros((size, 1)))
 
     def sample_twisted(self, rng: np.random.Generator, thetas: Array) -> Array:
-        return self._drawn(rng, lambda family, _, at: family.tilted(at), thetas)
+        return self._drawn(rng, lambda family, _, at: family.twisted_at(at), thetas)
 
     def sample_sums(self, rng: np.random.Generator, counts: Array) -> Array:
-        if not self.family.summed(1.0):
+        if not self.family.closed_sum(1.0):
             return super().sample_sums(rng, counts)
-        sums = self._drawn(rng, lambda family, copies, _: family.summed(copies), np.maximum(counts, 1.0)[:, None])
+        sums = self._drawn(rng, lambda family, copies, _: family.closed_sum(copies), np.maximum(counts, 1.0)[:, None])
         return np.where(counts[:, None] > 0, sums, 0.0)
 
     def sums_cost(self, count: float) -> float:
         return len(self.weights) * self.family.sums_cost(count)
 
-    def atoms(self) -> tuple[float, Distribution] | None:
+    def atoms(self) -> tuple[float, TransformLaw] | None:
         return (0.0, self) if self.family.counts or self.lattice else None
 
     @cached_property

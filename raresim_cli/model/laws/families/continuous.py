@@ -8,8 +8,8 @@ from scipy.special import hyp0f1, ive, xlogy
 
 from raresim_cli.model.laws.families.family import Family
 from raresim_cli.model.laws.families.uniform import Uniform
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.laws.parameters import Parameter, checked, term_count
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array, piecewise
 from raresim_cli.model.numerics.logs import log1p, log_poisson
 
@@ -25,7 +25,7 @@ class Normal(Family):
         term_count(mean=mean, sd=sd)
         super().__init__(centre=checked(mean, "mean"), sd=checked(sd, "sd", "0 or more"))
 
-    def log_mgf(self, z: Array) -> Array:
+    def cgf_at(self, z: Array) -> Array:
         return z * (self.centre + 0.5 * self.sd**2 * z)
 
     def mean_at(self, theta: Array) -> Array:
@@ -34,13 +34,13 @@ class Normal(Family):
     def variance_at(self, theta: Array) -> Array:
         return self.sd**2 + np.zeros(theta.shape)
 
-    def tilted(self, theta: Parameter) -> Self:
+    def twisted_at(self, theta: Parameter) -> Self:
         return self.replaced(centre=self.mean_at(theta))
 
-    def summed(self, n: Parameter) -> Self:
+    def closed_sum(self, n: Parameter) -> Self:
         return self.replaced(centre=n * self.centre, sd=np.sqrt(n) * self.sd)
 
-    def ends(self) -> tuple[Parameter, Parameter]:
+    def support_ends(self) -> tuple[Parameter, Parameter]:
         radius = np.where(self.sd > 0, np.inf, 0.0)
         return self.centre - radius, self.centre + radius
 
@@ -56,7 +56,7 @@ class Normal(Family):
     def log_pdf(self, x: Array) -> Array:
         return -0.5 * ((x - self.centre) / self.sd) ** 2 - np.log(self.sd * math.sqrt(2 * math.pi))
 
-    def absorb(self, matrix: Array, shift: Array) -> Distribution | None:
+    def absorb(self, matrix: Array, shift: Array) -> TransformLaw | None:
         if len(matrix) > 1:
             return None
         return self.replaced(centre=matrix[0, 0] * self.centre + shift[0], sd=abs(matrix[0, 0]) * self.sd)
@@ -78,7 +78,7 @@ class Gamma(Family):
     def __init__(self, shape: Parameter, rate: Parameter) -> None:
         super().__init__(shape=checked(shape, "shape", "positive"), rate=checked(rate, "rate", "positive"))
 
-    def log_mgf(self, z: Array) -> Array:
+    def cgf_at(self, z: Array) -> Array:
         if z.dtype.kind == "c":  # a complex division is slow
             return -self.shape * log1p(z * (-1 / self.rate))
         return -self.shape * np.log1p(z / -self.rate)
@@ -89,16 +89,16 @@ class Gamma(Family):
     def variance_at(self, theta: Array) -> Array:
         return self.shape / (self.rate - theta) ** 2
 
-    def tilted(self, theta: Parameter) -> Self:
+    def twisted_at(self, theta: Parameter) -> Self:
         return self.replaced(rate=self.rate - theta)
 
-    def summed(self, n: Parameter) -> Self:
+    def closed_sum(self, n: Parameter) -> Self:
         return self.replaced(shape=n * self.shape)
 
-    def ends(self) -> tuple[Parameter, Parameter]:
+    def support_ends(self) -> tuple[Parameter, Parameter]:
         return 0.0, math.inf
 
-    def twist_limits(self) -> tuple[Parameter, Parameter]:
+    def domain_ends(self) -> tuple[Parameter, Parameter]:
         return -math.inf, self.rate
 
     def location(self) -> Parameter:
@@ -125,7 +125,7 @@ class ChiSquared(Family):
         noncentrality = checked(noncentrality, "noncentrality", "0 or more")
         super().__init__(df=checked(df, "df", "positive"), noncentrality=noncentrality, rate=0.5)
 
-    def log_mgf(self, z: Array) -> Array:
+    def cgf_at(self, z: Array) -> Array:
         central = -0.5 * self.df * log1p(z * (-1 / self.rate))
         return central + 0.5 * self.noncentrality * z / (self.rate - z) if self.noncentrality.any() else central
 
@@ -137,17 +137,17 @@ class ChiSquared(Family):
         room = self.rate - theta
         return (self.df / 2 + self.noncentrality * self.rate / room) / room**2
 
-    def tilted(self, theta: Parameter) -> Self:
+    def twisted_at(self, theta: Parameter) -> Self:
         room = self.rate - theta
         return self.replaced(rate=room, noncentrality=self.noncentrality * self.rate / room)
 
-    def summed(self, n: Parameter) -> Self:
+    def closed_sum(self, n: Parameter) -> Self:
         return self.replaced(df=n * self.df, noncentrality=n * self.noncentrality)
 
-    def ends(self) -> tuple[Parameter, Parameter]:
+    def support_ends(self) -> tuple[Parameter, Parameter]:
         return 0.0, math.inf
 
-    def twist_limits(self) -> tuple[Parameter, Parameter]:
+    def domain_ends(self) -> tuple[Parameter, Parameter]:
         return -math.inf, self.rate
 
     def location(self) -> Parameter:
@@ -180,7 +180,7 @@ class Laplace(Family):
         scale = checked(scale, "scale", "0 or more")
         super().__init__(loc=checked(loc, "loc"), up=scale, down=scale, copies=1.0)
 
-    def log_mgf(self, z: Array) -> Array:
+    def cgf_at(self, z: Array) -> Array:
         return self.loc * z - self.copies * log1p((self.down - self.up) * z - (self.up * z) * (self.down * z))
 
     def _scales(self, theta: Parameter) -> tuple[Parameter, Parameter]:
@@ -194,24 +194,24 @@ class Laplace(Family):
         up, down = self._scales(theta)
         return self.copies * (up**2 + down**2)
 
-    def tilted(self, theta: Parameter) -> Self:
+    def twisted_at(self, theta: Parameter) -> Self:
         up, down = self._scales(theta)
         return self.replaced(up=up, down=down)
 
-    def summed(self, n: Parameter) -> Self:
+    def closed_sum(self, n: Parameter) -> Self:
         return self.replaced(loc=n * self.loc, copies=n * self.copies)
 
-    def ends(self) -> tuple[Parameter, Parameter]:
+    def support_ends(self) -> tuple[Parameter, Parameter]:
         radius = np.where(self.up > 0, np.inf, 0.0)
         return self.loc - radius, self.loc + radius
 
-    def twist_limits(self) -> tuple[Parameter, Parameter]:
+    def domain_ends(self) -> tuple[Parameter, Parameter]:
         return -1 / self.down, 1 / self.up
 
     def location(self) -> Parameter:
         return self.loc
 
-    def finest(self, theta: Array) -> Array:
+    def resolution_at(self, theta: Array) -> Array:
         narrow = np.sqrt(self.copies) * np.minimum(*self._scales(theta))
         return np.where(narrow > 0, narrow, np.inf)
 
@@ -237,9 +237,9 @@ class InverseGaussian(Family):
         super().__init__(centre=checked(mean, "mean", "positive"), shape=checked(shape, "shape", "positive"))
 
     def _root(self, z: Parameter) -> Parameter:
-        return np.sqrt(1 - z / self.twist_limits()[1])
+        return np.sqrt(1 - z / self.domain_ends()[1])
 
-    def log_mgf(self, z: Array) -> Array:
+    def cgf_at(self, z: Array) -> Array:
         return 2 * self.centre * z / (1 + self._root(z))
 
     def mean_at(self, theta: Array) -> Array:
@@ -249,24 +249,24 @@ class InverseGaussian(Family):
         mean = self.mean_at(theta)
         return mean / self.shape * mean**2
 
-    def tilted(self, theta: Parameter) -> Self:
+    def twisted_at(self, theta: Parameter) -> Self:
         return self.replaced(centre=self.mean_at(theta))
 
-    def summed(self, n: Parameter) -> Self:
+    def closed_sum(self, n: Parameter) -> Self:
         return self.replaced(centre=n * self.centre, shape=n * n * self.shape)
 
-    def ends(self) -> tuple[Parameter, Parameter]:
+    def support_ends(self) -> tuple[Parameter, Parameter]:
         return 0.0, math.inf
 
-    def twist_limits(self) -> tuple[Parameter, Parameter]:
+    def domain_ends(self) -> tuple[Parameter, Parameter]:
         return -math.inf, self.shape / self.centre / (2 * self.centre)
 
     def location(self) -> Parameter:
         return 0.0
 
-    def finest(self, theta: Array) -> Array:
+    def resolution_at(self, theta: Array) -> Array:
         """A skewed law has a peak near 0, about as wide as its shape."""
-        return np.minimum(super().finest(theta), self.shape)
+        return np.minimum(super().resolution_at(theta), self.shape)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         """Michael, Schucany and Haas, from the larger root: NumPy's smaller one cancels when the law is skewed."""

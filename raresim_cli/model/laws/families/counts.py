@@ -65,7 +65,7 @@ class Binomial(Family):
         trials, p = checked(trials, "trials", "a whole number, 0 or more"), checked(p, "p", "from 0 to 1")
         super().__init__(trials=trials, p=p, logit=np.log(p / (1 - p)))
 
-    def log_mgf(self, z: Array) -> Array:
+    def cgf_at(self, z: Array) -> Array:
         def far() -> Array:
             odds = self.logit + z
             up = odds.real > 0
@@ -90,13 +90,13 @@ class Binomial(Family):
         odds = np.exp(-np.abs(self.logit + theta))
         return self.trials * odds / (1 + odds) ** 2
 
-    def tilted(self, theta: Parameter) -> Self:
+    def twisted_at(self, theta: Parameter) -> Self:
         return self.replaced(p=np.minimum(self._p_at(theta), 1.0), logit=self.logit + theta)
 
-    def summed(self, n: Parameter) -> Self:
+    def closed_sum(self, n: Parameter) -> Self:
         return self.replaced(trials=n * self.trials)
 
-    def ends(self) -> tuple[Parameter, Parameter]:
+    def support_ends(self) -> tuple[Parameter, Parameter]:
         return self.trials * (self.logit == math.inf), self.trials * (self.logit > -math.inf)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -117,7 +117,7 @@ class Poisson(Family):
     def __init__(self, mean: Parameter) -> None:
         super().__init__(rate=checked(mean, "mean", "0 or more"))
 
-    def log_mgf(self, z: Array) -> Array:
+    def cgf_at(self, z: Array) -> Array:
         return self.rate * np.expm1(_unless_constant(self.rate, z))
 
     def mean_at(self, theta: Array) -> Array:
@@ -126,13 +126,13 @@ class Poisson(Family):
     def variance_at(self, theta: Array) -> Array:
         return self.mean_at(theta)
 
-    def tilted(self, theta: Parameter) -> Self:
+    def twisted_at(self, theta: Parameter) -> Self:
         return self.replaced(rate=self.mean_at(theta))
 
-    def summed(self, n: Parameter) -> Self:
+    def closed_sum(self, n: Parameter) -> Self:
         return self.replaced(rate=n * self.rate)
 
-    def ends(self) -> tuple[Parameter, Parameter]:
+    def support_ends(self) -> tuple[Parameter, Parameter]:
         return 0.0, np.where(self.rate > 0, np.inf, 0.0)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -156,7 +156,7 @@ class NegativeBinomial(Family):
         p = checked(p, "p", "above 0 and at most 1")
         super().__init__(r=checked(r, "r", "positive"), odds=(1 - p) / p)
 
-    def log_mgf(self, z: Array) -> Array:
+    def cgf_at(self, z: Array) -> Array:
         return -self.r * log1p(-self.odds * np.expm1(_unless_constant(self.odds, z)))
 
     def _odds_at(self, theta: Parameter) -> Parameter:
@@ -170,16 +170,16 @@ class NegativeBinomial(Family):
         odds = self._odds_at(theta)
         return self.r * odds * (1 + odds)
 
-    def tilted(self, theta: Parameter) -> Self:
+    def twisted_at(self, theta: Parameter) -> Self:
         return self.replaced(odds=self._odds_at(theta))
 
-    def summed(self, n: Parameter) -> Self:
+    def closed_sum(self, n: Parameter) -> Self:
         return self.replaced(r=n * self.r)
 
-    def ends(self) -> tuple[Parameter, Parameter]:
+    def support_ends(self) -> tuple[Parameter, Parameter]:
         return 0.0, np.where(self.odds > 0, np.inf, 0.0)
 
-    def twist_limits(self) -> tuple[Parameter, Parameter]:
+    def domain_ends(self) -> tuple[Parameter, Parameter]:
         return -math.inf, np.log1p(1 / self.odds)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:

@@ -6,22 +6,22 @@ from functools import cached_property
 import numpy as np
 
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.laws.parameters import checked_probabilities
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array, in_chunks, inf_for_nan, piecewise, quiet
 from raresim_cli.model.numerics.convolution import convolution_power, merged
 from raresim_cli.model.numerics.decimals import product
 from raresim_cli.model.numerics.draws import choose, multinomial
 from raresim_cli.model.numerics.exponential_sum import EXPONENTIAL_SUM_ERROR, exponential_sum
 from raresim_cli.model.numerics.lattice import Lattice, lattice_through, least_gap
-from raresim_cli.model.numerics.logs import log1p, log1p_of_sum, log_total, shares
+from raresim_cli.model.numerics.logs import log1p, log1p_of_sum, log_shares, log_total, shares
 
 _FEW_VALUES = 48
 _LATTICE_WORK, _SCATTERED_WORK = 3e4, 1e6
 """The largest exact convolutions. Off a lattice the transform is a poor substitute, so more work pays."""
 
 
-class Discrete(Distribution):
+class Discrete(TransformLaw):
     """`values`, shape (m, dim), are distinct and in order, and their `log_probabilities` are finite."""
 
     draw_cost = 2.0
@@ -48,8 +48,7 @@ class Discrete(Distribution):
         return law
 
     def _fill(self, values: Array, log_weights: Array) -> None:
-        log_weights = log_weights - log_weights.max()
-        self.values, self.log_probabilities = values, log_weights - log_total(log_weights)
+        self.values, self.log_probabilities = values, log_shares(log_weights)
         self.dim, self._probabilities = values.shape[1], np.exp(self.log_probabilities)
         self._centre = self._probabilities @ values
         self._centred = values - self._centre
@@ -134,7 +133,7 @@ class Discrete(Distribution):
         fast = EXPONENTIAL_SUM_ERROR * min(1.0, 16 * abs(z.imag[0]) * self._radius[0]) ** 2 if self._many else 0.0
         return float(4 * EPS * size + fast)
 
-    def reach(self, direction: Array) -> float:
+    def twist_limit(self, direction: Array) -> float:
         return math.inf
 
     def extent(self, direction: Array) -> float:
@@ -147,28 +146,26 @@ class Discrete(Distribution):
     def _gaps(self) -> Array:
         return np.array([least_gap(column) for column in self.values.T])
 
-    def twisted(self, theta: Array) -> Distribution:
+    def twisted(self, theta: Array) -> TransformLaw:
         return Discrete.from_logs(self.values, self.log_probabilities + self._centred @ theta)
 
     def absorb(self, matrix: Array, shift: Array) -> "Discrete":
         mapped = product(np.column_stack([self.values, np.ones(len(self.values))]), np.vstack([matrix.T, shift]))
         return Discrete.from_logs(*merged(mapped, self.log_probabilities))
 
-    def sum_of(self, n: int) -> Distribution:
-        if n == 1:
-            return self
+    def closed_sum(self, n: int) -> TransformLaw | None:
         if len(self.values) == 1:
             return Discrete.from_logs(float(n) * self.values, np.zeros(1))
         if (lattice := self.lattice) is None:
             work = _SCATTERED_WORK if self.dim == 1 else _SCATTERED_WORK / 4
             table = convolution_power((self.values, self.log_probabilities), n, work)
-            return Discrete.from_logs(*table) if table else super().sum_of(n)
+            return Discrete.from_logs(*table) if table else None
         positions = np.rint((self.values - lattice.offset) / lattice.span)
         width = float(np.ptp(positions))
         work = _LATTICE_WORK if width < 100 * len(positions) else _SCATTERED_WORK
         table = convolution_power((positions, self.log_probabilities), n, work, width)
         if table is None:
-            return super().sum_of(n)
+            return None
         total = Discrete.from_logs(n * lattice.offset + table[0] * lattice.span, table[1])
         total.__dict__["lattice"] = Lattice(n * lattice.offset, lattice.span)
         return total
@@ -220,7 +217,7 @@ class Discrete(Distribution):
             index = KDTree(self.values / slack).query(x / slack, p=np.inf)[1]
         return np.where((np.abs(self.values[index] - x) <= slack).all(axis=-1), self.log_probabilities[index], -np.inf)
 
-    def atoms(self) -> tuple[float, Distribution]:
+    def atoms(self) -> tuple[float, TransformLaw]:
         return 0.0, self
 
     @cached_property

@@ -7,13 +7,13 @@ from typing import Self
 
 import numpy as np
 
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.laws.parameters import Parameter, term_count
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
 from raresim_cli.model.numerics.lattice import Lattice
 
 
-def reach_within(domain: tuple[float, float], direction: Array) -> float:
+def twist_limit_within(domain: tuple[float, float], direction: Array) -> float:
     along = float(direction[0])
     return domain[along > 0] / along if along else math.inf
 
@@ -23,14 +23,14 @@ def extent_within(support: tuple[float, float], direction: Array) -> float:
     return support[along > 0] * along if along else 0.0
 
 
-class Family(Distribution):
+class Family(TransformLaw):
     """A subclass gives the formulas in the first group, which broadcast over the parameters and may ignore warnings."""
 
     counts = False
     """Whether the values are whole numbers."""
 
     @abstractmethod
-    def log_mgf(self, z: Array) -> Array:
+    def cgf_at(self, z: Array) -> Array:
         """The cgf; NaN or inf for real z outside the domain."""
 
     @abstractmethod
@@ -40,10 +40,10 @@ class Family(Distribution):
     def variance_at(self, theta: Array) -> Array: ...
 
     @abstractmethod
-    def tilted(self, theta: Parameter) -> Self: ...
+    def twisted_at(self, theta: Parameter) -> Self: ...
 
     @abstractmethod
-    def ends(self) -> tuple[Parameter, Parameter]:
+    def support_ends(self) -> tuple[Parameter, Parameter]:
         """The least and greatest values."""
 
     @abstractmethod
@@ -53,11 +53,11 @@ class Family(Distribution):
     def log_pdf(self, x: Array) -> Array:
         """The log density, or for counts the log mass, at points of the support."""
 
-    def twist_limits(self) -> tuple[Parameter, Parameter]:
+    def domain_ends(self) -> tuple[Parameter, Parameter]:
         """The ends of the cgf's domain."""
         return -math.inf, math.inf
 
-    def summed(self, n: Parameter) -> Self | None:
+    def closed_sum(self, n: Parameter) -> Self | None:
         """The sum of n >= 1 copies, if it is in the family."""
         return None
 
@@ -65,9 +65,9 @@ class Family(Distribution):
         """The `analytic_shift`."""
         return None
 
-    def log_modulus_bound(self, z: Array) -> Array:
+    def envelope_at(self, z: Array) -> Array:
         """The `envelope`. This default holds for counts, and for a modulus that falls along vertical lines."""
-        return self.log_mgf(z.real) if self.counts else self.log_mgf(z).real
+        return self.cgf_at(z.real) if self.counts else self.cgf_at(z).real
 
     def __init__(self, **parameters: Parameter) -> None:
         term_count(**parameters)
@@ -81,21 +81,21 @@ class Family(Distribution):
         law.__dict__.update(law.parameters)
         return law
 
-    def rounding(self, z: Array) -> Array:
+    def cgf_error_at(self, z: Array) -> Array:
         """The `cgf_error`, with the terms that can cancel inside the formula."""
         location = self.location()
         spread = np.abs(z) * np.sqrt(self.variance_at(z.real))
         drift = np.abs(self.mean_at(z.real)) + (0.0 if location is None else np.abs(location))
-        return 4 * EPS * (np.abs(self.log_mgf(z)) + np.abs(z) * drift + 4 * spread * np.minimum(spread, 1.0))
+        return 4 * EPS * (np.abs(self.cgf_at(z)) + np.abs(z) * drift + 4 * spread * np.minimum(spread, 1.0))
 
-    def finest(self, theta: Array) -> Array:
+    def resolution_at(self, theta: Array) -> Array:
         """The `resolution`."""
-        low, high = self.ends()
+        low, high = self.support_ends()
         return np.where(low == high, np.inf, 1.0 if self.counts else np.sqrt(self.variance_at(theta)))
 
     @quiet
     def cgf(self, z: Array) -> Array:
-        return inf_for_nan(self.log_mgf(z))[..., 0]
+        return inf_for_nan(self.cgf_at(z))[..., 0]
 
     @quiet
     def gradient(self, theta: Array) -> Array:
@@ -107,42 +107,39 @@ class Family(Distribution):
 
     @quiet
     def envelope(self, z: Array) -> Array:
-        return self.log_modulus_bound(z)[..., 0]
+        return self.envelope_at(z)[..., 0]
 
     @quiet
     def cgf_error(self, z: Array) -> float:
-        return float(self.rounding(z)[0])
+        return float(self.cgf_error_at(z)[0])
 
     @quiet
     def resolution(self, theta: Array) -> float:
-        return float(self.finest(theta).min())
+        return float(self.resolution_at(theta).min())
 
     @cached_property
     @quiet
     def domain(self) -> tuple[float, float]:
-        low, high = self.twist_limits()
+        low, high = self.domain_ends()
         return float(low), float(high)
 
     @cached_property
     def support(self) -> tuple[float, float]:
-        low, high = self.ends()
+        low, high = self.support_ends()
         return float(low), float(high)
 
-    def reach(self, direction: Array) -> float:
-        return reach_within(self.domain, direction)
+    def twist_limit(self, direction: Array) -> float:
+        return twist_limit_within(self.domain, direction)
 
     def extent(self, direction: Array) -> float:
         return extent_within(self.support, direction)
 
     @quiet
-    def twisted(self, theta: Array) -> Distribution:
-        return self.tilted(theta[0])
-
-    def sum_of(self, n: int) -> Distribution:
-        return self if n == 1 else self.summed(float(n)) or super().sum_of(n)
+    def twisted(self, theta: Array) -> TransformLaw:
+        return self.twisted_at(theta[0])
 
     def sums_cost(self, count: float) -> float:
-        return 3 * self.draw_cost if self.summed(1.0) else super().sums_cost(count)
+        return 3 * self.draw_cost if self.closed_sum(1.0) else super().sums_cost(count)
 
     @quiet
     def sample(self, rng: np.random.Generator, size: int) -> Array:
@@ -150,14 +147,14 @@ class Family(Distribution):
 
     @quiet
     def sample_sums(self, rng: np.random.Generator, counts: Array) -> Array:
-        sums = self.summed(np.maximum(counts, 1.0)[:, None])
+        sums = self.closed_sum(np.maximum(counts, 1.0)[:, None])
         if sums is None:
             return super().sample_sums(rng, counts)
         return np.where(counts[:, None] > 0, sums.draw(rng, (len(counts), 1)), 0.0)
 
     @quiet
     def sample_twisted(self, rng: np.random.Generator, thetas: Array) -> Array:
-        return self.tilted(thetas).draw(rng, thetas.shape)
+        return self.twisted_at(thetas).draw(rng, thetas.shape)
 
     @property
     def has_density(self) -> bool:
@@ -182,7 +179,7 @@ class Family(Distribution):
         low, high = self.support
         return np.where((x >= low) & (x <= high), self.log_pdf(x), -np.inf)[..., 0]
 
-    def atoms(self) -> tuple[float, Distribution] | None:
+    def atoms(self) -> tuple[float, TransformLaw] | None:
         return None if self.lattice is None else (0.0, self)
 
     @cached_property

@@ -1,18 +1,19 @@
 """The multivariate normal law."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.laws.families.continuous import Normal
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
 from raresim_cli.model.numerics.graphs import linked_groups
 
 
-def multivariate_normal(mean: Array, cov: Array) -> Distribution:
+def multivariate_normal(mean: Array, cov: Array) -> TransformLaw:
     """The covariance may be singular. It is judged as a correlation matrix, so the coordinates' units do not matter."""
     mean, cov = np.asarray(mean, float), np.asarray(cov, float)
     if mean.ndim != 1 or not mean.size or not np.isfinite(mean).all():
@@ -39,11 +40,11 @@ def multivariate_normal(mean: Array, cov: Array) -> Distribution:
     return _normal(mean, sd[:, None] * root)
 
 
-def _normal(centre: Array, root: Array) -> Distribution:
+def _normal(centre: Array, root: Array) -> TransformLaw:
     return Normal(centre[0], np.linalg.norm(root)) if len(centre) == 1 else Gaussian(centre, root[:, root.any(axis=0)])
 
 
-class Gaussian(Distribution):
+class Gaussian(TransformLaw):
     """centre + root @ Z, for independent standard normal Z."""
 
     def __init__(self, centre: Array, root: Array) -> None:
@@ -70,7 +71,7 @@ class Gaussian(Distribution):
         spread = np.linalg.norm(z @ self.root) * (np.abs(z) @ self._sd)
         return 4 * EPS * float(np.abs(z) @ np.abs(self.centre) + 2 * spread)
 
-    def reach(self, direction: Array) -> float:
+    def twist_limit(self, direction: Array) -> float:
         return math.inf
 
     def _mapped_root(self, matrix: Array) -> Array:
@@ -84,13 +85,13 @@ class Gaussian(Distribution):
     def resolution(self, theta: Array) -> float:
         return float(np.min(self._sd[self._sd > 0], initial=np.inf))
 
-    def twisted(self, theta: Array) -> Distribution:
+    def twisted(self, theta: Array) -> TransformLaw:
         return Gaussian(self.gradient(theta), self.root)
 
-    def sum_of(self, n: int) -> Distribution:
-        return self if n == 1 else Gaussian(float(n) * self.centre, math.sqrt(n) * self.root)
+    def closed_sum(self, n: int) -> TransformLaw:
+        return Gaussian(float(n) * self.centre, math.sqrt(n) * self.root)
 
-    def absorb(self, matrix: Array, shift: Array) -> Distribution:
+    def absorb(self, matrix: Array, shift: Array) -> TransformLaw:
         return _normal(matrix @ self.centre + shift, self._mapped_root(matrix))
 
     def _noise(self, rng: np.random.Generator, size: int) -> Array:
@@ -126,14 +127,14 @@ class Gaussian(Distribution):
         squares = np.sum(((x - self.centre) @ self._whitener) ** 2, axis=-1)
         return log_scale - 0.5 * (squares + self.dim * math.log(2 * math.pi))
 
-    def atoms(self) -> tuple[float, Distribution] | None:
+    def atoms(self) -> tuple[float, TransformLaw] | None:
         return None if self._sd.any() else (0.0, self)
 
     @property
     def analytic_shift(self) -> Array:
         return self.centre
 
-    def factors(self) -> list[tuple[Array, Distribution]]:
+    def factors(self) -> Sequence[tuple[Array, TransformLaw]]:
         groups = linked_groups(np.abs(self.cov) > 4 * EPS * np.outer(self._sd, self._sd))
         if len(groups) == 1:
             return super().factors()

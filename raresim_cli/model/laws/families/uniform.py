@@ -56,7 +56,7 @@ class Uniform(Family):
 
         return piecewise(np.abs(u) < 1, lambda: (self.low + self.high) / 2 * z + u * u * _even_series(0, u), far)
 
-    def log_mgf(self, z: Array) -> Array:
+    def cgf_at(self, z: Array) -> Array:
         if not self.tilt.any():
             return self._flat_cgf(z)
         width = self.high - self.low
@@ -84,17 +84,17 @@ class Uniform(Family):
             lambda: (width / s) ** 2 - (width / (2 * np.sinh(s / 2))) ** 2,
         )
 
-    def log_modulus_bound(self, z: Array) -> Array:
+    def envelope_at(self, z: Array) -> Array:
         """The exact modulus, with 4 sin^2(b/2) replaced by a concave function of b^2 that lies above it."""
         width = self.high - self.low
         a, b = np.maximum(np.abs(z.real + self.tilt) * width, 1e-100), z.imag * width
         ripple = (a / (2 * np.sinh(a / 2))) ** 2 * np.minimum(1 / (1 / (b * b) + 1 / 12), 4.0)
-        return self.log_mgf(z.real) + np.log(np.hypot(a, np.sqrt(ripple)) / np.hypot(a, b))
+        return self.cgf_at(z.real) + np.log(np.hypot(a, np.sqrt(ripple)) / np.hypot(a, b))
 
-    def tilted(self, theta: Parameter) -> Self:
+    def twisted_at(self, theta: Parameter) -> Self:
         return self.replaced(tilt=self.tilt + theta)
 
-    def ends(self) -> tuple[Parameter, Parameter]:
+    def support_ends(self) -> tuple[Parameter, Parameter]:
         return self.low, self.high
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:

@@ -8,14 +8,16 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from raresim_cli.model.errors import ModelError, NumericalFailure
-from raresim_cli.model.laws.composites.linear import Linear
-from raresim_cli.model.laws.composites.mixture import Mixture
+from raresim_cli.model.laws.composites.linear import TransformLinear, affine
+from raresim_cli.model.laws.composites.mixture import TransformMixture
+from raresim_cli.model.laws.composites.sampled_limits import SampledClipped, SampledTruncated
 from raresim_cli.model.laws.families.discrete import Discrete, constant
-from raresim_cli.model.laws.law import Distribution
+from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.tabulated.pieces import Piece, Source, missing_mass, with_error
 from raresim_cli.model.laws.tabulated.recovery import recovered_source
 from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.laws.ties import cut
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.convolution import merged
 from raresim_cli.model.numerics.logs import log_sum_exp
@@ -27,7 +29,7 @@ class _Split(NamedTuple):
     above: list[Piece]
 
 
-class _InexactMixture(Mixture):
+class _InexactMixture(TransformMixture):
     """A mixture whose weights come from quadrature, with relative error `error`."""
 
     error = 0.0
@@ -35,13 +37,13 @@ class _InexactMixture(Mixture):
     def cgf_error(self, z: Array) -> float:
         return super().cgf_error(z) + self.error
 
-    def _mapped(self, change: Callable[[Distribution], Distribution]) -> Self:
+    def _mapped(self, change: Callable[[Law], Law]) -> Self:
         mapped = super()._mapped(change)
         mapped.error = self.error
         return mapped
 
 
-def clipped(law: Distribution, low: float, high: float) -> Distribution:
+def clipped(law: Law, low: float, high: float) -> Law:
     """The law of min(max(X, low), high)."""
     _check(law, low, high)
     least, greatest = law.support
@@ -49,6 +51,8 @@ def clipped(law: Distribution, low: float, high: float) -> Distribution:
         return law
     if low == high or greatest <= low or high <= least:
         return constant(np.array([low if greatest <= low else high]))
+    if not isinstance(law, TransformLaw):
+        return SampledClipped(law, low, high)
     below, inside, above = _checked_split(law, low, high, closed=False)
     pieces = list(inside)
     for outside, limit in ((below, low), (above, high)):
@@ -56,12 +60,14 @@ def clipped(law: Distribution, low: float, high: float) -> Distribution:
     return _joined(pieces)
 
 
-def truncated(law: Distribution, low: float, high: float) -> Distribution:
+def truncated(law: Law, low: float, high: float) -> Law:
     """The law of X given low <= X <= high."""
     _check(law, low, high)
     least, greatest = law.support
     if low <= least and greatest <= high:
         return law
+    if not isinstance(law, TransformLaw):
+        return SampledTruncated(law, low, high)
     if not (inside := _checked_split(law, low, high, closed=True).inside):
         raise ModelError(
             f"the law has no probability from {low:g} to {high:g}, or too little for its formula to give;"
@@ -71,11 +77,9 @@ def truncated(law: Distribution, low: float, high: float) -> Distribution:
     return _joined(inside)
 
 
-def _check(law: Distribution, low: float, high: float) -> None:
+def _check(law: Law, low: float, high: float) -> None:
     if law.dim != 1:
         raise ModelError("only a scalar law can be clipped or truncated; limit each component instead", "of")
-    if not law.iid:
-        raise ModelError("a law with dependent steps cannot be clipped or truncated; limit each of its laws", "of")
     if not low < math.inf:
         raise ModelError("low must be a finite number; leave it out for no lower limit", "low")
     if not high > -math.inf:
@@ -84,7 +88,7 @@ def _check(law: Distribution, low: float, high: float) -> None:
         raise ModelError(f"low ({low:g}) is above high ({high:g}); swap them", "low")
 
 
-def _joined(pieces: list[Piece]) -> Distribution:
+def _joined(pieces: list[Piece]) -> TransformLaw:
     """One law from its pieces, with all the listed values in one table."""
     parts = [(piece.log_mass, piece.law) for piece in pieces if not isinstance(piece.law, Discrete)]
     if tables := [(piece.log_mass, piece.law) for piece in pieces if isinstance(piece.law, Discrete)]:
@@ -93,12 +97,12 @@ def _joined(pieces: list[Piece]) -> Distribution:
         parts.append((float(log_sum_exp(logs)), Discrete.from_logs(*merged(values, logs))))
     if len(parts) == 1:
         return parts[0][1]
-    joined = _InexactMixture.from_logs([law for _, law in parts], np.array([log_mass for log_mass, _ in parts]))
+    joined = _InexactMixture([law for _, law in parts], np.array([log_mass for log_mass, _ in parts]))
     joined.error = max(piece.error for piece in pieces)
     return joined
 
 
-def _checked_split(law: Distribution, low: float, high: float, closed: bool) -> _Split:
+def _checked_split(law: TransformLaw, low: float, high: float, closed: bool) -> _Split:
     try:
         return _split(law, low, high, closed)
     except NumericalFailure as failure:
@@ -108,10 +112,10 @@ def _checked_split(law: Distribution, low: float, high: float, closed: bool) -> 
         ) from None
 
 
-def _split(law: Distribution, low: float, high: float, closed: bool) -> _Split:
+def _split(law: TransformLaw, low: float, high: float, closed: bool) -> _Split:
     """The law's pieces on either side of the limits and between them. If `closed`, atoms on a limit are inside."""
     atoms, (least, greatest) = law.atoms(), law.support
-    discrete = atoms is not None and atoms[0] == 0
+    discrete = law.is_discrete
     if discrete:
         low, high = cut(law, low, closed), cut(law, high, not closed)
         high = max(low, high)
@@ -126,7 +130,7 @@ def _split(law: Distribution, low: float, high: float, closed: bool) -> _Split:
         )
     if len(components := law.components()) > 1:
         return _weighted([(log_weight, _split(part, low, high, closed)) for log_weight, part in components])
-    if isinstance(law, Linear) and len(law.parts) == 1 and law.parts[0][0].dim == 1:
+    if isinstance(law, TransformLinear) and len(law.parts) == 1 and law.parts[0][0].dim == 1:
         return _split_affine(law, low, high, closed)
     if discrete and law.lattice is None:
         raise NumericalFailure("its values are too many to list and lie on no lattice")
@@ -152,7 +156,7 @@ def _weighted(splits: list[tuple[float, _Split]]) -> _Split:
     return total
 
 
-def _split_affine(law: Linear, low: float, high: float, closed: bool) -> _Split:
+def _split_affine(law: TransformLinear, low: float, high: float, closed: bool) -> _Split:
     """In the inner law's own coordinate, which keeps its digits. Rounding never takes a piece past a limit."""
     (inner, matrix), shift = law.parts[0], float(law.shift[0])
     scale, limits = float(matrix[0, 0]), []
@@ -162,19 +166,19 @@ def _split_affine(law: Linear, low: float, high: float, closed: bool) -> _Split:
             mapped += math.copysign(max(math.ulp(mapped), math.ulp(limit) / abs(scale) / 4), inward * scale)
         limits.append(mapped)
     split = _split(inner, min(limits), max(limits), closed)
-    sides = [[replace(piece, law=piece.law.linear(matrix, law.shift)) for piece in side] for side in split]
+    sides = [[replace(piece, law=affine(piece.law, matrix, law.shift)) for piece in side] for side in split]
     return _Split(*(sides if scale > 0 else sides[::-1]))
 
 
 @dataclass(frozen=True)
 class _LogFormula:
-    law: Distribution
+    law: TransformLaw
 
     def __call__(self, x: Array) -> Array:
         return (self.law.log_mass if self.law.lattice else self.law.log_density)(x[..., None])
 
 
-def _source(law: Distribution) -> Source:
+def _source(law: TransformLaw) -> Source:
     if not law.has_density:
         return recovered_source(law)
     doubt = law.measure.doubt if isinstance(law, NumericalLaw) else None

@@ -101,12 +101,12 @@ class Measure(ABC):
     def heavy_moments(self) -> tuple[float, float]:
         """The untwisted mean and variance, to which a heavy tail gives more than a table holds."""
 
-    def reach(self, sign: int) -> float:
+    def twist_limit(self, sign: int) -> float:
         return self.tails[sign].reach if sign in self.tails else math.inf
 
     def table(self, theta: float) -> Table | None:
         """Depends on theta alone, never on earlier calls, so that threads cannot change a digit."""
-        if not (math.isfinite(theta) and -self.reach(-1) <= theta <= self.reach(1)):
+        if not (math.isfinite(theta) and -self.twist_limit(-1) <= theta <= self.twist_limit(1)):
             return None
         with np.errstate(all="ignore"):
             return self.tabulate(theta)

@@ -7,12 +7,12 @@ import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.families.discrete import Discrete
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.laws.tabulated.density import Density
 from raresim_cli.model.laws.tabulated.masses import Masses
 from raresim_cli.model.laws.tabulated.measure import Measure
 from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.laws.tabulated.tails import LogFunction, evaluate
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS
 from raresim_cli.model.numerics.lattice import Lattice
 from raresim_cli.model.numerics.logs import log_sum_exp
@@ -26,7 +26,7 @@ class Piece:
     """A part of a law: its log mass, that number's error beyond its own rounding, and the law given it."""
 
     log_mass: float
-    law: Distribution
+    law: TransformLaw
     error: float = 0.0
 
 
@@ -88,11 +88,11 @@ def missing_mass(pieces: list[Piece | None], log_total: float = 0.0) -> float:
     return missing
 
 
-def with_error(law: Distribution, error: float) -> Distribution:
+def with_error(law: TransformLaw, error: float) -> TransformLaw:
     return NumericalLaw(law.measure, law.error + error, law.tilt) if isinstance(law, NumericalLaw) else law
 
 
-def normalised_law(source: Source) -> Distribution:
+def normalised_law(source: Source) -> TransformLaw:
     whole = source.piece(-math.inf, math.inf)
     missing = missing_mass([whole])
     assert whole is not None

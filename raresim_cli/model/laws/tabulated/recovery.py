@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import erfc
 
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.laws.tabulated.pieces import Source
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.exponential_sum import interpolate
 
@@ -47,7 +47,7 @@ class _Window:
 class _Inversion:
     """Of a lattice law, or of the continuous part of another."""
 
-    def __init__(self, law: Distribution) -> None:
+    def __init__(self, law: TransformLaw) -> None:
         self.law, self.atoms = law, None if law.lattice else law.atoms()
 
     def twist(self, theta: float) -> _Twist:
@@ -168,7 +168,7 @@ class _Recovered:
         return doubts
 
 
-def recovered_source(law: Distribution) -> Source:
+def recovered_source(law: TransformLaw) -> Source:
     """The masses of a lattice law, or the density of the continuous part of another."""
     if 0 in law.domain:
         raise NumericalFailure("it has a heavy tail and no formula for its density")

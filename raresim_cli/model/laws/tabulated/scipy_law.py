@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,17 +9,19 @@ from typing import Any
 import numpy as np
 
 from raresim_cli.model.errors import ModelError, NumericalFailure
-from raresim_cli.model.laws.composites.linear import weighted_sum
+from raresim_cli.model.laws.composites.linear import affine, combine
+from raresim_cli.model.laws.composites.repeated import sum_of
 from raresim_cli.model.laws.families.continuous import ChiSquared, Gamma, InverseGaussian, Laplace, Normal, Uniform
 from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial, Poisson
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.laws.tabulated.continuation import continued
 from raresim_cli.model.laws.tabulated.pieces import Source, normalised_law
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.lattice import Lattice
+from raresim_cli.model.numerics.muting import muted
 
 _ONE = np.ones((1, 1))
-_CLOSED_FORMS: dict[str, Callable[..., Distribution]] = {
+_CLOSED_FORMS: dict[str, Callable[..., TransformLaw]] = {
     "norm": lambda: Normal(0.0, 1.0),
     "expon": lambda: Gamma(1.0, 1.0),
     "gamma": lambda a: Gamma(a, 1.0),
@@ -32,15 +33,15 @@ _CLOSED_FORMS: dict[str, Callable[..., Distribution]] = {
     "invgauss": lambda mu: InverseGaussian(mu, 1.0),
     "wald": lambda: InverseGaussian(1.0, 1.0),
     "pearson3": lambda skew: (
-        Gamma(4 / skew**2, 1.0).linear(_ONE * skew / 2, np.array([-2 / skew])) if skew else Normal(0.0, 1.0)
+        affine(Gamma(4 / skew**2, 1.0), _ONE * skew / 2, np.array([-2 / skew])) if skew else Normal(0.0, 1.0)
     ),
-    "irwinhall": lambda n: Uniform(0.0, 1.0).sum_of(int(n)),
+    "irwinhall": lambda n: sum_of(Uniform(0.0, 1.0), int(n)),
     "bernoulli": lambda p: Binomial(1, p),
     "binom": Binomial,
     "poisson": Poisson,
     "nbinom": NegativeBinomial,
-    "geom": lambda p: NegativeBinomial(1.0, p).linear(_ONE, np.ones(1)),
-    "skellam": lambda gains, losses: weighted_sum([Poisson(gains), Poisson(losses)], np.array([1.0, -1.0])),
+    "geom": lambda p: affine(NegativeBinomial(1.0, p), _ONE, np.ones(1)),
+    "skellam": lambda gains, losses: combine([Poisson(gains), Poisson(losses)], [_ONE, -_ONE]),
     "planck": lambda rate: NegativeBinomial(1.0, -math.expm1(-rate)),
 }
 _SLOW = "SciPy finds its density by a slow numerical method, to few digits; give a sample of it as `empirical` data"
@@ -74,7 +75,7 @@ class _LogFormula:
         return logs if own else np.where(logs < _UNDERFLOW, -np.inf, logs)
 
 
-def scipy_law(name: str, parameters: dict[str, float]) -> Distribution:
+def scipy_law(name: str, parameters: dict[str, float]) -> TransformLaw:
     from scipy import stats
 
     family = _family(name)
@@ -82,14 +83,13 @@ def scipy_law(name: str, parameters: dict[str, float]) -> Distribution:
     shape_names = [shape.strip() for shape in family.shapes.split(",")] if family.shapes else []
     values = _checked(name, parameters, shape_names, ["loc"] if discrete else ["loc", "scale"])
     shapes = tuple(values[shape] for shape in shape_names)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with muted(), np.errstate(all="ignore"):
         low, high = map(float, family.support(*shapes))
         if not low <= high:
             raise _invalid(family, name, dict(zip(shape_names, shapes, strict=True)))
         law = _CLOSED_FORMS[name](*shapes) if name in _CLOSED_FORMS else _tabulated(family, name, shapes, discrete)
     loc, scale = values.get("loc", 0.0), values.get("scale", 1.0)
-    return law if (loc, scale) == (0, 1) else law.linear(_ONE * scale, np.array([loc]))
+    return law if (loc, scale) == (0, 1) else affine(law, _ONE * scale, np.array([loc]))
 
 
 def _family(name: str) -> Any:
@@ -141,7 +141,7 @@ def _invalid(family: Any, name: str, shapes: dict[str, float]) -> ModelError:
     return ModelError(f"{name} does not allow {given}; see SciPy's page on scipy.stats.{name}", next(iter(shapes)))
 
 
-def _tabulated(family: Any, name: str, shapes: tuple[float, ...], discrete: bool) -> Distribution:
+def _tabulated(family: Any, name: str, shapes: tuple[float, ...], discrete: bool) -> TransformLaw:
     low, high = map(float, family.support(*shapes))
     formula = _LogFormula(name, shapes)
     try:

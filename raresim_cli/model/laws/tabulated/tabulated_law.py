@@ -6,8 +6,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.law import Distribution
 from raresim_cli.model.laws.tabulated.measure import Measure, Table
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.lattice import Lattice
 
@@ -17,7 +17,7 @@ _THETAS_AT_ONCE = 64
 _BEYOND = "the law's formula underflows or loses its digits too far out for this twist"
 
 
-class NumericalLaw(Distribution):
+class NumericalLaw(TransformLaw):
     """The measure times exp(tilt x), normalised. `error` is a doubt about the measure itself, added to the cgf's.
 
     A twist whose mass lies where the measure cannot be computed counts as outside the domain.
@@ -64,7 +64,7 @@ class NumericalLaw(Distribution):
         inside = np.isfinite(thetas) & (thetas >= low) & (thetas <= high)
         with np.errstate(over="ignore"):
             found[:, inside] = self._ascending(thetas[inside], found[:, inside])
-        if 0 in (self.measure.reach(-1), self.measure.reach(1)):
+        if 0 in (self.measure.twist_limit(-1), self.measure.twist_limit(1)):
             found[1:, thetas == -self.tilt] = np.array(self.measure.heavy_moments)[:, None]
         return found[:, which]
 
@@ -131,11 +131,11 @@ class NumericalLaw(Distribution):
             error += sum(float(part.weights @ doubt(part.origin + part.offsets)) for part in (table, self._own))
         return error + table.error_at(t) + self._own.error * (theta != 0) + 4 * EPS * sizes
 
-    def reach(self, direction: Array) -> float:
+    def twist_limit(self, direction: Array) -> float:
         if (size := float(direction[0])) == 0:
             return math.inf
         sign = 1 if size > 0 else -1
-        return (self.measure.reach(sign) - sign * self.tilt) / abs(size)
+        return (self.measure.twist_limit(sign) - sign * self.tilt) / abs(size)
 
     def extent(self, direction: Array) -> float:
         size = float(direction[0])
@@ -144,7 +144,7 @@ class NumericalLaw(Distribution):
     def resolution(self, theta: Array) -> float:
         return self._table(float(theta[0])).resolution
 
-    def twisted(self, theta: Array) -> Distribution:
+    def twisted(self, theta: Array) -> TransformLaw:
         self._table(float(theta[0]))
         return NumericalLaw(self.measure, self.error, self.tilt + float(theta[0])) if theta[0] else self
 
@@ -182,7 +182,7 @@ class NumericalLaw(Distribution):
         on_lattice = np.abs(x[..., 0] - nearest) <= 8 * EPS * (np.abs(nearest) + abs(lattice.offset))
         return np.where(on_lattice, self._log_weight(np.asarray(nearest)), -np.inf)
 
-    def atoms(self) -> tuple[float, Distribution] | None:
+    def atoms(self) -> tuple[float, TransformLaw] | None:
         return None if self.lattice is None else (0.0, self)
 
     @property
