@@ -1,10 +1,8 @@
 """A result as CSV, and both of its files written whole or not at all."""
 
-import contextlib
 import csv
 import io
 import json
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +10,7 @@ from pathlib import Path
 from raresim_cli.report.numbers import column_text
 from raresim_cli.report.result import Result
 from raresim_cli.report.rows import Cells
+from raresim_cli.report.whole import write_pair
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _LINE_BREAK = re.compile(r"\r\n|[\t\n\r\x85\u2028\u2029]")
@@ -51,22 +50,6 @@ def result_paths(folder: Path, name: str) -> tuple[Path, Path]:
 
 
 def write_result(result: Result, folder: Path) -> None:
-    """Both files are on the disk before either takes its place. The caller holds the lock on this name."""
-    paths = result_paths(folder, result.name)
-    drafts = [path.with_name(f".{path.name}.part") for path in paths]
-    try:
-        for draft, text in zip(drafts, (to_csv(result.cells), result.to_json()), strict=True):
-            draft.unlink(missing_ok=True)
-            with draft.open("xb") as file:
-                file.write(text.encode(errors="backslashreplace"))
-                file.flush()
-                os.fsync(file.fileno())
-        try:
-            drafts[0].replace(paths[0])
-        finally:
-            if not drafts[0].exists():  # an interrupt must not part the pair
-                drafts[1].replace(paths[1])
-    finally:
-        for draft in drafts:
-            with contextlib.suppress(OSError):
-                draft.unlink()
+    """Replaces both files or neither. The caller holds the lock on this name."""
+    table, document = (text.encode(errors="backslashreplace") for text in (to_csv(result.cells), result.to_json()))
+    write_pair(result_paths(folder, result.name), (table, document))

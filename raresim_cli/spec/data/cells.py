@@ -1,68 +1,94 @@
 """The cells of the wanted columns, from every row of data."""
 
-import re
-from collections import deque
-from dataclasses import dataclass
-from itertools import dropwhile
+from dataclasses import dataclass, field
+from itertools import dropwhile, islice
 
-from raresim_cli.spec.data.sheet import Layout, Row, Table, is_comment, trimmed
+from raresim_cli.spec.data.marks import Mark, Marker
+from raresim_cli.spec.data.numerals import MISSING, is_number
+from raresim_cli.spec.data.sheet import Layout, Row, Table, is_hash_id, starts_with_hash, trimmed
 from raresim_cli.spec.errors import Fault
 
-_SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_CHUNK_ROWS = 256
+"""Tuning: rows examined at once. More save calls, but outlive the garbage collector's youngest generation."""
 
 
 @dataclass
 class Cells:
-    """The chosen columns' cells, a list a column."""
-
     columns: list[list[str]]
-    lines: list[int]
+    """The chosen columns' cells with their blanks, a list a column."""
+    lines: list[int] = field(default_factory=list)
+    marks: dict[int, Mark] = field(default_factory=dict)
+    """By position in `lines`, in order."""
+    ids: list[str] = field(default_factory=list)
+    """Empty where no column holds ids."""
+    units: dict[int, set[str]] = field(default_factory=dict)
+    """The entries of the other columns that name a currency or a unit."""
     blank_rows: int = 0
-    summary_lines: tuple[int, ...] = ()
+    commented_lines: list[int] = field(default_factory=list)
+    """Comments that look like rows of data."""
+    hash_lines: list[int] = field(default_factory=list)
+    """Rows of data that start with `#`."""
 
 
 def read_cells(table: Table, layout: Layout) -> Cells:
-    found = Cells([[] for _ in layout.chosen], [])
-    pairs = list(zip(layout.chosen, found.columns, strict=True))
-    last: deque[Row] = deque(maxlen=5)
-    for row in dropwhile(lambda row: row[0] < layout.first_line, table.rows()):
-        line, cells = row
-        if len(cells) != layout.width or not cells[0] or cells[0][0] in "# ":
-            if not "".join(cells).strip():
-                found.blank_rows += 1
-                continue
-            if is_comment(cells) and (len(cells) != layout.width or 0 in table.numeric):
-                continue
-            cells = _fitted(table, line, cells, layout)
-        for index, column in pairs:
-            column.append(cells[index].strip())
-        found.lines.append(line)
-        last.append(row)
-    _drop_summaries(table, found, last)
+    marker = Marker(table, layout)
+    found = Cells([[] for _ in layout.chosen], units=marker.units)
+    rows = dropwhile(lambda row: row[0] < layout.first_line, table.rows())
+    while chunk := list(islice(rows, _CHUNK_ROWS)):
+        chunk = [
+            row
+            for row in chunk
+            if (len(cells := row[1]) == layout.width and cells[0][:1] not in "# ") or _admit(table, layout, row, found)
+        ]
+        if not chunk:
+            continue
+        lines, body = zip(*chunk, strict=True)
+        columns = list(zip(*body, strict=False))
+        found.marks |= {len(found.lines) + row: mark for row, mark in marker.marks(columns).items()}
+        found.lines += lines
+        for index, column in zip(layout.chosen, found.columns, strict=True):
+            column += columns[index]
+        if marker.id_column is not None:
+            found.ids += columns[marker.id_column]
     return found
 
 
-def _fitted(table: Table, line: int, cells: list[str], layout: Layout) -> list[str]:
-    count = len(trimmed(cells))
+def _admit(table: Table, layout: Layout, row: Row, found: Cells) -> bool:
+    """Whether an irregular row is data. If so it is padded to the table's width; if not it is counted."""
+    line, cells = row
+    if not "".join(cells).strip():
+        found.blank_rows += 1
+        return False
+    if starts_with_hash(cells):
+        looks_like_data = _looks_like_data(layout, cells)
+        commented_out = 0 in layout.chosen or (0 in table.numeric and not is_hash_id(cells))
+        if commented_out or not looks_like_data:
+            found.commented_lines += [line] * looks_like_data
+            return False
+        found.hash_lines.append(line)
+    _check_width(table, layout, row)
+    cells += [""] * (layout.width - len(cells))
+    return True
+
+
+def _looks_like_data(layout: Layout, cells: list[str]) -> bool:
+    """Of a row that starts with `#`. One with an id is data whatever else it holds, so that its faults are reported."""
+    if is_hash_id(cells) and 0 not in layout.chosen and len(cells) >= layout.width:
+        return True
+    if len(trimmed(cells)) > layout.width or max(layout.chosen) >= len(cells):
+        return False
+    chosen = [cell for index in layout.chosen if (cell := cells[index].lstrip("#").strip()) not in MISSING]
+    is_whole = len(cells) >= layout.width or is_hash_id(cells)
+    return is_whole and bool(chosen) and all(map(is_number, chosen))
+
+
+def _check_width(table: Table, layout: Layout, row: Row) -> None:
+    count = len(trimmed(row[1]))
     slipped = count > layout.width or (table.delimiter == " " and count < layout.width)
     if slipped and table.delimiter is not None:
         remedy = "Fill empty cells with NA" if count < layout.width else "Quote cells that hold the delimiter"
         raise Fault(
             f"This row has {count} cells, but the {'header has' if layout.header else 'others have'} "
             f"{layout.width}. {remedy}, or correct the row.",
-            line=line,
+            line=row[0],
         )
-    return cells + [""] * (layout.width - len(cells))
-
-
-def _drop_summaries(table: Table, found: Cells, last: deque[Row]) -> None:
-    """A closing row of totals is no observation, unless its label also marks rows of the data."""
-    while last and len(found.lines) > 1:
-        line, cells = last.pop()
-        labels = {cell.strip() for cell in cells if _SUMMARY.fullmatch(cell.strip())}
-        others = (row for at, row in table.sample[1:] if at < line)
-        if not labels or any(labels.intersection(row) for row in others):
-            return
-        found.summary_lines += (found.lines.pop(),)
-        for column in found.columns:
-            column.pop()

@@ -1,50 +1,105 @@
 """The rows of a CSV, TSV or plain text file."""
 
-import csv
+import importlib.util
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
+from typing import Any
 
+from raresim_cli.spec import limits
 from raresim_cli.spec.data.numerals import MISSING, is_number
-from raresim_cli.spec.data.sheet import SAMPLE_ROWS, Row, Table
+from raresim_cli.spec.data.sheet import SAMPLE_ROWS, Row, Table, fold, is_hash_id
 from raresim_cli.spec.errors import Fault
 
 _DECLARED = re.compile(r'"?sep=(.)"?[^\n\w]*\n', re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|([^ \t\n]+)')
+_FIRST_CELL = re.compile(r"[^,;|\t ]*")
+_QUOTED_CELL = re.compile(r"""(?<![^,;|\t \n])"(?:[^"]|"")*+"(?![^,;|\t \n])""")
+_OPEN_CELL = re.compile(r"""(?:^|[,;|\t]) *"(?:[^"]|"")*+$""")
+_SAMPLE_CHARACTERS = 2**22
+"""Tuning: how much text shows the delimiter. It holds SAMPLE_ROWS rows unless they are very long."""
 
 
-def text_table(text: str, delimiter: str | None) -> Table:
+def _private_csv() -> Any:
+    """An instance of the csv module's core with its own limit on a cell's size: the shared one is the caller's."""
+    spec = importlib.util.find_spec("_csv")
+    assert spec is not None and spec.loader is not None
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.field_size_limit(limits.DATA_BYTES)
+    return module
+
+
+_csv = _private_csv()
+
+
+def text_table(text: str, delimiter: str | None, wanted: Sequence[str] = ()) -> Table:
     """`delimiter` is " " for runs of blanks, "" for a single column, and None to find out."""
     if declared := _DECLARED.match(text):
         text, delimiter = text[declared.end() - 1 :], declared[1] if delimiter is None else delimiter
     if text.lstrip()[:1] in ("{", "[", "<") and text.rstrip()[-1] in ("}", "]", ">"):
         raise Fault("The file looks like JSON, XML or HTML. Save it as CSV or xlsx.")
-    doubt = None
-    lines = list(islice((line for line in io.StringIO(text[: 2**22]) if line.strip() and line[0] != "#"), SAMPLE_ROWS))
+    ambiguity = None
+    lines = _sample_lines(text)
     if delimiter is None:
-        delimiter, doubt = _find_delimiter(lines)
+        delimiter, ambiguity = _find_delimiter(lines, wanted)
     # A program quotes a lone 1,234 only if commas are its delimiter.
     implied = "," if not delimiter and any(line[0] == '"' and "," in line for line in lines[1:]) else delimiter
-    return Table(lambda: _rows(text, delimiter), implied, doubt)
+    return Table(lambda: _rows(text, delimiter), implied, ambiguity)
+
+
+def _sample_lines(text: str) -> list[str]:
+    """The first records but for comments, each on one line. Quoted text is blanked: its delimiters do not count."""
+    text = "".join(_without_quotes_in_comments(text[:_SAMPLE_CHARACTERS]))
+    text = _QUOTED_CELL.sub(lambda cell: cell[0] if _is_value(cell[0]) else '"text"', text)
+    lines = [line for line in islice(io.StringIO(text), limits.HEADER_ROWS * SAMPLE_ROWS) if line.strip()]
+    rows = [line for line in lines if not _is_comment(line)]
+    return (rows if len(rows) > 1 or re.search(r"\d", "".join(rows)) else lines)[:SAMPLE_ROWS]
+
+
+def _is_value(quoted: str) -> bool:
+    return quoted[1:-1].strip() in MISSING or ("\n" not in quoted and is_number(quoted[1:-1]))
+
+
+def _is_comment(line: str) -> bool:
+    return line[0] == "#" and not is_hash_id(_FIRST_CELL.findall(line[: limits.NAME_BYTES])[:-1])
+
+
+def _without_quotes_in_comments(text: str) -> Iterator[str]:
+    """The lines, where a comment's stray quote opens no cell. A line inside a quoted cell is no comment."""
+    lines = io.StringIO(text)
+    return lines if "#" not in text or '"' not in text else _cleaned(lines)
+
+
+def _cleaned(lines: Iterator[str]) -> Iterator[str]:
+    inside = False
+    for line in lines:
+        if '"' in line:
+            rest = _QUOTED_CELL.sub("", '"' * inside + line)
+            if not inside and '"' in rest and _is_comment(line):
+                line = line.replace('"', "")
+            else:
+                inside = bool(_OPEN_CELL.search(rest))
+        yield line
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    lines = io.StringIO(text)
+    lines = _without_quotes_in_comments(text)
     if delimiter == " ":
         for number, line in enumerate(lines, 1):
             yield number, [quoted or bare for quoted, bare in _WORD.findall(line)] if '"' in line else line.split()
         return
-    reader = csv.reader(lines, delimiter=delimiter or "\0", skipinitialspace=True, strict=True)
+    reader = _csv.reader(lines, delimiter=delimiter or "\0", skipinitialspace=True, strict=True)
     line_number = 0
     try:
         for cells in reader:
             yield line_number + 1, cells
             line_number = reader.line_num
-    except csv.Error:
+    except _csv.Error:
         remedy = "Close the quote just before the next delimiter, or remove it."
-        raise Fault(f"A quote is left open, or a cell is endless. {remedy}", line=line_number + 1) from None
+        raise Fault(f"A quote is left open, or text follows a closing quote. {remedy}", line=line_number + 1) from None
 
 
 def _split(lines: list[str], delimiter: str) -> list[list[str]]:
@@ -52,8 +107,8 @@ def _split(lines: list[str], delimiter: str) -> list[list[str]]:
     if delimiter == " ":
         return [cells for _, cells in _rows("\n".join(line.strip() for line in lines), delimiter)]
     try:
-        return list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:
+        return list(_csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    except _csv.Error:
         return []
 
 
@@ -61,12 +116,12 @@ def _widths(lines: list[str], delimiter: str) -> Counter[int]:
     return Counter(map(len, _split(lines, delimiter)))
 
 
-def _find_delimiter(lines: list[str]) -> tuple[str, str | None]:
-    """The delimiter, and the doubt that remains if the file could also be one column with commas in its numbers."""
+def _find_delimiter(lines: list[str], wanted: Sequence[str]) -> tuple[str, str | None]:
+    """The delimiter, and the ambiguity that remains if the file could also be one column with commas in its numbers."""
     body = lines[len(lines) // 2 :]  # clear of any title
     lone = [is_number(cell := line.strip().strip('"')) or cell in MISSING for line in body]
     if 2 * sum(lone) > len(body):
-        return _one_column_or_more(lines)
+        return _one_column_or_more(lines, wanted)
     splitting: list[str] = []
     for delimiter in "\t;|, ":
         rows = _split(lines, delimiter)
@@ -78,7 +133,7 @@ def _find_delimiter(lines: list[str]) -> tuple[str, str | None]:
     return next(iter(splitting), ""), None
 
 
-def _one_column_or_more(lines: list[str]) -> tuple[str, str | None]:
+def _one_column_or_more(lines: list[str], wanted: Sequence[str]) -> tuple[str, str | None]:
     """Lines such as `1,5` or `1 234` are one number, or two. A header tells which."""
     first = next((index for index, line in enumerate(lines) if is_number(line.strip().strip('"'))), 0)
     numeric = [line.strip() for line in lines[first:] if is_number(line.strip().strip('"'))]
@@ -88,14 +143,18 @@ def _one_column_or_more(lines: list[str]) -> tuple[str, str | None]:
         width = max(widths, default=1)
         if width == 1:
             continue
+        if delimiter == " " and not all(map(is_number, " ".join(numeric).replace('"', "").split())):
+            # A unit, as in `120 ms`, is a column of its own only if the spec treats it so.
+            names = {"2"}.union(*(map(fold, line.split()) for line in header if " " in line))
+            return " " * (not names.isdisjoint(map(fold, wanted))), None
         if width in _widths(header, delimiter) and (len(widths) == 1 or delimiter == ","):
-            return delimiter, None if delimiter == "," and len(widths) == 1 else _doubt(numeric, delimiter)
+            return delimiter, None if delimiter == "," and len(widths) == 1 else _ambiguity(numeric, delimiter)
         if not header and len(widths) == 1:
-            return delimiter, _doubt(numeric, delimiter)
+            return delimiter, _ambiguity(numeric, delimiter)
     return "", None
 
 
-def _doubt(lines: list[str], delimiter: str) -> str:
+def _ambiguity(lines: list[str], delimiter: str) -> str:
     example, name = max(lines, key=lambda line: delimiter in line), "comma" if delimiter == "," else "space"
     remedy = f"Beside `file`, add delimiter: none or delimiter: {name}."
     return f"A line such as '{example}' may be one number or several. {remedy}"

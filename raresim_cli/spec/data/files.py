@@ -2,43 +2,20 @@
 
 import hashlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from raresim_cli.model.numerics.arrays import Array
-from raresim_cli.spec import limits
+from raresim_cli.spec.data.request import Reading, Request
+from raresim_cli.spec.data.sources import known_pipes, read_content, unpacked
 from raresim_cli.spec.errors import Fault
-from raresim_cli.spec.text import decode, read_bytes
+from raresim_cli.spec.text import decode
 
 if TYPE_CHECKING:
-    from raresim_cli.spec.data.workbook import Workbook
+    from raresim_cli.spec.data.columns import Source
 
-
-class Request(NamedTuple):
-    file: str
-    sheet: str | None
-    columns: tuple[str, ...]
-    decimal: str | None
-    delimiter: str | None
-    gaps: bool
-    """Whether an empty cell gives NaN and inf is allowed. Otherwise its row is skipped."""
-    totals: str | tuple[int, ...] | None = None
-    """`keep`, `drop` or the lines that hold totals; None to find out."""
-    dash: str | None = None
-    """`zero` or `missing`; None to find out."""
-    weights: str | None = None
-    """A further column, which comes last in the values."""
-
-
-class Reading(NamedTuple):
-    values: Array
-    """Shape (rows, columns)."""
-    lines: Array
-    names: list[str]
-    sheet: str | None
-    skipped: int
-    remarks: list[str]
+__all__ = ["DataFiles", "Request"]
 
 
 class DataFiles:
@@ -46,7 +23,8 @@ class DataFiles:
         self.hashes: dict[str, str] = {}
         self.records: dict[tuple[Any, ...], dict[str, Any]] = {}
         self._notes = notes
-        self._sources: dict[str, str | Workbook] = {}
+        self._sources: dict[str, Source] = {}
+        self._pipes = known_pipes()
         self._readings: dict[Request, Reading] = {}
         self._paired: dict[tuple[str, str | None, int], Reading] = {}
 
@@ -72,14 +50,18 @@ class DataFiles:
             raise Fault(f"{place}: {fault}", *(fault.key or ["file"])) from None
         return reading.values
 
-    def _source(self, file: str) -> "str | Workbook":
-        if file not in self._sources:
-            content = read_bytes(Path(file), limits.DATA_BYTES)
-            self.hashes[file] = hashlib.sha256(content).hexdigest()
-            if content.startswith(b"PK\x03\x04"):
-                from raresim_cli.spec.data.workbook import Workbook
+    def _source(self, file: str) -> "Source":
+        from raresim_cli.spec.data.parquet import Parquet
+        from raresim_cli.spec.data.workbook import Workbook
 
+        if file not in self._sources:
+            content = read_content(Path(file), self._pipes)
+            self.hashes[file] = hashlib.sha256(content).hexdigest()
+            content = unpacked(content)
+            if content.startswith(b"PK\x03\x04"):
                 self._sources[file] = Workbook(content)
+            elif content.startswith(b"PAR1") and b"\0" in content:
+                self._sources[file] = Parquet(content)
             else:
                 self._sources[file], note = decode(content)
                 if note:

@@ -1,4 +1,4 @@
-"""A column of text as numbers. Its decimal mark is settled once, from all of its cells."""
+"""A column of text as numbers. Its unit and its decimal mark are found once, from all of its cells."""
 
 import re
 from collections.abc import Callable
@@ -7,16 +7,21 @@ from itertools import product
 import numpy as np
 
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.spec.data.units import Amount, is_currency, is_known, is_multiple, parse_amount
 
 _MISSING_WORDS = ("na", "n/a", "nan", "null", "none", "#n/a", "<na>", "n.a.", "\\n")
+DASHES = frozenset("-\u2013\u2014")
 MISSING = frozenset(
-    {"", "-", "--", ".", "?", "\u2013", "\u2014"}
+    {"", "--", ".", "?", *DASHES}
     | {"".join(letters) for word in _MISSING_WORDS for letters in product(*zip(word, word.upper(), strict=True))}
 )
-_UNIT = re.compile(r"[$\u20ac\u00a3\u00a5\u20b9%]")
+UNCALCULATED = "a formula with no stored value"
+"""The text that stands for such a cell of a workbook."""
 _BLANKS = " \u00a0\u202f\u2009'\u2019"
 _ASCII = {0x2212: "-", **{0xFEE0 + ord(c): c for c in "0123456789.,+-"}}  # a true minus; full-width forms
+_FORM = str.maketrans("23456789", "11111111")
 _OTHER_MARK = {".": ",", ",": "."}
+_NOT_A_NUMBER = "is not a number. Correct it, or empty the cell to skip the row."
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
@@ -36,17 +41,19 @@ class CellError(ValueError):
         self.index, self.key = index, key
 
 
-def _bare(cell: str) -> str:
-    """Without its unit, and with an accountant's (5) or 5- as -5."""
-    cell = _UNIT.sub("", cell if cell.isascii() else cell.translate(_ASCII)).strip()
-    if cell[:1] == "(" and cell[-1] == ")":
-        return "-" + cell[1:-1].strip()
-    return "-" + cell[:-1] if cell[-1:] == "-" else cell
+def _amount(cell: str) -> Amount | None:
+    """The parts of a number with any unit, or of an accountant's zero: a currency and a dash."""
+    if (amount := parse_amount(cell)) is None:
+        return None
+    digits = cell[amount.digits]
+    is_zero = digits in DASHES and is_currency(amount.unit)
+    return amount if is_zero or _FITS["."](digits) or _FITS[","](digits) else None
 
 
 def is_number(cell: str) -> bool:
-    cell = _bare(cell)
-    return bool(_FITS["."](cell) or _FITS[","](cell))
+    """Bare, or with a unit that is known."""
+    amount = _amount(cell.translate(_ASCII).strip())
+    return amount is not None and is_known(amount.unit)
 
 
 def sole_mark(cells: list[str]) -> str | None:
@@ -57,33 +64,35 @@ def sole_mark(cells: list[str]) -> str | None:
 
 def to_numbers(
     cells: list[str], decimal: str | None, delimiter: str | None, elsewhere: Callable[[], str | None]
-) -> tuple[Array, str]:
+) -> tuple[Array, list[str]]:
     """The values of cells, none of them missing, and how they were read if not plainly.
 
     `delimiter` is None for a workbook. `elsewhere` gives the decimal mark of the file's other columns.
     """
-    text, remarks = "\n".join(cells), []
-    units = set() if text.isascii() and "$" not in text and "%" not in text else set(_UNIT.findall(text))
-    if units or not text.isascii() or "(" in text or "-\n" in text + "\n":
-        _check_units(cells, units)
-        cells = [_bare(cell) for cell in cells]
+    text, unit, manners = "\n".join(cells), "", []
+    plain, forms = _plain(cells, text), list[str]()
+    if plain is None:
+        cells, forms, unit = _bare(cells, text)
         text = "\n".join(cells)
-    plain = _plain(cells, text)
+        plain = _plain(cells, text)
     mark = decimal or _decimal_mark(cells, text, plain, delimiter, elsewhere)
     if plain is None or mark != ".":
-        _check_fit(cells, mark)
+        if not forms or not all(map(_FITS[mark], forms)):
+            _check_fit(cells, mark)
         separators = _OTHER_MARK[mark] + _BLANKS
-        remarks += ["decimal commas"] * (mark == "," and "," in text)
-        remarks += ["thousands separators"] * any(separator in text for separator in separators)
+        manners += ["decimal commas"] * (mark == "," and "," in text)
+        manners += ["thousands separators"] * any(separator in text for separator in separators)
         for separator in separators:
             text = text.replace(separator, "")
         plain = np.array(text.replace(",", ".").split("\n"), float)
-    if "%" in units:
-        plain, remarks = plain / 100, [*remarks, "percentages, divided by 100"]
-    for index in np.flatnonzero(plain == 0) if re.search(r"[eE]-\d{3}", text) else ():
+    if unit == "%":
+        plain, manners = plain / 100, [*manners, "percentages, divided by 100"]
+    elif unit:
+        manners.append(f"amounts in {unit}")
+    for index in np.flatnonzero(plain == 0) if "e-" in text or "E-" in text else ():
         if re.match(r"[-+0.,]*[1-9]", cells[index]):
             raise CellError(int(index), "is below the range of a double. Rescale the column.")
-    return plain, " and ".join(remarks)
+    return plain, manners
 
 
 def _plain(cells: list[str], text: str) -> Array | None:
@@ -96,13 +105,48 @@ def _plain(cells: list[str], text: str) -> Array | None:
         return None
 
 
-def _check_units(cells: list[str], units: set[str]) -> None:
-    """One currency may be marked on some cells; a percent sign must be on all."""
-    first = next((match[0] for cell in cells if (match := _UNIT.search(cell))), "")
-    if len(units) > 1 or first == "%":
-        for index, cell in enumerate(cells):
-            if set(_UNIT.findall(cell)) - {first} or (first == "%" and "%" not in cell):
-                raise CellError(index, f"is not in the unit of the column's other cells, {first}. Use one unit.")
+def _bare(cells: list[str], text: str) -> tuple[list[str], list[str], str]:
+    """The cells as signed digits, the distinct forms of those, and their unit.
+
+    A cell's form has a 1 for each digit but 0. A million cells have few forms, and each is parsed once.
+    """
+    if text.count("\n") >= len(cells):
+        raise CellError(next(index for index, cell in enumerate(cells) if "\n" in cell), _NOT_A_NUMBER)
+    if not text.isascii() and any(chr(code) in text for code in _ASCII):
+        text = text.translate(_ASCII)
+        cells = text.split("\n")
+    forms = text.translate(_FORM).split("\n")
+    amounts: dict[str, Amount] = {}
+    for form in dict.fromkeys(forms):
+        if (amount := _amount(form)) is None:
+            advice = "cannot be read. Open the workbook in a spreadsheet, recalculate it and save it."
+            index = forms.index(form)
+            raise CellError(index, advice if cells[index] == UNCALCULATED else _NOT_A_NUMBER)
+        amounts[form] = amount
+    unit = _shared_unit(amounts, forms)
+    bare_forms = [_signed(form, amount) for form, amount in amounts.items()]
+    if bare_forms != list(amounts):
+        cells = list(map(_signed, cells, map(amounts.__getitem__, forms)))
+    return cells, bare_forms, unit
+
+
+def _signed(cell: str, amount: Amount) -> str:
+    digits = cell[amount.digits]
+    return "0" if digits in DASHES else "-" + digits if amount.negative else digits
+
+
+def _shared_unit(amounts: dict[str, Amount], forms: list[str]) -> str:
+    """One currency may be marked on some cells only. Any other unit must be on all but the zeros."""
+    first, unit = next(((form, amount.unit) for form, amount in amounts.items() if amount.unit), ("", ""))
+    if is_multiple(unit):
+        raise CellError(forms.index(first), f"is a multiple, '{unit}'. Write the column's numbers in full.")
+    for form, amount in amounts.items():
+        may_be_bare = is_currency(unit) or "1" not in form
+        if amount.unit != unit and (amount.unit or not may_be_bare):
+            if not is_known(unit):
+                raise CellError(forms.index(first), _NOT_A_NUMBER)
+            raise CellError(forms.index(form), f"is not in the unit of the column's other cells, {unit}. Use one unit.")
+    return unit
 
 
 def _check_fit(cells: list[str], mark: str) -> None:
@@ -111,7 +155,7 @@ def _check_fit(cells: list[str], mark: str) -> None:
     index = next(index for index, cell in enumerate(cells) if not _FITS[mark](cell))
     if is_number(cells[index]):
         raise CellError(index, f"does not fit the column's decimal mark, '{mark}'. Write all its numbers one way.")
-    raise CellError(index, "is not a number. Correct it, or empty the cell to skip the row.")
+    raise CellError(index, _NOT_A_NUMBER)
 
 
 def _decimal_mark(

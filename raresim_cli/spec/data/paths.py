@@ -11,6 +11,8 @@ from raresim_cli.spec.errors import Fault, Key, suggestion
 from raresim_cli.spec.scalars import is_one_line
 from raresim_cli.spec.text import read_bytes
 
+_STANDARD_INPUT = Path("/dev/stdin")
+
 
 def settle_paths(tree: dict[str, Any], document: Document) -> dict[str, Any]:
     """The tree with each data path relative to the working folder if it lies below it, and otherwise absolute.
@@ -29,7 +31,7 @@ class _Finder:
         if not isinstance(listed, list | None) or not all(isinstance(entry, dict) for entry in listed or ()):
             raise Fault("A run writes this key, as a list of {file, sha256}. Remove it.", "data_files")
         self.hashes = {str(entry.get("file")): entry.get("sha256") for entry in listed or ()}
-        self.settled: dict[str, str] = {}
+        self.resolved: dict[str, str] = {}
 
     def visit(self, node: Any, key: Key) -> Any:
         if key[:1] == ("known",):
@@ -40,17 +42,21 @@ class _Finder:
         if isinstance(node, list) and (is_path or not {dict, list}.isdisjoint(map(type, node))):
             return [self.visit(item, (*key, index)) for index, item in enumerate(node)]
         if is_path and isinstance(node, str):
-            if node not in self.settled:
-                path = self.find(node, key).resolve()
-                self.settled[node] = (
+            if node not in self.resolved:
+                found = self.find(node, key)
+                # A pipe's links lead to a name that cannot be opened, such as pipe:[1234].
+                path = found.resolve() if found.resolve().exists() else Path(os.path.abspath(found))
+                self.resolved[node] = (
                     path.relative_to(self.here) if path.is_relative_to(self.here) else path
                 ).as_posix()
-            return self.settled[node]
+            return self.resolved[node]
         return node
 
     def find(self, name: str, key: Key) -> Path:
         if not is_one_line(name):
             raise Fault(f"{name!r} is not a path. Write a Windows path with / or in single quotes.", *key)
+        if name == "-" and os.path.exists(_STANDARD_INPUT):
+            return _STANDARD_INPUT
         folders = [self.beside]
         if name in self.hashes:
             folders += [self.here, *self.beside.parents, *self.here.parents]
@@ -60,7 +66,7 @@ class _Finder:
         found = [folder / spelling for folder in folders for spelling in spellings if os.path.exists(folder / spelling)]
         if not found:
             raise self.missing(name, key)
-        if name not in self.hashes:
+        if name not in self.hashes or not found[0].is_file():  # to hash a pipe would empty it
             return found[0]
         same = next((path for path in found if _has_hash(path, self.hashes[name])), None)
         if same is None:
@@ -80,6 +86,6 @@ class _Finder:
 
 def _has_hash(path: Path, digest: Any) -> bool:
     try:
-        return hashlib.sha256(read_bytes(path, limits.DATA_BYTES)).hexdigest() == digest
+        return path.is_file() and hashlib.sha256(read_bytes(path, limits.DATA_BYTES)).hexdigest() == digest
     except Fault:
         return False

@@ -1,25 +1,29 @@
 """The sheets of an xlsx workbook."""
 
 import io
-import warnings
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from raresim_cli.model.numerics.muting import muted
 from raresim_cli.spec import limits
+from raresim_cli.spec.data.cell_formulas import Formula, aggregate_lines, uncalculated
+from raresim_cli.spec.data.numerals import UNCALCULATED
 from raresim_cli.spec.data.sheet import Row, Table, fold
 from raresim_cli.spec.errors import Fault, shown, suggestion
 
-UNCALCULATED = "a formula with no stored value"
+_FORMULA_TAG = re.compile(rb"[<:]f[ >/]")
+_CALCULATION = re.compile(rb"<(?:\w+:)?calcPr\b[^>]*>")
+_ON_LOAD = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
 
 
 @contextmanager
 def _reading() -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no numbers
+        with muted():  # warnings about styles and extensions, which hold no numbers
             yield
     except Fault:
         raise
@@ -39,7 +43,26 @@ class Workbook:
             if sum(member.file_size for member in archive.infolist()) > limits.DATA_BYTES:
                 raise Fault(f"The workbook unpacks past the limit of {limits.DATA_BYTES // 2**20} MiB. Save it as CSV.")
             self._sheets = {sheet.title: sheet for sheet in _open(content, values=True).worksheets}
-        self.table = cache(lambda title: _table(content, self._sheets[title]))
+            parts = [name for name in archive.namelist() if name.endswith(".xml")]
+            has_formulas = any(_FORMULA_TAG.search(archive.read(name)) for name in parts if "sheet" in name.lower())
+            settings = _CALCULATION.search(b"".join(archive.read(name) for name in parts if "workbook" in name))
+        self._content = content if has_formulas else None
+        self._was_calculated = settings is not None and not _ON_LOAD.search(settings[0])
+        """A library that writes formulas and cannot evaluate them asks for that to be done on loading."""
+        self.table = cache(self._table)
+
+    def _table(self, title: str) -> Table:
+        rows: list[Row] = []
+        empty_texts = set()
+        with _reading():
+            for line, cells in enumerate(_cells(self._sheets[title]), 1):
+                rows.append((line, ["" if cell.value is None else _text(cell.value) for cell in cells]))
+                empty_texts |= {(line, j) for j, cell in enumerate(cells) if cell.data_type == "str"}
+            formulas = [] if self._content is None else _formulas(_open(self._content, values=False)[title], rows)
+        evaluated = [formula for formula in formulas if (formula.line, formula.column) not in empty_texts]
+        for formula in uncalculated(evaluated, self._was_calculated):
+            rows[formula.line - 1][1][formula.column] = UNCALCULATED
+        return Table(lambda: iter(rows), None, aggregates=aggregate_lines(formulas, rows))
 
     def choose_sheet(self, name: str | None, wanted: list[str] | None) -> str:
         """The sheet of that name or position, or else the only visible one that has the columns."""
@@ -73,33 +96,22 @@ class Workbook:
 def _cells(sheet: Any) -> Iterator[tuple[Any, ...]]:
     sheet.reset_dimensions()  # some writers declare a wrong size, which would cut the data short
     count = 0
-    for row in sheet.iter_rows(values_only=True):
+    for row in sheet.iter_rows():
         count += len(row) + 1
         if count > limits.WORKBOOK_CELLS:
             raise Fault(f"The sheet has more than the limit of {limits.WORKBOOK_CELLS:,} cells. Save it as CSV.")
         yield row
 
 
-def _table(content: bytes, sheet: Any) -> Table:
-    with _reading():
-        rows: list[Row] = [
-            (number, ["" if cell is None else _text(cell) for cell in cells])
-            for number, cells in enumerate(_cells(sheet), 1)
-        ]
-        if any("" in cells for _, cells in rows):
-            _mark_uncalculated(rows, _open(content, values=False)[sheet.title])
-    return Table(lambda: iter(rows), None)
+def _formulas(sheet: Any, rows: list[Row]) -> list[Formula]:
+    return [
+        Formula(line, j, str(getattr(cell.value, "text", cell.value)), stored[j])
+        for (line, stored), cells in zip(rows, _cells(sheet), strict=True)
+        for j, cell in enumerate(cells)
+        if cell.data_type == "f"
+    ]
 
 
 def _text(cell: Any) -> str:
     """Stored numbers get a spelling that no decimal mark makes ambiguous."""
     return f"{cell!r}0" if isinstance(cell, float) and repr(cell)[-4:-3] == "." else str(cell)
-
-
-def _mark_uncalculated(rows: list[Row], formulas: Any) -> None:
-    """A formula that was never calculated looks like an empty cell, and must not be skipped as one."""
-    formulas.reset_dimensions()
-    for (_, cells), stored in zip(rows, formulas.iter_rows(), strict=False):
-        for index, cell in enumerate(stored[: len(cells)]):
-            if cell.data_type == "f" and not cells[index] and '""' not in str(cell.value):
-                cells[index] = UNCALCULATED

@@ -13,6 +13,7 @@ from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.processes.process import Distribution
 from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.fields import (
+    FORMULA,
     MATRIX,
     Column,
     Matrix,
@@ -22,9 +23,11 @@ from raresim_cli.spec.fields import (
     Text,
     about,
     array_of,
+    as_text,
     check_dimension,
     parameter,
     reader,
+    simple,
 )
 from raresim_cli.spec.laws.building import LawModel, check_size
 from raresim_cli.spec.scalars import as_number, canonical
@@ -170,21 +173,36 @@ class Discrete(LawModel, type="discrete"):
         "The possible values."
     )
     probabilities: Numbers | None = about("One for each value, adding up to 1. Equal by default.", None)
+    weights: Numbers | None = about("In place of probabilities: counts or weights, scaled to add up to 1.", None)
 
     def build(self, scope: Scope) -> Distribution:
-        if self.probabilities is not None:
-            check_dimension(len(self.probabilities), len(self.values), "probabilities", holder="`values`")
+        if self.probabilities is not None and self.weights is not None:
+            raise Fault("Give either probabilities or weights, not both.", "weights")
+        for key, given in (("probabilities", self.probabilities), ("weights", self.weights)):
+            if given is not None:
+                check_dimension(len(given), len(self.values), key, holder="`values`")
         check_size(math.prod(self.values.shape[1:]), "values")
-        return discrete.Discrete(self.values, self.probabilities)
+        probabilities = self.probabilities if self.weights is None else empirical.scaled_weights(self.weights)
+        return discrete.Discrete(self.values, probabilities)
+
+
+def _weights_column(value: Any) -> str:
+    if isinstance(value, dict | list):
+        raise Fault("Name a column of the same file, as in weights: count. For a list of weights, use type: discrete.")
+    return as_text(value)
 
 
 class Empirical(LawModel, Column, type="empirical"):
-    """The rows of a data file, each equally likely."""
+    """The rows of a data file, equally likely or weighted."""
+
+    weights: Annotated[str, simple(_weights_column), WithJsonSchema(FORMULA)] | None = about(
+        "A column of counts or weights, by its name or its position from 1.", None
+    )
 
     def build(self, scope: Scope) -> Distribution:
-        values = self.values(scope)
+        table = scope.data.read(self.request()._replace(weights=self.weights), paired=False)
         scope.data.note("The data's rows are taken as independent draws from one law; trends and runs are ignored.")
-        return empirical.Empirical(values)
+        return empirical.Empirical(table) if self.weights is None else empirical.Empirical(table[:, :-1], table[:, -1])
 
 
 class Scipy(LawModel, type="scipy"):

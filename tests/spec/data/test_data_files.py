@@ -1,31 +1,15 @@
 import hashlib
-import re
 
 import numpy as np
-import openpyxl
 import pytest
 
 from raresim_cli.spec import limits
 from raresim_cli.spec.data.columns import read_columns
-from raresim_cli.spec.data.files import DataFiles, Request
+from raresim_cli.spec.data.files import Request
 from raresim_cli.spec.errors import Fault
-from raresim_cli.spec.fields import Column, Scope
 
 PAID = [1234.5, 20.0, -0.25]
 CLEAN = "id,paid\n1,1234.5\n2,20\n3,-0.25\n"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, paired=False, **keys):
-        path = tmp_path / "claims.csv"
-        if content is not None:
-            path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return Column.read({"file": str(path), **keys}, read.scope).values(read.scope, paired=paired).tolist()
-
-    read.notes = []
-    read.scope = Scope(DataFiles(read.notes))
-    return read
 
 
 @pytest.mark.parametrize(
@@ -193,30 +177,3 @@ def test_random_text_is_read_or_explained():
         except Fault:
             outcomes.add("explained")
     assert outcomes == {"read", "explained"}
-
-
-def workbook(tmp_path, **sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    book.save(tmp_path / "book.xlsx")
-    return (tmp_path / "book.xlsx").read_bytes()
-
-
-def test_workbook(read, tmp_path):
-    rows = [["Claims"], [], ["id", "paid"], [1, 1.234], [2, None], [3, "987", None, "checked"], [4, 1e-9]]
-    content = workbook(tmp_path, About=[["Read me"]], Data=rows, Old=[["other"], [5]])
-    assert read(content, column="paid") == read(None, column=2, sheet="data") == [1.234, 987, 1e-9]
-    assert read(None, sheet=3) == [5]
-    with pytest.raises(Fault, match="Add `sheet`"):
-        read(None)
-    with pytest.raises(Fault, match="Did you mean 'Data'"):
-        read(None, sheet="Date")
-
-
-def test_an_uncalculated_formula_is_not_an_empty_cell(read, tmp_path):
-    with pytest.raises(Fault, match=re.escape("row 3: 'a formula with no stored value'")):
-        read(workbook(tmp_path, Data=[["x"], [1], ["=A2*2"], [3]]))

@@ -1,0 +1,105 @@
+"""Whether a number in a column is the sum, the count or the mean of others, and the chance of that by accident."""
+
+import math
+
+import numpy as np
+
+from raresim_cli.model.numerics.arrays import Array, quiet
+
+_SUM_NOISE = 1e-12
+"""Margin: a running sum's rounding, relative to the sum of the magnitudes; over EPS sqrt(rows) for 1e7 rows."""
+_DISPLAY_ERROR = 1e-3
+"""Tuning: the largest share of a total that is put down to its terms' having been rounded for display."""
+_MOST_DECIMALS = 9
+_VALUES_EXAMINED = 1000
+"""Tuning: a column's resolution shows in its first values."""
+_FEWEST_TERMS = 3
+"""Tuning: for a sum with no mark. Honest series such as 1, 2, 3, 5, 8 are full of sums of two."""
+_ROUNDED_MEAN = 100
+"""Tuning: a whole number below this is too often the mean rounded, so it must be the mean exactly."""
+
+
+class Series:
+    """A column's values in order, with NaN for those that do not count. Ranges of rows are half-open."""
+
+    @quiet
+    def __init__(self, values: Array) -> None:
+        counted = np.isfinite(values)
+        self.values = np.where(counted, values, 0.0)
+        self.counted = counted
+        self.running = np.zeros((len(values) + 1, 3))
+        """Before each row: the sum, the number of values, and the number of those that are not 0."""
+        np.cumsum(np.column_stack([self.values, counted, self.values != 0]), axis=0, out=self.running[1:])
+        self._noise = _SUM_NOISE * float(np.abs(self.values).sum())
+        self.resolution = _resolution(values[counted][:_VALUES_EXAMINED])
+
+    def chance_as_sum(self, value: float, total: float, terms: float) -> float | None:
+        """None if `value` is not the total. Otherwise about the chance that an ordinary value would be.
+
+        Of the value / resolution values up to this one, one fits; and one row in `terms` is the largest of its block.
+        """
+        rounding = min(self.resolution * math.sqrt(max(terms, 0)), _DISPLAY_ERROR * abs(value))
+        miss = abs(value - total)
+        if not value or terms < 1 or not miss <= rounding + self._noise:
+            return None
+        width = 2 * self._noise + self.resolution + (2 * rounding if miss > self._noise else 0.0)
+        return min(1.0, width / abs(value) / terms)
+
+    def is_count_or_mean(self, value: float, total: float, count: float) -> bool:
+        if count < 2:
+            return False
+        decimals = _decimals(np.array([value]))
+        is_rounded = decimals is not None and (decimals > 0 or abs(value) >= _ROUNDED_MEAN)
+        rounding = 0.5 * 10.0 ** -(decimals or 0) if is_rounded else 0.0
+        return value == count or abs(value - total / count) <= rounding + self._noise
+
+    def closing_totals(self, most: int) -> tuple[list[int], float]:
+        """Up to `most` last rows, one the sum of all before them and the others their count or mean; and the chance."""
+        rows = np.flatnonzero(self.counted)[-most - 1 :].tolist()
+        for size in range(len(rows) - 1, 0, -1):
+            total, count, terms = self.running[rows[-size]].tolist()
+            chances = {row: self.chance_as_sum(float(self.values[row]), total, terms) for row in rows[-size:]}
+            sums = [chance for chance in chances.values() if chance is not None]
+            others = [float(self.values[row]) for row, chance in chances.items() if chance is None]
+            doubles = abs(2 * float(self.values[rows[-size - 1]]) - total) <= self._noise  # as in 1, 1, 2, 4, 8
+            explained = all(self.is_count_or_mean(value, total, count) for value in others)
+            if len(sums) == 1 and terms >= _FEWEST_TERMS and explained and not doubles:
+                return rows[-size:], sums[0] / count ** len(others)
+        return [], 1.0
+
+    @quiet
+    def subtotals(self) -> tuple[list[int], float]:
+        """Rows that each hold the sum since the one before, or since the top; and the chance of them all."""
+        rows: list[int] = []
+        chances: dict[float, float] = {}  # a block that repeats is one accident
+        before = self.running[:-1, 0] - self.values
+        start, size = 0, _VALUES_EXAMINED
+        while start < len(before):
+            window = slice(start, start + size)
+            terms = self.running[:-1][window, 2] - self.running[start, 2]
+            fits = (np.abs(before[window] - self.running[start, 0]) <= self._noise) & (self.values[window] != 0)
+            if len(found := np.flatnonzero(fits & (terms > 1))):
+                row, value = start + int(found[0]), float(self.values[start + found[0]])
+                if terms[found[0]] >= _FEWEST_TERMS:
+                    chances[value] = self.chance_as_sum(value, value, float(terms[found[0]])) or 1.0
+                rows.append(row)
+                start, size = row + 1, _VALUES_EXAMINED
+            elif start + size < len(before):
+                size *= 4
+            else:
+                break
+        return (rows, math.prod(chances.values())) if len(chances) > 1 else ([], 1.0)
+
+
+def _decimals(values: Array) -> int | None:
+    """The fewest that write all the values, if a person might have."""
+    with np.errstate(all="ignore"):
+        return next((count for count in range(_MOST_DECIMALS + 1) if (values.round(count) == values).all()), None)
+
+
+def _resolution(values: Array) -> float:
+    """The largest amount of which all are multiples, such as 0.01 or 500; 0 if there is none."""
+    decimals = _decimals(values)
+    if decimals is None or not len(values):
+        return 0.0
+    return math.gcd(*(round(value * 10**decimals) for value in values.tolist() if abs(value) < 2**53)) / 10**decimals
