@@ -1,5 +1,6 @@
 """A law, a number of steps and a question about their sum."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Literal
@@ -16,7 +17,7 @@ from raresim_cli.model.processes.process import Distribution, Process, as_proces
 from raresim_cli.model.sets.events import Event, Polyhedron
 from raresim_cli.model.sets.tied_faces import untie
 
-Statistic = Literal["mean", "sum"]
+Statistic = Literal["mean", "sum", "z"]
 
 
 class Problem:
@@ -49,7 +50,7 @@ class SumProblem(Problem):
 
     @property
     def scale(self) -> float:
-        return float(self.n) if self.statistic == "mean" else 1.0
+        return {"mean": float(self.n), "sum": 1.0, "z": math.sqrt(self.n)}[self.statistic]
 
     @cached_property
     def total(self) -> Law:
@@ -79,7 +80,7 @@ class SetProblem(SumProblem):
     @cached_property
     def mean_event(self) -> Event:
         """The set, in units of S_n / n, where the large-deviation theory lives."""
-        return self.stated_event if self.statistic == "mean" else self.stated_event.scaled(1 / self.n)
+        return self.stated_event if self.statistic == "mean" else self.stated_event.scaled(self.scale / self.n)
 
     @cached_property
     def _lattices(self) -> list:

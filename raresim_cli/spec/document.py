@@ -15,8 +15,11 @@ import numpy as np
 from raresim_cli.spec import limits
 from raresim_cli.spec.errors import Fault, Key, SpecError, Under, join_key, shown
 from raresim_cli.spec.scalars import canonical
+from raresim_cli.spec.sizes import ListGauge, RepeatGauge, check_keys
 from raresim_cli.spec.text import decode, read_bytes
 from raresim_cli.spec.yaml_reader import line_of, read_yaml
+
+_DIGITS_ALIKE = str.maketrans("123456789E+", "000000000e-")
 
 
 @dataclass
@@ -46,8 +49,11 @@ class Document:
         if note:
             self.notes.append(f"{path.name} {note}.")
         if is_json:
+            # Only an exponent of three digits, or a hundred digits in a row, can pass the range of a double.
+            digits = self.text.translate(_DIGITS_ALIKE)
+            read_float = _float_or_text if any(run in digits for run in ("e000", "e-000", "0" * 100)) else float
             try:
-                return json.loads(self.text, object_pairs_hook=_unique, parse_float=_float_or_text)
+                return json.loads(self.text, object_pairs_hook=_unique, parse_float=read_float)
             except (ValueError, RecursionError):
                 pass  # the YAML reader forgives more, and names the line of what it does not
         return read_yaml(self.text, self.notes)
@@ -64,7 +70,7 @@ class Document:
         if flag := self.flag_for(key):
             place += f", option {flag}"
         elif self.text:
-            line = fault.line or (line_of(self.text, self.root + key) if len(self.text) < 2**22 else None)
+            line = fault.line or line_of(self.text, self.root + key)
             place += f", line {line}" if line else ""
         message = ": ".join(filter(None, [place, join_key(key), str(fault)]))
         return SpecError("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message))
@@ -85,14 +91,15 @@ def _float_or_text(text: str) -> float | str:
 
 def plain(tree: Any) -> Any:
     """A copy made of dicts, lists, numbers, text and None, with keys in their canonical spelling."""
-    return _Copier().copy(tree, 0)
+    return _Copier().copy(tree, ())
 
 
 class _Copier:
     def __init__(self) -> None:
         self.values = 0
+        self.repeats = RepeatGauge()
 
-    def copy(self, node: Any, depth: int) -> Any:
+    def copy(self, node: Any, path: Key) -> Any:
         if node is None or type(node) in (float, str, bool):
             return node
         if isinstance(node, os.PathLike | str):
@@ -100,30 +107,34 @@ class _Copier:
         if isinstance(node, int):
             return int(node) if abs(node) < 10**308 else str(Decimal(node).normalize())
         if hasattr(node, "__array__"):
-            return self.copy(np.asarray(node).tolist(), depth)
+            return self.copy(np.asarray(node).tolist(), path)
         if isinstance(node, Real | Decimal):
             return float(node)
         if not isinstance(node, Mapping | list | tuple | range):
             raise Fault(f"A spec cannot hold a {type(node).__name__}. Use numbers, text, lists and mappings.")
         self.values += len(node)
-        if depth >= limits.NESTING:
+        if len(path) >= limits.NESTING:
             raise Fault(f"The nesting is deeper than the limit of {limits.NESTING}. Flatten it.")
         if self.values > limits.VALUES:
             raise Fault(f"The spec passes the limit of {limits.VALUES:,} values. Use {{file, column}}.")
+        self.repeats.see(node, path)
         if isinstance(node, Mapping):
-            return self.mapping(node, depth + 1)
-        if set(map(type, node)) == {float}:
+            return self.mapping(node, path)
+        kinds = set(map(type, node))
+        ListGauge(str(path[-1] if path else ""), str(path[0] if path else "")).check(node, kinds <= {int, float, str})
+        if kinds == {float} or (kinds <= {int, float} and max(map(abs, node), default=0) < 1e308):
             return list(node)
-        return [self.entry(index, item, depth + 1) for index, item in enumerate(node)]
+        return [self.entry(index, item, path) for index, item in enumerate(node)]
 
-    def entry(self, key: str | int, node: Any, depth: int) -> Any:
+    def entry(self, key: str | int, node: Any, path: Key) -> Any:
         try:
-            return self.copy(node, depth)
+            return self.copy(node, (*path, key))
         except Fault:
             with Under(key):
                 raise
 
-    def mapping(self, node: Mapping[Any, Any], depth: int) -> dict[str, Any]:
+    def mapping(self, node: Mapping[Any, Any], path: Key) -> dict[str, Any]:
+        check_keys(len(node))
         keys = {written: _spelling(str(written)) for written in node}
         if any(key == "type" and str(node[written]).lower() == "scipy" for written, key in keys.items()):
             # SciPy tells M from m, and N from n.
@@ -132,7 +143,7 @@ class _Copier:
         for written, key in keys.items():
             if key in entries:
                 raise Fault("Duplicate key: it is given twice, in different spellings. Keep one.", key)
-            entries[key] = self.entry(key, node[written], depth)
+            entries[key] = self.entry(key, node[written], path)
         return entries
 
 

@@ -1,17 +1,20 @@
 """The `event` of a spec."""
 
+import math
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import WithJsonSchema
 
-from raresim_cli.model.errors import ModelError
 from raresim_cli.model.expression import Expression
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.problems import Statistic
 from raresim_cli.model.sets import events
+from raresim_cli.spec.arithmetic import is_condition, literal
 from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.fields import (
     RAW,
+    TEXT,
     Matrix,
     Model,
     Numbers,
@@ -21,13 +24,15 @@ from raresim_cli.spec.fields import (
     about,
     check_dimension,
     each,
+    either,
     list_of,
     reader,
     ref,
 )
-from raresim_cli.spec.formula import is_condition, parse_formula, substitute
+from raresim_cli.spec.formula import substitute
 
 _BOUNDS = ("at_least", "above", "at_most", "below")
+EVENT = either(ref("Event"), TEXT)
 
 
 def _point(vertex: Array, dim: int) -> Array:
@@ -81,10 +86,10 @@ class Event(Model):
     paraboloid: Annotated[Paraboloid, reader(Paraboloid.read), WithJsonSchema(ref("Paraboloid"))] | None = about(
         "The inside of a paraboloid.", None
     )
-    where: Text | None = about("A condition in x1, x2, ..., or x for a scalar.", None)
-    any_of: Annotated[Any, RAW, WithJsonSchema(list_of(ref("Event")))] = about("A union; parts may overlap.", None)
+    where: Text | None = about("A condition in x1, x2, ..., or for a scalar in x, mean or sum.", None)
+    any_of: Annotated[Any, RAW, WithJsonSchema(list_of(EVENT))] = about("A union; parts may overlap.", None)
 
-    def build(self, dim: int, scope: Scope) -> events.Event:
+    def build(self, dim: int, statistic: Statistic, scope: Scope) -> events.Event:
         given = [key for key, value in self if value is not None]
         if given in ([], ["matrix"]):
             raise Fault(f"The event has no bound. Give one of: {', '.join(_BOUNDS)}, cone, paraboloid, where, any_of.")
@@ -97,8 +102,8 @@ class Event(Model):
             if shape := self.cone or self.paraboloid:
                 return shape.build(dim)
             if self.where is not None:
-                return _region(self.where, dim, scope)
-            return events.AnyOf(tuple(each(lambda node: Event.read(node, scope).build(dim, scope), self.any_of)))
+                return _region(self.where, dim, statistic, scope)
+            return events.AnyOf(tuple(each(lambda node: build_event(node, dim, statistic, scope), self.any_of)))
 
     def _polyhedron(self, dim: int) -> events.Polyhedron:
         matrix = np.eye(dim) if self.matrix is None else self.matrix
@@ -134,29 +139,37 @@ class Event(Model):
         return levels, is_open
 
 
-def _region(text: str, dim: int, scope: Scope) -> events.Region:
+def _region(text: str, dim: int, statistic: Statistic, scope: Scope) -> events.Region:
     names = [f"x{j + 1}" for j in range(dim)]
     try:
-        condition = parse_formula(text, ["x"] * (dim == 1) + names + ["n"])
-    except ModelError as error:
-        if "Unknown name 'x" not in str(error):
+        condition = scope.formula(text, names + ["x", "mean", "sum"] * (dim == 1))
+    except Fault as fault:
+        if not str(fault).startswith(("Unknown name 'x", "Unknown name 'mean'", "Unknown name 'sum'")):
             raise
-        raise Fault(f"The distribution has dimension {dim}. {error}") from None
+        raise Fault(f"The distribution has dimension {dim}. {fault}") from None
     if not is_condition(condition):
         raise Fault("This formula is a number, not a condition. Compare it with something, as in x1 * x2 >= 1.")
-    if condition.names <= {"n"}:
+    if not condition.names:
         raise Fault(f"The condition does not depend on the statistic. Use {'x' if dim == 1 else 'x1, x2, ...'} in it.")
-    scope.used_n |= "n" in condition.names
-    replacements = {"x": Expression("name", name="x1"), "n": Expression("number", value=float(scope.n))}
+    replacements = {name: _converted(statistic, name, scope) for name in condition.names.difference(names)}
     return events.Region(substitute(condition, replacements))
 
 
-def build_event(node: Any, dim: int, scope: Scope) -> events.Event:
-    """The set at `scope.n`, built once, or once for each n if a formula reads it."""
-    if (event := scope.recall(node, "event", dim)) is not None:
-        return event
-    if (event := scope.recall(node, "event", dim, scope.n)) is not None:
-        scope.used_n = True
-        return event
-    event = Event.read(node, scope).build(dim, scope)
-    return scope.keep(event, node, "event", dim, *[scope.n] * scope.used_n)
+def _converted(statistic: Statistic, name: str, scope: Scope) -> Expression:
+    """A scalar's mean or sum, in terms of the statistic x1."""
+    x = Expression("name", name="x1")
+    if name in ("x", statistic):
+        return x
+    n = float(scope.number("n"))
+    return Expression("*" if name == "sum" else "/", (x, literal(math.sqrt(n) if statistic == "z" else n)))
+
+
+def build_event(node: Any, dim: int, statistic: Statistic, scope: Scope) -> events.Event:
+    """The set, built again only where a name that it reads has changed. Text is a `where` formula."""
+
+    def build() -> events.Event:
+        if isinstance(node, str):
+            return _region(node, dim, statistic, scope)
+        return Event.read(node, scope).build(dim, statistic, scope)
+
+    return scope.once(build, node, "event", dim, statistic)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -10,40 +10,14 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationErr
 
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.numerics.arrays import Array
-from raresim_cli.spec.data.files import DataFiles, Request
+from raresim_cli.spec import limits, ranges
+from raresim_cli.spec.arithmetic import rounded, typed
+from raresim_cli.spec.data.files import Request
 from raresim_cli.spec.errors import Fault, Under, shown, split_key, suggestion
-from raresim_cli.spec.formula import is_condition, parse_formula
-from raresim_cli.spec.scalars import as_finite, as_number, as_whole, choose, is_numeral, refuse_separators
+from raresim_cli.spec.scalars import as_finite, as_whole, choose, is_numeral
+from raresim_cli.spec.scope import Scope, plain_number
 
 Schema = dict[str, Any]
-
-
-@dataclass
-class Scope:
-    """What validators need to know beyond the value in hand."""
-
-    data: DataFiles
-    n: float = math.nan
-    used_n: bool = False
-    """Set when a formula reads n."""
-    term: int | slice | None = None
-    """Inside the `of` of a sum: which entries of list-valued parameters are wanted."""
-    lengths: list[int] = field(default_factory=list)
-    """The lengths of the list-valued parameters met so far in that `of`."""
-    laws_built: int = 0
-    _shared: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
-
-    def recall(self, node: Any, *variant: Any) -> Any:
-        """What was made from this very node of the tree, or None."""
-        return self._shared.get((id(node), *variant), (None, None))[1]
-
-    def keep(self, made: Any, node: Any, *variant: Any) -> Any:
-        self._shared[id(node), *variant] = node, made  # holding the node keeps its id unique
-        return made
-
-    def once(self, make: Callable[[], Any], node: Any, *variant: Any) -> Any:
-        made = self.recall(node, *variant)
-        return self.keep(make(), node, *variant) if made is None else made
 
 
 class Model(BaseModel):
@@ -94,6 +68,11 @@ def simple(read: Callable[[Any], Any]) -> PlainValidator:
     return reader(lambda value, scope: read(value))
 
 
+def numeric(read: Callable[[int | float], Any]) -> PlainValidator:
+    """For a number or a formula, whose value `read` then checks."""
+    return reader(lambda value, scope: read(scope.number(value)))
+
+
 def ref(name: str) -> Schema:
     """A reference to a definition, which `json_schema` resolves."""
     return {"x-ref": name}
@@ -109,9 +88,9 @@ def list_of(schema: Schema) -> Schema:
 
 TEXT: Schema = {"type": "string"}
 NULL: Schema = {"type": "null"}
-NUMBER, COLUMN = ref("Number"), ref("Column")
+NUMBER, COLUMN, RANGE = ref("Number"), ref("Column"), ref("Range")
 FORMULA = either({"type": "number"}, TEXT)
-NUMBERS = either(list_of(NUMBER), COLUMN)
+NUMBERS = either(list_of(NUMBER), COLUMN, RANGE, TEXT)
 MATRIX = either(list_of(NUMBERS), NUMBERS)
 RAW = simple(lambda value: value)
 
@@ -146,7 +125,7 @@ def _names(value: Any) -> list[str]:
 
 
 Text = Annotated[str, simple(as_text), WithJsonSchema(FORMULA)]
-Number = Annotated[float, simple(as_finite), WithJsonSchema(NUMBER)]
+Number = Annotated[float, numeric(as_finite), WithJsonSchema(NUMBER)]
 
 
 def _totals(value: Any) -> str | tuple[int, ...]:
@@ -192,22 +171,88 @@ class Column(Model):
         return table[:, 0] if table.shape[1] == 1 else table
 
 
-def any_array(value: Any, scope: Scope) -> Array:
-    """Finite numbers, nested to any depth."""
+def _exact(value: Any, scope: Scope) -> Fraction:
+    number = scope.scalar(value)
+    if not math.isfinite(rounded(number)):
+        raise Fault("A range needs finite numbers. Put inf in a list instead.")
+    return Fraction(typed(number)) if isinstance(number, float) else number
+
+
+Exact = Annotated[Fraction, reader(_exact), WithJsonSchema(NUMBER)]
+
+
+class Range(Model):
+    """Evenly spaced values, both ends included."""
+
+    start: Exact = about("The first value.", alias="from")
+    to: Exact = about("The last value.")
+    step: Exact | None = about("The distance between values. 1 by default.", None)
+    points: Annotated[int, numeric(lambda value: as_whole(value, 2, limits.TERMS)), WithJsonSchema(NUMBER)] | None = (
+        about("The number of values, in place of a step.", None)
+    )
+    spacing: Annotated[str, *one_of("spacing", "linear", "log")] = about("How the points are spaced.", "linear")
+
+    def _spaced(self, most: int) -> tuple[Fraction, int]:
+        if self.points is not None and self.step is not None:
+            raise Fault("Give either step or points, not both.", "step")
+        if self.points is not None:
+            step, count = (self.to - self.start) / (self.points - 1), self.points
+        elif self.spacing == "log":
+            raise Fault("Log spacing needs `points`, the number of values, and no step.", "spacing")
+        else:
+            step, count = ranges.steps_between(self.start, self.to, self.step)
+        if count > most:
+            raise Fault(f"The range has more than the limit of {most:,} values. Give step, or points.")
+        return step, count
+
+    def array(self, scope: Scope) -> Array:
+        step, count = self._spaced(limits.TERMS)
+        scope.spend(count)
+        if self.spacing == "log":
+            return ranges.logarithmic(self.start, self.to, count)
+        return ranges.linear(self.start, step, count)
+
+    def distinct(self, whole: bool) -> list[int | float]:
+        """The values that make cases. With `whole`, points are rounded, and those that then coincide count once."""
+        step, count = self._spaced(limits.CASES)
+        if self.spacing == "log":
+            values = [typed(value) for value in ranges.logarithmic(self.start, self.to, count).tolist()]
+        elif self.start.denominator == step.denominator == 1 and step and max(abs(self.start), abs(self.to)) < 2**63:
+            return list(range(int(self.start), int(self.start + count * step), int(step)))
+        else:
+            values = [self.start + index * step for index in range(count)]
+        return list(dict.fromkeys(round(value) if whole and self.points else plain_number(value) for value in values))
+
+
+def is_range(node: Any) -> bool:
+    return isinstance(node, dict) and "file" not in node and not node.keys().isdisjoint(Range.keys())
+
+
+def any_array(value: Any, scope: Scope, finite: bool = True) -> Array:
+    """Numbers, formulas, ranges and columns, nested to any depth."""
+    if isinstance(value, list | dict):
+        return scope.once(lambda: _array(value, scope, finite), value, "array", finite)
+    found = scope.value(value) if isinstance(value, str) else scope.number(value)
+    array = found if isinstance(found, np.ndarray) else np.array(float(plain_number(found)))
+    if finite and not np.isfinite(array).all():
+        raise Fault("Expected a finite number, but found inf.")
+    return array
+
+
+def _array(value: list[Any] | dict[str, Any], scope: Scope, finite: bool) -> Array:
+    if is_range(value):
+        return Range.read(value, scope).array(scope)
     if isinstance(value, dict):
-        return scope.once(lambda: Column.read(value, scope).values(scope, paired=True), value, "array")
-    if not isinstance(value, list):
-        return np.array(as_finite(value))
-    if (array := scope.recall(value, "array")) is not None:
+        return Column.read(value, scope).values(scope, paired=True)
+    if set(map(type, as_list(value))) <= {int, float} and np.isfinite(array := np.array(value, float)).all():
         return array
-    if not (set(map(type, as_list(value))) <= {int, float} and np.isfinite(array := np.array(value, float)).all()):
-        rows = each(lambda item: any_array(item, scope), value)
-        for index, row in enumerate(rows):
-            if row.shape != rows[0].shape:
-                sizes = f"dimension {row.size}, but the first has {rows[0].size}"
-                raise Fault(f"This entry has {sizes}. Give all entries the same shape.", index)
-        array = np.array(rows)
-    return scope.keep(array, value, "array")
+    rows = each(lambda item: any_array(item, scope, finite), value)
+    for index, row in enumerate(rows):
+        if row.shape != rows[0].shape:
+            sizes = f"dimension {row.size}, but the first has {rows[0].size}"
+            raise Fault(f"This entry has {sizes}. Give all entries the same shape.", index)
+    scope.spend(len(rows) * rows[0].size)
+    return np.array(rows)
 
 
 def array_of(what: str, *ranks: int) -> Callable[[Any, Scope], Array]:
@@ -227,12 +272,18 @@ numbers = array_of("a list of numbers", 1)
 
 def parameter(value: Any, scope: Scope, read: Callable[[Any], Any] = as_finite) -> Any:
     """A number; inside the `of` of a sum, also a list with an entry a term."""
-    if not isinstance(value, list | dict):
+    if not isinstance(value, str | list | dict):
         return read(value)
+    entries = scope.value(value) if isinstance(value, str) else None
+    if isinstance(entries, Fraction | float):
+        return read(plain_number(entries))
+    if entries is not None and entries.ndim == 2 and scope.batch:
+        return entries
     if scope.term is None:
         remedy = "To vary it, use `sweep`. For unequal terms, put the law under `of` in a `sum`."
-        raise Fault(f"Expected one number, but found {shown(value)}. {remedy}")
-    entries = numbers(value, scope)
+        raise Fault(f"Expected one number, but found {shown(value) if entries is None else 'a list'}. {remedy}")
+    if entries is None or entries.ndim > 1:
+        entries = numbers(value, scope)
     scope.lengths.append(len(entries))
     if len(entries) != scope.lengths[0]:
         raise Fault(
@@ -241,29 +292,14 @@ def parameter(value: Any, scope: Scope, read: Callable[[Any], Any] = as_finite) 
     return entries[scope.term] if isinstance(scope.term, slice) else read(float(entries[scope.term]))
 
 
-def threshold(value: Any, scope: Scope) -> float:
-    """A number, possibly infinite, or a formula in n."""
-    if not isinstance(value, str) or is_numeral(value):
-        return float(as_number(value))
-    refuse_separators(value)
-    with Under():
-        formula = parse_formula(value, ["n"])
-    if is_condition(formula):
-        raise Fault(f"{shown(value)} is a condition, not a number. Conditions belong under `where`.")
-    scope.used_n |= bool(formula.names)
-    result = float(formula.evaluate({"n": scope.n}))
-    if formula.names and not math.isfinite(result):
-        raise Fault(f"The formula gives {str(result).replace('nan', 'NaN')} at n = {scope.n:g}. Change it, or n.")
-    return result
-
-
 def thresholds(value: Any, scope: Scope) -> Array:
-    """A vector of thresholds, with NaN for null. A number is a vector of one."""
+    """A vector of numbers, possibly infinite, with NaN for null. A number is a vector of one."""
+    value = scope.listed(value)
     if isinstance(value, dict):
         return numbers(value, scope)
     if not isinstance(value, list):
-        return np.array([threshold(value, scope)])
-    return np.array(each(lambda item: math.nan if item is None else threshold(item, scope), value))
+        return np.array([scope.number(value)], float)
+    return np.array(each(lambda item: math.nan if item is None else scope.number(item), value), float)
 
 
 def check_dimension(size: int, dim: int, *key: str | int, holder: str = "the distribution") -> None:
@@ -272,7 +308,7 @@ def check_dimension(size: int, dim: int, *key: str | int, holder: str = "the dis
         raise Fault(f"This has dimension {size}, but {holder} has dimension {dim}. Give {entries}.", *key)
 
 
-THRESHOLDS = either(FORMULA, list_of(either(FORMULA, NULL)), COLUMN)
+THRESHOLDS = either(FORMULA, list_of(either(FORMULA, NULL)), COLUMN, RANGE)
 Parameter = Annotated[Any, reader(parameter), WithJsonSchema(either(NUMBER, NUMBERS))]
 Numbers = Annotated[Array, reader(numbers), WithJsonSchema(either(NUMBER, NUMBERS))]
 Matrix = Annotated[Array, reader(array_of("a matrix: a list of rows", 2)), WithJsonSchema(MATRIX)]

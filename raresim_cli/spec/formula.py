@@ -3,21 +3,38 @@
 import math
 import re
 from collections.abc import Iterable
+from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.expression import COMPARISONS, LOGICAL, Expression
 from raresim_cli.spec import limits
+from raresim_cli.spec.arithmetic import is_condition, literal, rounded, typed, value_of
 from raresim_cli.spec.errors import suggestion
+from raresim_cli.spec.scalars import canonical
+
+__all__ = ["RESERVED", "is_condition", "names_in", "parse_formula", "substitute"]
 
 _TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?)|(?P<word>[a-z_]\w*)|\*\*|[<>=!]=|\S",
+    r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?(?:%|\s%(?=\s*(?:$|[),])))?)"
+    r"|(?P<word>[^\W\d]\w*)|\*\*|[<>=!]=|\S",
     re.IGNORECASE,
 )
 _SPELLINGS = {"**": "^", "\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u2265": ">=", "\u2264": "<="}
 _CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
-_FUNCTIONS = ("abs", "sqrt", "exp", "log", "sin", "cos", "min", "max")
+_OF_ONE = "abs sqrt exp log sin cos floor ceil round expm1 log1p normal_cdf normal_quantile"
+_FUNCTIONS = dict.fromkeys(_OF_ONE.split(), "one, with a point for decimals") | {
+    "mod": "two, as in mod(x, divisor)",
+    "t_quantile": "two, as in t_quantile(p, df)",
+    "min": "two or more",
+    "max": "two or more",
+}
+"""Each with the arguments that it takes."""
+RESERVED = frozenset({*_CONSTANTS, *_FUNCTIONS, *LOGICAL})
+_INVERSES = {"-": "+", "/": "*"}
+_RUN = 16
+"""Tuning: operands joined from left to right, as on paper. Longer chains are halved, to keep the tree shallow."""
 _OR, _AND, _NOT, _COMPARE, _ADD, _MULTIPLY, _SIGN, _POWER = range(1, 9)
 _BINDING = {"or": _OR, "and": _AND, "+": _ADD, "-": _ADD, "*": _MULTIPLY, "/": _MULTIPLY, "^": _POWER}
 _BINDING |= dict.fromkeys(COMPARISONS, _COMPARE)
@@ -27,6 +44,7 @@ _HINTS = {
     "&": "Write 'and'.",
     "|": "Write 'or', or abs(...) for an absolute value.",
     ")": "Check the brackets.",
+    "%": "Write a percentage as 5%, and a remainder as mod(x, divisor).",
 }
 
 
@@ -35,8 +53,9 @@ def parse_formula(text: str, names: Iterable[str]) -> Expression:
     return _parse(text, tuple(names))
 
 
-def is_condition(expression: Expression) -> bool:
-    return expression.operation in COMPARISONS + LOGICAL
+def names_in(text: str) -> set[str]:
+    """The words that would be variables, whether or not the text is a formula."""
+    return {token.text for token in _tokens(text[: limits.FORMULA_CHARACTERS]) if token.kind == "word"} - RESERVED
 
 
 def substitute(expression: Expression, replacements: dict[str, Expression]) -> Expression:
@@ -50,7 +69,7 @@ def substitute(expression: Expression, replacements: dict[str, Expression]) -> E
 @lru_cache(maxsize=1024)
 def _parse(text: str, names: tuple[str, ...]) -> Expression:
     if len(text) > limits.FORMULA_CHARACTERS:
-        raise ModelError(f"The formula is longer than the limit of {limits.FORMULA_CHARACTERS} characters. Shorten it.")
+        raise ModelError(f"The formula is longer than the limit of {limits.FORMULA_CHARACTERS:,} characters. Cut it.")
     parser = _Parser(text, names)
     tree = parser.expression(_OR, 0)
     parser.expect("")
@@ -66,14 +85,20 @@ class _Token(NamedTuple):
 class _Tree(NamedTuple):
     expression: Expression
     depth: int = 0
-    size: int = 1
+
+
+@lru_cache(maxsize=256)
+def _tokens(text: str) -> tuple[_Token, ...]:
+    return tuple(
+        _Token(canonical(m[0]) if m["word"] else _SPELLINGS.get(m[0], m[0].lower()), m.lastgroup, m.start())
+        for m in _TOKEN.finditer(text)
+    )
 
 
 class _Parser:
     def __init__(self, text: str, names: tuple[str, ...]) -> None:
         self.text, self.names = re.sub(r"\s", " ", text), names
-        found = [_Token(_SPELLINGS.get(m[0], m[0].lower()), m.lastgroup, m.start()) for m in _TOKEN.finditer(text)]
-        self.tokens = [_Token("", None, len(text)), *reversed(found)]
+        self.tokens = [_Token("", None, len(text)), *reversed(_tokens(text))]
 
     def fail(self, token: _Token, cause: str, remedy: str) -> NoReturn:
         first = max(0, token.start - 40)
@@ -102,24 +127,43 @@ class _Parser:
         if depth > limits.FORMULA_DEPTH:
             self.too_deep(self.tokens[-1])
         left = self.operand(depth + 1)
-        compared = None  # the middle of a chain such as a < b < c
         while (binding := _BINDING.get(self.tokens[-1].text, 0)) >= least:
-            token = self.tokens.pop()
-            right = self.expression(_SIGN if binding == _POWER else binding + 1, depth + 1)
-            if binding == _COMPARE and compared:
-                left = self.apply(token, "and", left, self.apply(token, token.text, compared, right))
-            else:
-                left = self.apply(token, token.text, left, right)
-            compared = right if binding == _COMPARE else None
+            signs, operands = [], [left]
+            while _BINDING.get(self.tokens[-1].text) == binding:
+                signs.append(self.tokens.pop())
+                operands.append(self.expression(_SIGN if binding == _POWER else binding + 1, depth + 1))
+            if binding == _COMPARE:  # a < b < c is a < b and b < c
+                operands = [self.apply(sign, sign.text, *operands[j : j + 2]) for j, sign in enumerate(signs)]
+                signs = [sign._replace(text="and") for sign in signs[1:]]
+            left = self.chain(signs, operands)
         return left
+
+    def chain(self, signs: list[_Token], operands: list[_Tree]) -> _Tree:
+        """Operands with signs of one binding between them."""
+        if len(operands) <= _RUN:
+            left = operands[0]
+            for sign, right in zip(signs, operands[1:], strict=True):
+                left = self.apply(sign, sign.text, left, right)
+            return left
+        half = len(operands) // 2
+        middle, later = signs[half - 1], signs[half:]
+        if direct := _INVERSES.get(middle.text):  # a - b + c is a - (b - c)
+            later = [sign._replace(text=middle.text if sign.text == direct else direct) for sign in later]
+        left, right = self.chain(signs[: half - 1], operands[:half]), self.chain(later, operands[half:])
+        return self.apply(middle, middle.text, left, right)
+
+    def number(self, token: _Token) -> _Tree:
+        digits = token.text.removesuffix("%").strip()
+        value = float(digits)
+        if math.isinf(value) or (value == 0 and re.match(r"[0._]*[1-9]", digits)):
+            self.fail(token, "A number is outside the range of a double", "Rescale the problem.")
+        exact = Fraction(digits.replace("_", "")) if value and len(digits) < 400 else typed(value)
+        return _Tree(literal(exact if digits == token.text else exact / 100))
 
     def operand(self, depth: int) -> _Tree:
         token = self.tokens.pop()
         if token.kind == "number":
-            value = float(token.text)
-            if math.isinf(value) or (value == 0 and re.match(r"[0._]*[1-9]", token.text)):
-                self.fail(token, "A number is outside the range of a double", "Rescale the problem.")
-            return _Tree(Expression("number", value=value))
+            return self.number(token)
         if token.text == "(":
             inner = self.expression(_OR, depth)
             self.expect(")")
@@ -137,8 +181,13 @@ class _Parser:
             return _Tree(Expression("number", value=_CONSTANTS[token.text]))
         if token.kind != "word" or token.text in LOGICAL:
             self.unexpected(token, "A number, a name or ( belongs here.")
-        choices = _FUNCTIONS if self.tokens[-1].text == "(" else (*self.names, *_CONSTANTS)
-        self.fail(token, f"Unknown name '{token.text[:30]}'", suggestion(token.text, choices))
+        if self.tokens[-1].text == "(":
+            remedy = suggestion(token.text, _FUNCTIONS)
+        elif token.text == "n":
+            remedy = "The number of steps is not known at this place."
+        else:
+            remedy = f"{suggestion(token.text, (*self.names, *_CONSTANTS))} Numbers get their names under `let`."
+        self.fail(token, f"Unknown name '{token.text[:30]}'", remedy)
 
     def call(self, token: _Token, depth: int) -> _Tree:
         if not self.accept("("):
@@ -147,10 +196,13 @@ class _Parser:
         while self.accept(","):
             arguments.append(self.expression(_OR, depth))
         self.expect(")")
-        several = token.text in ("min", "max")
-        if several != (len(arguments) > 1):
-            wanted = "two or more" if several else "one, with a point for decimals"
+        wanted = _FUNCTIONS[token.text]
+        least = 1 if wanted.startswith("one") else 2
+        if len(arguments) < least or (len(arguments) > least and not wanted.endswith("or more")):
             self.fail(token, f"{token.text} has the wrong number of arguments", f"Give it {wanted}.")
+        while len(arguments) > _RUN:  # the error of an operation takes work in the square of its operands
+            runs = (arguments[start : start + _RUN] for start in range(0, len(arguments), _RUN))
+            arguments = [self.apply(token, token.text, *run) if run[1:] else run[0] for run in runs]
         return self.apply(token, token.text, *arguments)
 
     def apply(self, token: _Token, operation: str, *trees: _Tree) -> _Tree:
@@ -159,14 +211,23 @@ class _Parser:
         if operation in LOGICAL and not all(map(is_condition, operands)):
             self.fail(token, f"'{operation}' is given a number", "Give it comparisons, such as x > 1.")
         if is_condition(result) or any(operand.operation != "number" for operand in operands):
-            depth, size = 1 + max(tree.depth for tree in trees), 1 + sum(tree.size for tree in trees)
+            depth = 1 + max(tree.depth for tree in trees)
             # Chained comparisons repeat their middle, so the size can double at each level.
-            if depth > limits.FORMULA_DEPTH or size > 2 * limits.FORMULA_CHARACTERS:
+            if depth > limits.FORMULA_DEPTH or result.size > 2 * limits.FORMULA_CHARACTERS:
                 self.too_deep(token)
-            return _Tree(result, depth, size)
-        value = float(result.evaluate({}))
-        if math.isnan(value):
+            return _Tree(result, depth)
+        return _Tree(self.worked_out(token, result))
+
+    def worked_out(self, token: _Token, constant: Expression) -> Expression:
+        try:
+            value = value_of(constant, {})
+        except ModelError:
             self.fail(token, "The value is undefined (NaN)", "Check the numbers there.")
-        if math.isinf(value) and all(math.isfinite(operand.value) for operand in operands):
-            self.fail(token, "The value overflows or divides by zero", "Keep it below 1e308, or write inf.")
-        return _Tree(Expression("number", value=value))
+        assert isinstance(value, Fraction | float)
+        arguments = [operand.value for operand in constant.operands]
+        if all(map(math.isfinite, arguments)):
+            if math.isinf(rounded(value)):
+                self.fail(token, "The value overflows or divides by zero", "Keep it below 1e308, or write inf.")
+            if value == 0 and arguments[0] and constant.operation in ("^", "exp", "normal_cdf"):
+                self.fail(token, "The value underflows to 0", "Keep it above 1e-308, or write 0.")
+        return literal(value)

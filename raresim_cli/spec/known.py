@@ -3,12 +3,14 @@
 import math
 import sys
 from decimal import Decimal
+from fractions import Fraction
 from typing import Annotated, Any
 
 from pydantic import WithJsonSchema
 
+from raresim_cli.spec.arithmetic import rounded
 from raresim_cli.spec.errors import Fault, Under, shown
-from raresim_cli.spec.fields import FORMULA, NUMBER, Model, Number, Scope, Text, about, simple
+from raresim_cli.spec.fields import FORMULA, NUMBER, Model, Number, Scope, Text, about, reader, simple
 from raresim_cli.spec.plan import Known
 from raresim_cli.spec.scalars import as_finite, is_numeral
 
@@ -19,6 +21,15 @@ def _columns(node: Any) -> dict[str, Any]:
     return {column: math.inf if value == "inf" else value for column, value in node.items()}
 
 
+def _where(node: Any, scope: Scope) -> dict[str, Any]:
+    columns = _columns(node)
+    for column, value in columns.items():
+        if isinstance(value, str) and (column in ("n", "probability", "level") or column.startswith("let.")):
+            with Under(column):
+                columns[column] = scope.number(value)
+    return columns
+
+
 def _figures(node: Any) -> dict[str, float | str]:
     figures = _columns(node)
     for column, value in figures.items():
@@ -27,10 +38,15 @@ def _figures(node: Any) -> dict[str, float | str]:
     return figures
 
 
-def _truth(value: Any) -> Decimal:
-    """From a number, or from text that may lie beyond the range of a double."""
+def _truth(value: Any, scope: Scope) -> Decimal:
+    """From a number, or from a numeral or a formula that may lie beyond the range of a double."""
     try:
-        number = Decimal(value if isinstance(value, str) and is_numeral(value) else repr(as_finite(value)))
+        if isinstance(value, str) and is_numeral(value):
+            number = Decimal(value)
+        elif isinstance(exact := scope.scalar(value), Fraction):
+            number = Decimal(exact.numerator) / exact.denominator
+        else:
+            number = Decimal(repr(rounded(exact)))
     except ArithmeticError:
         number = Decimal("inf")
     if number.is_infinite() or (number < 0 and _double(number) is None):
@@ -45,10 +61,10 @@ def _double(number: Decimal) -> float | None:
 class KnownValue(Model):
     """Reference values for the rows that match."""
 
-    where: Annotated[dict[str, Any], simple(_columns), WithJsonSchema({"type": "object"})] = about(
+    where: Annotated[dict[str, Any], reader(_where), WithJsonSchema({"type": "object"})] = about(
         "Result columns and the values that pick the rows. All rows by default.", {}
     )
-    truth: Annotated[Decimal, simple(_truth), WithJsonSchema(NUMBER)] | None = about("The true value.", None)
+    truth: Annotated[Decimal, reader(_truth), WithJsonSchema(NUMBER)] | None = about("The true value.", None)
     log10_truth: Number | None = about("Its decimal logarithm, in place of truth.", None)
     uncertainty: Number = about("The relative error of the true value.", 0.0)
     printed: Annotated[

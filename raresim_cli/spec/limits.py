@@ -9,10 +9,20 @@ NESTING = 64
 VALUES = 5_000_000
 """In one spec, with aliases expanded."""
 ALIASED_VALUES = 1_000_000
-LAWS = 20_000
-"""Laws that make up one step law."""
+REPEATED_PARTS = 50_000
+"""Lists and mappings inside the parts that aliases bring in again."""
+MULTIPLYING_PARTS = 50
+"""Aliases of mappings that themselves repeat a mapping: the size then grows exponentially with the text."""
+KEYS = 1_000
+"""In one mapping."""
+LAWS = 50_000
+"""Laws that make up one step law, counted each time they occur."""
+METHODS = 100
+UNION_PARTS = 10_000
 DIMENSION = 200
 CASES = 100_000
+ROWS = 1_000_000
+"""Cases times methods."""
 STEPS = 10**15
 SAMPLES = 10**15
 SEED = 2**63 - 1
@@ -21,7 +31,9 @@ TERMS = 10_000_000
 MIXED_TERMS = 2_000
 """In any other sum, where each term is a law of its own."""
 SMALLEST_PROBABILITY = 1e-300
-FORMULA_CHARACTERS = 4_000
+FORMULA_CHARACTERS = 40_000
+LIST_WORK = 200_000_000
+"""For one case: the entries of its ranges, and of its formulas over lists times their operations."""
 FORMULA_DEPTH = 100
 NAME_BYTES = 200
 HEADER_ROWS = 100

@@ -7,17 +7,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from raresim_cli.spec.cases import expand
+from raresim_cli.spec.cases import expand, fixed_scope
 from raresim_cli.spec.data.files import DataFiles
 from raresim_cli.spec.data.paths import settle_paths
 from raresim_cli.spec.document import Document, strict_json
 from raresim_cli.spec.edits import Overrides, apply_overrides
-from raresim_cli.spec.errors import Fault, Under
+from raresim_cli.spec.errors import Fault, Under, split_key, suggestion
 from raresim_cli.spec.fields import Scope, each
 from raresim_cli.spec.known import read_known
 from raresim_cli.spec.plan import Case, Plan
-from raresim_cli.spec.scalars import as_whole, choose
-from raresim_cli.spec.top import COMMANDS, QUESTIONS, Spec, file_name
+from raresim_cli.spec.scalars import as_whole, canonical, choose
+from raresim_cli.spec.top import COMMANDS, QUESTIONS, WHOLE_RUN_KEYS, Spec, file_name
 
 __all__ = ["Overrides", "load_plan"]
 _NO_OVERRIDES = Overrides()
@@ -37,19 +37,21 @@ def load_plan(source: Path | Mapping[str, Any], command: str | None, overrides: 
 def _plan(tree: dict[str, Any], invoked: str | None, default_seed: int | None, document: Document) -> Plan:
     tree = {key: value for key, value in tree.items() if value is not None or key not in Spec.model_fields}
     data = DataFiles(document.notes)
-    scope = Scope(data)
     tree = settle_paths(tree, document)
     _refuse_misplaced(tree)
-    spec = Spec.read(tree, scope)
-    command = _command(spec, invoked)
+    scope = fixed_scope(tree, Scope(data))
+    # The other keys are read case by case, with the names that vary.
+    spec = Spec.read({key: tree[key] for key in tree if key in WHOLE_RUN_KEYS or key not in Spec.model_fields}, scope)
+    command = _command(spec, tree, invoked)
     if command != (spec.command or command):
         tree.pop("known", None)  # those values are probabilities, and these rows are verdicts
-    seed_drawn = spec.seed is None and not (isinstance(spec.sweep, dict) and "seed" in spec.sweep)
+    seed_drawn = "seed" not in tree and not (isinstance(spec.sweep, dict) and "seed" in spec.sweep)
     if seed_drawn:
         tree["seed"] = secrets.randbelow(2**31) if default_seed is None else as_whole(default_seed)
     cases = expand(tree, command, scope, document)
     with Under("known"):
         known = each(lambda node: read_known(node, scope), tree["known"]) if tree.get("known") else []
+    _check_used(tree, scope)
     heading = {"command": command, "name": spec.name or _default_name(document.path, command)}
     resolved = heading | strict_json(tree) | heading
     if data.hashes:
@@ -76,14 +78,26 @@ def _refuse_misplaced(tree: dict[str, Any]) -> None:
     for key in [(name,) for name in tree] + [("sweep", name) for name in swept]:
         if key[-1] in Spec.model_fields:
             continue
-        for parent in ("distribution", "event", "boundary"):
+        for parent in ("let", "distribution", "event", "boundary"):
             if isinstance(tree.get(parent), dict) and key[-1] in tree[parent]:
                 raise Fault(f"Unknown key. Did you mean '{parent}.{key[-1]}'?", *key)
 
 
-def _command(spec: Spec, invoked: str | None) -> str:
+def _check_used(tree: dict[str, Any], scope: Scope) -> None:
+    """A name that nothing reads is most likely a slip, and sweeping one would give equal rows."""
+    stated = tree.get("let") or {}
+    for dotted in tree.get("sweep") or ():
+        key = split_key(canonical(dotted))
+        if key[0] == "let" and len(key) > 1 and key[1] not in stated and key[1] not in scope.tally.names:
+            remedy = suggestion(str(key[1]), stated) if stated else "Use it in a formula."
+            raise Fault(f"No formula uses the name '{key[1]}'. {remedy}", "sweep", dotted)
+    if unused := [name for name in stated if name not in scope.tally.names]:
+        scope.data.note(f"No formula uses these names of `let`: {', '.join(unused)}.")
+
+
+def _command(spec: Spec, tree: dict[str, Any], invoked: str | None) -> str:
     if invoked is None and spec.command is None:
-        fitting = [command for command, keys in QUESTIONS.items() if getattr(spec, keys[0]) is not None]
+        fitting = [command for command, keys in QUESTIONS.items() if not tree.keys().isdisjoint(keys)]
         remedy = f"Add 'command: {fitting[0]}'." if fitting else f"Add it, with one of: {', '.join(COMMANDS)}."
         raise Fault(f"This key is missing, so nothing says what to compute. {remedy}", "command")
     command = choose(invoked or spec.command, COMMANDS, "command")

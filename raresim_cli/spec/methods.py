@@ -1,7 +1,7 @@
 """The `methods` of a spec. A method's options are the fields of its dataclass."""
 
 import dataclasses
-from functools import cache
+from functools import cache, partial
 from typing import Annotated, Any, get_args, get_origin, get_type_hints
 
 from pydantic import WithJsonSchema, create_model
@@ -22,8 +22,8 @@ from raresim_cli.spec.fields import (
     as_text,
     either,
     numbers,
+    numeric,
     reader,
-    simple,
 )
 from raresim_cli.spec.laws.building import LawField
 from raresim_cli.spec.scalars import as_whole, choose, is_one_line
@@ -31,7 +31,7 @@ from raresim_cli.spec.scalars import as_whole, choose, is_one_line
 Labelled = tuple[tuple[str, Method], ...]
 _OPTION_TYPES: dict[Any, Any] = {
     float: Number,
-    int: Annotated[int, simple(as_whole), WithJsonSchema(NUMBER)],
+    int: Annotated[int, numeric(as_whole), WithJsonSchema(NUMBER)],
     str: Text,
     tuple: Annotated[
         tuple[float, ...],
@@ -123,10 +123,8 @@ def _build_all(node: Any, problem: Problem, scope: Scope) -> Labelled:
     methods = []
     for index, (label, entry) in enumerate(zip(labels_of(node), entries(node), strict=True)):
         with Under(index):
-            variant = "method", problem.command
-            methods.append(
-                (label, scope.recall(entry, *variant) or scope.keep(_build(entry, problem, scope), entry, *variant))
-            )
+            method = scope.once(partial(_build, entry, problem, scope), entry, "method", problem.command)
+        methods.append((label, method))
     return tuple(methods)
 
 

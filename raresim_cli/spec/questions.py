@@ -9,13 +9,16 @@ from raresim_cli.model.errors import ModelError
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, Problem, QuantileProblem, TailProblem
 from raresim_cli.model.processes.process import Distribution
+from raresim_cli.spec.arithmetic import rounded
 from raresim_cli.spec.errors import Fault, Under, split_key
 from raresim_cli.spec.events import build_event
 from raresim_cli.spec.fields import Scope, check_dimension, thresholds
-from raresim_cli.spec.ranges import series
-from raresim_cli.spec.top import Spec
+from raresim_cli.spec.series import is_series, series
+from raresim_cli.spec.top import Spec, as_probability
 
 NOMINAL_N = 1000
+_LOWEST_LEVEL = 1e-6
+"""Derived: rounding 1 - level moves the level by a share of 1.1e-16 / level, which is 1e-10 here."""
 Asked = list[tuple[Problem, dict[str, Any]]]
 """Problems, each with the columns that tell it from the others."""
 
@@ -27,37 +30,60 @@ def ask(kind: str, spec: Spec, law: Distribution, n: int | float | None, scope: 
     if n == math.inf:
         raise Fault("inf is ruin at any time, which only the `boundary` command answers. Give a whole number.", "n")
     steps = int(n or NOMINAL_N)
-    scope.n, scope.used_n = steps, False
     if kind == "quantile":
-        return _quantiles(spec, law, steps)
+        return _quantiles(spec, law, steps, scope)
     if kind == "density":
         return _densities(spec, law, steps, scope)
     if kind == "overshoot":
         return _overshoots(spec, law, steps, scope)
     with Under("event"):
-        event = build_event(spec.event, law.dim, scope)
+        event = build_event(spec.event, law.dim, spec.statistic, scope)
     if n is None:
-        _check_nominal(spec, scope.used_n, "event", scope)
+        _check_nominal(spec, False, "event", scope)
     problem = scope.once(lambda: TailProblem(law, steps, spec.statistic, event), event, law, steps, spec.statistic)
     return [(problem, {})]
 
 
 def _check_nominal(spec: Spec, reads_n: bool, what: str, scope: Scope) -> None:
-    if reads_n:
+    if reads_n or "n" in scope.tally.names:
         scope.data.note(f"The {what} depends on n, and the spec gives none: it is judged at n = {NOMINAL_N}.")
-    elif spec.statistic == "sum":
+    elif spec.statistic != "mean":
         raise Fault(
-            f"With statistic: sum, how rare the {what} is depends on n, and the spec gives none. "
+            f"With statistic: {spec.statistic}, how rare the {what} is depends on n, and the spec gives none. "
             "Add n, write the level as a formula such as 1.5 * n, or use statistic: mean.",
             "statistic",
         )
 
 
-def _quantiles(spec: Spec, law: Distribution, n: int) -> Asked:
+def _quantiles(spec: Spec, law: Distribution, n: int, scope: Scope) -> Asked:
     if law.dim != 1:
         remedy = "Reduce it to one coordinate with an `affine` law."
         raise Fault(f"A quantile needs a scalar law, but this has dimension {law.dim}. {remedy}", "distribution")
-    return [(QuantileProblem(law, n, spec.statistic, p, spec.side), {"probability": p}) for p in spec.probability or ()]
+    if spec.level is None:
+        with Under("probability"):
+            points = series(spec.probability, scope, lambda p: {"probability": as_probability(scope.number(p))})
+        if spec.side == "upper" and (largest := max(point["probability"] for point in points)) > 0.5:
+            scope.data.note(
+                f"probability is the chance of exceeding the quantile, so {largest:g} gives a value below the median. "
+                f"For the value that is not exceeded with this chance, write level: {largest:g}."
+            )
+    else:
+        with Under("level"):
+            if spec.probability is not None:
+                raise Fault("Give either level or probability, which is 1 - level, not both.")
+            if spec.side == "lower":
+                raise Fault("A level is the chance below an upper quantile. With side: lower, give probability.")
+            points = series(spec.level, scope, lambda level: _level(level, scope))
+    return [(QuantileProblem(law, n, spec.statistic, point["probability"], spec.side), point) for point in points]
+
+
+def _level(node: Any, scope: Scope) -> dict[str, float]:
+    level = scope.scalar(node)
+    if not 0 < level < 1:
+        raise Fault(f"{rounded(level):g} is out of range. Give a level above 0 and below 1, such as 0.995 or 99.5%.")
+    if level < _LOWEST_LEVEL:
+        raise Fault(f"1 - {rounded(level):g} would lose its digits. Give this as probability, with side: lower.")
+    return {"level": rounded(level), "probability": as_probability(rounded(1 - level))}
 
 
 def _points(node: Any, dim: int, scope: Scope) -> list[Array]:
@@ -68,9 +94,8 @@ def _points(node: Any, dim: int, scope: Scope) -> list[Array]:
         check_dimension(len(vector), dim)
         return vector.tolist()
 
-    several = dim == 1 or (isinstance(node, list) and any(isinstance(item, list) for item in node))
-    if not several and isinstance(node, dict) and "file" not in node:
-        raise Fault(f"A range gives numbers, but the distribution has dimension {dim}. Give a list of vectors.")
+    node = scope.listed(node)
+    several = dim == 1 or (isinstance(node, list) and any(is_series(scope.listed(item)) for item in node))
     return [np.array(vector) for vector in (series(node, scope, point) if several else [point(node)])]
 
 

@@ -32,6 +32,12 @@ def is_numeral(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text) or _INFINITY.fullmatch(text))
 
 
+def is_plain_number(text: str) -> bool:
+    """Whether it is a numeral, or one whole number over another."""
+    text = text.strip().replace("\u2212", "-")
+    return is_numeral(text) or bool(_FRACTION.fullmatch(text))
+
+
 def as_number(value: Any) -> int | float:
     """A number, possibly infinite, from a number or its text."""
     if isinstance(value, str):

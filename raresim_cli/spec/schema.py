@@ -5,16 +5,13 @@ from typing import Any
 from raresim_cli.estimators.registry import METHOD_NAMES, method_class
 from raresim_cli.spec.boundaries import Boundaries, BoundaryTable
 from raresim_cli.spec.events import Cone, Event, Paraboloid
-from raresim_cli.spec.fields import NUMBER, NUMBERS, Column, Model, Schema, either, ref
+from raresim_cli.spec.fields import FORMULA, NUMBER, NUMBERS, Column, Model, Range, Schema, either, ref
 from raresim_cli.spec.known import KnownValue
 from raresim_cli.spec.laws.building import law_types
 from raresim_cli.spec.methods import method_model
-from raresim_cli.spec.ranges import Range
 from raresim_cli.spec.top import QUESTIONS, Spec
 
 _PARTS = (Column, Range, Event, Cone, Paraboloid, Boundaries, BoundaryTable, KnownValue)
-# Editors that follow YAML 1.1 see 1e6 as text.
-_NUMERAL = {"type": "string", "pattern": r"^[-+]?(\.?inf|[0-9_]*\.?[0-9][0-9_]*\.?([eE][-+]?[0-9]+)?)$"}
 
 
 def json_schema() -> dict[str, Any]:
@@ -25,7 +22,7 @@ def json_schema() -> dict[str, Any]:
         f"method.{method.__name__}": _tagged(method_model(method), "name", name) for name, method in classes if method
     }
     definitions = {
-        "Number": either({"type": "number"}, _NUMERAL),
+        "Number": FORMULA | {"description": "A number or a formula."},
         "Law": either(*map(ref, laws), {"enum": list(law_types())}, NUMBER),
         "Method": either({"enum": list(METHOD_NAMES)}, *map(ref, methods)),
         **{model.__name__: model.model_json_schema() for model in _PARTS},

@@ -9,8 +9,10 @@ from pydantic import WithJsonSchema
 
 from raresim_cli.spec import limits
 from raresim_cli.spec.errors import Fault, Under, shown
+from raresim_cli.spec.events import EVENT
 from raresim_cli.spec.fields import (
     FORMULA,
+    MATRIX,
     NUMBER,
     RAW,
     TEXT,
@@ -23,25 +25,28 @@ from raresim_cli.spec.fields import (
     as_text,
     either,
     list_of,
+    numeric,
     one_of,
     reader,
     ref,
     simple,
 )
 from raresim_cli.spec.laws.building import LAW
-from raresim_cli.spec.ranges import series, series_schema
 from raresim_cli.spec.scalars import as_finite, as_number, as_whole, is_one_line
+from raresim_cli.spec.series import series, series_schema
 
 QUESTIONS = {
     "density": ("at",),
     "tail": ("event",),
     "overshoot": ("threshold", "power"),
-    "quantile": ("probability", "side"),
+    "quantile": ("probability", "level", "side"),
     "boundary": ("boundary", "monitoring"),
 }
 """For each kind of problem, the key that it needs and then those that it may have."""
 COMMANDS = (*QUESTIONS, "check-efficiency")
 WHOLE_RUN_KEYS = ("command", "name", "description", "baseline", "nu", "known", "sweep", "data_files")
+_IN_PLACE_OF = {"probability": "level"}
+"""A key that is needed, and one that may stand for it."""
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
@@ -50,15 +55,13 @@ def _steps(value: Any) -> int | float:
 
 
 def _fraction(value: Any) -> float:
-    if isinstance(value, str) and value.endswith("%"):
-        raise Fault(f"{shown(value)} is a percentage. Write it as a fraction: 0.01 for 1%.")
     number = as_finite(value)
     if not 0 < number < 1:
-        raise Fault(f"{number:g} is out of range. Give a fraction above 0 and below 1, such as 0.01 for 1%.")
+        raise Fault(f"{number:g} is out of range. Give a fraction above 0 and below 1, such as 0.01 or 1%.")
     return number
 
 
-def _probability(value: Any) -> float:
+def as_probability(value: Any) -> float:
     number = _fraction(value)
     if number < limits.SMALLEST_PROBABILITY:
         raise Fault(f"{number:g} is below the limit of {limits.SMALLEST_PROBABILITY:g}. Give a larger probability.")
@@ -97,7 +100,7 @@ def file_name(value: Any) -> str:
 
 def _series_of(read: Any, whole: bool = False) -> tuple[Any, Any]:
     def once(node: Any, scope: Scope) -> list[Any]:
-        return scope.once(lambda: series(node, scope, read, whole), node, read)
+        return scope.once(lambda: series(node, scope, lambda value: read(scope.number(value)), whole), node, read)
 
     return reader(once), series_schema(NUMBER)
 
@@ -107,9 +110,10 @@ def _raw(schema: dict[str, Any]) -> tuple[Any, Any]:
     return RAW, WithJsonSchema(schema)
 
 
-Fraction = Annotated[float, simple(_fraction), WithJsonSchema(NUMBER)]
+Fraction = Annotated[float, numeric(_fraction), WithJsonSchema(NUMBER)]
 Points = Annotated[Any, RAW, series_schema(THRESHOLDS)]
 _SWEEP = {"type": "object", "additionalProperties": either({"type": "array"}, ref("Range"), ref("Column"), FORMULA)}
+_LET = {"type": "object", "additionalProperties": either(NUMBER, MATRIX)}
 _HASHES = list_of({"type": "object", "properties": {"file": TEXT, "sha256": TEXT}})
 
 
@@ -121,19 +125,23 @@ class Spec(Model):
         "Names the result files. The spec file's stem by default.", None
     )
     description: Text | None = about("Free text, kept with the results.", None)
+    let: Annotated[Any, *_raw(_LET)] = about("Names for numbers and lists, which any formula may use.", None)
     distribution: Annotated[Any, *_raw(LAW)] = about("It is the law of one step, such as {type: normal}.", None)
     n: Annotated[list[Any], *_series_of(_steps, True)] | None = about(
         "It is the number of steps: a value, a list or a range.", None
     )
-    statistic: Annotated[Any, *one_of("statistic", "mean", "sum")] = about("S_n / n, or S_n.", "mean")
+    statistic: Annotated[Any, *one_of("statistic", "mean", "sum", "z")] = about(
+        "S_n / n, S_n, or S_n / sqrt(n).", "mean"
+    )
 
-    event: Annotated[Any, *_raw(ref("Event"))] = about("It is the set, such as {at_least: 1.5}.", None)
+    event: Annotated[Any, *_raw(EVENT)] = about("It is the set, such as {at_least: 1.5}.", None)
     at: Points = about("It is the point at which the density is wanted.", None)
     threshold: Points = about("It is the level x that the statistic overshoots.", None)
     power: Numbers | None = about("The power of the excess, or one for each coordinate. 1 by default.", None)
-    probability: Annotated[list[float], *_series_of(_probability)] | None = about(
-        "It is the tail probability of the quantile, such as 1e-9.", None
+    probability: Annotated[Any, RAW, series_schema(NUMBER)] = about(
+        "It is the tail probability of the quantile, such as 1e-9. Or give a `level`, such as 99.5%.", None
     )
+    level: Annotated[Any, RAW, series_schema(NUMBER)] = about("1 - probability, in place of it.", None)
     side: Annotated[Any, *one_of("side", "upper", "lower")] = about("The quantile's tail.", "upper")
     boundary: Annotated[Any, *_raw(ref("Boundaries"))] = about("It holds upper, lower or both.", None)
     monitoring: Annotated[Any, *one_of("monitoring", "steps", "polygonal")] = about(
@@ -148,7 +156,7 @@ class Spec(Model):
     )
     precision: Fraction | None = about("The relative standard error to aim for.", None)
     confidence: Fraction = about("The level of the intervals.", 0.95)
-    max_seconds: Annotated[float, simple(_seconds), WithJsonSchema(NUMBER)] | None = about("A cap for each row.", None)
+    max_seconds: Annotated[float, numeric(_seconds), WithJsonSchema(NUMBER)] | None = about("A cap for each row.", None)
     seed: Annotated[list[int], *_series_of(lambda value: as_whole(value, 0, limits.SEED), True)] | None = about(
         "Drawn and recorded if absent.", None
     )
@@ -166,11 +174,11 @@ class Spec(Model):
                 if other != kind and key in self.model_fields_set and getattr(self, key) is not None:
                     raise Fault(
                         f"This key belongs to the `{other}` command, and this is a {kind} problem, which takes "
-                        f"{' and '.join(QUESTIONS[kind])}. Remove it, or use that command.",
+                        f"{', '.join(QUESTIONS[kind])}. Remove it, or use that command.",
                         key,
                     )
         for key in ("distribution", QUESTIONS[kind][0], *["n"] * (command == kind)):
-            if getattr(self, key) is None:
+            if getattr(self, key) is None and getattr(self, _IN_PLACE_OF.get(key, key)) is None:
                 with Under(key):
                     raise Fault(f"This key is missing or empty. Add it. {type(self).model_fields[key].description}")
         return kind

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import count, islice
 from typing import Any
 
 import yaml
@@ -9,11 +11,14 @@ import yaml
 from raresim_cli.spec import limits
 from raresim_cli.spec.errors import Fault, Key, Under
 from raresim_cli.spec.scalars import COMMA_REMEDY, canonical, parse_number
+from raresim_cli.spec.sizes import ListGauge, check_keys
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
-_TEXT_KEYS = frozenset({"name", "label", "baseline", "description", "note", "file", "column", "sheet", "sha256"})
+TEXT_KEYS = frozenset({"name", "label", "baseline", "description", "note", "file", "column", "sheet", "sha256"})
 _PLAIN_TAGS = {None, "!", *(f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "null", "seq", "map"))}
+_MOST_EVENTS = 300_000
+"""Tuning: how far the search for a fault's line reads, which is about a third of a second."""
 _SPACES = str.maketrans("\u00a0\u202f\u2007", "   ", "\u200b")
 
 
@@ -33,22 +38,30 @@ def read_yaml(text: str, notes: list[str], key: str = "") -> Any:
 def line_of(text: str, key: Key) -> int | None:
     """The line of a key, or of as much of it as the text holds. Only a fault pays for this second reading."""
     line = None
-    try:
-        node: Any = yaml.compose(text.translate(_SPACES), Loader=_LOADER)
-    except (yaml.YAMLError, UnicodeError):
-        return None
-    pairs: list[tuple[Any, Any]]
-    for part in key:
-        if isinstance(node, yaml.MappingNode):
-            pairs = [pair for pair in node.value if canonical(str(pair[0].value)) == canonical(str(part))]
-        elif isinstance(node, yaml.SequenceNode) and isinstance(part, int):
-            pairs = [(item, item) for item in node.value[part : part + 1]]
-        else:
-            break
-        if not pairs:
-            break
-        line, node = pairs[0][0].start_mark.line + 1, pairs[0][1]
+    events: Iterator[Any] = islice(iter(_LOADER(text.translate(_SPACES)).get_event, None), _MOST_EVENTS)
+    with suppress(yaml.YAMLError, UnicodeError, StopIteration):
+        node = next(event for event in events if isinstance(event, yaml.NodeEvent))
+        for part in key:
+            wanted = canonical(str(part))
+            place, node = next((place, child) for name, place, child in _children(node, events) if name == wanted)
+            line = _line(place)
     return line
+
+
+def _children(node: Any, events: Iterator[Any]) -> Iterator[tuple[str, Any, Any]]:
+    """For each entry of the node that has just started: its key or position, where it stands, and its first event."""
+    for position in count() if isinstance(node, yaml.CollectionStartEvent) else ():
+        place = child = next(events, None)
+        if not isinstance(place, yaml.NodeEvent):
+            return
+        if isinstance(node, yaml.MappingStartEvent):
+            child = next(events, None)
+            yield canonical(str(getattr(place, "value", ""))), place, child
+        else:
+            yield str(position), place, child
+        depth = int(isinstance(child, yaml.CollectionStartEvent))
+        while depth and (event := next(events, None)):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
 
 
 def _syntax_fault(text: str, error: yaml.MarkedYAMLError) -> Fault:
@@ -80,6 +93,8 @@ class _Reader:
         self.events: Iterator[Any] = iter(_LOADER(text).get_event, None)
         self.anchors: dict[str, tuple[Any, int]] = {}
         self.values = self.aliased = 0
+        self.top = ""
+        """The key of the top level that is being read."""
 
     def document(self, key: str) -> Any:
         found = None
@@ -126,7 +141,7 @@ class _Reader:
         text = event.value
         if event.style:
             return text
-        number = None if key in _TEXT_KEYS else parse_number(text)
+        number = None if key in TEXT_KEYS else parse_number(text)
         if number is not None:
             return number
         if text in _NULLS:
@@ -137,7 +152,7 @@ class _Reader:
 
     def sequence(self, start: Any, key: str, depth: int) -> list[Any]:
         items: list[Any] = []
-        commas = _Commas()
+        commas, gauge = _Commas(), ListGauge(key, self.top)
         for event in self.events:
             if type(event) is yaml.SequenceEndEvent:
                 break
@@ -146,6 +161,8 @@ class _Reader:
             except Fault:
                 with Under(len(items)):
                     raise
+            if excess := gauge.excess(items[-1], len(items)):
+                raise _fault(start, excess)
             if start.flow_style:
                 commas.see(event, type(items[-1]) in (int, float))
         commas.judge(self.notes)
@@ -164,6 +181,8 @@ class _Reader:
             if key in lines:
                 raise _fault(event, f"Duplicate key: it is given twice, first on line {lines[key]}. Keep one.", key)
             lines[key] = _line(event)
+            check_keys(len(lines))
+            self.top = key.lower() if depth == 1 else self.top
             with Under(key):
                 value = self.value(next(self.events), key.rpartition(".")[2].lower(), depth)
             if value is None and key.count(")") > key.count("("):

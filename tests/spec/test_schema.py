@@ -42,7 +42,7 @@ def test_an_unknown_starter():
     "change",
     [
         {"sampels": 1},
-        {"n": "many"},
+        {"n": [[1]]},
         {"n": {"from": 1}},
         {"distribution": {"type": "gamma", "rate": 1}},
         {"distribution": {"type": "clipped", "of": {"type": "normal", "sigma": 1}}},

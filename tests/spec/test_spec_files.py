@@ -107,7 +107,7 @@ FAULTS = [
     (spec(at=1), "line 5: at: This key belongs to the `density` command"),
     (spec(name="../x"), "cannot name the result files"),
     (spec(name="'..\\x'"), "cannot name the result files"),
-    (spec(precision="1%"), "0.01 for 1%"),
+    (spec(precision=1), "0.01 or 1%"),
     (spec(distribution="{type: exponental}"), "distribution.type: Unknown distribution type 'exponental'. Did you"),
     (spec(distribution="{type: exponential, rate: 1, mean: 1}"), "not both"),
     (spec(distribution="{type: exponential, mean: 0}"), "distribution.mean: "),
@@ -127,7 +127,7 @@ FAULTS = [
     (spec(event="{where: x + 1}"), "not a condition"),
     (
         spec(event="\n  any_of:\n    - at_least: 1\n    - at_most: m"),
-        "line 7: event.any_of.1.at_most: Unknown name 'm'",
+        "line 7: event.any_of.1.at_most: Expected a number or a formula. Unknown name 'm'",
     ),
     (spec(event="{at_least: sqrt(5 - n)}"), "NaN at n = 10"),
     (spec(methods="[oett]"), "methods.0: Unknown method 'oett'. Did you mean 'oet'?"),

@@ -1,5 +1,6 @@
 """From a law's `type` to its model, and from its node in the spec to the law."""
 
+import re
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Annotated, Any
@@ -15,24 +16,22 @@ from raresim_cli.spec.fields import (
     Scope,
     each,
     list_of,
+    parameter,
     reader,
     ref,
 )
+from raresim_cli.spec.formula import names_in
 from raresim_cli.spec.scalars import canonical, choose, is_numeral
 
-_MODULES = ("basic", "composite", "sums")
+_MODULES = ("basic", "composite", "sums", "named")
 _TYPES: dict[str, type["LawModel"]] = {}
 _OTHER_NAMES = {
     "gaussian": "{type: normal, mean: 0, sd: 1}",
-    "lognormal": "{type: scipy, name: lognorm, s: 1}",
-    "weibull": "{type: scipy, name: weibull_min, c: 2}",
-    "pareto": "{type: scipy, name: pareto, b: 3}",
-    "studentt": "{type: scipy, name: t, df: 5}",
-    "beta": "{type: scipy, name: beta, a: 2, b: 5}",
-    "geometric": "{type: negative_binomial, r: 1, p: 0.5}",
+    "t": "{type: student_t, df: 5}",
+    "gpd": "{type: generalized_pareto, shape: 0.5}",
     "erlang": "{type: gamma, shape: 2, rate: 1}",
 }
-"""Laws that people ask for by name. The nearest spelling would be another law: `normal` for `lognormal`."""
+"""Laws that people ask for by name. The nearest spelling would be another law, or none."""
 
 
 class LawModel(Model):
@@ -55,12 +54,24 @@ def law_types(wanted: str = "") -> dict[str, type[LawModel]]:
     return _TYPES
 
 
-def law_model(node: Any) -> tuple[type[LawModel], dict[str, Any]]:
+def _is_type(text: str, scope: Scope) -> bool:
+    """Whether text in the place of a law is meant as a type. If not, it is a formula for a constant."""
+    names = names_in(text)
+    if not names or is_numeral(text) or re.search(r"[*/^+()%]", text):
+        return False
+    if not names <= {*scope.names, *scope.local}:
+        return names.isdisjoint({*scope.names, *scope.local})
+    if canonical(text) in law_types(canonical(text)):
+        raise Fault(f"{shown(text)} is both a type of law and a name, which would shadow it. Rename the name.")
+    return False
+
+
+def law_model(node: Any, scope: Scope) -> tuple[type[LawModel], dict[str, Any]]:
     """The model that a law's `type` names, and the law's other keys."""
-    if isinstance(node, str) and not is_numeral(node):
+    if isinstance(node, str) and _is_type(node, scope):
         node = {"type": node}
     elif isinstance(node, int | float | str):
-        node = {"type": "discrete", "values": node}
+        node = {"type": "discrete", "values": parameter(node, scope)}
     if not isinstance(node, dict):
         raise Fault(f"Expected a law, but found {shown(node)}. Write one such as {{type: exponential, rate: 1}}.")
     if "type" not in node:
@@ -74,18 +85,24 @@ def law_model(node: Any) -> tuple[type[LawModel], dict[str, Any]]:
 
 
 def build_law(node: Any, scope: Scope) -> Distribution:
-    """The law that a node describes, built once. A bare number is a constant."""
-    if (law := scope.recall(node, "law")) is not None:
-        return law
-    scope.laws_built += 1
-    if scope.laws_built > limits.LAWS:
-        raise Fault(f"The distribution is made of more than the limit of {limits.LAWS:,} laws. Simplify it.")
-    model, keys = law_model(node)
-    lists_before = len(scope.lengths)
+    """The law that a node describes, built again only where a name that it reads has changed."""
+    law = scope.once(lambda: _build(node, scope), node, "law")
+    check_count(scope.tally.laws)
+    return law
+
+
+def _build(node: Any, scope: Scope) -> Distribution:
+    scope.tally.laws += 1
+    model, keys = law_model(node, scope)
     with Under():
         law = model.read(keys, scope).build(scope)
     check_size(law.dim)
-    return scope.keep(law, node, "law") if len(scope.lengths) == lists_before else law
+    return law
+
+
+def check_count(laws: int) -> None:
+    if laws > limits.LAWS:
+        raise Fault(f"The distribution is made of more than the limit of {limits.LAWS:,} laws. Simplify it.")
 
 
 def check_size(dim: int, *key: str) -> None:

@@ -19,7 +19,6 @@ from raresim_cli.model.processes.per_path import PathMixture
 from raresim_cli.model.processes.process import Distribution, as_process
 from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.fields import (
-    COLUMN,
     NULL,
     NUMBER,
     NUMBERS,
@@ -62,7 +61,7 @@ def _end(value: Any, scope: Scope) -> float | None:
 
 
 def _initial(value: Any, scope: Scope) -> Array | None:
-    if isinstance(value, str):
+    if isinstance(value := scope.listed(value), str):
         choose(value, ["stationary"], "initial law", "Or give a list of probabilities.")
     return None if value is None or isinstance(value, str) else numbers(value, scope)
 
@@ -174,7 +173,7 @@ class Markov(LawModel, type="markov"):
     initial: Annotated[Array | None, reader(_initial), WithJsonSchema(either(NUMBERS, {"const": "stationary"}))] = (
         about("The law of the state before step 1. Stationary by default.", None)
     )
-    increments: Annotated[Any, RAW, WithJsonSchema(either(list_of(either(LAW, list_of(LAW))), COLUMN))] = about(
+    increments: Annotated[Any, RAW, WithJsonSchema(either(list_of(either(LAW, list_of(LAW))), NUMBERS))] = about(
         "Numbers or laws: a list by arrival state, or a matrix by transition."
     )
 
@@ -195,8 +194,9 @@ class Markov(LawModel, type="markov"):
             check_same_dimension(laws)
             return laws
 
-        nodes = self.increments
-        nodes = any_array(nodes, scope).tolist() if isinstance(nodes, dict) and "file" in nodes else as_list(nodes)
+        nodes = scope.listed(self.increments)
+        is_table = isinstance(nodes, dict) and "type" not in nodes
+        nodes = any_array(nodes, scope).tolist() if is_table else [scope.listed(node) for node in as_list(nodes)]
         if not isinstance(nodes[0], list):
             return [row(nodes)] * states
         check_dimension(len(nodes), states, holder="`transition`")
