@@ -1,12 +1,15 @@
 """A real Dask scheduler and workers, in processes of their own, that listen only on this machine."""
 
 import json
+import os
 import subprocess
 import sys
 from contextlib import contextmanager
+from pathlib import Path
 
 from tests.cli.running import wait_until
 
+_ROOT = Path(__file__).parents[2]
 _LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
@@ -20,12 +23,14 @@ class Loopback:
         wait_until(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
         self.address = json.loads(contact.read_text())["address"]
 
-    def start_worker(self):
-        return self._start("worker", self.address, "--nthreads", "1", "--no-nanny", "--local-directory", ".")
+    def start_worker(self, code=None):
+        """`code` is a folder whose raresim_cli the worker takes for its own."""
+        options = ["--nthreads", "1", "--no-nanny", "--local-directory", "."]
+        return self._start("worker", self.address, *options, env=os.environ | {"PYTHONPATH": str(code or _ROOT)})
 
-    def _start(self, *arguments):
-        command = [sys.executable, "-m", "dask", *arguments, *_LOCAL]
-        process = subprocess.Popen(command, cwd=self.folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    def _start(self, *arguments, env=None):
+        command, nowhere = [sys.executable, "-m", "dask", *arguments, *_LOCAL], subprocess.DEVNULL
+        process = subprocess.Popen(command, cwd=self.folder, env=env, stdout=nowhere, stderr=nowhere)
         self.processes.append(process)
         return process
 

@@ -1,17 +1,22 @@
 import os
+import re
+import shutil
 import socket
 import sys
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
 from raresim_cli import run
 from raresim_cli.engine import cluster
+from raresim_cli.engine.blocks import run_task
 from raresim_cli.engine.errors import CannotStart, RunError
 from raresim_cli.experiment.execute import execute
 from raresim_cli.spec.load import load_plan
 from tests.cli.running import digits, raresim, spec_with, start, stored, write_spec
 from tests.engine.loopback import loopback
+from tests.engine.toys import Toy, endless, task_for
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +69,61 @@ def test_a_worker_with_other_code_is_refused(dask, monkeypatch):
     monkeypatch.setattr(cluster, "source_digest", os.getpid)
     with pytest.raises(CannotStart, match="another version"):
         cluster.Cluster(dask.address)
+
+
+def test_each_call_is_refused_by_other_code_even_if_no_poll_has_seen_it(dask, monkeypatch):
+    with closing(cluster.Cluster(dask.address)) as executor:
+        monkeypatch.setattr(cluster, "source_digest", lambda: "other")
+        with pytest.raises(RunError, match="joined during the run has no raresim, or another version"):
+            execute(load_plan(spec_with(), None), executor)
+
+
+@pytest.mark.parametrize("fault", ["edited", "absent"])
+def test_a_worker_with_other_code_that_joins_midway_ends_the_run(tmp_path, fault):
+    package = tmp_path / "code" / "raresim_cli"
+    shutil.copytree(Path(cluster.__file__).parents[1], package)
+    with (package / "__init__.py").open("a") as file:
+        file.write({"edited": "# edited", "absent": "raise ImportError"}[fault])
+    recorded = []
+
+    def record(index, state):
+        recorded.append(state)
+        if len(recorded) == 5:
+            first.kill()
+            started.start_worker(package.parent)
+
+    with loopback(tmp_path) as started:
+        first = started.start_worker()
+        with closing(cluster.Cluster(started.address)) as executor, pytest.raises(RunError) as caught:
+            execute(load_plan(spec_with(samples=400_000), None), executor, record=record)
+    assert re.match("The worker tcp://127.0.0.1:.* another version", str(caught.value))
+    assert len(recorded) <= 5 + 3  # no more than the first worker had in flight
+
+
+def test_a_scheduler_that_runs_another_dask_is_told_from_none(dask, monkeypatch):
+    def identity(*arguments, **options):
+        raise TypeError("Scheduler.identity() got an unexpected keyword argument 'n_workers'")
+
+    monkeypatch.setattr("distributed.Client", identity)
+    with pytest.raises(CannotStart, match="may run another version of Dask"):
+        cluster.Cluster(dask.address)
+    monkeypatch.setattr("distributed.__version__", "2099.1.0")
+    with pytest.raises(CannotStart, match=r"scheduler at .* runs Dask 20\d\d.* and this machine runs 2099\.1\.0"):
+        cluster.Cluster(dask.address)
+
+
+def test_another_dask_is_refused_only_if_it_cannot_run_a_call(dask, monkeypatch):
+    monkeypatch.setattr("distributed.__version__", "2099.1.0")
+    cluster.Cluster(dask.address).close()
+    monkeypatch.setattr("distributed.Client.submit", None)
+    with pytest.raises(CannotStart, match=r"this machine runs 2099\.1\.0"):
+        cluster.Cluster(dask.address)
+
+
+def test_a_block_on_a_worker_stops_at_max_seconds(dask):
+    with closing(cluster.Cluster(dask.address)) as executor:
+        (outcome,) = run_task(task_for(Toy(values=endless), max_seconds=1e-3), None, executor)
+    assert "ran out before the first block" in outcome.failure.cause
 
 
 def test_a_run_outlives_its_worker_but_not_its_scheduler(tmp_path, sent):

@@ -1,5 +1,6 @@
 """Samplers whose law is known exactly, and a short way to run one."""
 
+import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from raresim_cli.engine.blocks import run_task
 from raresim_cli.engine.executors import Threads
 from raresim_cli.engine.task import Streams, Task
 from raresim_cli.estimators.contract import Block, Budget, Method, Sampler
+from raresim_cli.model.numerics.clock import checkpoint
 
 
 @dataclass(kw_only=True, eq=False)
@@ -59,6 +61,14 @@ def kinds(finding):
 
 def exponential(rng, size):
     return rng.exponential(size=size)
+
+
+def endless(*_):
+    """Gives up after a minute, so that a deadline that does not work fails its test instead of hanging it."""
+    for _ in range(6000):
+        checkpoint()
+        time.sleep(0.01)
+    raise AssertionError("no deadline stopped this")
 
 
 def rare_weights(chance):
