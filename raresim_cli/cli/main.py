@@ -155,6 +155,7 @@ def main() -> None:
     # The workers are the parallelism: BLAS threads would fight them, and could change the last digits.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    keep_pipes()  # a pipe gives its data once, and a spec may be loaded twice
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

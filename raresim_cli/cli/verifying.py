@@ -62,6 +62,18 @@ def _write(path: Path, data: bytes, fault: type[RunError]) -> None:
         raise fault(f"Cannot write {path}: {error.strerror}. Choose another --junit.") from None
 
 
+def _notes(checks: Sequence[Check]) -> list[str]:
+    """Each once, with the first row that it is about."""
+    rows: dict[str, list[str]] = {}
+    for check in checks:
+        for note in check.notes:
+            rows.setdefault(note, []).append(check.row)
+    return [
+        f"  note: {note}: {first}" + (f", and {len(others)} more" if others else "")
+        for note, (first, *others) in rows.items()
+    ]
+
+
 def _report(checks: Sequence[Check], tests: int, quiet: bool) -> list[str]:
     lines = []
     for spec, group in groupby(checks, lambda check: check.spec):
@@ -69,11 +81,13 @@ def _report(checks: Sequence[Check], tests: int, quiet: bool) -> list[str]:
         if faulty := [check for check in members if check.faults]:
             lines.append(f"FAILED  {spec}: {len(faulty)} of {len(members)} rows")
             for check in faulty:
-                lines += [f"  {check.row}", *(f"    {fault}" for fault in check.faults)]
+                lines += [f"  {check.row}", *(f"    {text}" for text in (*check.notes, *check.faults))]
         elif not quiet:
             skipped = sum(bool(check.skipped) for check in members)
             aside = f" ({skipped} with a warning, so their numbers were not compared)" if skipped else ""
             lines.append(f"ok      {spec}: {len(members)} rows{aside}")
+        if not quiet:
+            lines += _notes([check for check in members if not check.faults])
     failed = sum(bool(check.faults) for check in checks)
     if failed or not quiet:
         lines.append(f"{failed} of {len(checks)} rows disagree." if failed else f"All {len(checks)} rows agree.")

@@ -37,7 +37,7 @@ class Moments:
         for j, (top, scale) in enumerate(zip(largest.tolist(), log_scale.tolist(), strict=True)):
             if not (top < math.inf and scale < math.inf):
                 raise NumericalFailure(
-                    "a sample's weight was NaN or infinite, so no estimate holds; try another method"
+                    "a sample's weight was NaN or infinite, so no estimate holds", "try another method"
                 )
             if top == 0:
                 log_scale[j] = -math.inf

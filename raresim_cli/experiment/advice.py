@@ -7,6 +7,9 @@ from raresim_cli.estimators.registry import METHOD_NAMES, method_class
 from raresim_cli.model.caveats import Caveat, Kind
 from raresim_cli.model.problems import Problem
 
+_FORMER_NOT_PRECISE = "short of the precision asked for."
+"""How one such warning ends in results that were stored before it bore its kind."""
+
 
 def sentence(caveat: Caveat, problem: Problem, used: Method, algorithm: str | None) -> str:
     """Without advice to use the method or the algorithm that gave the caveat, or a method that would refuse."""
@@ -26,6 +29,8 @@ def sentence(caveat: Caveat, problem: Problem, used: Method, algorithm: str | No
 
 def stored_kind(text: str) -> Kind:
     """The kind of a warning that was read back from a result."""
+    if text.endswith(_FORMER_NOT_PRECISE):
+        return Kind.NOT_PRECISE
     return next((kind for kind in Kind if text.startswith(f"{kind.value}: ")), Kind.OTHER)
 
 

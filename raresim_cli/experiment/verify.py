@@ -2,9 +2,17 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
-from raresim_cli.experiment.agreement import Comparison, is_unjudged, with_stored, with_truth
+from raresim_cli.experiment.agreement import (
+    Comparison,
+    Note,
+    is_uncompared,
+    is_unjudged,
+    same_algorithm,
+    with_stored,
+    with_truth,
+)
 from raresim_cli.report.junit import Check
 from raresim_cli.report.numbers import brief
 from raresim_cli.report.result import Result
@@ -12,6 +20,7 @@ from raresim_cli.report.rows import Cells
 from raresim_cli.spec.plan import Plan
 
 FALSE_ALARM_RATE = 1e-3
+"""Tuning: for a whole run. It trades a needless failure in CI against the least bias that is caught."""
 
 
 @dataclass(frozen=True)
@@ -20,8 +29,12 @@ class Evidence:
 
     spec: str
     row: str
-    comparisons: list[Comparison] = field(default_factory=list)
-    unjudged: bool = False
+    findings: Sequence[Comparison | Note] = ()
+    uncompared: bool = False
+
+    @property
+    def comparisons(self) -> list[Comparison]:
+        return [found for found in self.findings if isinstance(found, Comparison)]
 
 
 def reseeded(plan: Plan, seed: int) -> Plan:
@@ -32,28 +45,44 @@ def reseeded(plan: Plan, seed: int) -> Plan:
 
 def gather(fresh: Result, stored: Result | None) -> list[Evidence]:
     """With no stored result, rows are still held to their true values."""
-    earlier = _by_name(stored, fresh.swept) if stored else {}
+    rows, earlier = _by_name(fresh, fresh.swept), _by_name(stored, fresh.swept) if stored else {}
+
+    def task(row: Cells, method: str | None) -> str:
+        return _name({**row, "method": method, "quantity": None}, fresh.swept)
+
+    pairs = [(row, earlier[name]) for name, row in rows.items() if name in earlier]
+    changed = {task(row, row["method"]) for row, old in pairs if not same_algorithm(row, old)}
+    failed = {task(old, old["method"]): old for old in earlier.values() if old["status"] == "failed"}
     evidence = []
-    for name, row in _by_name(fresh, fresh.swept).items():
-        old = earlier.pop(name, None)
+    for name, row in rows.items():
+        old = earlier.get(name) or failed.get(task(row, row["method"]))  # a failed task has one row for all quantities
+        findings: list[Comparison | Note]
         if row["status"] == "failed":
-            comparisons = [Comparison(f"the row failed: {row['warnings'][0]}")]
+            findings = [Comparison(f"the row failed: {row['warnings'][0]}")]
         elif old is not None:
-            comparisons = [*with_stored(row, old), *with_truth(row)]
+            baseline = row.get("baseline")
+            same_baseline = baseline == old.get("baseline") and task(row, baseline) not in changed
+            findings = [*with_stored(row, old, same_baseline), *with_truth(row)]
         else:
-            comparisons = [Comparison("extra row: the stored result does not have it")] if stored else []
-            comparisons += with_truth(row)
-        evidence.append(Evidence(fresh.name, name, comparisons, is_unjudged(row) and is_unjudged(old or row)))
+            findings = [Comparison("extra row: the stored result does not have it")] if stored else []
+            findings += with_truth(row)
+        evidence.append(Evidence(fresh.name, name, findings, is_uncompared(row, old) if old else is_unjudged(row)))
+    retried = failed.keys() & {task(row, row["method"]) for row in rows.values()}
+    lost = [name for name, old in earlier.items() if name not in rows and task(old, old["method"]) not in retried]
     missing = [Comparison("missing row: it is stored, but the spec no longer gives it")]
-    return evidence + [Evidence(fresh.name, name, missing) for name in earlier]
+    return evidence + [Evidence(fresh.name, name, missing) for name in lost]
+
+
+def _name(row: Cells, swept: Sequence[str]) -> str:
+    keys = [key for key in ("method", "quantity", "nu", "n", *swept) if row.get(key) is not None]
+    return ", ".join(f"{k} = {f'{row[k]:.12g}' if isinstance(row[k], float) else brief(row[k])}" for k in keys)
 
 
 def _by_name(result: Result, swept: Sequence[str]) -> dict[str, Cells]:
     """Rows that differ only in their seed are numbered in turn."""
     rows, seen = {}, Counter[str]()
     for row in result.cells:
-        keys = [key for key in ("method", "quantity", "nu", "n", *swept) if row.get(key) is not None]
-        name = ", ".join(f"{k} = {f'{row[k]:.12g}' if isinstance(row[k], float) else brief(row[k])}" for k in keys)
+        name = _name(row, swept)
         seen[name] += 1
         rows[name if seen[name] == 1 else f"{name}, repeat {seen[name]}"] = row
     return rows
@@ -71,7 +100,8 @@ def judge(evidence: Sequence[Evidence]) -> list[Check]:
             item.spec,
             item.row,
             [found.text for found in item.comparisons if found.chance is None or not found.chance >= level],
-            "a warning disowns its error bar, so its numbers were not compared" if item.unjudged else None,
+            "a warning disowns its error bar, so its numbers were not compared" if item.uncompared else None,
+            [found.text for found in item.findings if isinstance(found, Note)],
         )
         for item in evidence
     ]

@@ -15,6 +15,8 @@ class Check:
     faults: list[str]
     skipped: str | None = None
     """Why the row's numbers were left out."""
+    notes: Sequence[str] = ()
+    """Changes that are no faults."""
 
 
 def to_junit(checks: Sequence[Check]) -> bytes:
@@ -28,6 +30,8 @@ def to_junit(checks: Sequence[Check]) -> bytes:
                 SubElement(case, "failure", message=faults[0]).text = "\n".join(faults)
             elif check.skipped:
                 SubElement(case, "skipped", message=check.skipped)
+            if check.notes:
+                SubElement(case, "system-out").text = "\n".join(map(printable, check.notes))
     indent(root)
     return bytes(tostring(root, encoding="utf-8", xml_declaration=True))
 

@@ -2,7 +2,8 @@ from io import FileIO
 
 from raresim_cli.engine.journal import Journal
 from raresim_cli.engine.outcome import Outcome
-from tests.engine.toys import Toy, exponential, states_of, task_for
+from raresim_cli.model.caveats import Caveat
+from tests.engine.toys import Toy, exponential, rare_weights, states_of, task_for
 
 TASK = task_for(Toy(values=exponential), samples=50_000)
 
@@ -42,5 +43,13 @@ def test_a_changed_digit_is_noticed(tmp_path):
 def test_a_failure_is_not_kept(tmp_path):
     path = tmp_path / "journal"
     path.touch()
-    append(path, {0: Outcome(failure="out of memory")})
+    append(path, {0: Outcome(failure=Caveat("out of memory"))})
     assert path.read_bytes() == b""
+
+
+def test_warnings_come_back_as_data(tmp_path):
+    path, outcome = tmp_path / "journal", states_of(task_for(Toy(values=rare_weights(0)), samples=100))[-1]
+    path.touch()
+    append(path, {0: outcome})
+    assert outcome.findings[0].warnings[0].remedies
+    assert append(path, {})[0].findings == outcome.findings

@@ -108,7 +108,6 @@ def test_a_sampler_that_stops_hitting_cannot_hide_behind_its_warning(verify, mon
         (lambda rows: rows.pop(), "extra row"),
         (lambda rows: rows.append(rows[0] | {"n": 7}), "missing row"),
         (lambda rows: rows[0].update(log10_estimate=rows[0]["log10_estimate"] + 1e-9), "error bounds"),
-        (lambda rows: rows[0].update(algorithm="sp-qmc"), "algorithm changed"),
         (lambda rows: rows[1].update(warnings=["the twist is not efficient"]), "warnings changed"),
         (lambda rows: rows[2].update(log10_vr_vs_baseline=rows[2]["log10_vr_vs_baseline"] + 0.3), "vr_vs_baseline"),
     ],
