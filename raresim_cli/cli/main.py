@@ -152,6 +152,8 @@ def schema() -> None:
 
 
 def main() -> None:
+    from raresim_cli.spec.data.sources import keep_pipes
+
     # The workers are the parallelism: BLAS threads would fight them, and could change the last digits.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")

@@ -91,7 +91,9 @@ def test_a_limit_that_is_not_hit_changes_no_digit():
 
 
 def test_a_sum_of_a_trillion_uniform_steps_stops():
-    spec = spec_with(distribution={"type": "uniform", "low": 0, "high": 1}, n=10**12, event={"at_least": 0.6}, max_seconds=0.1)
+    spec = spec_with(
+        distribution={"type": "uniform", "low": 0, "high": 1}, n=10**12, event={"at_least": 0.6}, max_seconds=0.1
+    )
     (row,) = run(spec).rows
     assert (row["status"], "max_seconds (0.1) ran out" in row["warnings"][0]) == ("failed", True)
 

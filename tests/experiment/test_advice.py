@@ -35,7 +35,10 @@ def test_advice_fits_the_row(caveat, method, algorithm, expected):
 
 def test_a_method_that_would_refuse_is_not_advised():
     heavy = {"type": "scipy", "name": "lognorm", "s": 1}
-    assert worded(Caveat("slow", Use("oet"), "lower n"), "naive", distribution=heavy, event={"at_least": 5}) == "slow; lower n"
+    assert (
+        worded(Caveat("slow", Use("oet"), "lower n"), "naive", distribution=heavy, event={"at_least": 5})
+        == "slow; lower n"
+    )
 
 
 def test_the_examples_in_the_docstring_hold():
