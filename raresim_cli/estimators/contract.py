@@ -13,6 +13,11 @@ from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import Problem
 from raresim_cli.theory.verdict import Verdict
 
+DEFAULT_PRECISION = 0.01
+"""Tuning: the relative standard error at which sampling stops. Each further digit takes 100 times as long."""
+SIGNED = ("quantile", "tail_mean")
+"""The quantities that may lie on either side of 0."""
+
 
 @dataclass(frozen=True)
 class Budget:
@@ -51,6 +56,18 @@ class Estimate:
         """From numbers within the range of a double."""
         log_value, log_error = (math.log(abs(x)) if x else -math.inf for x in (value, error))
         return cls(quantity, log_value, log_error, interval, math.copysign(1.0, value), float(value))
+
+
+@dataclass(frozen=True)
+class Bound:
+    """What is known without sampling: exp(log_low) <= the true value <= exp(log_high), with every error allowed for."""
+
+    source: str
+    """It completes "by ...", as "Chernoff's bound" does."""
+    log_low: float = -math.inf
+    log_high: float = math.inf
+    row: int = 0
+    """Which of the estimates that the sampler concludes."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +142,8 @@ class Sampler(Prepared, ABC):
     """The log of the largest value that column 0 can take, if known. It gives an upper limit where nothing hit."""
     log_variances: list[float] = field(default_factory=list)
     """By column, the log of one row's true variance, or -inf. It stands in for a sample's that falls far short."""
+    bounds: list[Bound] = field(default_factory=list)
+    """These and `log_variances` are what `checks` holds the rows to. They come from the problem, not the sampler."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, size: int) -> Block: ...

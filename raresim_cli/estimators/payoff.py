@@ -77,6 +77,8 @@ class SumSampler(Sampler):
     """A sampler whose columns are those of `powers`."""
 
     problem: SetProblem
+    twist: Array | None = None
+    """The one twist under which every sum is drawn, if there is one. The true variance follows from it."""
 
     def conclude(self, summary: Summary) -> list[Estimate]:
         names = quantities(self.problem)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.estimators.contract import Budget, Need, Sampler
-from raresim_cli.estimators.inversion.variances import log_excess_variances
 from raresim_cli.estimators.payoff import WeightedSampler, block_size_for
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.trivial import likeliest
@@ -20,8 +19,6 @@ from raresim_cli.theory.verdict import Verdict
 
 _FREEZE = 4.0
 """The twist is frozen once the drift still needed is this many times the first: the paper's 2 x_0 on its example."""
-_RARE_EXCESS = 100.0
-"""Where an excess is this much noisier than a hit, rare large steps carry it, and bgl sees them no more than oet."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +58,6 @@ class Bgl(SumMethod):
             algorithm=self.name, problem=problem, sign=sign, goal=goal, freeze=mean + _FREEZE * drift,
             edges=mean + drift * np.append(0.0, (ratios[1:-1] + ratios[2:]) / 2), twists=twists, cgfs=law.cgf(twists),
             cost=cost, block_size=max(1024, block_size_for(cost)),
-            log_variances=log_excess_variances(problem, likeliest(problem).twist, _RARE_EXCESS),
         )  # fmt: skip
 
     def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:

@@ -6,14 +6,16 @@ from abc import abstractmethod
 from raresim_cli.estimators.contract import Answer, Budget, Method, Need, Sampler
 from raresim_cli.estimators.inversion.asymptotic import log_asymptotics
 from raresim_cli.estimators.inversion.variances import log_naive_variances
+from raresim_cli.estimators.payoff import SumSampler
 from raresim_cli.estimators.refusals import has_twist, heavy_tail, unmet_need
+from raresim_cli.estimators.sums.known import supply_checks
 from raresim_cli.estimators.sums.trivial import likeliest, trivial_answer
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.problems import OvershootProblem, QuantileProblem, SetProblem
 
 
 class SumMethod(Method[SetProblem | QuantileProblem, SetProblem]):
-    """Settles trivial sets, turns quantiles into overshoots, and adds c_n and the law's own cautions."""
+    """Settles trivial sets, turns quantiles into overshoots, and adds the checks, c_n and the law's own cautions."""
 
     def own_refusal(self, problem: SetProblem) -> str | None:
         """The method's own reason to refuse."""
@@ -26,7 +28,13 @@ class SumMethod(Method[SetProblem | QuantileProblem, SetProblem]):
     def quantile(self, problem: QuantileProblem, budget: Budget) -> Answer | Sampler:
         from raresim_cli.estimators.quantiles.sampled import sampled_quantile
 
-        return sampled_quantile(problem, budget, self.build)
+        return sampled_quantile(problem, budget, self._checked)
+
+    def _checked(self, problem: SetProblem, budget: Budget) -> Answer | Sampler:
+        prepared = self.build(problem, budget)
+        if isinstance(prepared, SumSampler):
+            supply_checks(problem, prepared)
+        return prepared
 
     def refusal(self, problem: SetProblem | QuantileProblem) -> str | None:
         if reason := unmet_need(self.needs, problem.process):
@@ -40,7 +48,7 @@ class SumMethod(Method[SetProblem | QuantileProblem, SetProblem]):
             return self.quantile(problem, budget)
         if (answer := trivial_answer(problem)) is not None:
             return answer
-        prepared = self.build(problem, budget)
+        prepared = self._checked(problem, budget)
         if problem.target.convex and has_twist(problem):
             with contextlib.suppress(NumericalFailure):
                 prepared.notes += problem.process.cautions(likeliest(problem).twist)

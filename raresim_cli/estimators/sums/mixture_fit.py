@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from raresim_cli.estimators.inversion.variances import log_excess_variances
 from raresim_cli.estimators.payoff import block_size_for
 from raresim_cli.estimators.sums.mixture_parts import Branch, all_round_law
 from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler
@@ -56,7 +55,7 @@ def fitted(kind: type[MixtureSampler], name: str, problem: SetProblem, all_round
             shares = _blend((trust, _normalised(demands)), (0.97 - trust, bounded), (0.03, even))
             sampler = replace(sampler, log_shares=shares)
     if len(bounded) == len(problem.process.branches()) == 1:
-        sampler.log_variances = log_excess_variances(problem, branches[0].twists[0])
+        sampler.twist = branches[0].twists[0]
     sampler.details["twists"] = sum(len(branch.twists) for branch in branches)
     if doubt := _doubt(sampler, covers, _pilot(sampler, rng)[0]):
         advice = "state the set with any_of and linear bounds if you can, and use auto"

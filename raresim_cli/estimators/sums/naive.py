@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.estimators.contract import Budget, Sampler
-from raresim_cli.estimators.inversion.variances import log_excess_variances
 from raresim_cli.estimators.payoff import WeightedSampler, block_size_for
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.model.numerics.arrays import Array
@@ -26,7 +25,7 @@ class Naive(SumMethod):
         cost = problem.total.draw_cost
         return _Sampler(
             algorithm=self.name, problem=problem, binomial=True, cost=cost, block_size=block_size_for(cost),
-            log_variances=log_excess_variances(problem, np.zeros(1)),
+            twist=np.zeros(problem.dim),
         )  # fmt: skip
 
     def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.estimators.contract import Budget, Sampler
-from raresim_cli.estimators.inversion.variances import log_excess_variances
 from raresim_cli.estimators.payoff import WeightedSampler, block_size_for
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.trivial import likeliest
@@ -42,9 +41,8 @@ class Oet(SumMethod):
         theta = likeliest(problem).twist if dominated else self._other_twist(problem)
         twisted, cgf = problem.transform.twisted(theta), float(problem.transform.cgf(theta))
         sampler = TwistedSampler(
-            algorithm=self.name, problem=problem, theta=theta, twisted=twisted, cgf=cgf,
+            algorithm=self.name, problem=problem, twist=theta, twisted=twisted, cgf=cgf,
             cost=twisted.draw_cost, block_size=block_size_for(twisted.draw_cost),
-            log_variances=log_excess_variances(problem, theta),
         )  # fmt: skip
         sampler.details["twist"] = theta.tolist() if len(theta) > 1 else float(theta[0])
         if dominated:
@@ -79,10 +77,10 @@ class Oet(SumMethod):
 
 @dataclass(kw_only=True, eq=False)
 class TwistedSampler(WeightedSampler):
-    theta: Array
+    twist: Array
     twisted: TransformLaw
     cgf: float
 
     def weighted(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
         sums = self.twisted.sample(rng, size)
-        return sums, self.cgf - np.einsum("ij,j->i", sums, self.theta)
+        return sums, self.cgf - np.einsum("ij,j->i", sums, self.twist)

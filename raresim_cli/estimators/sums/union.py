@@ -1,15 +1,13 @@
 """What `auto` does with a set that is not one convex piece."""
 
-import contextlib
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from raresim_cli.estimators.contract import Answer, Budget, Sampler
+from raresim_cli.estimators.contract import Answer, Budget
 from raresim_cli.estimators.quadrature.enclosure import ZERO, Enclosure
 from raresim_cli.estimators.sums.contour import Contour
-from raresim_cli.estimators.sums.mixture import TwistMixture
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.transform import with_transform
 from raresim_cli.model.numerics.logs import log_sum_exp
@@ -20,24 +18,22 @@ from raresim_cli.theory.sets.minima import layout, untied
 from raresim_cli.theory.sets.reduction import intersection
 
 _MOST_INTEGRALS = 64
-_GOOD_BOUND = 5e-3
 _DEFAULT_PRECISION = 1e-6
 _MOST_EVALUATIONS = 2_000_000
 
 
-def prepare_union(problem: TailProblem, budget: Budget) -> Answer | Sampler:
-    """Inclusion and exclusion over convex pieces where quadrature earns a bound, and otherwise a mixture of twists."""
-    with contextlib.suppress(NumericalFailure):
-        total = _Inclusion(problem, budget)
-        found = total.probability()
-        if found.value >= 0 and found.relative_error <= max(budget.precision or _GOOD_BOUND, 1e-4):
-            estimate = found.estimate("probability")
-            estimates = [replace(estimate, log_value=0.0) if estimate.log_value > 0 else estimate]
-            return Answer(
-                algorithm="exact" if found.is_zero else "contour", estimates=estimates, evaluations=found.evaluations,
-                warnings=list(dict.fromkeys(total.warnings)), notes=list(dict.fromkeys(total.notes)),
-            )  # fmt: skip
-    return TwistMixture().prepare(problem, budget)
+def by_inclusion(problem: TailProblem, budget: Budget) -> Answer:
+    """Inclusion and exclusion over the convex pieces, each by quadrature."""
+    total = _Inclusion(problem, budget)
+    found = total.probability()
+    if found.value < 0 or not found.relative_error < 1:
+        raise NumericalFailure("the pieces' integrals cancel, or a part of the set could not be resolved")
+    estimate = found.estimate("probability")
+    estimates = [replace(estimate, log_value=0.0) if estimate.log_value > 0 else estimate]
+    return Answer(
+        algorithm="exact" if found.is_zero else "contour", estimates=estimates, evaluations=found.evaluations,
+        warnings=list(dict.fromkeys(total.warnings)), notes=list(dict.fromkeys(total.notes)),
+    )  # fmt: skip
 
 
 class _Inclusion:

@@ -1,0 +1,48 @@
+"""The checks that need no sampling. The engine holds every sampled row to them, whatever the method.
+
+`SumMethod` and `WalkMethod` supply `Sampler.bounds` and `Sampler.log_variances`, so a new sampler cannot forget them.
+"""
+
+import math
+from dataclasses import replace
+
+from raresim_cli.estimators.contract import Bound, Estimate, Sampler
+from raresim_cli.model.caveats import USE_DEFAULT_METHOD, Caveat, Kind
+
+_MOST_ERRORS = 4.0
+"""Tuning: an honest estimate strays so many standard errors past a sharp bound in 1 row of 16,000."""
+_UNSEEN = 3.0
+"""Margin: over the factor by which a sample that carries its estimate can understate its own standard error."""
+_UNRELIABLE = 40**-0.5
+"""Derived: the relative error of a mean that 40 samples carry, the fewest whose spread the engine trusts."""
+
+
+def checked(sampler: Sampler, row: int, seen: Estimate, widened: Estimate) -> tuple[Estimate, list[Caveat]]:
+    """The estimate to report, and its warnings. `widened` has the true variance where `seen` has the sample's."""
+    if not math.isfinite(widened.log_value) or widened.sign < 0:
+        return widened, []
+    for bound in sampler.bounds:
+        if bound.row == row and (found := _outside(bound, widened)):
+            return found
+    if sampler.log_variances and widened.relative_error > max(_UNRELIABLE, _UNSEEN * seen.relative_error):
+        cause = "outcomes too rare to have been drawn carry the variance, so the estimate may be far too low"
+        return widened, [Caveat(cause, USE_DEFAULT_METHOD, kind=Kind.HEAVY_WEIGHTS)]
+    return widened, []
+
+
+def _outside(bound: Bound, estimate: Estimate) -> tuple[Estimate, list[Caveat]] | None:
+    """An estimate that breaks a bound gets its distance from the bound as its error."""
+    nearest = min(max(estimate.log_value, bound.log_low), bound.log_high)
+    gap = abs(nearest - estimate.log_value)
+    if not gap > _MOST_ERRORS * estimate.relative_error:
+        return None
+    log_distance = max(nearest, estimate.log_value) + math.log(-math.expm1(-gap))
+    limit = "at least" if nearest > estimate.log_value else "at most"
+    cause = f"by {bound.source} the true value is {limit} {_text(nearest)}, so the samples missed a part that matters"
+    return replace(estimate, log_error=log_distance), [Caveat(cause, USE_DEFAULT_METHOD, kind=Kind.HEAVY_WEIGHTS)]
+
+
+def _text(log_value: float) -> str:
+    """Three digits, at any magnitude."""
+    exponent, fraction = divmod(log_value / math.log(10), 1)
+    return f"{10**fraction:.2f}e{int(exponent)}"

@@ -1,0 +1,129 @@
+"""What is cheap to know of a sum without sampling: bounds on the answer, and the true variance under one twist."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from raresim_cli.estimators.contract import Bound
+from raresim_cli.estimators.inversion import vector
+from raresim_cli.estimators.inversion.representation import windows
+from raresim_cli.estimators.inversion.window import Window
+from raresim_cli.estimators.payoff import SumSampler, log_units, powers
+from raresim_cli.estimators.quadrature.enclosure import Enclosure
+from raresim_cli.estimators.refusals import has_twist
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.composites.linear import affine
+from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.laws.transform import TransformLaw
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.problems import DensityProblem, OvershootProblem, SetProblem, TailProblem
+from raresim_cli.model.sets.events import Polyhedron
+from raresim_cli.theory.saddle import dominating_point
+
+_TOLERANCE = 1e-3
+"""Tuning: a tenth of the default standard error. A tighter one would slow the integrals and catch no more."""
+_LOOSEST_VARIANCE = 0.1
+"""Margin: well under the factor of 2 by which a true variance must exceed the sample's to replace it."""
+_FREQUENCY, _LOG_FAINT = 4.0, math.log(0.1)
+"""Tuning: in 1 / sd, and the modulus beyond it. A gamma law passes from shape 3 on, and no law with a wide gap does."""
+_STEP, _MOST_BEND = 0.5, 0.5
+"""Tuning: in 1 / sd, and the cgf's rise above its tangent. A normal law's is 0.125, and an exponential's 0.19."""
+_MOST_PIECES = 8
+"""Tuning: so many pieces of a union are integrated, the likeliest first. Each takes a few milliseconds."""
+
+
+def supply_checks(problem: SetProblem, sampler: SumSampler) -> None:
+    """Chernoff's bound; and, unless the twisted law is one smooth hump, the mean and the variance by quadrature."""
+    if isinstance(problem, DensityProblem) or not has_twist(problem):
+        return
+    with contextlib.suppress(NumericalFailure):
+        if not isinstance(problem.target, Polyhedron):
+            sampler.bounds += _bounds_by_piece(problem)
+            return
+        found = dominating_point(problem.transform, problem.target)
+        if found.rate == math.inf:
+            return
+        sampler.bounds.append(Bound("Chernoff's bound", log_high=_TOLERANCE - found.rate))
+        twist = found.twist if sampler.twist is None else sampler.twist
+        if _is_worth_integrating(problem, found.twist) or _hides_an_excess(problem, twist):
+            means = [vector.expectation(window, _TOLERANCE) for window in windows(problem)]
+            units = log_units(problem)
+            sampler.bounds += [_bound(mean.times_exp(units[row]), row) for row, mean in enumerate(means[:2])]
+            if sampler.twist is not None:
+                sampler.log_variances = _log_variances(problem, sampler.twist, means)
+
+
+def has_gaps(law: TransformLaw, theta: Array, directions: Array) -> bool:
+    """Whether the twisted law, seen along some direction, is other than one smooth hump.
+
+    A rare large step makes several humps, and the edge of the set may lie between them, where no sample falls. The
+    characteristic function then stays large, or comes back, far beyond the frequency 1 / sd.
+    """
+    with np.errstate(all="ignore"):
+        for seen in (affine(law.twisted(theta), direction[None, :]) for direction in directions):
+            sd = math.sqrt(max(float(seen.hessian(np.zeros(1))[0, 0]), 0.0))
+            if 0 < sd < math.inf and not seen.envelope(np.array([1j * _FREQUENCY / sd])) < _LOG_FAINT:
+                return True
+    return False
+
+
+def _is_worth_integrating(problem: SetProblem, theta: Array) -> bool:
+    assert isinstance(problem.target, Polyhedron)
+    return has_gaps(problem.transform, theta, problem.target.half_spaces()[0]) and _is_cheap(windows(problem)[0].law)
+
+
+def _is_cheap(law: TransformLaw) -> bool:
+    """Whether its integrals are sums, or products of scalar ones."""
+    parts = (factor for _, component in law.components() for _, factor in component.factors())
+    return all(part.dim == 1 or isinstance(part, Discrete) for part in parts)
+
+
+def _hides_an_excess(problem: SetProblem, theta: Array) -> bool:
+    """An excess has no upper bound, so an outcome too rare for a sample to show may carry most of its mean."""
+    if not isinstance(problem, OvershootProblem):
+        return False
+    law, axes = problem.transform, np.eye(problem.dim)[problem.power > 0]
+    with np.errstate(all="ignore"):
+        steps = _STEP * axes / np.sqrt(np.diag(law.hessian(theta)))[problem.power > 0, None]
+        bends = law.cgf(theta + steps) - law.cgf(theta) - steps @ law.gradient(theta) if np.isfinite(steps).all() else 1
+    return bool(problem.power.max() > 1 or not np.all(bends < _MOST_BEND)) and _is_cheap(windows(problem)[0].law)
+
+
+def _bound(found: Enclosure, row: int = 0) -> Bound:
+    error = 2 * found.relative_error + _TOLERANCE**2
+    if not (found.value > 0 and error < 1):
+        return Bound("quadrature", row=row)
+    return Bound("quadrature", found.log_value + math.log1p(-error), found.log_value + math.log1p(error), row)
+
+
+def _bounds_by_piece(problem: SetProblem) -> list[Bound]:
+    """A union is at least as likely as each of its flat pieces."""
+    from raresim_cli.theory.sets.minima import layout, untied
+
+    law = problem.transform
+    pieces = [untied(law, piece) for piece in layout(law, problem.target).convex]
+    points = [(dominating_point(law, piece), piece) for piece in pieces if isinstance(piece, Polyhedron)]
+    bounds = []
+    for found, piece in sorted(points, key=lambda pair: pair[0].rate)[:_MOST_PIECES]:
+        part = TailProblem(law, 1, "sum", piece)
+        if found.rate < math.inf and _is_worth_integrating(part, found.twist):
+            log_low = _bound(vector.expectation(windows(part)[0], _TOLERANCE)).log_low
+            bounds.append(Bound("quadrature on one piece of the set", log_low))
+    return sorted(bounds, key=lambda bound: -bound.log_low)
+
+
+def _log_variances(problem: SetProblem, theta: Array, means: list[Enclosure]) -> list[float]:
+    """By column. A sample of g has the second moment exp(cgf(theta) + cgf(-theta)) E[g^2] under the twist -theta."""
+    law, variances = problem.transform, [-math.inf] * len(powers(problem))
+    if not np.isfinite(log_factor := float(law.cgf(theta) + law.cgf(-theta))):
+        return variances
+    assert isinstance(problem.target, Polyhedron)
+    opposite = Window.of(law.twisted(-theta) if theta.any() else law, problem.target).law
+    for j, (window, mean, unit) in enumerate(zip(windows(problem), means, log_units(problem), strict=True)):
+        squared = Window(opposite, tuple(replace(side, power=2 * side.power) for side in window.sides))
+        found = vector.expectation(squared, _TOLERANCE).times_exp(log_factor) - mean * mean
+        if found.value > 0 and found.relative_error < _LOOSEST_VARIANCE:
+            variances[j] = found.log_value + 2 * float(unit)
+    return variances
