@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import reduce
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from raresim_cli.model.expression import LOGICAL, OPERATIONS, Expression
+from raresim_cli.model.expression import COMPARISONS, LOGICAL, OPERATIONS, Expression
 from raresim_cli.model.numerics.arrays import EPS, Array
 
 Ends = tuple[Array, Array]
@@ -39,13 +40,20 @@ def _range(formula: Expression, low: Array, high: Array) -> Range:
         return Range(low[:, j], high[:, j], never, never)
     parts = [_range(operand, low, high) for operand in formula.operands]
     holed, void = np.any([part.holed for part in parts], axis=0), np.any([part.void for part in parts], axis=0)
-    if formula.operation not in _ARITHMETIC:
+    if formula.operation in COMPARISONS + LOGICAL:
         must, may = _truth(formula.operation, parts, holed, void)
         return Range(must.astype(float), may.astype(float), never, never)
-    if formula.operation in ("sqrt", "log", "^"):
-        fractional = parts[1].low != np.rint(parts[1].high) if formula.operation == "^" else ~never
+    if formula.operation not in _ARITHMETIC:  # an operation with no rule may take any value, or none
+        return Range(np.full(len(low), -np.inf), np.full(len(low), np.inf), ~never, never)
+    for part, (first, last) in zip(parts, _DOMAINS.get(formula.operation, ()), strict=False):
+        holed |= (part.low < first) | (part.high > last)
+        void |= (part.high < first) | (part.low > last)
+    if formula.operation == "^":
+        fractional = parts[1].low != np.rint(parts[1].high)
         holed |= fractional & (parts[0].low < 0)
-        void |= fractional & (parts[0].high < 0) & (formula.operation != "^" or parts[1].low == parts[1].high)
+        void |= fractional & (parts[0].high < 0) & (parts[1].low == parts[1].high)
+    if formula.operation == "mod":
+        holed |= (parts[1].low <= 0) & (parts[1].high >= 0)
     least, most = _ARITHMETIC[formula.operation](*(part[:2] for part in parts))
     return Range(np.where(np.isnan(least), -np.inf, least), np.where(np.isnan(most), np.inf, most), holed, void)
 
@@ -105,9 +113,37 @@ def _wave(function: Callable[[Array], Array], crest: float) -> Callable[[Ends], 
     return ends
 
 
-def _rising(function: Callable[[Array], Array], start: float) -> Callable[[Ends], Ends]:
-    return lambda a: (function(np.maximum(a[0], start)), function(np.maximum(a[1], start)))
+def _monotone(operation: str) -> Callable[..., Ends]:
+    """For a function that is monotone in each argument while the others are held: its extremes are at corners."""
 
+    def ends(*arguments: Ends) -> Ends:
+        domains = _DOMAINS.get(operation, [(-np.inf, np.inf)])
+        inside = [np.clip(argument, *domain) for argument, domain in zip(arguments, domains, strict=True)]
+        corners = np.array([OPERATIONS[operation](*corner) for corner in product(*inside)])
+        return corners.min(axis=0), corners.max(axis=0)
+
+    return ends
+
+
+def _remainder(a: Ends, divisor: Ends) -> Ends:
+    """x - q divisor is linear while the quotient q stays the same. Across a jump it lies between 0 and the divisor."""
+    corners = list(product(a, divisor))
+    quotients = np.array([OPERATIONS["floor"](x / y) for x, y in corners])
+    remainders = np.array([OPERATIONS["mod"](x, y) for x, y in corners])
+    linear = (quotients == quotients[0]).all(axis=0) & np.isfinite(quotients[0]) & (divisor[0] * divisor[1] > 0)
+    low, high = np.minimum(divisor[0], 0.0), np.maximum(divisor[1], 0.0)
+    return np.where(linear, remainders.min(axis=0), low), np.where(linear, remainders.max(axis=0), high)
+
+
+_DOMAINS: dict[str, list[tuple[float, float]]] = {
+    "sqrt": [(0.0, np.inf)],
+    "log": [(0.0, np.inf)],
+    "log1p": [(-1.0, np.inf)],
+    "normal_quantile": [(0.0, 1.0)],
+    "t_quantile": [(0.0, 1.0), (5e-324, np.inf)],
+}
+"""For each argument, the closed interval outside which the function is undefined."""
+_MONOTONE = (*_DOMAINS, "exp", "expm1", "floor", "ceil", "round", "normal_cdf")
 
 _ARITHMETIC: dict[str, Callable[..., Ends]] = {
     "+": lambda a, b: (a[0] + b[0], a[1] + b[1]),
@@ -117,9 +153,8 @@ _ARITHMETIC: dict[str, Callable[..., Ends]] = {
     "^": _power,
     "negate": lambda a: (-a[1], -a[0]),
     "abs": _size,
-    "sqrt": _rising(np.sqrt, 0.0),
-    "log": _rising(np.log, 0.0),
-    "exp": _rising(np.exp, -np.inf),
+    "mod": _remainder,
+    **{operation: _monotone(operation) for operation in _MONOTONE},
     "sin": _wave(np.sin, np.pi / 2),
     "cos": _wave(np.cos, 0.0),
     "min": lambda *a: (reduce(np.minimum, (x[0] for x in a)), reduce(np.minimum, (x[1] for x in a))),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from raresim_cli.model.expression import COMPARISONS, Expression
+from raresim_cli.model.expression import COMPARISONS, Expression, balanced_sum
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.sets.events import AnyOf, Event, Paraboloid, Polyhedron, Region
 
@@ -77,23 +77,25 @@ def _number(value: float) -> Expression:
     return Expression("number", value=float(value))
 
 
-def _plus(total: Expression, weight: float, term: Expression) -> Expression:
-    return Expression("+", (total, Expression("*", (_number(weight), term)))) if weight else total
+def _weighted_sum(start: float, weights: Array, terms: list[Expression]) -> Expression:
+    products = [Expression("*", (_number(weight), term)) for weight, term in zip(weights, terms, strict=True) if weight]
+    return balanced_sum([_number(start), *products])
+
+
+def _coordinates(dim: int) -> list[Expression]:
+    return [Expression("name", name=f"x{j + 1}") for j in range(dim)]
 
 
 def _face_formula(face: _Face) -> Expression:
-    total = _number(0.0)
-    for j, weight in enumerate(face.affine[:-1]):
-        total = _plus(total, weight, Expression("name", name=f"x{j + 1}"))
+    total = _weighted_sum(0.0, face.affine[:-1], _coordinates(len(face.affine) - 1))
     return Expression(">" if face.strict else ">=", (total, _number(-face.affine[-1])))
 
 
 def _paraboloid_formula(event: Paraboloid) -> Expression:
-    total = _number(event.vertex[0])
-    for j, (centre, curvature) in enumerate(zip(event.vertex[1:], event.curvature, strict=True)):
-        offset = Expression("-", (Expression("name", name=f"x{j + 2}"), _number(centre)))
-        total = _plus(total, curvature, Expression("^", (offset, _number(2))))
-    return Expression(">=", (Expression("name", name="x1"), total))
+    first, *others = _coordinates(len(event.vertex))
+    offsets = [Expression("-", (x, _number(centre))) for x, centre in zip(others, event.vertex[1:], strict=True)]
+    squares = [Expression("^", (offset, _number(2))) for offset in offsets]
+    return Expression(">=", (first, _weighted_sum(event.vertex[0], event.curvature, squares)))
 
 
 def _any(choices: Iterable[Terms]) -> Terms:

@@ -1,11 +1,10 @@
 """Searching a curved piece for the points at which I(x) + tilt.x is locally least."""
 
-import warnings
-
 import numpy as np
 
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.muting import muted
 from raresim_cli.model.sets.events import Region
 from raresim_cli.theory.saddle import DominatingPoint
 from raresim_cli.theory.sets.rays import directions, entry_twists, twisted_means
@@ -79,7 +78,7 @@ def refine(law: Cgf, region: Region, tilt: Array, start: Array) -> DominatingPoi
 
     if not np.isfinite(law.cgf(start)):
         return None
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    with np.errstate(all="ignore"), muted():
         programme = _Programme(law, region, tilt, start)
         if not len(programme.basis):
             return None
