@@ -1,10 +1,8 @@
 """The `boundary` of a spec."""
 
-import math
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import WithJsonSchema
 
 from raresim_cli.spec.errors import Fault
@@ -13,19 +11,21 @@ from raresim_cli.spec.fields import (
     FORMULA,
     NULL,
     NUMBER,
+    RANGE,
     Column,
     Model,
     Numbers,
     Scope,
     about,
-    each,
     either,
+    is_range,
     list_of,
     reader,
     ref,
+    thresholds,
 )
-from raresim_cli.spec.formula import is_condition, parse_formula
-from raresim_cli.spec.scalars import as_number, is_numeral, refuse_separators
+from raresim_cli.spec.formula import is_condition
+from raresim_cli.spec.scalars import is_numeral
 
 
 class BoundaryTable(Model):
@@ -53,6 +53,10 @@ def _side(node: Any, scope: Scope) -> Side:
 def _read_side(node: Any, scope: Scope) -> Side:
     from raresim_cli.model.boundaries.crossing import Boundary
 
+    node = scope.listed(node)
+    if isinstance(node, list) or is_range(node):
+        levels = thresholds(node, scope)
+        return Side(Boundary.per_step(levels), len(levels))
     if isinstance(node, dict) and "file" not in node:
         table = BoundaryTable.read(node, scope)
         return Side(Boundary.table(table.times, table.values))
@@ -61,13 +65,9 @@ def _read_side(node: Any, scope: Scope) -> Side:
         if levels.ndim > 1:
             raise Fault("A boundary has dimension 1. Name one column.", "column")
         return Side(Boundary.per_step(levels), len(levels))
-    if isinstance(node, list):
-        levels = np.array(each(lambda item: math.nan if item is None else as_number(item), node), float)
-        return Side(Boundary.per_step(levels), len(levels))
     if not isinstance(node, str) or is_numeral(node):
-        return Side(Boundary.constant(float(as_number(node))))
-    refuse_separators(node)
-    formula = parse_formula(node, ["t", "k", "n"])
+        return Side(Boundary.constant(float(scope.number(node))))
+    formula = scope.formula(node, ["t", "k", "n"])
     if is_condition(formula):
         raise Fault("This formula is a condition, not a level. Give the level alone, as in 1 + abs(t - 0.5).")
     if formula.operation == "number":
@@ -75,7 +75,7 @@ def _read_side(node: Any, scope: Scope) -> Side:
     return Side(Boundary.formula(formula), counts_steps=bool(formula.names & {"k", "n"}))
 
 
-_SIDE = either(FORMULA, list_of(either(NUMBER, NULL)), ref("BoundaryTable"), COLUMN)
+_SIDE = either(FORMULA, list_of(either(NUMBER, NULL)), ref("BoundaryTable"), COLUMN, RANGE)
 SideField = Annotated[Side, reader(_side), WithJsonSchema(_SIDE)]
 
 

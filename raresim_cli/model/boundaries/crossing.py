@@ -22,7 +22,10 @@ MOST_STEPS = 10**7
 
 @dataclass(frozen=True, eq=False)
 class BoundaryProblem(Problem):
-    """P(S_k / scale >= upper or S_k / scale <= lower at some time looked at), with n = inf for ruin."""
+    """P(S_k / scale >= upper or S_k / scale <= lower at some time looked at), with n = inf for ruin.
+
+    With the statistic z the boundaries are on S_k / sqrt(k), and the sides hold them as boundaries on S_k.
+    """
 
     command = "boundary"
     distribution: Distribution
@@ -64,10 +67,13 @@ class BoundaryProblem(Problem):
     def sides(self) -> tuple[Side, ...]:
         given = (("upper", 1, self.upper), ("lower", -1, self.lower))
         return tuple(
-            Side(name, sign, boundary, self.process, self.n, self.scale, self.monitoring == "polygonal")
+            Side(name, sign, self._on_sum(boundary), self.process, self.n, self.scale, self.monitoring == "polygonal")
             for name, sign, boundary in given
             if boundary is not None
         )
+
+    def _on_sum(self, boundary: Boundary) -> Boundary:
+        return boundary.times_root_k() if self.statistic == "z" else boundary
 
     @cached_property
     def branches(self) -> "tuple[tuple[float, BoundaryProblem], ...]":
@@ -102,7 +108,7 @@ class BoundaryProblem(Problem):
 
     def _check_lines(self) -> None:
         if self.statistic != "sum":
-            raise ModelError("with n: inf there is no mean S_k / n: set `statistic: sum`", "statistic")
+            raise ModelError("with n: inf the boundary must be on S_k itself: set `statistic: sum`", "statistic")
         lines = []
         for side in self.sides:
             line = side.boundary.line

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.expression import COMPARISONS, Expression
+from raresim_cli.model.expression import COMPARISONS, ROUNDINGS, Expression
 from raresim_cli.model.numerics.arrays import EPS, Array
 
 _KINK_CELLS = 4096
@@ -40,6 +40,10 @@ class Boundary(ABC):
         """The intercept and slope, where it is a straight line in k whatever n is."""
         return None
 
+    def times_root_k(self) -> "Boundary":
+        """The boundary on S_k that this one is on S_k / sqrt(k)."""
+        return TimesRootK(self)
+
     @staticmethod
     def constant(value: float) -> "Boundary":
         if math.isnan(value):
@@ -69,7 +73,7 @@ class Formula(Boundary):
         return sign * _evaluate(self.expression, k, n)
 
     def kinks(self, n: float) -> Array:
-        """Both neighbours, in floating point, of each time at which an abs, min, max or comparison switches."""
+        """Both neighbours, in floating point, of each time at which a part of the formula changes its branch."""
         grid = np.linspace(0, n, _KINK_CELLS + 1)
         found = [np.zeros(0)]
         for branch in _switches(self.expression, n):
@@ -110,6 +114,29 @@ class PerStep(Boundary):
         step = np.rint(k).astype(int)
         values = self.values[np.maximum(step, 1) - 1]
         return np.where(np.isfinite(values) & (step == k) & (step > 0), sign * values, np.inf)
+
+    @property
+    def depends_on_n(self) -> bool:
+        return True
+
+    def times_root_k(self) -> Boundary:
+        return PerStep(self.values * np.sqrt(np.arange(1.0, len(self.values) + 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class TimesRootK(Boundary):
+    factor: Boundary
+
+    def at(self, k: Array, n: float, sign: int) -> Array:
+        with np.errstate(invalid="ignore"):  # at time 0 an infinite factor has no value
+            return self.factor.at(k, n, sign) * np.sqrt(k)
+
+    def kinks(self, n: float) -> Array:
+        return self.factor.kinks(n)
+
+    @property
+    def curved(self) -> bool:
+        return True
 
     @property
     def depends_on_n(self) -> bool:
@@ -160,6 +187,11 @@ def _switches(expression: Expression, n: float) -> Iterator[Callable[[Array], Ar
     if operation in ("min", "max"):
         choose = np.argmin if operation == "min" else np.argmax
         yield lambda k: choose([_evaluate(operand, k, n) for operand in operands], axis=0)
+    if operation in ROUNDINGS:
+        yield lambda k: np.nan_to_num(_evaluate(expression, k, n))
+    if operation == "mod":
+        quotient = Expression("floor", (Expression("/", operands),))
+        yield lambda k: np.nan_to_num(_evaluate(quotient, k, n))
     if operation in COMPARISONS:
         yield lambda k: _evaluate(expression, k, n) > 0
         yield lambda k: _evaluate(operands[0], k, n) > _evaluate(operands[1], k, n)

@@ -131,7 +131,8 @@ def limit_profile(problem: BoundaryProblem) -> Profile:
         return _profile_of_looks(problem)
     fixed = problem.statistic == "mean" and not any(boundary.depends_on_n for boundary in boundaries)
     n = 1.0 if fixed else float(problem.n)
-    profile = _profile_of_curves(problem.limit, problem.upper, problem.lower, n, problem.scale / problem.n)
+    by_sign = {side.sign: side.boundary for side in problem.sides}
+    profile = _profile_of_curves(problem.limit, by_sign.get(1), by_sign.get(-1), n, problem.scale / problem.n)
     # Near a start at 0 the twists have no bound, and following them there is dear.
     return _profile_of_looks(problem, True) if profile.starts_at_zero and problem.limit.cost >= COSTLY else profile
 
