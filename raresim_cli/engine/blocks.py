@@ -23,8 +23,8 @@ from raresim_cli.model.numerics.clock import Deadline, Listener, OutOfTime, chec
 GRACE_SECONDS = 0.5
 """Tuning: how long work that is under way may run past `max_seconds`. It trades punctuality for a first block."""
 
-# Once glibc has freed an array this large, it keeps the pages of smaller ones between blocks instead of handing them
-# back to the kernel. Faulting them in again would cost up to a quarter of the time of sampling.
+# Margin: over a block's arrays. Once glibc has freed an array this large, it keeps the pages of smaller ones between
+# blocks instead of handing them back. Faulting them in again would cost up to a quarter of the time of sampling.
 np.empty(2**20)
 
 
@@ -68,7 +68,7 @@ def _blocks(
             if flight or executor.takes_blocks((wanted - done) * rule.row_work, single=wanted - done <= rows):
                 handle = executor.share((rule.sampler, deadline)) if handle is None else handle
                 planned = max(planned, done)
-                while planned < wanted and len(flight) < 2 * executor.capacity + 1:
+                while planned < wanted and len(flight) < executor.window:
                     rows = rule.block_rows(planned)
                     flight.append(executor.submit(draw_block, handle, streams, index + len(flight), rows))
                     planned += rows

@@ -9,8 +9,15 @@ from typing import Any, Protocol
 from raresim_cli.engine.outcome import Outcome
 
 _LEAST_WORK = 2e5
-"""In normal draws. Less is done sooner than a thread can be woken."""
+"""Tuning: in normal draws. Less is done sooner than a thread can be woken."""
 _PROBED_ROWS = 8
+"""Tuning: the rows that are timed before a sweep is spread. It trades a late start against a wrong choice."""
+_ROWS_A_THREAD = 4
+"""Tuning: with fewer left, threads would stand idle at the end for longer than spreading saves."""
+_SAMPLING_SHARE = 0.75
+"""Tuning: the part of a row's time that must be free of the GIL for threads to gain."""
+_ROW_SECONDS = (0.002, 0.25)
+"""Tuning: a shorter row costs more to hand over than to run, and a longer one is better spread by its blocks."""
 
 
 class Pending(Protocol):
@@ -22,6 +29,11 @@ class Pending(Protocol):
 class Executor(ABC):
     capacity: int
     """How many calls run at once."""
+
+    @property
+    def window(self) -> int:
+        """The most calls in flight: one running and one waiting on each thread, and one whose reply is being read."""
+        return 2 * self.capacity + 1
 
     @abstractmethod
     def share(self, subject: Any) -> Any:
@@ -59,12 +71,13 @@ class Threads(Executor):
 
     def takes_rows(self, recent: Sequence[Outcome], remaining: int) -> bool:
         """Set-up holds the GIL, so only rows that are short and mostly sampling gain."""
-        if self.capacity == 1 or len(recent) < _PROBED_ROWS or remaining < 4 * self.capacity:
+        too_few_rows = len(recent) < _PROBED_ROWS or remaining < _ROWS_A_THREAD * self.capacity
+        if self.capacity == 1 or too_few_rows:
             return False
         probed = recent[-_PROBED_ROWS:]
         seconds = sum(outcome.seconds for outcome in probed)
-        mostly_sampling = sum(outcome.sampling_seconds for outcome in probed) > 0.75 * seconds
-        return mostly_sampling and 0.002 < seconds / _PROBED_ROWS < 0.25
+        mostly_sampling = sum(outcome.sampling_seconds for outcome in probed) > _SAMPLING_SHARE * seconds
+        return mostly_sampling and _ROW_SECONDS[0] < seconds / _PROBED_ROWS < _ROW_SECONDS[1]
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)

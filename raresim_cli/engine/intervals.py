@@ -44,6 +44,7 @@ Interval = tuple[Number, Number]
 
 
 def clopper_pearson(hits: int, count: int, confidence: float) -> Interval:
+    """The p at which the binomial tail beyond `hits`, on either side, is (1 - confidence) / 2."""
     tail = (1 - confidence) / 2
     low = betaincinv(hits, count - hits + 1, tail) if hits else 0.0
     high = betainccinv(hits + 1, count - hits, tail) if hits < count else 1.0
@@ -51,9 +52,16 @@ def clopper_pearson(hits: int, count: int, confidence: float) -> Interval:
 
 
 def below_ceiling(count: int, log_ceiling: float, confidence: float) -> Interval:
-    """For a mean of which no sample was above 0: the most that a hit's chance can be, times the most it can weigh."""
+    """For a mean of which no sample was above 0: the most that a hit's chance can be, times the most it can weigh.
+
+    The chance p solves (1 - p)^count = (1 - confidence) / 2.
+    """
     log_chance = math.log(-math.expm1(math.log((1 - confidence) / 2) / count))
     return Number(0.0), Number.from_log(log_ceiling + log_chance)
+
+
+def is_positive(estimate: Estimate) -> bool:
+    return estimate.sign > 0 and estimate.log_value > -math.inf
 
 
 def _point(estimate: Estimate) -> Number:
@@ -72,21 +80,22 @@ def _around(estimate: Estimate, multiple: float) -> Interval:
     skewed = estimate.interval == "statistical" and estimate.quantity not in SIGNED
     if skewed and estimate.sign > 0 and estimate.relative_error <= 1:
         # A mean of positive weights errs low with a small variance, which an interval even in logarithms allows for.
-        reach = multiple * estimate.relative_error
-        return Number.from_log(estimate.log_value - reach), Number.from_log(estimate.log_value + reach)
+        half_width = multiple * estimate.relative_error
+        return Number.from_log(estimate.log_value - half_width), Number.from_log(estimate.log_value + half_width)
     unit = max(estimate.log_value, estimate.log_error)
-    centre, reach = estimate.sign * math.exp(estimate.log_value - unit), multiple * math.exp(estimate.log_error - unit)
+    centre = estimate.sign * math.exp(estimate.log_value - unit)
+    half_width = multiple * math.exp(estimate.log_error - unit)
     low, high = (
         Number.from_log(unit + math.log(abs(end)), math.copysign(1.0, end))
         if end > 0 or (end < 0 and estimate.quantity in SIGNED)
         else Number(0.0)
-        for end in (centre - reach, centre + reach)
+        for end in (centre - half_width, centre + half_width)
     )
     return low, high
 
 
 def estimate_columns(estimate: Estimate, multiple: float, interval: Interval | None = None) -> dict[str, Any]:
-    """The interval reaches `multiple` standard errors, or one error bound, to each side, unless it is given."""
+    """The interval extends `multiple` standard errors, or one error bound, to each side, unless it is given."""
     columns: dict[str, Any] = {"quantity": estimate.quantity, "interval": estimate.interval}
     if math.isnan(estimate.log_value):
         return columns
@@ -95,6 +104,7 @@ def estimate_columns(estimate: Estimate, multiple: float, interval: Interval | N
         above_one = estimate.quantity == "probability" and (number.log10 or 0) > 0
         columns |= (Number(1.0, 0.0) if above_one else number).columns(name)
     columns |= Number.from_log(estimate.log_error).columns("std_error")
-    if estimate.log_error == -math.inf or (estimate.log_value > -math.inf and estimate.log_error < math.inf):
+    is_exact, is_zero = estimate.log_error == -math.inf, estimate.log_value == -math.inf
+    if is_exact or (estimate.log_error < math.inf and not is_zero):
         columns["relative_error"] = estimate.relative_error
     return columns

@@ -15,6 +15,7 @@ from raresim_cli.engine.sweep import State
 from raresim_cli.model.caveats import Caveat, Kind, Use
 
 FLUSH_SECONDS = 1.0
+"""Tuning: the work that a power cut loses, against the cost of writing to the disk."""
 
 
 class Journal:

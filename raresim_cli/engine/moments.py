@@ -11,7 +11,7 @@ from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import Array
 
 _SAFE = 2.0**64
-"""Values within this factor of 1 have fourth powers that a double holds."""
+"""Margin: values within this factor of 1 have fourth powers within 2^256, and squares of those that a double holds."""
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,15 @@ from scipy.special import ndtri, stdtrit
 
 from raresim_cli.engine import diagnostics
 from raresim_cli.engine.diagnostics import Column
-from raresim_cli.engine.intervals import SIGNED, Interval, Number, below_ceiling, clopper_pearson, estimate_columns
+from raresim_cli.engine.intervals import (
+    SIGNED,
+    Interval,
+    Number,
+    below_ceiling,
+    clopper_pearson,
+    estimate_columns,
+    is_positive,
+)
 from raresim_cli.engine.moments import Moments
 from raresim_cli.engine.stopping import StoppingRule
 from raresim_cli.estimators.contract import Answer, Budget, Estimate, Prepared, Summary
@@ -16,6 +24,11 @@ from raresim_cli.model.caveats import USE_DEFAULT_METHOD, Caveat, Kind, Remedy, 
 from raresim_cli.model.numerics.arrays import EPS
 
 _LOOSEST_BOUND = 0.1
+"""Tuning: the relative bound that passes without a warning where the spec asks for no `precision`."""
+_ROUNDINGS = 4
+"""Margin: over the one rounding of a logarithm x, which moves its number by a relative eps |x|, and the one of exp."""
+_LARGEST_COV = 1e100
+"""Margin: under sqrt(the largest double) / 10 = 1e153, so that `samples_for_10pct` is finite."""
 
 
 @dataclass
@@ -51,7 +64,7 @@ def _finding(prepared: Prepared, estimate: Estimate, columns: dict[str, Any], wa
         warnings = warnings or [_not_precise(f"{name} could not be estimated", USE_DEFAULT_METHOD, "use more samples")]
     elif not estimate.log_error < math.inf:
         warnings = warnings or [_not_precise(f"the error of {name} is unknown", "try another method")]
-    elif name not in SIGNED and estimate.interval != "exact" and (estimate.sign < 0 or estimate.log_value == -math.inf):
+    elif name not in SIGNED and estimate.interval != "exact" and not is_positive(estimate):
         cause = "the estimate is not above 0, so only the interval's upper end tells"
         warnings = [*warnings, Caveat(cause, kind=Kind.NOT_POSITIVE)]
     columns |= Number.from_log(prepared.log_asymptotic.get(name, math.nan)).columns("asymptotic")
@@ -63,7 +76,8 @@ def from_answer(answer: Answer, budget: Budget) -> Outcome:
     findings, target = [], budget.precision or _LOOSEST_BOUND
     for estimate in answer.estimates:
         error, warnings = estimate.relative_error, []
-        if error > target and (error < 1 or estimate.quantity not in SIGNED):
+        may_be_zero = estimate.quantity in SIGNED and error >= 1  # and then no relative error could be small
+        if error > target and not may_be_zero:
             warnings.append(_not_precise(f"the error bound is above {target:.3g}", "a sampling method may do better"))
         columns = estimate_columns(estimate, float(ndtri((1 + budget.confidence) / 2)))
         findings.append(_finding(answer, estimate, columns, warnings))
@@ -97,7 +111,7 @@ def _is_column_mean(estimate: Estimate, summary: Summary, index: int) -> bool:
 def _with_rounding(estimate: Estimate) -> Estimate:
     if not math.isfinite(estimate.log_value):
         return estimate
-    log_rounding = estimate.log_value + math.log(4 * EPS * (1 + abs(estimate.log_value)))
+    log_rounding = estimate.log_value + math.log(_ROUNDINGS * EPS * (1 + abs(estimate.log_value)))
     return replace(estimate, log_error=max(estimate.log_error, log_rounding))
 
 
@@ -114,12 +128,12 @@ def _add_spread(finding: Finding, observed: Estimate, sources: list[Column], is_
         return
     samples = sources[0].samples
     cov = observed.relative_error * math.sqrt(samples)
-    if not cov < 1e100:
+    if not cov < _LARGEST_COV:
         return
     error = max(column.cov_error for column in sources)
     # The kurtosis of a function of several means is not kept, so its columns' stands in, with a margin.
     finding.columns["cov_error"] = error if is_mean else 2 * error + observed.relative_error
-    finding.columns |= {"cov": cov, "samples_for_10pct": math.ceil(100 * cov * cov)}
+    finding.columns |= {"cov": cov, "samples_for_10pct": math.ceil(100 * cov * cov)}  # cov / sqrt(N) = 0.1
     finding.log_variance = 2 * observed.log_error + math.log(samples)
 
 

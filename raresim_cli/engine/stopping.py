@@ -5,21 +5,32 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from raresim_cli.engine.diagnostics import Column, allowance, columns_of
-from raresim_cli.engine.intervals import SIGNED
+from raresim_cli.engine.intervals import SIGNED, is_positive
 from raresim_cli.engine.moments import Moments
 from raresim_cli.estimators.contract import Budget, Estimate, Sampler
 
 DEFAULT_PRECISION = 0.01
+"""Tuning: this and the caps trade the wait against the digits, where the spec asks for neither."""
 DEFAULT_SAMPLES_CAP = 10**8
+"""Tuning: enough for 1% at a CoV of 100."""
 DEFAULT_WORK_CAP = 8e8
-"""In normal draws: about ten seconds of one core."""
+"""Tuning: in normal draws, about ten seconds of one core."""
 STATED_PRECISION_FACTOR = 100
-"""A `precision` that the spec states may take this many times the default caps, if that is enough to reach it."""
+"""Tuning: a `precision` that the spec states may take this many times the default caps, if that is enough for it."""
 MINIMUM_SAMPLES = 2048
+"""Tuning: the least work, against stopping before an outcome as rare as 3 / 2048 has shown itself."""
 MINIMUM_ROWS = 32
+"""Margin: twice the fewest replicates that pass without a warning."""
 _ROW_OVERHEAD = 2.0
+"""Tuning: what the moments cost a row, in normal draws. It steers the caps and the size of blocks."""
 _BLOCK_WORK = 2.0**22
+"""Tuning: in normal draws, some 50 ms. It trades the cost of a task against the work that a break loses."""
+_BLOCKS_OF_A_COUNT = 32
+"""Tuning: draws are joined into a block only while a fixed count leaves this many blocks to share among workers."""
+_BLOCKS_SO_FAR = 16
+"""Tuning: a block of several draws adds at most 1 / 16 to the rows drawn, which limits the waste past a precision."""
 _NEAR_ZERO = 3.0
+"""Tuning: a signed quantity is done once its means have a third of the precision. It trades time against its error."""
 
 
 @dataclass(frozen=True)
@@ -56,9 +67,9 @@ class StoppingRule:
         """The size of the block that follows `done` rows. In a long run, a block is several draws."""
         draw = self.sampler.block_size
         if self.precision is None:
-            draws = self.cap // (32 * draw)
+            draws = self.cap // (_BLOCKS_OF_A_COUNT * draw)
         else:
-            draws, draw = done // (16 * draw), min(draw, max(done, self._minimum))
+            draws, draw = done // (_BLOCKS_SO_FAR * draw), min(draw, max(done, self._minimum))
         return min(self.cap - done, draw * max(1, min(draws, int(_BLOCK_WORK / (draw * self.row_work)))))
 
     def wanted(self, moments: Moments | None) -> int:
@@ -70,12 +81,12 @@ class StoppingRule:
         columns = columns_of(moments, self.sampler)
         shortfall = self.worst_error(moments, columns) / self.precision
         if shortfall <= 1:
-            settled = all(column.settled for column in columns if column.hits)
-            forecast = moments.count if settled else 2.0 * moments.count
+            stable = all(column.has_stable_variance for column in columns if column.hits)
+            forecast = moments.count if stable else 2.0 * moments.count
         else:
-            forecast = moments.count * shortfall * shortfall + 1
-        within_reach = shortfall > 1 and forecast <= self.cap
-        return int(min(forecast, self.cap if self.budget.samples or within_reach else self._default_cap))
+            forecast = moments.count * shortfall * shortfall + 1  # the error falls like 1 / sqrt(rows)
+        attainable = shortfall > 1 and forecast <= self.cap
+        return int(min(forecast, self.cap if self.budget.samples or attainable else self._default_cap))
 
     def worst_error(self, moments: Moments, columns: list[Column]) -> float:
         """The largest relative error among the estimates that are defined."""
@@ -88,5 +99,4 @@ def _error(estimate: Estimate, columns: list[Column]) -> float:
     if estimate.quantity in SIGNED:
         # Near 0 it has no relative error to speak of, so the means that it comes from stand in.
         return min(estimate.relative_error, _NEAR_ZERO * max(column.relative_error for column in columns))
-    usable = estimate.sign > 0 and estimate.log_value > -math.inf and not math.isnan(estimate.log_error)
-    return estimate.relative_error if usable else math.inf
+    return estimate.relative_error if is_positive(estimate) and not math.isnan(estimate.log_error) else math.inf

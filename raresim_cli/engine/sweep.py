@@ -15,9 +15,11 @@ State = Progress | Outcome
 Events = Generator[tuple[int, State], None, None]
 
 _BATCH_SECONDS = 0.1
+"""Tuning: the work in a batch of rows. It trades the cost of a call against idle workers at the end."""
 _LARGEST_BATCH = 256
+"""Tuning: it limits the size of a reply, and the harm if the rows turn slow."""
 _LONGEST_CALL = 1.0
-"""In seconds. After this a worker hands back what it has, so that it is journalled and a long row is spread."""
+"""Tuning: after these seconds a worker hands back what it has, so that it is journalled and a long row is spread."""
 
 
 def run_tasks(
@@ -52,7 +54,7 @@ def _spread_rows(tasks: Sequence[Task], waiting: deque[int], executor: Executor)
     flight: deque[tuple[list[int], Pending]] = deque()
     try:
         while waiting or flight:
-            while waiting and len(flight) < 2 * executor.capacity + 1:
+            while waiting and len(flight) < executor.window:
                 batch = [waiting.popleft() for _ in range(max(1, min(size, len(waiting) // executor.capacity)))]
                 flight.append((batch, executor.submit(run_batch, handle, batch)))
             batch, pending = flight.popleft()
@@ -74,7 +76,8 @@ def run_batch(tasks: Sequence[Task], batch: list[int]) -> list[State]:
     states: list[State] = []
     for index in batch:
         for state in run_task(tasks[index], None, alone):
-            if (isinstance(state, Outcome) or state.share < 1) and time.perf_counter() > deadline:
+            last_block = isinstance(state, Progress) and state.share >= 1  # its outcome follows at once
+            if not last_block and time.perf_counter() > deadline:
                 return [*states, state]
         states.append(state)
     return states

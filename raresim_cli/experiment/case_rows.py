@@ -11,6 +11,9 @@ from raresim_cli.report.result import strict
 from raresim_cli.report.rows import Cells, Status
 from raresim_cli.spec.plan import Case, Known, Plan
 
+_SAME_VALUE = 1e-12
+"""Margin: over the rounding in a swept value that a range has worked out."""
+
 
 def case_tasks(case: Case) -> list[Task]:
     about = [strict(case.n), strict(case.swept)]
@@ -57,7 +60,7 @@ def _matches(row: Cells, known: Known) -> bool:
 
 def _same(found: Any, wanted: Any) -> bool:
     if isinstance(found, float) and isinstance(wanted, int | float):
-        return math.isclose(found, wanted, rel_tol=1e-12)
+        return math.isclose(found, wanted, rel_tol=_SAME_VALUE)
     return bool(strict(found) == strict(wanted))
 
 

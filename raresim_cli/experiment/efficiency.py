@@ -22,7 +22,9 @@ from raresim_cli.spec.plan import Case, Plan
 from raresim_cli.theory.verdict import Verdict
 
 _DEFAULT_SAMPLES = 100_000
+"""Tuning: for each method and n. It trades the wait against the rarest weight that the measured growth can see."""
 _DEFAULT_SECONDS = 15.0
+"""Tuning: the same, for a slow sampler."""
 _UNDERSTATED = (
     "Simulation understates the growth of a sampler that seldom or never visits the region to blame. "
     "Where the two differ, trust the predicted growth."

@@ -14,6 +14,9 @@ from raresim_cli.model.problems import DensityProblem
 from raresim_cli.report.rows import Cells, Row
 from raresim_cli.spec.plan import Case, Plan
 
+_SECONDS_DIGITS = 6
+"""Tuning: the decimals of `seconds` that are stored. Further ones are noise."""
+
 
 @dataclass(frozen=True)
 class _Entry:
@@ -25,7 +28,7 @@ class _Entry:
 
     @property
     def variance_error(self) -> float:
-        """A bound on the relative standard error of the variance; NaN where a warning puts it in doubt."""
+        """A bound on the relative standard error of the variance; NaN where a warning disowns it."""
         is_poor = any(warning.kind in POOR_SAMPLE for warning in self.finding.warnings)
         if is_poor or self.row.get("cov_error") is None:
             return math.nan
@@ -68,7 +71,7 @@ def _row(case: Case, label: str, outcome: Outcome, finding: Finding, warnings: l
     details = {name: value for name, value in outcome.details.items() if name not in Row.__annotations__}
     return details | case.swept | finding.columns | {
         "n": case.n, "seed": case.seed, "method": label, "algorithm": outcome.algorithm, "samples": outcome.samples,
-        "seconds": round(outcome.seconds, 6), "status": status_of(warnings, not outcome.findings),
+        "seconds": round(outcome.seconds, _SECONDS_DIGITS), "status": status_of(warnings, not outcome.findings),
         "warnings": list(dict.fromkeys(warnings)), "notes": list(dict.fromkeys(finding.notes)),
     }  # fmt: skip
 
@@ -103,7 +106,7 @@ def _compare_with_baseline(entry: _Entry, baselines: list[_Entry]) -> None:
         return
     row, baseline = entry.row, baselines[0]
     log_ratio = baselines[0].finding.log_variance - entry.finding.log_variance
-    own, other = (max(each["seconds"], 1e-6) / each["samples"] for each in (row, baseline.row))
+    own, other = (max(each["seconds"], 10.0**-_SECONDS_DIGITS) / each["samples"] for each in (row, baseline.row))
     row |= Number.from_log(log_ratio).columns("vr_vs_baseline")
     row |= Number.from_log(log_ratio + math.log(other / own)).columns("speedup_vs_baseline")
     row["baseline"] = baseline.row["method"]

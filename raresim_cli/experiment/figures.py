@@ -27,7 +27,9 @@ from raresim_cli.spec.load import load_plan
 from raresim_cli.spec.plan import Case
 
 MOST_PAGES = 12
+"""Tuning: for each kind of figure. It trades the time and files of a large sweep against seeing all of it."""
 _EASY_STEPS = 100_000
+"""Tuning: the longest paths that are drawn by choice. It trades time against showing the largest n."""
 Draw = Callable[[], Figure]
 Note = Callable[[str], None]
 

@@ -6,7 +6,9 @@ import numpy as np
 from scipy.special import ndtri
 
 _MISFIT = 0.05
-"""How far a log moment ratio may lie from the fitted form at finite n."""
+"""Margin: over how far a log moment ratio lies from the fitted form at finite n."""
+_PREFACTOR_POWER = 0.5
+"""Derived: p and E Z^nu each have a factor n^(-1/2), so log(E Z^nu / p^nu) / (nu - 1) has a term log(n) / 2."""
 
 
 def fit_growth(
@@ -22,10 +24,10 @@ def fit_growth(
     n, y, errors = np.array(points, float).T
     unit = n.max()
     design = np.vstack([np.column_stack([np.ones(len(n)), n / unit, np.log(n / unit)]), [0, 0, 1]])
-    weights = 1 / np.append(np.hypot(errors, _MISFIT), 0.5 * dim)
-    design, observed = design * weights[:, None], np.append(y, 0.5) * weights
+    weights = 1 / np.append(np.hypot(errors, _MISFIT), _PREFACTOR_POWER * dim)
+    design, observed = design * weights[:, None], np.append(y, _PREFACTOR_POWER) * weights
     inverse = np.linalg.pinv(design)
     fitted = inverse @ observed
     scatter = np.sum((design @ fitted - observed) ** 2) / max(1, len(observed) - 3)
-    reach = ndtri((1 + confidence) / 2) * np.linalg.norm(inverse[1]) * np.sqrt(max(1.0, scatter))
-    return float(fitted[1] / unit), float((fitted[1] - reach) / unit), float((fitted[1] + reach) / unit)
+    half_width = ndtri((1 + confidence) / 2) * np.linalg.norm(inverse[1]) * np.sqrt(max(1.0, scatter))
+    return float(fitted[1] / unit), float((fitted[1] - half_width) / unit), float((fitted[1] + half_width) / unit)

@@ -12,7 +12,7 @@ from raresim_cli.report.rows import Cells
 _MOST_POINTS = 6
 _LEGEND = (
     "A method is efficient if the samples that it needs do not grow exponentially with n. Moment order nu = 2 "
-    "judges the estimate; nu = 4 judges its error bar. A twist tilts the steps' law so that the rare event is common."
+    "judges the estimate; nu = 4 judges its error bar. A twist shifts the steps' law so that the rare event is common."
 )
 
 

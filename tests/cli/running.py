@@ -57,4 +57,5 @@ def stored(path):
 
 
 def digits(rows):
+    assert rows and all(row["status"] != "failed" for row in rows), "runs that fail alike have no digits to compare"
     return [{column: value for column, value in row.items() if column not in _TIMED} for row in rows]

@@ -36,6 +36,7 @@ def test_a_changed_digit_is_noticed(tmp_path):
     path = tmp_path / "journal"
     path.touch()
     append(path, {0: states_of(TASK)[0]})
+    assert list(append(path, {})) == [0]
     path.write_bytes(path.read_bytes().replace(b"16384", b"16385"))
     assert append(path, {}) == {}
 

@@ -21,7 +21,7 @@ def test_samples_alone_is_an_exact_count(samples):
 def test_digits_do_not_depend_on_workers_or_on_a_break(budget):
     task = task_for(Toy(values=exponential), **budget)
     states = states_of(task)
-    assert len(states) > 20
+    assert len(states) > 20 and states[-1].findings
     for start, workers in [(None, 2), (None, 5), (states[0], 1), (states[11], 3), (states[-2], 2)]:
         assert states_of(task, start, workers)[-1].findings == states[-1].findings
 
@@ -49,6 +49,7 @@ def test_rows_spread_whole_have_the_digits_of_rows_run_in_turn(monkeypatch, long
     with closing(Threads(2)) as executor:
         monkeypatch.setattr(executor, "takes_rows", lambda *_: True)
         outcomes = dict(sweep.run_tasks(tasks, {}, executor))
+    assert all(outcome.findings for outcome in outcomes.values())
     assert [outcomes[index].findings for index in range(30)] == [states_of(task)[-1].findings for task in tasks]
 
 
@@ -77,7 +78,7 @@ def test_precision_is_reached_without_much_waste():
     assert 240_000 < outcome.samples < 290_000
 
 
-def test_sampling_goes_on_until_the_variance_is_settled():
+def test_sampling_goes_on_until_the_variance_is_stable():
     spiky = Toy(values=lambda rng, size: 1 + 30 * (rng.random(size) < 1e-3) + 0.01 * rng.random(size))
     assert outcome_of(spiky, precision=0.1).samples > 20_000
     assert outcome_of(Toy(values=exponential), precision=0.1).samples == stopping.MINIMUM_SAMPLES

@@ -1,6 +1,7 @@
 """What `run` does to the process that calls it."""
 
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -63,3 +64,14 @@ def test_blas_is_restored_after_a_bad_spec(two_blas_threads):
     with pytest.raises(SpecError):
         run(spec_with(n=-1))
     assert blas_threads() == {2}
+
+
+def test_runs_on_several_threads_leave_the_warning_filters_alone():
+    specs = [
+        spec_with(distribution={"type": "scipy", "name": "logistic", "loc": loc}, methods=["auto"]) for loc in (0, 1)
+    ]
+    run(spec_with(distribution={"type": "scipy", "name": "gumbel_r"}, methods=["auto"]))  # imports add filters
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(2) as pool:
+        statuses = [result.rows[0]["status"] for result in pool.map(run, specs)]
+    assert (statuses, warnings.filters) == (["ok", "ok"], before)

@@ -79,7 +79,8 @@ def test_an_inefficient_twist_is_held_to_its_stored_row_but_not_to_the_truth(ver
     command = verify(distribution={"type": "normal"}, event=event, known=known)
     assert command("--seed", 2).exit_code == 0
     distort(monkeypatch, lambda rng, size: 1.5)
-    assert "estimate moved" in command().stdout
+    done = command()
+    assert (done.exit_code, "estimate moved" in done.stdout, "the truth is" in done.stdout) == (1, True, False)
 
 
 def test_one_large_weight_is_no_disagreement(verify, monkeypatch, tmp_path):

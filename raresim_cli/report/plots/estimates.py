@@ -120,13 +120,13 @@ def _references(sweep: Sweep, panel: Panel, read: Reader) -> tuple[dict[str, flo
         truths = [read(row, "truth") for row in rows if math.isfinite(read(row, "truth"))]
         usable = [row for row in rows if math.isfinite(read(row, "estimate"))]
         if truths or usable:
-            best = truths[0] if truths else read(min(usable, key=_doubt), "estimate")
+            best = truths[0] if truths else read(min(usable, key=_unreliability), "estimate")
             values[cells_key(rows[0], sweep.case_columns)] = best
             sources.add("true value" if truths else "best estimate")
     return values, sources.pop() if len(sources) == 1 else "true or best value"
 
 
-def _doubt(row: Cells) -> tuple[bool, float]:
+def _unreliability(row: Cells) -> tuple[bool, float]:
     error = log10_of(row, "std_error")
     return row["status"] != "ok", math.inf if math.isnan(error) else error
 
@@ -157,19 +157,19 @@ def _draw_distances(sweep: Sweep, panel: Panel, axes: Axes, read: Reader) -> Non
 
 
 def _gap_axis(axes: Axes, relative: bool) -> None:
-    reach = float(np.abs(axes.dataLim.intervaly).max())
+    extent = float(np.abs(axes.dataLim.intervaly).max())
 
     def label(gap: float, _: int) -> str:
-        if abs(gap) <= 1e-9 * reach:
+        if abs(gap) <= 1e-9 * extent:
             return "0"
-        if relative and reach >= 1e-4:
+        if relative and extent >= 1e-4:
             return rf"${100 * gap:+.6g}\%$"
         mantissa, exponent = f"{abs(gap):.3e}".split("e")
         return f"${'+' if gap > 0 else '-'}{scientific(float(mantissa), int(exponent))}$"
 
-    axes.set_ylim(-1.15 * reach or -1, 1.15 * reach or 1)
+    axes.set_ylim(-1.15 * extent or -1, 1.15 * extent or 1)
     axes.yaxis.set_major_formatter(FuncFormatter(label))
-    if reach:
+    if extent:
         axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     else:
         axes.set_yticks([0])

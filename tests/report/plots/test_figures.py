@@ -61,6 +61,7 @@ def assert_legible(figure):
             low, high = sorted(axis.get_view_interval())
             texts += [axis.label, *(tick.label1 for tick in axis.get_major_ticks() if low <= tick.get_loc() <= high)]
     boxes = [(t.get_text(), t.get_window_extent().padded(-1)) for t in texts if t.get_visible() and t.get_text()]
+    assert len(boxes) > 4
     assert [text for text, box in boxes if not all(figure.bbox.contains(*corner) for corner in box.corners())] == []
     assert [(a, b) for (a, one), (b, other) in itertools.combinations(boxes, 2) if one.overlaps(other)] == []
 
