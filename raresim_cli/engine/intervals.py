@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 
 from scipy.special import betainccinv, betaincinv
 
-from raresim_cli.estimators.contract import Estimate
+from raresim_cli.estimators.contract import SIGNED, Estimate
 
-SIGNED = ("quantile", "tail_mean")
-"""The quantities that may lie on either side of 0."""
 LN10 = math.log(10)
 _LOG_RANGE = (math.log(sys.float_info.min), math.log(sys.float_info.max))
 

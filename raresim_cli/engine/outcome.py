@@ -9,7 +9,6 @@ from scipy.special import ndtri, stdtrit
 from raresim_cli.engine import diagnostics
 from raresim_cli.engine.diagnostics import Column
 from raresim_cli.engine.intervals import (
-    SIGNED,
     Interval,
     Number,
     below_ceiling,
@@ -19,7 +18,8 @@ from raresim_cli.engine.intervals import (
 )
 from raresim_cli.engine.moments import Moments
 from raresim_cli.engine.stopping import StoppingRule
-from raresim_cli.estimators.contract import Answer, Budget, Estimate, Prepared, Summary
+from raresim_cli.estimators.checks import checked
+from raresim_cli.estimators.contract import SIGNED, Answer, Budget, Estimate, Prepared, Summary
 from raresim_cli.model.caveats import USE_DEFAULT_METHOD, Caveat, Kind, Remedy, as_caveat
 from raresim_cli.model.numerics.arrays import EPS
 
@@ -95,8 +95,9 @@ def from_moments(moments: Moments, rule: StoppingRule, timed_out: bool) -> Outco
         is_mean = _is_column_mean(observed, summary, index)
         sources = [columns[index]] if is_mean else columns
         estimate = _with_rounding(estimate) if sources[0].hits else replace(estimate, log_error=math.nan)
+        estimate, broken = checked(sampler, index, observed, estimate)
         cells = estimate_columns(estimate, multiple, _exact_interval(columns[0], rule) if index == 0 else None)
-        finding = _finding(sampler, estimate, cells, diagnostics.sample_warnings(sources) + shortfall)
+        finding = _finding(sampler, estimate, cells, (broken or diagnostics.sample_warnings(sources)) + shortfall)
         if math.isfinite(observed.log_value):
             _add_spread(finding, observed, sources, is_mean)
         findings.append(finding)

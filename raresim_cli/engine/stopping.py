@@ -5,14 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from raresim_cli.engine.diagnostics import Column, allowance, columns_of
-from raresim_cli.engine.intervals import SIGNED, is_positive
+from raresim_cli.engine.intervals import is_positive
 from raresim_cli.engine.moments import Moments
-from raresim_cli.estimators.contract import Budget, Estimate, Sampler
+from raresim_cli.estimators.contract import DEFAULT_PRECISION, SIGNED, Budget, Estimate, Sampler
 
-DEFAULT_PRECISION = 0.01
-"""Tuning: this and the caps trade the wait against the digits, where the spec asks for neither."""
 DEFAULT_SAMPLES_CAP = 10**8
-"""Tuning: enough for 1% at a CoV of 100."""
+"""Tuning: enough for 1% at a CoV of 100. Like the next, it trades the wait against the digits."""
 DEFAULT_WORK_CAP = 8e8
 """Tuning: in normal draws, about ten seconds of one core."""
 STATED_PRECISION_FACTOR = 100

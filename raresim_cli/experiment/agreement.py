@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from scipy.special import stdtr
 
-from raresim_cli.engine.intervals import LN10, SIGNED
+from raresim_cli.engine.intervals import LN10
+from raresim_cli.estimators.contract import SIGNED
 from raresim_cli.experiment.advice import stored_kind
 from raresim_cli.model.caveats import BY_CHANCE, POOR_SAMPLE
 from raresim_cli.report.numbers import brief, column_text

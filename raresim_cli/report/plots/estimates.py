@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from raresim_cli.engine.intervals import LN10, SIGNED
+from raresim_cli.engine.intervals import LN10
+from raresim_cli.estimators.contract import SIGNED
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.report.groups import cells_key, grouped
 from raresim_cli.report.plots.powers import log10_of, power_axis, scientific
