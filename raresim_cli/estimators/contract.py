@@ -42,6 +42,8 @@ class Estimate:
     """The number itself, where a trip through its logarithm would spoil it: a lattice point, say."""
     bounds: tuple[float, float] | None = None
     """The interval's ends, where they do not follow from the error."""
+    columns: dict[str, Any] = field(default_factory=dict, compare=False)
+    """Further cells of this row alone, such as a walk's `look`, `time` and `level`."""
 
     @property
     def relative_error(self) -> float:

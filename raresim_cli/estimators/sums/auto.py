@@ -13,7 +13,7 @@ from raresim_cli.estimators.sums.cmc import Cmc, conditional_sampler
 from raresim_cli.estimators.sums.contour import Contour
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.oet import Oet
-from raresim_cli.estimators.sums.sp_qmc import SobolSampler, SpQmc
+from raresim_cli.estimators.sums.saddle.sp_qmc import SobolSampler, SpQmc
 from raresim_cli.estimators.sums.trivial import likeliest
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.problems import DensityProblem, QuantileProblem, SetProblem, TailProblem
@@ -37,7 +37,7 @@ class Auto(SumMethod):
         return first_accepted([_by(method, problem, budget) for method in (Contour(), Oet())], budget)
 
     def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
-        from raresim_cli.estimators.sums.mixture import TwistMixture
+        from raresim_cli.estimators.sums.mixtures.twist_mixture import TwistMixture
 
         sampler = Oet() if problem.target.convex and len(problem.process.branches()) == 1 else TwistMixture()
         preface = f"auto integrates where it can, and otherwise falls back on {sampler.name}. "
@@ -66,7 +66,7 @@ def _attempts(problem: SetProblem, budget: Budget) -> Iterator[Attempt]:
     if isinstance(problem, DensityProblem) and not problem.discrete:
         yield from _density_attempts(problem, budget)
     elif not problem.target.convex or (len(problem.process.branches()) > 1 and problem.command != "density"):
-        from raresim_cli.estimators.sums.mixture import TwistMixture
+        from raresim_cli.estimators.sums.mixtures.twist_mixture import TwistMixture
 
         yield _by(TwistMixture(), problem, budget)
     else:

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from raresim_cli.estimators.payoff import block_size_for
-from raresim_cli.estimators.sums.mixture_parts import Branch, all_round_law
-from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler
+from raresim_cli.estimators.sums.mixtures.mixture_sampler import MixtureSampler
+from raresim_cli.estimators.sums.mixtures.sampling_laws import Branch, all_round_law
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.transform import TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import Array

@@ -8,7 +8,7 @@ import numpy as np
 
 from raresim_cli.estimators.contract import Block, Budget
 from raresim_cli.estimators.quadrature.integrand import Integrand, Line
-from raresim_cli.estimators.sums.saddle_sampling import IntegralMethod, IntegralSampler, decay_exponent
+from raresim_cli.estimators.sums.saddle.integral_sampling import IntegralMethod, IntegralSampler, decay_exponent
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from raresim_cli.estimators.contract import Budget, Sampler
 from raresim_cli.estimators.sums.method import SumMethod
-from raresim_cli.estimators.sums.mixture_fit import fitted
-from raresim_cli.estimators.sums.mixture_sampler import MixtureSampler
+from raresim_cli.estimators.sums.mixtures.mixture_sampler import MixtureSampler
+from raresim_cli.estimators.sums.mixtures.shares import fitted
 from raresim_cli.model.problems import Problem, SetProblem
 from raresim_cli.theory.sets.covering import judge_cover
 from raresim_cli.theory.verdict import Verdict

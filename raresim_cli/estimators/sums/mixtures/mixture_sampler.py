@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.estimators.payoff import WeightedSampler
-from raresim_cli.estimators.sums.mixture_parts import Branch
+from raresim_cli.estimators.sums.mixtures.sampling_laws import Branch
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.logs import log_sum_exp
 

@@ -10,7 +10,7 @@ from raresim_cli.estimators.contract import Block, Budget
 from raresim_cli.estimators.inversion.representation import paper_line
 from raresim_cli.estimators.payoff import block_size_for
 from raresim_cli.estimators.quadrature.integrand import Integrand
-from raresim_cli.estimators.sums.saddle_sampling import IntegralMethod, IntegralSampler, decay_exponent
+from raresim_cli.estimators.sums.saddle.integral_sampling import IntegralMethod, IntegralSampler, decay_exponent
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem

@@ -1,0 +1,1 @@
+"""Sampling from several twists at once."""

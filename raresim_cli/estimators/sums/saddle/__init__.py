@@ -1,0 +1,1 @@
+"""Sampling the saddle-point integral."""
