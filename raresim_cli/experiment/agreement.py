@@ -9,7 +9,7 @@ from scipy.special import stdtr
 from raresim_cli.engine.intervals import LN10
 from raresim_cli.estimators.contract import SIGNED
 from raresim_cli.experiment.advice import stored_kind
-from raresim_cli.model.caveats import BY_CHANCE, POOR_SAMPLE
+from raresim_cli.model.caveats import BY_CHANCE, POOR_SAMPLE, Kind
 from raresim_cli.report.numbers import brief, column_text
 from raresim_cli.report.rows import Cells
 
@@ -92,7 +92,7 @@ def _across_algorithms(fresh: Cells, stored: Cells) -> Comparisons:
     old, new = (f"{row['algorithm']} ({row['interval']})" for row in (stored, fresh))
     yield Note(f"algorithm changed from {old} to {new}")
     both_sampled = _is_sampled(fresh) and _is_sampled(stored)
-    gained_a_flag = _is_flagged(fresh) and not _is_flagged(stored)
+    gained_a_flag = (_is_flagged(fresh) and not _is_flagged(stored)) or _newly_breaks_a_bound(fresh, stored)
     lost_its_ok = fresh["status"] != "ok" == stored["status"]
     if gained_a_flag or (lost_its_ok and not both_sampled):  # between two samplers, that can be chance
         yield Comparison(_warnings_changed(fresh, stored))
@@ -106,7 +106,7 @@ def _across_algorithms(fresh: Cells, stored: Cells) -> Comparisons:
 
 
 def _within_an_algorithm(fresh: Cells, stored: Cells, same_baseline: bool) -> Comparisons:
-    if _is_flagged(fresh) != _is_flagged(stored):
+    if _is_flagged(fresh) != _is_flagged(stored) or _newly_breaks_a_bound(fresh, stored):
         yield Comparison(_warnings_changed(fresh, stored))
     yield from _drifts(fresh, stored, *_stated(stored, "asymptotic"))
     if not _is_sampled(fresh):
@@ -148,6 +148,11 @@ def _is_sampled(row: Cells) -> bool:
 def _is_distrusted(row: Cells) -> bool:
     """A sampler that the theory distrusts can repeat itself, and still be far from the truth."""
     return _is_sampled(row) and _is_flagged(row)
+
+
+def _newly_breaks_a_bound(fresh: Cells, stored: Cells) -> bool:
+    """Such a row is known to be wrong, and has an error so wide that it would agree with anything."""
+    return stored["status"] == "ok" and Kind.BROKEN_BOUND in map(stored_kind, fresh["warnings"])
 
 
 def _is_sound(row: Cells) -> bool:

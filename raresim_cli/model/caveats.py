@@ -28,13 +28,14 @@ class Kind(Enum):
     FEW_SAMPLES = "few effective samples"
     HEAVY_WEIGHTS = "heavy weight tail"
     NOT_POSITIVE = "not positive"
+    BROKEN_BOUND = "outside its bounds"
     NOT_PRECISE = "precision not reached"
     DOUBTFUL_SAMPLER = "doubtful sampler"
     NOT_COVERED = "set not covered"
     OTHER = ""
 
 
-POOR_SAMPLE = frozenset({Kind.NO_HITS, Kind.FEW_SAMPLES, Kind.HEAVY_WEIGHTS, Kind.NOT_POSITIVE})
+POOR_SAMPLE = frozenset({Kind.NO_HITS, Kind.FEW_SAMPLES, Kind.HEAVY_WEIGHTS, Kind.NOT_POSITIVE, Kind.BROKEN_BOUND})
 """The kinds by which a sample disowns its own error bar."""
 BY_CHANCE = POOR_SAMPLE | {Kind.NOT_PRECISE}
 """The kinds that another seed may or may not bring."""

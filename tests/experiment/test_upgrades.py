@@ -77,6 +77,12 @@ def test_a_sample_that_carried_a_warning_does_not_hold_back_a_better_algorithm(w
     assert "warnings changed" in check(scaled(warned, 1 / 0.3), sound).faults[0]
 
 
+@pytest.mark.parametrize("old", ["oet", "sp-qmc"])
+def test_an_estimate_outside_its_bounds_cannot_hide_behind_its_wide_error(old):
+    wrong = scaled(as_auto("oet"), 3, relative_error=0.6, status="warning", warnings=["outside its bounds: by"])
+    assert "warnings changed" in check(wrong, as_auto(old)).faults[0]
+
+
 def test_a_bound_so_loose_that_it_warns_agrees_with_nothing():
     sound = as_auto("contour")
     loose = scaled(
