@@ -1,4 +1,8 @@
-"""Deciding ties between atoms and thresholds, so that rounding cannot."""
+"""Deciding ties between atoms and thresholds, so that rounding cannot.
+
+Atoms, lattices and ends of support are placed by exact arithmetic (`numerics/decimals.py`). Samples and transforms are
+not, so a threshold that ties with an atom is moved clear of it: to midway on a lattice, and else by the `tie_width`.
+"""
 
 import math
 
@@ -10,6 +14,11 @@ from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.lattice import Lattice
 
 _TIE = 256 * EPS
+"""Margin: over the rounding of a sum of draws, relative to the sum of their sizes."""
+_MOST_OF_RESOLUTION = 1e-8
+"""Tuning: remote atoms that cancel widen a tie to at most this share of the law's finest detail."""
+_LEAST_WIDTH = 1e-300
+"""Margin: over the subnormal numbers, so that a tie at 0 has a width."""
 
 
 def lattice_position(lattice: Lattice, x: float) -> float:
@@ -32,25 +41,38 @@ def spread_of(law: Variable) -> float:
     return math.sqrt(law.hessian(np.zeros(1))[0, 0]) if isinstance(law, Cgf) else 1.0
 
 
-def tie_tolerance(law: Variable, x: float) -> float:
+def tie_width(law: Variable, x: float) -> float:
     """How far rounding can move an atom of the scalar law that lies at x."""
-    if (atoms := possible_atoms(law)) is None:
-        return 0.0
-    sizes, (least, greatest) = [abs(x)], atoms.support
-    if least < 0 < greatest:  # terms of both signs can cancel, and leave their rounding behind
-        sizes.append(max(-least, greatest) if math.isfinite(greatest - least) else spread_of(atoms))
-    return max(_TIE * max(sizes), 1e-300)
+    return 0.0 if possible_atoms(law) is None else float(tie_widths(law, np.array(x), np.array(1.0)))
+
+
+tie_tolerance = tie_width
+
+
+def tie_widths(step: Variable, x: Array, steps: Array) -> Array:
+    """The `tie_width` at each x for a sum of so many `steps` of a scalar law that may have atoms.
+
+    The terms of a sum x have sizes that add to |x| + 2 c, where c is the lesser of the totals of the positive and of
+    the negative ones. So a remote atom on one side widens nothing.
+    """
+    relative = np.maximum(_TIE * np.abs(np.where(np.isfinite(x), x, 0.0)), _LEAST_WIDTH)
+    if not (cancelled := step.cancellation):
+        return relative
+    width = _TIE * (cancelled if cancelled < math.inf else spread_of(possible_atoms(step) or step))
+    if isinstance(step, Cgf):
+        width = min(width, _MOST_OF_RESOLUTION * step.resolution(np.zeros(1)))
+    return np.maximum(relative, steps * width)
 
 
 def tie_slack(x: Array, floors: Array | float = 0.0) -> Array:
-    """`tie_tolerance` at many points, from its values at 0."""
+    """`tie_width` at many points, from its values at 0."""
     return np.maximum(_TIE * np.abs(x), floors)
 
 
 def _may_tie(law: Variable, x: float) -> bool:
     if (atoms := possible_atoms(law)) is None:
         return False
-    tolerance, (least, greatest), lattice = tie_tolerance(law, x), atoms.support, atoms.lattice
+    tolerance, (least, greatest), lattice = tie_width(law, x), atoms.support, atoms.lattice
     if not least - tolerance <= x <= greatest + tolerance:
         return False
     return lattice is None or abs(float(snap(lattice, np.array(x))) - x) <= tolerance
@@ -58,7 +80,7 @@ def _may_tie(law: Variable, x: float) -> bool:
 
 def tie_shift(law: Variable, level: float) -> float:
     """How far `cut` may have moved a threshold through the continuous part of the law, to bring it to this level."""
-    tolerance = tie_tolerance(law, level)
+    tolerance = tie_width(law, level)
     moved = law.lattice is None and (_may_tie(law, level - tolerance) or _may_tie(law, level + tolerance))
     return tolerance if moved else 0.0
 
@@ -77,7 +99,7 @@ def cut(law: Variable, x: float, tie_is_above: bool) -> float:
         return x
     lattice = law.lattice
     if lattice is None or lattice.span == 0:
-        tolerance = tie_tolerance(law, x) if _may_tie(law, x) else 0.0
+        tolerance = tie_width(law, x) if _may_tie(law, x) else 0.0
         return x - tolerance if tie_is_above else x + tolerance
     position = lattice_position(lattice, x)
     first_above = math.ceil(position) if tie_is_above else math.floor(position) + 1
@@ -88,5 +110,4 @@ def snap(lattice: Lattice, x: Array) -> Array:
     """The nearest lattice points, free of the rounding that a long sum gathers."""
     if lattice.span == 0:
         return np.full(x.shape, lattice.offset)
-    points = lattice.offset + np.rint((x - lattice.offset) / lattice.span) * lattice.span
-    return np.where(np.abs(points) < 8 * EPS * abs(lattice.offset), 0.0, points)
+    return lattice.points(np.rint((x - lattice.offset) / lattice.span))

@@ -19,6 +19,11 @@ class Cgf(Variable, ABC):
     cost: float = 1.0
     """The work of `cgf` at one point, in units of a gamma law's."""
 
+    @cached_property
+    def lone_cost(self) -> float:
+        """The same, at a point that is not one of a long, evenly spaced run."""
+        return self.cost
+
     @abstractmethod
     def cgf(self, z: Array) -> Array:
         """Shape (..., dim) to (...), with relative accuracy near 0. Outside the domain it is inf, without a warning."""

@@ -41,6 +41,16 @@ class Variable:
         atoms = self.atoms()
         return atoms is not None and atoms[0] == 0
 
+    @cached_property
+    def cancellation(self) -> float:
+        """How much of the positive and the negative terms that add up to an atom of a scalar law can cancel.
+
+        Rounding moves an atom at x by a few EPS times |x| plus this. A composite adds what cancels inside its terms.
+        """
+        atoms = self.atoms()
+        least, greatest = (atoms[1] if atoms else self).support
+        return max(min(-least, greatest), 0.0)
+
     def absorb(self, matrix: Array, shift: Array) -> "Variable | None":
         """For `affine`: matrix @ X + shift, if this kind of variable can take the map inside."""
         return None

@@ -6,6 +6,7 @@ import numpy as np
 
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.clock import checkpoint
+from raresim_cli.model.numerics.decimals import product, tidied
 from raresim_cli.model.numerics.logs import log_poisson
 
 Table = tuple[Array, Array]
@@ -51,7 +52,7 @@ def convolution_power(table: Table, n: int, work: float, width: float = math.inf
     values, log_probabilities = table
     if composition_count(n, len(values)) * len(values) <= work:
         ways, log_chances = multinomial_terms(n, log_probabilities)
-        return merged(ways @ values, log_chances)
+        return merged(product(ways.astype(float), values), log_chances)
 
     def size(copies: int) -> float:
         return min(composition_count(copies, len(values)), copies * width + 1)
@@ -68,5 +69,5 @@ def convolution_power(table: Table, n: int, work: float, width: float = math.inf
 
 def _convolved(first: Table, second: Table) -> Table:
     checkpoint()
-    values = first[0][:, None] + second[0]
+    values = tidied(first[0][:, None] + second[0], np.abs(first[0][:, None]) + np.abs(second[0]))
     return merged(values.reshape(-1, values.shape[-1]), (first[1][:, None] + second[1]).ravel())

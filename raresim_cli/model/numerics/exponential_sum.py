@@ -2,26 +2,46 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
+from scipy.special import i0e
 
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 
 EXPONENTIAL_SUM_ERROR = 2e-14
 """Relative to the sum of |weights|, apart from the rounding of the phases, a few eps times max|t| max|points|."""
 
 _PAIRS_AT_ONCE = 2**17
-_TAYLOR_TERMS = 17
+"""Tuning: working memory against Python calls."""
+_FEW_POINTS, _FEW_FREQUENCIES, _FEW_PAIRS = 24, 12, 2**14
+"""Tuning: up to any of these, the plain sum is quicker than a fast one."""
+_LARGEST_PHASE = 2.0**53
+"""Derived: past this, neighbouring doubles are over a radian apart, and a phase has no digit left."""
+_HALF_WIDTH = 9
+"""Derived: on a grid twice as fine as needed, a window of half-width m errs by about 4 pi m exp(-sqrt(2) pi m)."""
+_SHARPNESS = 1.5 * math.pi
+"""Derived: the window's transform turns from growth to oscillation at this frequency, where the first alias starts."""
 _STENCIL = np.arange(-7, 9)
 _LAGRANGE = np.array([1 / math.prod(float(j - k) for k in _STENCIL if k != j) for j in _STENCIL])
 _PHASE_STEP = 0.2
-"""With this many radians between grid points, the stencil interpolates exp(i t x) to rounding."""
+"""Derived: with h radians between grid points, the stencil misses exp(i t x) by under 0.2 (h / 2)^16 < EPS."""
 _LARGEST_GRID = 2**20
+"""Tuning: memory against the frequencies that are left to the plain sum."""
+_LEAST_SAVING = 32
+"""Tuning: the evaluations that a grid must save to pay for setting it up."""
 
 
 def exponential_sum(points: Array, weights: Array, t: Array) -> Array:
-    """The sum over j of weights_j exp(i t points_j), for each t."""
-    if min(len(points), len(t)) <= 48 or len(points) * len(t) <= 2**15:
+    """The sum over j of weights_j exp(i t points_j), for each t; 0 where t is so large that the phases mean nothing."""
+    with np.errstate(all="ignore"):
+        meaningful = np.abs(t) * np.abs(points).max(initial=0.0) < _LARGEST_PHASE
+    if not meaningful.all():
+        result = np.zeros(len(t), complex)
+        result[meaningful] = exponential_sum(points, weights, t[meaningful])
+        return result
+    if len(points) <= _FEW_POINTS or len(t) <= _FEW_FREQUENCIES or len(points) * len(t) <= _FEW_PAIRS:
         return _term_by_term(points, weights, t)
     step = (t[-1] - t[0]) / (len(t) - 1)
     if np.max(np.abs(t[0] + step * np.arange(len(t)) - t)) <= 2 * np.spacing(np.abs(t).max()):
@@ -33,7 +53,7 @@ def exponential_sum(points: Array, weights: Array, t: Array) -> Array:
         lambda first, gap, count: _evenly_spaced(centred, weights, first, gap, count),
         float(np.abs(centred).max()),
         t,
-        grid_cost=24 / len(points),
+        grid_cost=_FEW_POINTS / len(points),
     )
 
 
@@ -54,7 +74,7 @@ def band_limited(
     position = t / step
     sizes = np.sort(np.abs(position))
     saved = np.where(sizes < _LARGEST_GRID / 2, np.arange(len(t)) - grid_cost * (2 * sizes + len(_STENCIL)), 0)
-    if saved.max() <= 32:
+    if saved.max() <= _LEAST_SAVING:
         return function(t)
     near = np.abs(position) <= sizes[np.argmax(saved)]
     cell = np.floor(position[near])
@@ -81,15 +101,20 @@ def _term_by_term(points: Array, weights: Array, t: Array) -> Array:
     result = np.empty(len(t), complex)
     rows = max(1, _PAIRS_AT_ONCE // max(len(points), 1))
     for start in range(0, len(t), rows):
+        checkpoint()
         phase = t[start : start + rows, None] * points
         result[start : start + rows] = (np.cos(phase) * weights).sum(1) + 1j * (np.sin(phase) * weights).sum(1)
     return result
 
 
 def _evenly_spaced(points: Array, weights: Array, first: float, step: float, count: int) -> Array:
-    """Anderson and Dahleh's method: move each point to a grid, and expand the move in a Taylor series of FFTs."""
+    """At t = first + step k, by gridding: spread each weight with a window, take one FFT, and divide the window out.
+
+    The window is Kaiser and Bessel's, sinh(b r) / (pi r) with r = sqrt(m^2 - u^2), whose transform at the frequency w
+    is I0(m sqrt(b^2 - w^2)). Both are taken over exp(b m), in forms that do not cancel.
+    """
+    m, b = _HALF_WIDTH, _SHARPNESS
     size = 1 << (2 * count - 1).bit_length()
-    index = np.arange(count) - count // 2
     position = points * (step * size / (2 * math.pi))
     nearest = np.rint(position)
     bins = np.mod(nearest, size).astype(np.intp)
@@ -97,11 +122,18 @@ def _evenly_spaced(points: Array, weights: Array, first: float, step: float, cou
     order = np.argsort(bins, kind="stable")
     bins, move = bins[order], (position - nearest)[order]
     starts = np.flatnonzero(np.diff(bins, prepend=-1))
-    term = (weights * np.exp(1j * (first + step * (count // 2)) * points))[order]
-    total, factor, binned = np.zeros(count, complex), np.ones(count, complex), np.zeros(size, complex)
-    for power in range(1, _TAYLOR_TERMS + 1):
-        binned[bins[starts]] = np.add.reduceat(term, starts)
-        total += factor * np.fft.ifft(binned, norm="forward")[index]
-        factor *= index * (2j * math.pi / size / power)
-        term *= move
-    return total
+    terms = (weights * np.exp(1j * (first + step * (count // 2)) * points))[order]
+    grid, filled = np.zeros(size, complex), bins[starts]
+    for tap in range(-m, m + 1):
+        checkpoint()
+        square = (tap - move) ** 2
+        r = np.sqrt(np.maximum(m * m - square, 1.0))  # the rim of the window is below rounding
+        grid[(filled + tap) % size] += np.add.reduceat(terms * (np.exp(-b * square / (m + r)) / r), starts)
+    return np.fft.ifft(grid, norm="forward")[np.arange(count) - count // 2] / _window_transform(count, size)
+
+
+@lru_cache(maxsize=2)
+def _window_transform(count: int, size: int) -> Array:
+    square = ((np.arange(count) - count // 2) * (2 * math.pi / size)) ** 2
+    root = np.sqrt(_SHARPNESS**2 - square)
+    return 2 * math.pi * i0e(_HALF_WIDTH * root) * np.exp(-_HALF_WIDTH * square / (_SHARPNESS + root))

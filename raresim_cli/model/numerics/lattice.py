@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.model.numerics.arrays import EPS, Array
-from raresim_cli.model.numerics.decimals import tidied
+from raresim_cli.model.numerics.decimals import tidied, times, total, whole_numbers
 
 _MOST_POINTS = 10**7
+"""Margin: below 1 / sqrt(EPS), where a fraction that fine lies within rounding of any ratio by chance."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,19 @@ class Lattice:
     span: float
 
     def scaled(self, factor: float) -> "Lattice":
-        return Lattice(self.offset * factor, self.span * abs(factor))
+        return Lattice(times(self.offset, factor), times(self.span, abs(factor)))
+
+    def summed(self, n: int) -> "Lattice":
+        """That of the sum of n values on this one."""
+        return Lattice(times(n, self.offset), self.span)
+
+    def points(self, index: Array) -> Array:
+        """offset + index span, as the doubles that those decimals are read as."""
+        if (decimals := whole_numbers(np.array([self.offset, self.span]))) is None:
+            return tidied(self.offset + index * self.span, abs(self.offset) + np.abs(index) * self.span)
+        (offset, span), denominator = decimals[0].tolist(), int(decimals[1])
+        common = math.gcd(offset, span, denominator)
+        return (offset // common + np.asarray(index, float) * (span // common)) / float(denominator // common)
 
 
 def common_span(lengths: Array, magnitude: float = 0.0) -> float | None:
@@ -30,10 +43,11 @@ def common_span(lengths: Array, magnitude: float = 0.0) -> float | None:
         return 0.0
     longest = float(lengths.max())
     ratios, tolerance = lengths / longest, 4 * EPS * max(1.0, magnitude / longest)
-    if longest < 2**53 and (lengths == np.rint(lengths)).all():
-        span = float(np.gcd.reduce(lengths.astype(np.int64)))
+    if (decimals := whole_numbers(lengths)) is not None:
+        span = int(np.gcd.reduce(decimals[0])) / decimals[1]
         if longest <= span * _MOST_POINTS:
             return span
+    # Numbers that were computed, such as thirds: refine the lattice until no length lies astray of it.
     points = 1
     while points <= _MOST_POINTS:
         positions = ratios * points
@@ -58,15 +72,17 @@ def _denominator(x: float, tolerance: float) -> int:
 def lattice_through(points: Array, spans: Sequence[float] = ()) -> Lattice | None:
     """The coarsest lattice that holds these points, and steps of these spans from them."""
     offset = float(points[np.abs(points).argmin()])
-    span = common_span(np.append(points - offset, spans), float(np.abs(points).max()))
+    if (decimals := whole_numbers(np.append(points, offset))) is not None:
+        span = common_span(np.append((decimals[0][:-1] - decimals[0][-1]) / decimals[1], spans))
+    else:
+        span = common_span(np.append(points - offset, spans), float(np.abs(points).max()))
     return None if span is None else Lattice(offset, span)
 
 
 def lattice_of_sum(lattices: Sequence[Lattice | None]) -> Lattice | None:
     known = [lattice for lattice in lattices if lattice is not None]
     span = common_span(np.array([lattice.span for lattice in known])) if len(known) == len(lattices) else None
-    offsets = [lattice.offset for lattice in known]
-    return None if span is None else Lattice(float(tidied(math.fsum(offsets), sum(map(abs, offsets)))), span)
+    return None if span is None else Lattice(total([lattice.offset for lattice in known]), span)
 
 
 def lattice_of_union(lattices: Sequence[Lattice | None]) -> Lattice | None:

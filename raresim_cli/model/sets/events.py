@@ -8,6 +8,7 @@ import numpy as np
 
 from raresim_cli.model.expression import Expression
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.decimals import times
 
 
 class Event(ABC):
@@ -58,7 +59,8 @@ class Polyhedron(Event):
         return inside
 
     def scaled(self, factor: float) -> "Polyhedron":
-        return replace(self, low=self.low * factor, high=self.high * factor)
+        low, high = (np.array([times(end, factor) for end in ends.tolist()]) for ends in (self.low, self.high))
+        return replace(self, low=low, high=high)
 
     @property
     def convex(self) -> bool:

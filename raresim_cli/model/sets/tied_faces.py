@@ -8,7 +8,7 @@ import numpy as np
 
 from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.law import Law
-from raresim_cli.model.laws.ties import cut, lattice_position, tie_slack, tie_tolerance
+from raresim_cli.model.laws.ties import cut, lattice_position, tie_slack, tie_width
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.sets.events import AnyOf, Event, Polyhedron, Region
 
@@ -18,7 +18,7 @@ def untie(event: Event, law: Law | Cgf) -> Event:
     if isinstance(event, AnyOf):
         return AnyOf(tuple(untie(part, law) for part in event.parts))
     if isinstance(event, Region):
-        floors = np.array([tie_tolerance(affine(law, axis[None, :]), 0.0) for axis in np.eye(law.dim)])
+        floors = np.array([tie_width(affine(law, axis[None, :]), 0.0) for axis in np.eye(law.dim)])
         return replace(event, slack=partial(tie_slack, floors=floors)) if floors.any() else event
     if not isinstance(event, Polyhedron):
         return event
@@ -47,5 +47,5 @@ def _tied(law: Law | Cgf, x: float, edge: float) -> bool:
     if not math.isfinite(x):
         return False
     if law.lattice is None or law.lattice.span == 0:
-        return abs(x - edge) <= tie_tolerance(law, x)
+        return abs(x - edge) <= tie_width(law, x)
     return lattice_position(law.lattice, x) == lattice_position(law.lattice, edge)

@@ -13,8 +13,10 @@ from raresim_cli.model.laws.composites.repeated import sum_of
 from raresim_cli.model.laws.families.discrete import constant
 from raresim_cli.model.laws.families.family import twist_limit_within
 from raresim_cli.model.laws.law import Law
+from raresim_cli.model.laws.ties import possible_atoms
 from raresim_cli.model.laws.transform import AnyLaw, TransformLaw, have_transforms
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
+from raresim_cli.model.numerics.decimals import times
 from raresim_cli.model.numerics.draws import add_draws
 from raresim_cli.model.numerics.lattice import Lattice, common_span, least_gap
 from raresim_cli.model.numerics.logs import ALMOST_CERTAIN
@@ -60,7 +62,7 @@ class Compound(Law):
     def extent(self, direction: Array) -> float:
         each = self.severity.extent(direction)
         number = self.count.support[bool(each > 0)]
-        return each * number if each and number else 0.0
+        return times(each, number) if each and number else 0.0
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         return self.severity.sample_sums(rng, self.count.sample(rng, size)[:, 0])
@@ -76,8 +78,13 @@ class Compound(Law):
         claims, counts = self.severity.lattice, self.count.lattice
         if claims is None or counts is None:
             return None
-        span = common_span(np.array([claims.span, claims.offset * counts.span]))
-        return None if span is None else Lattice(claims.offset * counts.offset, span)
+        span = common_span(np.array([claims.span, times(claims.offset, counts.span)]))
+        return None if span is None else Lattice(times(claims.offset, counts.offset), span)
+
+    @cached_property
+    def cancellation(self) -> float:
+        """For a typical number of claims."""
+        return (1 + self._mean_count) * self.severity.cancellation if possible_atoms(self.severity) else 0.0
 
     def components(self) -> Sequence[tuple[float, Law]]:
         """By the number of claims, if it has few values."""
@@ -99,6 +106,7 @@ class TransformCompound(Compound, TransformLaw):  # type: ignore[misc]
     def __init__(self, count: TransformLaw, severity: TransformLaw) -> None:
         super().__init__(count, severity)
         self.cost = count.cost + self.severity.cost
+        self.lone_cost = count.lone_cost + self.severity.lone_cost
 
     @cached_property
     def _mean_count(self) -> float:

@@ -13,10 +13,11 @@ from raresim_cli.model.laws.composites.linear_cgf import LinearCgf, linear_exten
 from raresim_cli.model.laws.composites.repeated import sum_of
 from raresim_cli.model.laws.families.discrete import constant
 from raresim_cli.model.laws.law import Law
+from raresim_cli.model.laws.ties import possible_atoms
 from raresim_cli.model.laws.transform import AnyLaw, TransformLaw, have_transforms, with_transform
 from raresim_cli.model.laws.variable import Variable
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
-from raresim_cli.model.numerics.decimals import product
+from raresim_cli.model.numerics.decimals import dot, product
 from raresim_cli.model.numerics.graphs import linked_groups
 from raresim_cli.model.numerics.lattice import Lattice, lattice_of_sum
 
@@ -51,6 +52,8 @@ def combine(laws: Sequence[AnyLaw], matrices: Sequence[Array], shift: Array | No
 def _simplest(given: list[Part], shift: Array) -> Law:
     flat, shift = _flattened(given, shift)
     parts, shift = _flattened([_projected(law, matrix) for law, matrix in flat], shift)
+    if len(shift) == 1:
+        parts, shift = _without_constants(parts, shift)
     if not parts:
         return constant(shift)
     if len(parts) == 1 and is_identity(parts[0][1]) and not shift.any():
@@ -58,6 +61,18 @@ def _simplest(given: list[Part], shift: Array) -> Law:
     if len(parts) == 1 and (absorbed := _absorbed(*parts[0], shift)):
         return absorbed
     return (TransformLinear if have_transforms(*(law for law, _ in parts)) else Linear)(cast(list, parts), shift)
+
+
+def _without_constants(parts: list[Part], shift: Array) -> tuple[list[Part], Array]:
+    """The constant terms of a scalar sum join its shift, where they cancel exactly and once."""
+    varying, weights, values = [], [1.0], [float(shift[0])]
+    for law, matrix in parts:
+        if law.dim == 1 and law.support[0] == law.support[1]:
+            weights.append(float(matrix[0, 0]))
+            values.append(law.support[0])
+        else:
+            varying.append((law, matrix))
+    return varying, np.array([dot(weights, values)])
 
 
 def _absorbed(law: Law, matrix: Array, shift: Array) -> Law | None:
@@ -115,7 +130,7 @@ class Linear(Law):
         self.draw_cost = sum(law.draw_cost for law, _ in parts)
 
     def _with_laws(self, laws: Sequence[Law], copies: int = 1) -> Law:
-        return combine(laws, [matrix for _, matrix in self.parts], float(copies) * self.shift)
+        return combine(laws, [matrix for _, matrix in self.parts], product(np.array([float(copies)]), self.shift[None]))
 
     def extent(self, direction: Array) -> float:
         return linear_extent(self.parts, self.shift, direction)
@@ -194,6 +209,16 @@ class Linear(Law):
             return None
         lattices = [law.lattice and law.lattice.scaled(float(matrix[0, 0])) for law, matrix in self.parts]
         return lattice_of_sum([*lattices, Lattice(float(self.shift[0]), 0.0)])
+
+    @cached_property
+    def cancellation(self) -> float:
+        shift = float(self.shift[0])
+        below, above, inside = max(-shift, 0.0), max(shift, 0.0), 0.0
+        for law, matrix in self.parts:
+            atoms = possible_atoms(law) or law
+            below, above = below + max(atoms.extent(-matrix[0]), 0.0), above + max(atoms.extent(matrix[0]), 0.0)
+            inside += abs(float(matrix[0, 0])) * law.cancellation if law.dim == 1 else 0.0
+        return inside + min(below, above)
 
     def factors(self) -> Sequence[tuple[Array, Law]]:
         pieces = [(factor, matrix[:, group]) for law, matrix in self.parts for group, factor in law.factors()]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.laws.variable import Variable
 from raresim_cli.model.numerics.arrays import Array, inf_for_nan, quiet
-from raresim_cli.model.numerics.decimals import product
+from raresim_cli.model.numerics.decimals import product, total
 
 V = TypeVar("V", bound=Variable)
 
@@ -20,7 +21,7 @@ def _along(parts: Sequence[tuple[V, Array]], direction: Array) -> list[tuple[V, 
 
 
 def linear_extent(parts: Sequence[tuple[Variable, Array]], shift: Array, direction: Array) -> float:
-    return math.fsum([float(direction @ shift), *(law.extent(inner) for law, inner in _along(parts, direction))])
+    return total([float(product(direction, shift)), *(law.extent(inner) for law, inner in _along(parts, direction))])
 
 
 class LinearCgf(Cgf):
@@ -28,6 +29,10 @@ class LinearCgf(Cgf):
 
     parts: Sequence[tuple[Cgf, Array]]
     shift: Array
+
+    @cached_property
+    def lone_cost(self) -> float:
+        return sum(law.lone_cost for law, _ in self.parts)
 
     @quiet
     def cgf(self, z: Array) -> Array:

@@ -18,6 +18,7 @@ from raresim_cli.model.laws.composites.linear import affine, combine
 from raresim_cli.model.laws.composites.repeated import TransformRepeated, sum_of
 from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.law import Law
+from raresim_cli.model.laws.ties import possible_atoms
 from raresim_cli.model.laws.transform import AnyLaw, TransformLaw, have_transforms
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, piecewise, quiet
 from raresim_cli.model.numerics.convolution import composition_count, merged, multinomial_terms
@@ -68,6 +69,12 @@ class Mixture(Law):
     @cached_property
     def lattice(self) -> Lattice | None:
         return lattice_of_union([law.lattice for law in self.laws])
+
+    @cached_property
+    def cancellation(self) -> float:
+        inside = [law.cancellation for law in self.laws if possible_atoms(law)]
+        least, greatest = (possible_atoms(self) or self).support
+        return max([min(-least, greatest), 0.0, *inside])
 
     def _mapped(self, change: Callable[[Law], Law]) -> Self:
         return type(self)([change(law) for law in self.laws], self.log_weights)
@@ -124,6 +131,10 @@ class TransformMixture(Mixture, TransformChoice):  # type: ignore[misc]
     def __init__(self, laws: Sequence[TransformLaw], log_weights: Array) -> None:
         super().__init__(laws, log_weights)
         self.cost = sum(law.cost + 1 for law in laws)
+
+    @cached_property
+    def lone_cost(self) -> float:
+        return sum(law.lone_cost + 1 for law in self.laws)
 
     def cgf(self, z: Array) -> Array:
         return inf_for_nan(self._log_average(self._cgfs(z)))

@@ -9,6 +9,7 @@ import numpy as np
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.transform import AnyLaw, TransformLaw, have_transforms
 from raresim_cli.model.numerics.arrays import Array, quiet
+from raresim_cli.model.numerics.decimals import times
 from raresim_cli.model.numerics.lattice import Lattice
 
 
@@ -32,7 +33,7 @@ class Repeated(Law):
         return sum_of(change(self.law), self.n)
 
     def extent(self, direction: Array) -> float:
-        return self.n * self.law.extent(direction)
+        return times(self.n, self.law.extent(direction))
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         return self.law.sample_sums(rng, np.full(size, self.n))
@@ -56,7 +57,11 @@ class Repeated(Law):
     @cached_property
     def lattice(self) -> Lattice | None:
         step = self.law.lattice
-        return step and Lattice(self.n * step.offset, step.span)
+        return step and step.summed(self.n)
+
+    @cached_property
+    def cancellation(self) -> float:
+        return self.n * self.law.cancellation
 
     def factors(self) -> Sequence[tuple[Array, Law]]:
         factors = self.law.factors()
@@ -68,7 +73,7 @@ class TransformRepeated(Repeated, TransformLaw):  # type: ignore[misc]
 
     def __init__(self, law: TransformLaw, n: int) -> None:
         super().__init__(law, n)
-        self.cost = law.cost
+        self.cost, self.lone_cost = law.cost, law.lone_cost
 
     @quiet
     def cgf(self, z: Array) -> Array:

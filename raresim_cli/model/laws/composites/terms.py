@@ -1,6 +1,5 @@
 """A weighted sum of many independent terms from one family, each with its own parameters."""
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -12,6 +11,7 @@ from raresim_cli.model.laws.families.family import Family, extent_within, twist_
 from raresim_cli.model.laws.parameters import Parameter, checked, term_count
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import CHUNK, Array, in_chunks, inf_for_nan, quiet
+from raresim_cli.model.numerics.decimals import dot
 from raresim_cli.model.numerics.lattice import Lattice, common_span
 
 _BLOCK = CHUNK // 4
@@ -81,12 +81,20 @@ class Terms(TransformLaw):
 
     @cached_property
     def _ends(self) -> tuple[Array, Array]:
-        first, second = (end * self.weights for end in self.family.support_ends())
-        return np.minimum(first, second), np.maximum(first, second)
+        """The values of each term's variable at which the term is least and greatest."""
+        low, high = self.family.support_ends()
+        least: Parameter = np.where(self.weights > 0, low, high)
+        greatest: Parameter = np.where(self.weights > 0, high, low)
+        return least, greatest
 
     @cached_property
     def support(self) -> tuple[float, float]:
-        return math.fsum(self._ends[0].tolist()), math.fsum(self._ends[1].tolist())
+        return dot(self._ends[0], self.weights), dot(self._ends[1], self.weights)
+
+    @cached_property
+    def cancellation(self) -> float:
+        least, greatest = (ends * self.weights for ends in self._ends)
+        return float(min(np.maximum(-least, 0).sum(), np.maximum(greatest, 0).sum()))
 
     def twist_limit(self, direction: Array) -> float:
         return twist_limit_within(self.domain, direction)
@@ -142,9 +150,9 @@ class Terms(TransformLaw):
     @cached_property
     def lattice(self) -> Lattice | None:
         low, high = self._ends
-        varying = low < high
+        varying = low != high
         span = common_span(self.weights[varying]) if self.family.counts or not varying.any() else None
-        return None if span is None else Lattice(math.fsum(low[~varying].tolist()), span)
+        return None if span is None else Lattice(dot(low[~varying], self.weights[~varying]), span)
 
     @cached_property
     def analytic_shift(self) -> Array | None:

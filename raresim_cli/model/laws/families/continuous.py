@@ -11,6 +11,7 @@ from raresim_cli.model.laws.families.uniform import Uniform
 from raresim_cli.model.laws.parameters import Parameter, checked, term_count
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array, piecewise
+from raresim_cli.model.numerics.decimals import dot
 from raresim_cli.model.numerics.logs import log1p, log_poisson
 
 __all__ = ["ChiSquared", "Gamma", "InverseGaussian", "Laplace", "Normal", "Uniform"]
@@ -59,7 +60,7 @@ class Normal(Family):
     def absorb(self, matrix: Array, shift: Array) -> TransformLaw | None:
         if len(matrix) > 1:
             return None
-        return self.replaced(centre=matrix[0, 0] * self.centre + shift[0], sd=abs(matrix[0, 0]) * self.sd)
+        return self.replaced(centre=dot([matrix[0, 0], 1.0], [self.centre, shift[0]]), sd=abs(matrix[0, 0]) * self.sd)
 
 
 def _standard_gamma(rng: np.random.Generator, order: Parameter, shape: tuple[int, ...]) -> Array:

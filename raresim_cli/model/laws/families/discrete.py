@@ -1,7 +1,8 @@
 """A law on finitely many values."""
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from raresim_cli.model.errors import ModelError
 from raresim_cli.model.laws.parameters import checked_probabilities
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array, in_chunks, inf_for_nan, piecewise, quiet
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.convolution import convolution_power, merged
 from raresim_cli.model.numerics.decimals import product
 from raresim_cli.model.numerics.draws import choose, multinomial
@@ -17,8 +19,20 @@ from raresim_cli.model.numerics.lattice import Lattice, lattice_through, least_g
 from raresim_cli.model.numerics.logs import log1p, log1p_of_sum, log_shares, log_total, shares
 
 _FEW_VALUES = 48
+"""Tuning: with more values, a fast sum along a line beats a sum at each point."""
+_LONG_TABLE = 2048
+"""Tuning: with more values, one twist's work outweighs a Python call, and is worth remembering."""
 _LATTICE_WORK, _SCATTERED_WORK = 3e4, 1e6
 """The largest exact convolutions. Off a lattice the transform is a poor substitute, so more work pays."""
+
+
+class _Twisted(NamedTuple):
+    """A scalar table under one twist."""
+
+    cgf: float
+    mean: float
+    variance: float
+    weights: Array
 
 
 class Discrete(TransformLaw):
@@ -54,17 +68,49 @@ class Discrete(TransformLaw):
         self._centred = values - self._centre
         self._radius = np.abs(self._centred).max(axis=0)
         self._many = self.dim == 1 and len(values) > _FEW_VALUES
-        self.cost = 12.0 if self._many else float(len(values))
+        self._long = self.dim == 1 and len(values) > _LONG_TABLE
+        self.cost, self.lone_cost = 12.0 if self._many else float(len(values)), float(len(values))
+
+    @lru_cache(maxsize=4)  # noqa: B019  (solvers ask for the cgf and its derivatives in turn)
+    @quiet
+    def _under(self, theta: float) -> _Twisted:
+        """Measured from the likeliest value, so that rounding in the mean cannot swamp a tiny variance."""
+        values, logs = self.values[:, 0], self.log_probabilities
+        exponents = theta * self._centred[:, 0]
+        top = int(np.argmax(logs + exponents))
+        apart = values - values[top]
+        weights = np.exp(logs - logs[top] + theta * apart)
+        weights[top] = 0.0
+        others = weights.sum()
+        weights[top] = 1.0
+        weights /= 1 + others
+        if abs(theta) * self._radius[0] <= 1:
+            cgf = theta * self._centre[0] + np.log1p((np.expm1(exponents) * self._probabilities).sum())
+        else:
+            cgf = logs[top] + theta * values[top] + np.log1p(others)
+        apart -= (move := weights @ apart)
+        return _Twisted(cgf, values[top] + move, (weights * apart) @ apart, weights)
+
+    def _cumulant(self, order: int, theta: Array) -> Array:
+        """The cgf of a long table, or a derivative, in the shape of theta."""
+        found = np.empty(theta.size)
+        for index, each in enumerate(theta.ravel().tolist()):
+            checkpoint()
+            found[index] = self._under(each)[order]
+        return found.reshape(theta.shape)
 
     @quiet
     def cgf(self, z: Array) -> Array:
-        if self._many and z.dtype.kind == "c" and z.size > 2:
+        if self._long and z.dtype.kind != "c":
+            return inf_for_nan(self._cumulant(0, z)[..., 0])
+        if self._many and z.dtype.kind == "c" and z.size:
             rows = z.reshape(-1)
-            thetas, which = np.unique(rows.real, return_inverse=True)
-            if 2 * len(thetas) < len(rows):
-                result = np.empty(len(rows), complex)
-                for index, theta in enumerate(thetas):
-                    result[which == index] = self._along_line(np.array([theta]), rows.imag[which == index])
+            thetas = rows.real[:1] if (rows.real == rows.real[0]).all() else np.unique(rows.real)
+            if self._long or 2 * len(thetas) < len(rows):
+                result = np.full(len(rows), np.nan, complex)
+                for theta in thetas:
+                    line = rows.real == theta
+                    result[line] = self._along_line(np.array([theta]), rows.imag[line])
                 return result.reshape(z.shape[:-1])
         return inf_for_nan(in_chunks(self._direct, z, len(self.values)))
 
@@ -93,13 +139,17 @@ class Discrete(TransformLaw):
             result[low] = log1p(np.polyval(series[::-1], 1j * radius * t[low]))
         if not low.all():
             result[~low] = log1p_of_sum(exponential_sum(points, weights, t[~low]) - 1)
-        return result + 1j * t * centre + self._direct(theta[None])
+        return result + 1j * t * centre + self.cgf(theta)
 
     def _weights(self, theta: Array) -> Array:
+        if self._long and theta.shape == (1,):
+            return self._under(float(theta[0])).weights
         return shares(self.log_probabilities + theta @ self._centred.T)
 
     @quiet
     def gradient(self, theta: Array) -> Array:
+        if self._long:
+            return self._cumulant(1, theta)
         return in_chunks(lambda rows: self._weights(rows) @ self.values, theta, len(self.values))
 
     @quiet
@@ -111,6 +161,8 @@ class Discrete(TransformLaw):
             apart -= weights[:, None] @ apart
             return (apart * weights[..., None]).swapaxes(1, 2) @ apart
 
+        if self._long:
+            return self._cumulant(2, theta)[..., None]
         return in_chunks(covariance, theta, self.values.size)
 
     def envelope(self, z: Array) -> Array:
@@ -150,12 +202,15 @@ class Discrete(TransformLaw):
         return Discrete.from_logs(self.values, self.log_probabilities + self._centred @ theta)
 
     def absorb(self, matrix: Array, shift: Array) -> "Discrete":
-        mapped = product(np.column_stack([self.values, np.ones(len(self.values))]), np.vstack([matrix.T, shift]))
+        if shift.any():
+            mapped = product(np.column_stack([self.values, np.ones(len(self.values))]), np.vstack([matrix.T, shift]))
+        else:
+            mapped = product(self.values, matrix.T) + 0.0  # which turns -0 into 0
         return Discrete.from_logs(*merged(mapped, self.log_probabilities))
 
     def closed_sum(self, n: int) -> TransformLaw | None:
         if len(self.values) == 1:
-            return Discrete.from_logs(float(n) * self.values, np.zeros(1))
+            return constant(product(np.array([[float(n)]]), self.values))
         if (lattice := self.lattice) is None:
             work = _SCATTERED_WORK if self.dim == 1 else _SCATTERED_WORK / 4
             table = convolution_power((self.values, self.log_probabilities), n, work)
@@ -166,8 +221,8 @@ class Discrete(TransformLaw):
         table = convolution_power((positions, self.log_probabilities), n, work, width)
         if table is None:
             return None
-        total = Discrete.from_logs(n * lattice.offset + table[0] * lattice.span, table[1])
-        total.__dict__["lattice"] = Lattice(n * lattice.offset, lattice.span)
+        total = Discrete.from_logs(lattice.summed(n).points(table[0]), table[1])
+        total.__dict__["lattice"] = lattice.summed(n)
         return total
 
     @cached_property

@@ -10,6 +10,7 @@ import numpy as np
 from raresim_cli.model.laws.parameters import Parameter, term_count
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
+from raresim_cli.model.numerics.decimals import times
 from raresim_cli.model.numerics.lattice import Lattice
 
 
@@ -20,7 +21,7 @@ def twist_limit_within(domain: tuple[float, float], direction: Array) -> float:
 
 def extent_within(support: tuple[float, float], direction: Array) -> float:
     along = float(direction[0])
-    return support[along > 0] * along if along else 0.0
+    return times(support[along > 0], along) if along else 0.0
 
 
 class Family(TransformLaw):

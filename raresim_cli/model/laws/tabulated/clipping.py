@@ -20,7 +20,7 @@ from raresim_cli.model.laws.ties import cut
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.convolution import merged
-from raresim_cli.model.numerics.logs import log_sum_exp
+from raresim_cli.model.numerics.logs import log_sum_exp, shares
 
 
 class _Split(NamedTuple):
@@ -75,6 +75,19 @@ def truncated(law: Law, low: float, high: float) -> Law:
             "low" if low > law.mean[0] else "high",
         )
     return _joined(inside)
+
+
+def split_at(law: TransformLaw, level: float) -> tuple[Piece | None, Piece | None]:
+    """The scalar law given X <= level and given X > level; None for a side with no mass. May raise NumericalFailure."""
+    _, inside, above = _split(law, -math.inf, level, closed=True)
+    return _merged(inside), _merged(above)
+
+
+def _merged(pieces: list[Piece]) -> Piece | None:
+    if not pieces:
+        return None
+    logs = np.array([piece.log_mass for piece in pieces])
+    return Piece(float(log_sum_exp(logs)), _joined(pieces), float(shares(logs) @ [piece.error for piece in pieces]))
 
 
 def _check(law: Law, low: float, high: float) -> None:

@@ -4,6 +4,7 @@ import difflib
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -141,6 +142,7 @@ def _invalid(family: Any, name: str, shapes: dict[str, float]) -> ModelError:
     return ModelError(f"{name} does not allow {given}; see SciPy's page on scipy.stats.{name}", next(iter(shapes)))
 
 
+@lru_cache(maxsize=64)  # terms that differ only in scale share one law
 def _tabulated(family: Any, name: str, shapes: tuple[float, ...], discrete: bool) -> TransformLaw:
     low, high = map(float, family.support(*shapes))
     formula = _LogFormula(name, shapes)
