@@ -12,10 +12,10 @@ import numpy as np
 
 import raresim_cli
 from raresim_cli.estimators.contract import Budget
-from raresim_cli.estimators.walks.guard import guard
 from raresim_cli.estimators.walks.path_twist import PathTwist
+from raresim_cli.estimators.walks.sampling.guard import guard
+from raresim_cli.estimators.walks.sampling.walker import Paths
 from raresim_cli.estimators.walks.step_twist import StepTwist
-from raresim_cli.estimators.walks.walker import Paths
 from tests.benchmarks.timing import true_error
 from tests.estimators.walks.helpers import problem
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from raresim_cli.estimators.contract import Answer, Budget, Sampler
 from raresim_cli.estimators.walks.mixture import BoundaryMixture
 from raresim_cli.estimators.walks.recursion import Recursion
-from raresim_cli.estimators.walks.walker import SHORTEST_LEAP, leaps_pay
+from raresim_cli.estimators.walks.sampling.walker import SHORTEST_LEAP, leaps_pay
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.theory.verdict import Verdict

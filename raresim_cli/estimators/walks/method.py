@@ -42,6 +42,8 @@ class WalkMethod(Method[BoundaryProblem, BoundaryProblem]):
         return -looks_of(branch).least_rate
 
     def refusal(self, problem: BoundaryProblem) -> str | None:
+        if not problem.is_plain:
+            return "it takes no looks, floor or quantities"
         if reason := unmet_need(self.needs, problem.process):
             return reason
         for branch in _open_branches(problem):

@@ -6,10 +6,10 @@ from functools import lru_cache
 import numpy as np
 
 from raresim_cli.estimators.contract import Budget
-from raresim_cli.estimators.walks.guard import MIXED, chain_doubts
 from raresim_cli.estimators.walks.method import WalkMethod
-from raresim_cli.estimators.walks.twisted_walks import Twist, TwistedWalks, siegmund_walks, twisted_walks
-from raresim_cli.estimators.walks.walker import Steps
+from raresim_cli.estimators.walks.sampling.guard import MIXED, chain_doubts
+from raresim_cli.estimators.walks.sampling.twisted_walks import Twist, TwistedWalks, siegmund_walks, twisted_walks
+from raresim_cli.estimators.walks.sampling.walker import Steps
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from raresim_cli.estimators.contract import Budget, Sampler
 from raresim_cli.estimators.walks.method import WalkMethod
-from raresim_cli.estimators.walks.twisted_walks import one_twist
+from raresim_cli.estimators.walks.sampling.twisted_walks import one_twist
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.theory.paths.profile import limit_profile
 from raresim_cli.theory.paths.verdicts import judge_naive

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.estimators.contract import Block, Budget, Sampler
-from raresim_cli.estimators.walks.guard import guard
 from raresim_cli.estimators.walks.method import WalkMethod
-from raresim_cli.estimators.walks.walker import Paths, Steps, walk, workload
+from raresim_cli.estimators.walks.sampling.guard import guard
+from raresim_cli.estimators.walks.sampling.walker import Paths, Steps, walk, workload
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.theory.paths.looks import steps_looked_at
 from raresim_cli.theory.paths.profile import limit_profile, working_profile

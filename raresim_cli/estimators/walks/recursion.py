@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.estimators.contract import Answer, Budget, Estimate
-from raresim_cli.estimators.walks.chain_recursion import chain_crossing, chain_refusal
 from raresim_cli.estimators.walks.method import WalkMethod
-from raresim_cli.estimators.walks.survivors import STEP_WORK, Survivors
+from raresim_cli.estimators.walks.propagation.exact_masses import chain_crossing, chain_refusal
+from raresim_cli.estimators.walks.propagation.survivors import STEP_WORK, Survivors
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import Array

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 from raresim_cli.estimators.contract import Budget, Sampler
-from raresim_cli.estimators.walks.guard import guard
 from raresim_cli.estimators.walks.method import WalkMethod
-from raresim_cli.estimators.walks.twisted_walks import one_twist, siegmund_walks
+from raresim_cli.estimators.walks.sampling.guard import guard
+from raresim_cli.estimators.walks.sampling.twisted_walks import one_twist, siegmund_walks
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.theory.paths.profile import limit_profile, working_profile
 from raresim_cli.theory.paths.ruin import ruins

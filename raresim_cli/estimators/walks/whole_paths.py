@@ -5,8 +5,8 @@ import numpy as np
 from raresim_cli.estimators.contract import Budget
 from raresim_cli.estimators.walks.mixture import BoundaryMixture
 from raresim_cli.estimators.walks.naive import BoundaryNaive
-from raresim_cli.estimators.walks.twisted_walks import Twist, TwistedWalks
-from raresim_cli.estimators.walks.walker import crossings
+from raresim_cli.estimators.walks.sampling.twisted_walks import Twist, TwistedWalks
+from raresim_cli.estimators.walks.sampling.walker import crossings
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.theory.paths.likely import leading_branch

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +10,16 @@ import numpy as np
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.expression import COMPARISONS, ROUNDINGS, Expression
 from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.clock import checkpoint
 
 _KINK_CELLS = 4096
+"""Tuning: a formula is searched for kinks in at least so many cells. One that switches twice in a cell is missed."""
+_MOST_CELLS = 2**18
+"""Tuning: up to this, polygonal monitoring searches four cells a step, at a cost in proportion."""
+_SLOPE_STEP = 2.0**-24
+"""Tuning: as a share of n, half the distance over which a slope's sign is taken. Less is lost in rounding."""
+Label = Callable[[Array], Array]
+"""A function of k that says which case of a formula holds."""
 
 
 class Boundary(ABC):
@@ -24,6 +32,10 @@ class Boundary(ABC):
     def kinks(self, n: float) -> Array:
         """The times k at which the boundary has a corner or a jump."""
         return np.zeros(0)
+
+    def landmarks(self, n: float) -> Array:
+        """The times between steps at which a polygon must look: the kinks, and the tips of any dips and peaks."""
+        return self.kinks(n)
 
     @property
     def curved(self) -> bool:
@@ -55,8 +67,8 @@ class Boundary(ABC):
         return Formula(expression)
 
     @staticmethod
-    def per_step(values: Array) -> "Boundary":
-        return PerStep(np.array(values, float))
+    def per_step(values: Array, times: Array | None = None) -> "Boundary":
+        return PerStep(np.array(values, float), times)
 
     @staticmethod
     def table(times: Array, values: Array) -> "Boundary":
@@ -74,18 +86,12 @@ class Formula(Boundary):
 
     def kinks(self, n: float) -> Array:
         """Both neighbours, in floating point, of each time at which a part of the formula changes its branch."""
-        grid = np.linspace(0, n, _KINK_CELLS + 1)
-        found = [np.zeros(0)]
-        for branch in _switches(self.expression, n):
-            labels = branch(grid)
-            cells = np.flatnonzero(labels[1:] != labels[:-1])
-            low, high = grid[cells], grid[cells + 1]
-            for _ in range(8 if len(cells) else 0):  # each round is worth seven bisections
-                points = np.linspace(low, high, 129, axis=1)
-                first = np.maximum(np.argmax(branch(points) != labels[cells, None], axis=1), 1)
-                low, high = (points[np.arange(len(cells)), first + shift] for shift in (-1, 0))
-            found += [low, high]
-        return np.unique(np.concatenate(found))
+        return _changes(_switches(self.expression, n), n, _KINK_CELLS)
+
+    def landmarks(self, n: float) -> Array:
+        """A kink may be spelt with no switch, as sqrt((t - 0.3)^2) is. It then lies where an operand turns."""
+        labels = [*_switches(self.expression, n), *_turns(self.expression, n)]
+        return _changes(labels, n, _KINK_CELLS * int(np.clip(4 * n // _KINK_CELLS + 1, 1, _MOST_CELLS // _KINK_CELLS)))
 
     @property
     def curved(self) -> bool:
@@ -106,21 +112,26 @@ class Formula(Boundary):
 
 @dataclass(frozen=True, eq=False)
 class PerStep(Boundary):
-    """One value a step. Nothing is looked at between steps."""
+    """One value a look, at the steps 1, 2, ... unless `times` are given. Nothing is looked at in between."""
 
     values: Array
+    times: Array | None = None
+
+    @property
+    def look_times(self) -> Array:
+        return np.arange(1.0, len(self.values) + 1) if self.times is None else self.times
 
     def at(self, k: Array, n: float, sign: int) -> Array:
-        step = np.rint(k).astype(int)
-        values = self.values[np.maximum(step, 1) - 1]
-        return np.where(np.isfinite(values) & (step == k) & (step > 0), sign * values, np.inf)
+        times = self.look_times
+        index = np.minimum(np.searchsorted(times, k), len(times) - 1)
+        return np.where(times[index] == k, _signed(self.values, sign)[index], np.inf)
 
     @property
     def depends_on_n(self) -> bool:
         return True
 
     def times_root_k(self) -> Boundary:
-        return PerStep(self.values * np.sqrt(np.arange(1.0, len(self.values) + 1)))
+        return PerStep(self.values * np.sqrt(self.look_times), self.times)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +144,9 @@ class TimesRootK(Boundary):
 
     def kinks(self, n: float) -> Array:
         return self.factor.kinks(n)
+
+    def landmarks(self, n: float) -> Array:
+        return self.factor.landmarks(n)
 
     @property
     def curved(self) -> bool:
@@ -161,7 +175,7 @@ class Table(Boundary):
             raise ModelError("the times are values of t = k / n, and must start at 0 and end at 1", "times")
 
     def at(self, k: Array, n: float, sign: int) -> Array:
-        values = np.where(np.isfinite(self.values), sign * self.values, np.inf)
+        values = _signed(self.values, sign)
         t = k / n
         first = np.searchsorted(self.times, t * (1 - 4 * EPS), "left")
         last = np.searchsorted(self.times, t * (1 + 4 * EPS), "right") - 1
@@ -169,17 +183,56 @@ class Table(Boundary):
             share = (t - self.times[last]) / (self.times[first] - self.times[last])
             joined = values[last] + share * (values[first] - values[last])
         at_corner = np.minimum(np.minimum(values[first], values[last]), values[(first + last) // 2])
-        return np.where(first <= last, at_corner, np.where(np.isfinite(joined), joined, np.inf))
+        ends = values[first], values[last]
+        # A line to an infinite value is infinite all along, and inf, which is no look, outweighs -inf.
+        joined = np.select([np.maximum(*ends) == np.inf, np.minimum(*ends) == -np.inf], [np.inf, -np.inf], joined)
+        return np.where(first <= last, at_corner, joined)
 
     def kinks(self, n: float) -> Array:
         return np.unique(self.times) * n
+
+
+def _signed(values: Array, sign: int) -> Array:
+    """In a list or a table, null and inf mean no look on either side. Every walk is above an upper level of -inf."""
+    return np.where(values < np.inf, sign * values, np.inf)
+
+
+def _changes(labels: Iterable[Label], n: float, cells: int) -> Array:
+    """Both neighbours, in floating point, of the first change of each label in each cell."""
+    grid, found = np.linspace(0, n, cells + 1), [np.zeros(0)]
+    for label in labels:
+        cases = label(grid)
+        changed = np.flatnonzero(cases[1:] != cases[:-1])
+        low, high = grid[changed], grid[changed + 1]
+        # Derived: either way a cell shrinks by 2^56, past the last digit. Few cells take it in fewer calls.
+        parts, rounds = (128, 8) if len(changed) < 256 else (2, 56)
+        for _ in range(rounds if len(changed) else 0):
+            checkpoint()
+            points = np.linspace(low, high, parts + 1, axis=1)
+            first = np.maximum(np.argmax(label(points) != cases[changed, None], axis=1), 1)
+            low, high = (points[np.arange(len(changed)), first + shift] for shift in (-1, 0))
+        found += [low, high]
+    return np.unique(np.concatenate(found))
+
+
+def _turns(expression: Expression, n: float) -> Iterator[Label]:
+    """For each curved operand of a function that is not linear in it, whether that operand rises."""
+    half = _SLOPE_STEP * n
+
+    def rises(operand: Expression) -> Label:
+        return lambda k: _evaluate(operand, k + half, n) > _evaluate(operand, np.maximum(k - half, 0), n)
+
+    for operand in expression.operands:
+        if expression.operation not in ("+", "-", "*", "negate") and _degree(operand) > 1:
+            yield rises(operand)
+        yield from _turns(operand, n)
 
 
 def _evaluate(expression: Expression, k: Array, n: float) -> Array:
     return np.broadcast_to(expression.evaluate({"k": k, "n": n, "t": k / n}), k.shape)
 
 
-def _switches(expression: Expression, n: float) -> Iterator[Callable[[Array], Array]]:
+def _switches(expression: Expression, n: float) -> Iterator[Label]:
     """For each part of the formula that has branches, a function of k that says which one holds."""
     operation, operands = expression.operation, expression.operands
     if operation == "abs":

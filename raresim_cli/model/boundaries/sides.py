@@ -6,15 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
+from raresim_cli.model.boundaries.schedule import Schedule
 from raresim_cli.model.boundaries.shapes import Boundary
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.laws.ties import possible_atoms, spread_of
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.lattice import Lattice
 from raresim_cli.model.processes.process import Process
 
 _CURVE_POINTS = 2048
+"""Tuning: a polygon looks at a curve about so often in all. The error falls as the square of the spacing."""
 _FIRST_INSTANT = 2.0**-20
+"""Tuning: the earliest time at which a polygon looks at a curve, which matters for one that starts at 0."""
+_TYPICAL_SPREADS = 64.0
+"""Margin: in root mean squares, over the size of any step that is common enough for its rounding to matter."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +56,15 @@ class Side:
     sign: int
     boundary: Boundary
     process: Process
-    n: float
+    schedule: Schedule
     scale: float
     polygonal: bool
+    lattice: Lattice | None
+    """After time k the walk is at k offset plus a multiple of the span."""
+
+    @property
+    def n(self) -> float:
+        return self.schedule.n
 
     @property
     def limit(self) -> Cgf:
@@ -69,7 +81,7 @@ class Side:
             return np.where(np.isnan(levels), np.inf, levels) * self.scale
 
     def levels(self, start: int, stop: int) -> Array:
-        """The levels of the steps after `start`, up to and including `stop`."""
+        """The levels at the schedule's indices from `start` up to `stop`, with inf where there is no look."""
         if math.isfinite(self.n):
             return self._untied[start:stop]
         k = np.arange(start + 1.0, stop + 1)
@@ -82,7 +94,7 @@ class Side:
 
     @cached_property
     def _kinks(self) -> Array:
-        return self.boundary.kinks(self.n) if self.polygonal else np.zeros(0)
+        return self.boundary.landmarks(self.n) if self.polygonal else np.zeros(0)
 
     @cached_property
     def _at_steps(self) -> Array:
@@ -111,28 +123,37 @@ class Side:
 
     @cached_property
     def _untied(self) -> Array:
-        return self._untie(np.arange(1.0, self.n + 1), self._at_steps[1:])
+        times = self.schedule.times
+        if self.schedule.looks is None:
+            return self._untie(times, self._at_steps[1:])
+        levels = np.full(len(times), np.inf)
+        levels[self.schedule.look_indices] = self.stated(self.schedule.looks)
+        return self._untie(times, levels)
 
     def _untie(self, k: Array, levels: Array) -> Array:
         """Midway between lattice points, so that rounding in a long sum cannot decide a tie."""
-        lattice = self.process.step.lattice
+        lattice = self.lattice
         if lattice is None or lattice.span == 0:
             return levels - self._tie_tolerance(k, levels)
         origin = self.sign * lattice.offset * k
-        with np.errstate(over="ignore"):
-            position = (levels - origin) / lattice.span
-            slack = np.minimum(64 * EPS * (np.abs(levels) + np.abs(origin)) / lattice.span + 64 * EPS * k, 0.25)
-            return origin + (np.ceil(position - slack) - 0.5) * lattice.span
+        return origin + (first_point(levels, origin, lattice.span, k) - 0.5) * lattice.span
 
     def _tie_tolerance(self, k: Array, levels: Array) -> Array:
-        """How far rounding can move a sum of k atoms."""
-        atoms = possible_atoms(self.process.step)
+        """How far rounding can move a sum of k atoms that ends at the level: EPS times its terms' total size.
+
+        That size is at most |level| plus twice the terms of one sign, so a remote limit on one side plays no part.
+        """
+        step = self.process.step
+        atoms = possible_atoms(step)
         if atoms is None:
             return np.zeros(len(k))
-        sizes = [abs(end) for end in atoms.support if math.isfinite(end)]
-        if len(sizes) < 2:
-            sizes.append(spread_of(atoms))
-        return EPS * (256 + k) * (np.where(np.isfinite(levels), np.abs(levels), 0) + k * max(sizes)) + 1e-300
+        cancelling = max(min(-atoms.support[0], atoms.support[1]), 0.0)
+        if cancelling:
+            mean = abs(float(step.mean[0])) if isinstance(step, Cgf) else 0.0
+            typical = _TYPICAL_SPREADS * (spread_of(step) + mean)
+            cancelling = min(cancelling, typical if math.isfinite(typical) else _TYPICAL_SPREADS)
+        # Margin: 256 roundings for the formulas that gave the atoms and the level, beside one for each addition.
+        return EPS * (256 + k) * (np.where(np.isfinite(levels), np.abs(levels), 0) + 2 * k * cancelling) + 1e-300
 
     @cached_property
     def dips(self) -> Dips | None:
@@ -157,5 +178,14 @@ class Side:
         return Dips(step, fraction, level, np.searchsorted(step, np.arange(n + 2)), floor)
 
 
+def first_point(levels: Array, origin: Array | float, span: float, k: Array | float = 1.0) -> Array:
+    """The least whole j with origin + j span >= level, where a tie but for rounding counts."""
+    with np.errstate(over="ignore"):
+        # Margin: 64 roundings of the level, of the origin, and of the span in each of k steps.
+        slack = np.minimum(64 * EPS * ((np.abs(levels) + np.abs(origin)) / span + k), 0.25)
+        return np.ceil((levels - origin) / span - slack)
+
+
 def _is_whole(k: Array) -> Array:
+    """Margin: 450 roundings, over what locating a kink leaves."""
     return np.abs(k - np.rint(k)) <= 1e-13 * np.maximum(k, 1)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from raresim_cli.estimators.contract import Block, Sampler
-from raresim_cli.estimators.walks.strides import Strides
-from raresim_cli.estimators.walks.walker import Paths, Steps, leap, stretches, walk, workload
+from raresim_cli.estimators.walks.sampling.strides import Strides
+from raresim_cli.estimators.walks.sampling.walker import Paths, Steps, leap, stretches, walk, workload
 from raresim_cli.model.boundaries.crossing import MOST_STEPS, BoundaryProblem
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import Array

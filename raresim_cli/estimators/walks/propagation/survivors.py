@@ -6,7 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from raresim_cli.estimators.walks.grid import RINGING, TRIMMED, Edge, Grid, Kernel, convolution_cost, likely_range
+from raresim_cli.estimators.walks.propagation.grid import (
+    RINGING,
+    TRIMMED,
+    Edge,
+    Grid,
+    Kernel,
+    convolution_cost,
+    likely_range,
+)
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.laws.transform import TransformLaw, with_transform

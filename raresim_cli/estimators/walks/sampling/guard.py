@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from raresim_cli.estimators.walks.walker import Steps
+from raresim_cli.estimators.walks.sampling.walker import Steps
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.numerics.perron import log_stationary

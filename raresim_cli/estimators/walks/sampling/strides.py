@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from raresim_cli.estimators.walks.walker import SHORTEST_LEAP, Paths, Steps, leaps_pay, walk, workload
+from raresim_cli.estimators.walks.sampling.walker import SHORTEST_LEAP, Paths, Steps, leaps_pay, walk, workload
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.numerics.arrays import Array

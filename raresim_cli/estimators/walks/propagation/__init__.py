@@ -1,0 +1,1 @@
+"""The machinery of `recursion`: the law of the surviving walk, carried from look to look."""

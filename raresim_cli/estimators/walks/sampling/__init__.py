@@ -1,0 +1,1 @@
+"""The machinery of the sampling methods: how paths are drawn and weighed."""
