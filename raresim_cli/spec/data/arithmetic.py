@@ -27,9 +27,10 @@ class Series:
         counted = np.isfinite(values)
         self.values = np.where(counted, values, 0.0)
         self.counted = counted
-        self.running = np.zeros((len(values) + 1, 3))
+        self.running = np.zeros((len(values) + 1, 3), order="F")
         """Before each row: the sum, the number of values, and the number of those that are not 0."""
-        np.cumsum(np.column_stack([self.values, counted, self.values != 0]), axis=0, out=self.running[1:])
+        for running, increments in zip(self.running.T, (self.values, counted, self.values != 0), strict=True):
+            np.cumsum(increments, out=running[1:])
         self._noise = _SUM_NOISE * float(np.abs(self.values).sum())
         self.resolution = _resolution(values[counted][:_VALUES_EXAMINED])
 

@@ -1,15 +1,16 @@
 """The cells of the wanted columns, from every row of data."""
 
+import re
 from dataclasses import dataclass, field
-from itertools import dropwhile, islice
+from itertools import compress
 
 from raresim_cli.spec.data.marks import Mark, Marker
 from raresim_cli.spec.data.numerals import MISSING, is_number
 from raresim_cli.spec.data.sheet import Layout, Row, Table, is_hash_id, starts_with_hash, trimmed
 from raresim_cli.spec.errors import Fault
 
-_CHUNK_ROWS = 256
-"""Tuning: rows examined at once. More save calls, but outlive the garbage collector's youngest generation."""
+_IRREGULAR_START = re.compile("\0[\0# ]")
+"""Among first cells joined by NUL: one that may start a blank row or a comment."""
 
 
 @dataclass
@@ -33,17 +34,14 @@ class Cells:
 def read_cells(table: Table, layout: Layout) -> Cells:
     marker = Marker(table, layout)
     found = Cells([[] for _ in layout.chosen], units=marker.units)
-    rows = dropwhile(lambda row: row[0] < layout.first_line, table.rows())
-    while chunk := list(islice(rows, _CHUNK_ROWS)):
-        chunk = [
-            row
-            for row in chunk
-            if (len(cells := row[1]) == layout.width and cells[0][:1] not in "# ") or _admit(table, layout, row, found)
-        ]
-        if not chunk:
+    for lines, rows in table.chunks():
+        columns = list(zip(*rows, strict=False))
+        is_regular = lines[0] >= layout.first_line and set(map(len, rows)) == {layout.width}
+        if not is_regular or _IRREGULAR_START.search("\0".join(["", *columns[0], ""])):
+            is_data = [_admit(table, layout, row, found) for row in zip(lines, rows, strict=True)]
+            lines, columns = list(compress(lines, is_data)), list(zip(*compress(rows, is_data), strict=False))
+        if not lines:
             continue
-        lines, body = zip(*chunk, strict=True)
-        columns = list(zip(*body, strict=False))
         found.marks |= {len(found.lines) + row: mark for row, mark in marker.marks(columns).items()}
         found.lines += lines
         for index, column in zip(layout.chosen, found.columns, strict=True):
@@ -54,8 +52,12 @@ def read_cells(table: Table, layout: Layout) -> Cells:
 
 
 def _admit(table: Table, layout: Layout, row: Row, found: Cells) -> bool:
-    """Whether an irregular row is data. If so it is padded to the table's width; if not it is counted."""
+    """Whether a row is data. If so it is padded to the table's width; if not it is counted."""
     line, cells = row
+    if line < layout.first_line:
+        return False
+    if len(cells) == layout.width and cells[0][:1] not in "# ":
+        return True
     if not "".join(cells).strip():
         found.blank_rows += 1
         return False

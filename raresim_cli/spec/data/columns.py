@@ -43,7 +43,7 @@ def read_columns(source: Source, request: Request) -> Reading:
     if not complete.any():
         raise Fault(f"No row has a number in column {', '.join(names)}. Check the column.", "column")
     kept = is_data if request.gaps else complete
-    lines = np.array(cells.lines)
+    lines = np.fromiter(cells.lines, int, len(cells.lines))
     if request.weights is not None:
         _check_weights(values, lines, kept, names[-1])
     skipped = int((~kept).sum()) + cells.blank_rows + len(cells.commented_lines)
@@ -142,12 +142,12 @@ def _numbers(
     for row in totals:
         padded[row] = ""
     column = list(map(str.strip, padded))
-    present = [cell not in MISSING for cell in column]
+    present = ~np.fromiter(map(MISSING.__contains__, column), bool, len(column))
     values, manners = np.full(len(column), np.nan), list[str]()
     rows = np.flatnonzero(present)
     try:
         if len(rows):
-            given = list(compress(column, present))
+            given = column if present.all() else list(compress(column, present.tolist()))
             values[rows], manners = to_numbers(given, request.decimal, table.delimiter, table.decimal_mark)
         if not request.gaps and np.isinf(values).any():
             raise CellError(int(np.isinf(values[rows]).argmax()), "is not finite. Correct it, or empty the cell.")

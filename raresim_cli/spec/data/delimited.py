@@ -5,12 +5,12 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import accumulate, chain, islice
 from typing import Any
 
 from raresim_cli.spec import limits
 from raresim_cli.spec.data.numerals import MISSING, is_number
-from raresim_cli.spec.data.sheet import SAMPLE_ROWS, Row, Table, fold, is_hash_id
+from raresim_cli.spec.data.sheet import CHUNK_ROWS, SAMPLE_ROWS, Chunk, Table, chunked, fold, is_hash_id
 from raresim_cli.spec.errors import Fault
 
 _DECLARED = re.compile(r'"?sep=(.)"?[^\n\w]*\n', re.IGNORECASE)
@@ -18,6 +18,7 @@ _WORD = re.compile(r'"([^"]*)"|([^ \t\n]+)')
 _FIRST_CELL = re.compile(r"[^,;|\t ]*")
 _QUOTED_CELL = re.compile(r"""(?<![^,;|\t \n])"(?:[^"]|"")*+"(?![^,;|\t \n])""")
 _OPEN_CELL = re.compile(r"""(?:^|[,;|\t]) *"(?:[^"]|"")*+$""")
+_BLOCK_CHARACTERS = 2**16
 _SAMPLE_CHARACTERS = 2**22
 """Tuning: how much text shows the delimiter. It holds SAMPLE_ROWS rows unless they are very long."""
 
@@ -47,14 +48,14 @@ def text_table(text: str, delimiter: str | None, wanted: Sequence[str] = ()) -> 
         delimiter, ambiguity = _find_delimiter(lines, wanted)
     # A program quotes a lone 1,234 only if commas are its delimiter.
     implied = "," if not delimiter and any(line[0] == '"' and "," in line for line in lines[1:]) else delimiter
-    return Table(lambda: _rows(text, delimiter), implied, ambiguity)
+    return Table(lambda: _chunks(text, delimiter), implied, ambiguity)
 
 
 def _sample_lines(text: str) -> list[str]:
     """The first records but for comments, each on one line. Quoted text is blanked: its delimiters do not count."""
-    text = "".join(_without_quotes_in_comments(text[:_SAMPLE_CHARACTERS]))
+    text = "".join(islice(_without_quotes_in_comments(text[:_SAMPLE_CHARACTERS]), limits.HEADER_ROWS * SAMPLE_ROWS))
     text = _QUOTED_CELL.sub(lambda cell: cell[0] if _is_value(cell[0]) else '"text"', text)
-    lines = [line for line in islice(io.StringIO(text), limits.HEADER_ROWS * SAMPLE_ROWS) if line.strip()]
+    lines = [line for line in io.StringIO(text) if line.strip()]
     rows = [line for line in lines if not _is_comment(line)]
     return (rows if len(rows) > 1 or re.search(r"\d", "".join(rows)) else lines)[:SAMPLE_ROWS]
 
@@ -69,8 +70,17 @@ def _is_comment(line: str) -> bool:
 
 def _without_quotes_in_comments(text: str) -> Iterator[str]:
     """The lines, where a comment's stray quote opens no cell. A line inside a quoted cell is no comment."""
-    lines = io.StringIO(text)
+    lines = chain.from_iterable(map(io.StringIO, _blocks(text)))
     return lines if "#" not in text or '"' not in text else _cleaned(lines)
+
+
+def _blocks(text: str) -> Iterator[str]:
+    """Runs of whole lines. A StringIO of all the text would take four bytes a character."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + _BLOCK_CHARACTERS) + 1 or len(text)
+        yield text[start:end]
+        start = end
 
 
 def _cleaned(lines: Iterator[str]) -> Iterator[str]:
@@ -85,27 +95,39 @@ def _cleaned(lines: Iterator[str]) -> Iterator[str]:
         yield line
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
+def _chunks(text: str, delimiter: str) -> Iterator[Chunk]:
     lines = _without_quotes_in_comments(text)
     if delimiter == " ":
-        for number, line in enumerate(lines, 1):
-            yield number, [quoted or bare for quoted, bare in _WORD.findall(line)] if '"' in line else line.split()
+        yield from chunked(enumerate(map(_words, lines), 1))
         return
     reader = _csv.reader(lines, delimiter=delimiter or "\0", skipinitialspace=True, strict=True)
-    line_number = 0
-    try:
-        for cells in reader:
-            yield line_number + 1, cells
-            line_number = reader.line_num
-    except _csv.Error:
-        remedy = "Close the quote just before the next delimiter, or remove it."
-        raise Fault(f"A quote is left open, or text follows a closing quote. {remedy}", line=line_number + 1) from None
+    while True:
+        first, rows = reader.line_num + 1, list[list[str]]()
+        try:
+            rows.extend(islice(reader, CHUNK_ROWS))
+        except _csv.Error:
+            remedy = "Close the quote just before the next delimiter, or remove it."
+            line = _line_numbers(first, rows)[-1]
+            raise Fault(f"A quote is left open, or text follows a closing quote. {remedy}", line=line) from None
+        if not rows:
+            return
+        one_line_each = range(first, reader.line_num + 1)
+        yield one_line_each if len(one_line_each) == len(rows) else _line_numbers(first, rows)[:-1], rows
+
+
+def _line_numbers(first: int, rows: list[list[str]]) -> list[int]:
+    """Where each row starts, and where the next would."""
+    return list(accumulate((1 + "".join(cells).count("\n") for cells in rows), initial=first))
+
+
+def _words(line: str) -> list[str]:
+    return [quoted or bare for quoted, bare in _WORD.findall(line)] if '"' in line else line.split()
 
 
 def _split(lines: list[str], delimiter: str) -> list[list[str]]:
     """Leniently: this only tries a delimiter out."""
     if delimiter == " ":
-        return [cells for _, cells in _rows("\n".join(line.strip() for line in lines), delimiter)]
+        return list(map(_words, lines))
     try:
         return list(_csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
     except _csv.Error:

@@ -8,7 +8,7 @@ from itertools import count
 from typing import Any
 
 from raresim_cli.spec import limits
-from raresim_cli.spec.data.sheet import Row, Table, fold
+from raresim_cli.spec.data.sheet import Row, Table, chunked, fold
 from raresim_cli.spec.errors import Fault
 
 _LABEL_COLUMNS = 4
@@ -47,7 +47,7 @@ class Parquet:
         if self._file.metadata.num_rows * len(used) > limits.WORKBOOK_CELLS:
             limit = f"the limit of {limits.WORKBOOK_CELLS:,} cells"
             raise Fault(f"Its {len(used)} columns in use are past {limit}. Cut it down to what is needed.")
-        return Table(lambda: self._rows(used), None, has_header=True)
+        return Table(lambda: chunked(self._rows(used)), None, has_header=True)
 
     def _rows(self, used: list[int]) -> Iterator[Row]:
         yield 0, ["" if _PANDAS_INDEX.fullmatch(name) else name for name in self._names]

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
@@ -13,6 +13,10 @@ from raresim_cli.spec.errors import Fault, shown, suggestion
 
 Row = tuple[int, list[str]]
 """A line number and its cells."""
+Chunk = tuple[Sequence[int], Sequence[list[str]]]
+"""The line numbers and the cells of some rows. A column of them is examined at once, which is quicker."""
+CHUNK_ROWS = 256
+"""Tuning: more save calls, but outlive the garbage collector's youngest generation."""
 SAMPLE_ROWS = 4 * limits.HEADER_ROWS
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A")
 _HASH_ID = re.compile(r"#[^\s\d#=:]*\d[\w/-]*")
@@ -50,20 +54,24 @@ class Table:
 
     def __init__(
         self,
-        rows: Callable[[], Iterator[Row]],
+        chunks: Callable[[], Iterator[Chunk]],
         delimiter: str | None,
         ambiguity: str | None = None,
         aggregates: dict[int, list[int]] | None = None,
         has_header: bool = False,
     ) -> None:
-        self.rows, self.delimiter, self.ambiguity, self.has_header = rows, delimiter, ambiguity, has_header
+        self.chunks, self.delimiter, self.ambiguity, self.has_header = chunks, delimiter, ambiguity, has_header
         self.aggregates = aggregates or {}
-        stripped = ((line, trimmed(cells)) for line, cells in rows())
+        stripped = ((line, trimmed(cells)) for line, cells in self.rows())
         self.sample = list(islice((row for row in stripped if row[1]), SAMPLE_ROWS))
         with_numbers = [cells for _, cells in self.sample if any(map(is_number, cells))]
         self._all_hashed = all(map(starts_with_hash, with_numbers)) and len(with_numbers) > 1
         self._body = [cells for _, cells in self.sample[has_header:] if not self.is_comment(cells)]
         self.numeric = _numeric_columns(self._body, _is_numeric)
+
+    def rows(self) -> Iterator[Row]:
+        for lines, rows in self.chunks():
+            yield from zip(lines, rows, strict=True)
 
     def is_comment(self, cells: list[str]) -> bool:
         """Not a row whose id starts with #. Where every row of numbers starts so, none is a comment."""
@@ -203,6 +211,11 @@ class Table:
         ranks = [(len(cell), cell) for cell in cells]
         rises = all(map(str.isdecimal, cells)) and all(earlier < later for earlier, later in pairwise(ranks))
         return rises or (j < len(header) and bool(_ID_HEADING.search(header[j])))
+
+
+def chunked(rows: Iterator[Row]) -> Iterator[Chunk]:
+    while chunk := list(islice(rows, CHUNK_ROWS)):
+        yield [line for line, _ in chunk], [cells for _, cells in chunk]
 
 
 def trimmed(cells: list[str]) -> list[str]:

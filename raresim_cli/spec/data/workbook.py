@@ -12,7 +12,7 @@ from raresim_cli.model.numerics.muting import muted
 from raresim_cli.spec import limits
 from raresim_cli.spec.data.cell_formulas import Formula, aggregate_lines, uncalculated
 from raresim_cli.spec.data.numerals import UNCALCULATED
-from raresim_cli.spec.data.sheet import Row, Table, fold
+from raresim_cli.spec.data.sheet import Row, Table, chunked, fold
 from raresim_cli.spec.errors import Fault, shown, suggestion
 
 _FORMULA_TAG = re.compile(rb"[<:]f[ >/]")
@@ -62,7 +62,7 @@ class Workbook:
         evaluated = [formula for formula in formulas if (formula.line, formula.column) not in empty_texts]
         for formula in uncalculated(evaluated, self._was_calculated):
             rows[formula.line - 1][1][formula.column] = UNCALCULATED
-        return Table(lambda: iter(rows), None, aggregates=aggregate_lines(formulas, rows))
+        return Table(lambda: chunked(iter(rows)), None, aggregates=aggregate_lines(formulas, rows))
 
     def choose_sheet(self, name: str | None, wanted: list[str] | None) -> str:
         """The sheet of that name or position, or else the only visible one that has the columns."""
