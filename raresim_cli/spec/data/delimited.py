@@ -19,7 +19,7 @@ _FIRST_CELL = re.compile(r"[^,;|\t ]*")
 _QUOTED_CELL = re.compile(r"""(?<![^,;|\t \n])"(?:[^"]|"")*+"(?![^,;|\t \n])""")
 _OPEN_CELL = re.compile(r"""(?:^|[,;|\t]) *"(?:[^"]|"")*+$""")
 _BLOCK_CHARACTERS = 2**16
-_SAMPLE_CHARACTERS = 2**22
+_SAMPLE_CHARACTERS, _SAMPLE_LINES = 2**22, 10 * SAMPLE_ROWS
 """Tuning: how much text shows the delimiter. It holds SAMPLE_ROWS rows unless they are very long."""
 
 
@@ -53,7 +53,7 @@ def text_table(text: str, delimiter: str | None, wanted: Sequence[str] = ()) -> 
 
 def _sample_lines(text: str) -> list[str]:
     """The first records but for comments, each on one line. Quoted text is blanked: its delimiters do not count."""
-    text = "".join(islice(_without_quotes_in_comments(text[:_SAMPLE_CHARACTERS]), limits.HEADER_ROWS * SAMPLE_ROWS))
+    text = "".join(islice(_without_quotes_in_comments(text[:_SAMPLE_CHARACTERS]), _SAMPLE_LINES))
     text = _QUOTED_CELL.sub(lambda cell: cell[0] if _is_value(cell[0]) else '"text"', text)
     lines = [line for line in io.StringIO(text) if line.strip()]
     rows = [line for line in lines if not _is_comment(line)]

@@ -28,6 +28,10 @@ class DataFiles:
         self._readings: dict[Request, Reading] = {}
         self._paired: dict[tuple[str, str | None, int], Reading] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker needs what was read, but not the files."""
+        return self.__dict__ | {"_sources": {}, "_pipes": {}}
+
     def note(self, text: str) -> None:
         self._notes.append(text)
 

@@ -1,4 +1,5 @@
 import io
+import pickle
 import re
 import zipfile
 
@@ -61,6 +62,13 @@ def test_sheets_and_columns(read):
 def test_an_uncalculated_formula_is_neither_empty_nor_zero(read, content):
     with pytest.raises(Fault, match=r"row 3: 'a formula with no stored value'.*recalculate"):
         read(content)
+
+
+def test_what_was_read_reaches_a_worker_without_the_file(read, tmp_path):
+    read(column(1, 5))
+    (tmp_path / "claims.csv").unlink()
+    read.scope.data = pickle.loads(pickle.dumps(read.scope.data))
+    assert read(None) == [1, 5]
 
 
 def test_the_id_is_not_read_in_place_of_uncalculated_formulas(read):
