@@ -31,28 +31,34 @@ class Series:
         """Before each row: the sum, the number of values, and the number of those that are not 0."""
         for running, increments in zip(self.running.T, (self.values, counted, self.values != 0), strict=True):
             np.cumsum(increments, out=running[1:])
-        self._noise = _SUM_NOISE * float(np.abs(self.values).sum())
+        magnitude = float(np.abs(self.values).sum())
+        self._noise = _SUM_NOISE * magnitude
+        self._cancels = 2 * abs(self.running[-1, 0]) < magnitude
         self.resolution = _resolution(values[counted][:_VALUES_EXAMINED])
 
     def chance_as_sum(self, value: float, total: float, terms: float) -> float | None:
         """None if `value` is not the total. Otherwise about the chance that an ordinary value would be.
 
-        Of the value / resolution values up to this one, one fits; and one row in `terms` is the largest of its block.
+        Of the value / resolution values up to this one, one fits. And unless terms of both signs cancel, a total is
+        the largest of its block, as one row in `terms` is.
         """
         rounding = min(self.resolution * math.sqrt(max(terms, 0)), _DISPLAY_ERROR * abs(value))
         miss = abs(value - total)
         if not value or terms < 1 or not miss <= rounding + self._noise:
             return None
         width = 2 * self._noise + self.resolution + (2 * rounding if miss > self._noise else 0.0)
-        return min(1.0, width / abs(value) / terms)
+        return min(1.0, width / abs(value) / (1 if self._cancels else terms))
 
-    def is_count_or_mean(self, value: float, total: float, count: float) -> bool:
-        if count < 2:
-            return False
+    def chance_as_count_or_mean(self, value: float, total: float, count: float) -> float | None:
+        """None if `value` is neither. Otherwise one over the number of values up to it."""
+        if count < 2 or not value:
+            return None
         decimals = _decimals(np.array([value]))
-        is_rounded = decimals is not None and (decimals > 0 or abs(value) >= _ROUNDED_MEAN)
-        rounding = 0.5 * 10.0 ** -(decimals or 0) if is_rounded else 0.0
-        return value == count or abs(value - total / count) <= rounding + self._noise
+        last_digit = 0.0 if decimals is None else 10.0**-decimals
+        may_be_rounded = last_digit < 1 or abs(value) >= _ROUNDED_MEAN
+        if value != count and not abs(value - total / count) <= may_be_rounded * last_digit / 2 + self._noise:
+            return None
+        return min(1.0, (max(self.resolution, last_digit) + self._noise) / abs(value))
 
     def closing_totals(self, most: int) -> tuple[list[int], float]:
         """Up to `most` last rows, one the sum of all before them and the others their count or mean; and the chance."""
@@ -63,9 +69,18 @@ class Series:
             sums = [chance for chance in chances.values() if chance is not None]
             others = [float(self.values[row]) for row, chance in chances.items() if chance is None]
             doubles = abs(2 * float(self.values[rows[-size - 1]]) - total) <= self._noise  # as in 1, 1, 2, 4, 8
-            explained = all(self.is_count_or_mean(value, total, count) for value in others)
+            explained = all(self.chance_as_count_or_mean(value, total, count) for value in others)
             if len(sums) == 1 and terms >= _FEWEST_TERMS and explained and not doubles:
                 return rows[-size:], sums[0] / count ** len(others)
+        return self._closing_mean(rows[-1]) if rows else ([], 1.0)
+
+    def _closing_mean(self, row: int) -> tuple[list[int], float]:
+        """A mean with no sum beside it counts only if it has more decimals than the values."""
+        total, count, _ = self.running[row].tolist()
+        chance = self.chance_as_count_or_mean(float(self.values[row]), total, count)
+        decimals = _decimals(self.values[:row]) if chance else None
+        if chance and decimals is not None and self.values[row].round(decimals) != self.values[row]:
+            return [row], chance
         return [], 1.0
 
     @quiet
@@ -81,8 +96,8 @@ class Series:
             fits = (np.abs(before[window] - self.running[start, 0]) <= self._noise) & (self.values[window] != 0)
             if len(found := np.flatnonzero(fits & (terms > 1))):
                 row, value = start + int(found[0]), float(self.values[start + found[0]])
-                if terms[found[0]] >= _FEWEST_TERMS:
-                    chances[value] = self.chance_as_sum(value, value, float(terms[found[0]])) or 1.0
+                if (tried := float(terms[found[0]])) >= _FEWEST_TERMS:  # any row of the block might have fitted
+                    chances[value] = min(1.0, tried * (self.chance_as_sum(value, value, tried) or 1.0))
                 rows.append(row)
                 start, size = row + 1, _VALUES_EXAMINED
             elif start + size < len(before):

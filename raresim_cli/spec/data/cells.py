@@ -63,7 +63,8 @@ def _admit(table: Table, layout: Layout, row: Row, found: Cells) -> bool:
         return False
     if starts_with_hash(cells):
         looks_like_data = _looks_like_data(layout, cells)
-        commented_out = 0 in layout.chosen or (0 in table.numeric and not is_hash_id(cells))
+        is_id = is_hash_id(cells) or cells[0][1:2].isalpha() or 0 not in table.numeric
+        commented_out = 0 in layout.chosen or not is_id
         if commented_out or not looks_like_data:
             found.commented_lines += [line] * looks_like_data
             return False

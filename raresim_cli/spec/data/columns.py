@@ -122,7 +122,7 @@ def _remarks(layout: Layout, cells: Cells, totals: list[int], accidents: list[in
     stray_hashes = cells.hash_lines if len(cells.hash_lines) < len(cells.lines) else []
     for lines, what in (
         (totals, "left out as totals; totals: keep would read every row"),
-        (accidents, "read as data, though equal to a total of the other rows; `totals` can list lines to leave out"),
+        (accidents, "read as data, though it looks like a total; `totals` can list lines to leave out"),
         (stray_hashes, "read as data, with the # as part of an id"),
         (cells.commented_lines, "left out as commented with #"),
     ):

@@ -11,15 +11,15 @@ from raresim_cli.spec.data.sheet import Layout, Table
 from raresim_cli.spec.data.units import CURRENCY_CODES
 
 _PLAIN = """
-total totals subtotal subtotals grandtotal sum mean average avg
+total totals subtotal subtotals grandtotal sum count mean average avg median stdev stddev
 summe gesamt gesamtsumme zwischensumme insgesamt gesamtergebnis mittelwert durchschnitt totaux somme moyenne totale
 totales suma soma totaal subtotaal summa totalt razem celkem toplam \u0438\u0442\u043e\u0433\u043e
 \u0432\u0441\u0435\u0433\u043e \u5408\u8a08 \u5408\u8ba1 \u5c0f\u8a08 \u5c0f\u8ba1 \u7dcf\u8a08 \u603b\u8ba1
 \ud569\uacc4
 """
 _LOOSE = """
-count counts n number rows records observations anzahl all overall ergebnis
-median min minimum max maximum std stdev stddev sd deviation variance
+counts n number rows records observations anzahl all overall ergebnis
+min minimum max maximum std sd deviation variance
 """
 _PLAIN_WORDS = frozenset(_PLAIN.split())
 """Words that, alone in a cell, seldom mean anything but a total."""
@@ -112,12 +112,13 @@ def _has_digit(cell: str) -> bool:
 
 
 def is_id(cell: str) -> bool:
-    return _has_digit(cell) and _PLAIN_WORDS.isdisjoint(_words(cell))
+    is_fraction = not cell.strip().isdecimal() and is_number(cell)
+    return _has_digit(cell) and not is_fraction and _PLAIN_WORDS.isdisjoint(_words(cell))
 
 
 def _holds_ids(cells: list[str]) -> bool:
     """Mostly distinct codes or dates, or whole numbers that mostly rise. Other numbers may be amounts."""
-    ids = [cell for cell in cells if is_id(cell)]
+    ids = list(filter(_has_digit, cells))
     numbers = [int(cell) for cell in ids if cell.isdecimal() and len(cell) < _LONGEST_LABEL]
     if 2 * len(numbers) > len(ids):
         falls = sum(later <= earlier for earlier, later in pairwise(numbers))

@@ -9,6 +9,7 @@ from itertools import islice, pairwise
 
 from raresim_cli.spec import limits
 from raresim_cli.spec.data.numerals import MISSING, UNCALCULATED, is_number, sole_mark
+from raresim_cli.spec.data.units import parse_amount
 from raresim_cli.spec.errors import Fault, shown, suggestion
 
 Row = tuple[int, list[str]]
@@ -196,14 +197,19 @@ class Table:
         rivals = _numeric_columns(self._body, _may_be_amount) - {*self.numeric, *taken}
         if not candidates and len(rivals) == 1 and max(rivals) < width:
             return max(rivals)
-        if len(candidates) == 1 and self._numbers_the_rows(candidates[0], header):
-            candidates = sorted({*candidates, *rivals})
+        if len(candidates) == 1:
+            may_be_id = self._numbers_the_rows(candidates[0], header)
+            candidates = sorted(candidates + [j for j in rivals if may_be_id or self._has_one_unit(j)])
         if len(candidates) == 1:
             return candidates[0]
         if not candidates:
             raise Fault("No column is numeric. Name one with `column` to see what stands in the way.", "column")
         names = ", ".join(header[j] if j < len(header) and header[j] else str(j + 1) for j in candidates[:30])
         raise Fault(f"Several columns are numeric: {names}. Name one with `column`, or a list for a vector.", "column")
+
+    def _has_one_unit(self, j: int) -> bool:
+        units = [amount.unit for row in self._body if j < len(row) and (amount := parse_amount(row[j]))]
+        return 2 * len(units) > len(self._body) and len(set(units)) == 1
 
     def _numbers_the_rows(self, j: int, header: list[str]) -> bool:
         """By its heading, or by whole numbers that rise."""

@@ -5,7 +5,7 @@ most subtotals add up, while of the claims labelled `Total loss` a few do at mos
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from math import prod
 
@@ -23,13 +23,15 @@ _END_ROWS = 4
 """Tuning: the most rows with no mark that are tried as totals at either end: a sum, a count, a mean and a spare."""
 _TRIALS = 20
 """Tuning: once this many more rows with one mark have failed to add up than have added up, the rest are not tried."""
+_STALE_SHARE = 0.8
+"""Tuning: a row set apart that is within this factor of the sum may be a total that is out of date."""
 _NESTED_GROUPS = 4096
 """Tuning: the most subtotals that a total of a higher level, but for the grand total, may span. Each try scans them."""
 
 
 class Verdict(IntEnum):
     DATA = 0
-    """An observation that happens to add up."""
+    """An observation that looks like a total, which deserves a remark."""
     AMBIGUOUS = 1
     TOTAL = 2
 
@@ -41,13 +43,13 @@ Verdicts = dict[int, Verdict]
 def labelled_totals(cells: Cells) -> set[int]:
     """Those that need no arithmetic, and whose cells therefore need not be numbers.
 
-    They have a plain label that no ordinary row has, and lack the other rows' cells or close the table.
+    They have no id, a plain label that no ordinary row has, and lack the other rows' cells or close the table.
     """
     plain = {row: mark for row, mark in cells.marks.items() if mark.label and mark.label.is_plain}
     last = len(cells.lines) - 1
     while last > 0 and (last in plain or not any(_has_digit(column[last]) for column in cells.columns)):
         last -= 1
-    apart = {row for row, mark in plain.items() if row > last or (mark.lacks and not mark.has_id)}
+    apart = {row for row, mark in plain.items() if (row > last or mark.lacks) and not mark.has_id}
     apart |= {row for row in plain if any(_is_text(column[row]) for column in cells.columns)}
     categories = {mark.label for row, mark in plain.items() if row not in apart and mark.has_id}
     inside = {mark.label for row, mark in plain.items() if row not in apart}
@@ -83,6 +85,8 @@ def _judge_column(column: Array, cells: Cells, known: set[int]) -> Verdicts:
         totals |= found.keys()
         column[list(found)] = np.nan
         marks = {row: mark for row, mark in marks.items() if row not in found}
+    verdicts |= dict(_judge_breakdowns(column, marks))
+    marks = {row: mark for row, mark in marks.items() if row not in verdicts}
     kinds_of_total = {cells.marks[row] for row in verdicts}
     verdicts |= {row: Verdict.AMBIGUOUS for row, mark in marks.items() if mark in kinds_of_total}
     verdicts |= _judge_unmatched(column, marks, totals)
@@ -133,7 +137,8 @@ def _scan(series: Series, kinds: dict[int, Mark | None]) -> dict[int, float]:
             if chance is None:
                 after_marked = series.running[row + 1] - removed
                 continue
-            chances[row] = chance
+            repeats = value in series.values[max(row - 1, 0) : row]  # as in sorted data, where it is also the mean
+            chances[row] = 1.0 if repeats else chance
             removed = removed + series.running[row + 1] - series.running[row]
         if here[1] > starts[blocks_ended, 1]:
             blocks_ended += 1
@@ -142,30 +147,39 @@ def _scan(series: Series, kinds: dict[int, Mark | None]) -> dict[int, float]:
 
 
 def _chance(series: Series, value: float, blocks: list[list[float]], mark: Mark) -> float | None:
-    """Of the best match with any block, given as its sum, count and terms. A count or a mean is weak evidence."""
+    """Of the best match with any block, given as its sum, count and terms."""
     sums = [series.chance_as_sum(value, total, terms) for total, _, terms in blocks]
     chances = [chance for chance, block in zip(sums, blocks, strict=True) if chance and (block[2] > 1 or mark.lacks)]
     chances += [1.0] * any(sums)
-    if not chances and not mark.has_id:
-        chances = [1 / count for total, count, _ in blocks if series.is_count_or_mean(value, total, count)]
+    if not chances and (mark.label or not mark.has_id):
+        means = (series.chance_as_count_or_mean(value, total, count) for total, count, _ in blocks)
+        chances = list(filter(None, means))
     return min(chances, default=None)
 
 
 def _judge_marked(chances: dict[int, float], marks: dict[int, Mark], column: Array) -> Iterator[tuple[int, Verdict]]:
-    rows_of: dict[Mark, list[int]] = {}
-    for row in chances:
-        rows_of.setdefault(marks[row], []).append(row)
-    lacking = Counter(j for mark in marks.values() for j in mark.lacks) if chances else Counter()
+    if not chances:
+        return
+    lacking = Counter(j for mark in marks.values() for j in mark.lacks)
     matched = Counter(j for row in chances for j in marks[row].lacks)
-    ends = _end_rows(column, set(marks))
-    for mark, rows in rows_of.items():
+    counts = Counter(marks.values())
+    ends = _end_rows(column, set(chances) | {row for row, mark in marks.items() if counts[mark] <= _END_ROWS})
+    for mark, rows in _by_mark(chances, marks).items():
         chance = prod({column[row]: chances[row] for row in rows}.values()) * len(marks) / len(chances)
         lacks = sum(2 * matched[j] > lacking[j] for j in mark.lacks)  # cells that ordinary rows do not lack
         label = 0 if mark.label is None else 1 + mark.label.is_plain
-        is_stray = len(rows) == 1 and rows[0] not in ends and (not label or chance >= _UNLIKELY)
-        is_accident = mark.has_id and chance >= _UNLIKELY
-        if not is_accident and (verdict := _verdict(chance, label + lacks - mark.has_id - is_stray)):
+        if chance >= _UNLIKELY and _is_accident(mark, rows, counts[mark], ends):
+            continue
+        is_stray = len(rows) == 1 and rows[0] not in ends and not label
+        if verdict := _verdict(chance, label + lacks - mark.has_id - is_stray):
             yield from ((row, verdict) for row in rows)
+
+
+def _is_accident(mark: Mark, matched: list[int], count: int, ends: set[int]) -> bool:
+    """Of `count` rows with this mark, whose matches are not unlikely in themselves."""
+    if mark.label and not mark.has_id and (mark.label.is_plain or mark.lacks):
+        return False
+    return mark.has_id or len(matched) < count or ends.isdisjoint(matched)  # the last group has its total too
 
 
 def _end_rows(column: Array, marked: set[int]) -> set[int]:
@@ -176,26 +190,53 @@ def _end_rows(column: Array, marked: set[int]) -> set[int]:
     return {row for row in marked if not first < row < last} if ordinary.any() else set()
 
 
+def _judge_breakdowns(column: Array, marks: dict[int, Mark]) -> Iterator[tuple[int, Verdict]]:
+    """Rows with one mark that together hold the sum of the rest, as totals by region under an unsorted table do."""
+    rows_of = _by_mark((row for row, mark in marks.items() if not mark.has_id), marks)
+    series = Series(column if rows_of else column[:0])
+    total, _, terms = series.running[-1].tolist()
+    for rows in rows_of.values():
+        part = float(column[rows].sum())
+        chance = series.chance_as_sum(part, total - part, 1)
+        if chance and 1 < len(rows) < terms / 2 and chance * len(rows_of) < _UNLIKELY:
+            yield from ((row, _verdict(chance * len(rows_of), 1)) for row in rows)
+
+
+def _by_mark(rows: Iterable[int], marks: dict[int, Mark]) -> dict[Mark, list[int]]:
+    rows_of: dict[Mark, list[int]] = {}
+    for row in rows:
+        rows_of.setdefault(marks[row], []).append(row)
+    return rows_of
+
+
 def _judge_unmatched(column: Array, marks: dict[int, Mark], totals: set[int]) -> Verdicts:
     """Rows that do not add up and may yet be no data: a median, say, or a total that is out of date."""
     counts = Counter(marks.values())
     categories = {mark.label for mark in counts if mark.has_id or not mark.lacks}
-    ends = _end_rows(column, {row for row, mark in marks.items() if counts[mark] <= _END_ROWS and not mark.has_id})
+    ends = _end_rows(column, {row for row, mark in marks.items() if counts[mark] <= _END_ROWS and _may_close(mark)})
     others = np.delete(column, list(ends))
     others = others[np.isfinite(others)]
-    largest, half = (others.max(), others.sum() / 2) if len(others) > _END_ROWS else (np.inf, np.inf)
+    largest, total = others.max() if len(others) > _END_ROWS else np.inf, others.sum()
     beside_totals = {row for row in ends if not totals.isdisjoint(range(row - _END_ROWS, row + _END_ROWS + 1))}
     verdicts: Verdicts = {}
     for row, mark in marks.items():
         if mark.label and mark.lacks and mark.label not in categories:
             verdicts[row] = Verdict.TOTAL if row in beside_totals else Verdict.AMBIGUOUS
-        elif counts[mark] == 1 and not mark.has_id:
-            # With no label, it must be over half of the sum as well: the largest claim may lack its id.
-            is_outsized = row in ends and column[row] >= (largest if mark.label else max(largest, half))
-            is_plain = mark.label and mark.label.is_plain and not mark.lacks
-            if is_plain or is_outsized or row in beside_totals:
+        elif counts[mark] == 1 and mark.label and not mark.has_id:
+            is_plain = mark.label.is_plain and not mark.lacks
+            if is_plain or row in beside_totals or (row in ends and column[row] >= largest):
                 verdicts[row] = Verdict.AMBIGUOUS
+        elif counts[mark] == 1 and row in ends:
+            is_stale = largest <= column[row] and _STALE_SHARE * total <= column[row] <= total / _STALE_SHARE
+            if is_stale or (row in beside_totals and not mark.has_id) or (mark.label and column[row] == total):
+                verdicts[row] = Verdict.AMBIGUOUS
+            elif mark.label:
+                verdicts[row] = Verdict.DATA
     return verdicts
+
+
+def _may_close(mark: Mark) -> bool:
+    return not mark.has_id or bool(mark.label and mark.label.is_plain)
 
 
 def _judge_unmarked(column: Array, ids: list[str]) -> Verdicts:

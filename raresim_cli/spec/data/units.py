@@ -23,7 +23,15 @@ b kb mb gb tb kib mib gib byte bit bps kbps mbps gbps mm cm m km mi mile mg g kg
 CURRENCY_CODES = frozenset(_CODES.split())
 _CURRENCIES = frozenset((_CODES.lower() + _MONEY_WORDS).split())
 _KNOWN = _CURRENCIES | frozenset(_MEASURES.split())
-_SYNONYMS = {"euro": "EUR", "\u20ac": "EUR", "\u00a3": "GBP", "US$": "USD", "dollar": "$"}
+_SYNONYMS = {
+    "euro": "EUR",
+    "\u20ac": "EUR",
+    "\u00a3": "GBP",
+    "US$": "USD",
+    "US dollar": "USD",
+    "US dollars": "USD",
+    "dollar": "$",
+}
 _SYMBOL = "[$\u00a2-\u00a5\u0e3f\u20a0-\u20bf]"
 _SIGN = re.compile(f"[A-Z]{{0,3}}{_SYMBOL}[A-Z]{{0,3}}")
 _MULTIPLE = re.compile(r"[kKM]|MM|(?i:mn|mio|mrd|bn|tsd|(?:hundred|thousand|million|billion|trillion|lakh|crore)s?)")
@@ -35,7 +43,7 @@ _DIGITS = r"[.,]?\d(?:[\d.,'\u2019 \u00a0\u202f\u2009]*[\d.,])?(?:[eE][-+]?\d+)?
 _AMOUNT = re.compile(
     rf"(?P<open>[-+(]?){_BLANK}*(?P<before>{_UNIT}(?: ?{_SYMBOL})?)??{_BLANK}*(?P<sign>[-+(]?){_BLANK}*"
     rf"(?P<digits>{_DIGITS}|(?i:inf|infinity)|[-\u2013\u2014])"
-    rf"{_BLANK}*(?P<close>[-)]?){_BLANK}*(?P<after>{_UNIT})?{_BLANK}*(?P<end>\)?)"
+    rf"{_BLANK}*(?P<close>[-)]?){_BLANK}*(?P<after>US dollars?|{_UNIT})?{_BLANK}*(?P<end>\)?)"
 )
 _IS_NEGATIVE = {"": False, "+": False, "-": True, "()": True}
 _LONGEST = 400
@@ -57,6 +65,8 @@ def parse_amount(cell: str) -> Amount | None:
         return None
     before, after = (_spelling(match[side] or "") for side in ("before", "after"))
     signs = "".join(match.group("open", "sign", "close", "end"))
+    if match["close"] == "-" and match["digits"][-1] in ".,":
+        signs = signs[:-1]  # `120,-` is 120 and no cents
     two_units = before and after and not is_currency(after)
     if signs not in _IS_NEGATIVE or two_units or (before and before != "%" and not is_currency(before)):
         return None
@@ -68,8 +78,9 @@ def parse_amount(cell: str) -> Amount | None:
 
 def _spelling(unit: str) -> str:
     unit = unit.rstrip(".")
-    if len(unit) > len("ms") and unit.lower().removesuffix("s") in _KNOWN and unit[1:].islower():
-        unit = unit.lower().removesuffix("s")
+    singular = unit.lower().removesuffix("s")
+    if len(singular) > 2 and singular in _KNOWN and (unit[1:].islower() or singular in _CURRENCIES):
+        unit = singular  # shorter units keep their case: mW is not MW
     return _SYNONYMS.get(unit) or (unit.upper() if unit.upper() in CURRENCY_CODES else unit)
 
 

@@ -44,6 +44,8 @@ def test_the_id_is_not_read_in_place_of_amounts_that_cannot_be(read, cells):
         ("response time\n120 ms\n1340 ms\n87 ms", CLAIMS),
         ("120\tUSD\n1340\tUSD\n87\tUSD", CLAIMS),
         ("120,USD\n1340,USD\n87,USD", CLAIMS),
+        ("x;paid\na;120,-\nb;Fr. 1340,-\nc;87,5", [120, 1340, 87.5]),
+        ("paid\n120 US dollars\nUSD 1340\n87 usd", CLAIMS),
         ("wait\n1 day\n0\n3 days", [1, 0, 3]),
         ("paid\nEUR 120\n1340 \u20ac\n87", CLAIMS),
         ("x;paid\na;(EUR 1.340,50)\nb;EUR -3\nc;-EUR 4\nd;EUR (5)", [-1340.5, -3, -4, -5]),
@@ -74,6 +76,11 @@ def test_the_only_column_of_amounts(read, content, expected):
 def test_mixed_units_are_not_added_up(read, cells, message):
     with pytest.raises(Fault, match=message):
         read(table(*cells), column="amount")
+
+
+def test_an_id_in_no_order_is_not_read_in_place_of_amounts(read):
+    with pytest.raises(Fault, match="Several columns are numeric"):
+        read("case,sold\n7,120 widgets\n3,1340 widgets\n5,87 widgets")
 
 
 def test_a_unit_may_be_a_column_of_its_own(read):
@@ -114,6 +121,7 @@ def test_a_bare_dash_among_sums_of_money_is_ambiguous(read):
     "content",
     [
         "ref,amount\n101,120\n#102,1340\n103,87",
+        "ref,amount\n101,120\n#B,1340\n103,87",
         "ref,amount\n#101,120\n#102,1340\n#103,87",
         "ref;amount\n#A-1;120\n# checked\n#A-2;1340\n#A-3;87",
         "#101,120\n#102,1340\n#103,87",

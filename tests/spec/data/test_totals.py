@@ -23,6 +23,8 @@ LONE = "amount\n120\n1340\n87\n2210\n455\n990\n"
                 ",,6",
                 ",,867",
                 ",,5203",
+                ",N,1547\n,S,3655",
+                ",N,1547\n,S,3655\n,,5202",
                 "\n,,5202\n,,6\n,,867",
                 "Total,,5202\nSource: claims system,,",
                 "Total,,9999",
@@ -30,6 +32,7 @@ LONE = "amount\n120\n1340\n87\n2210\n455\n990\n"
                 "Number of claims,,6\nTotal paid,,5202",
                 "Total,,5202\nMedian,,722.5\nMax,,2210\nStd. dev.,,830.1",
                 "7,Total,5202",
+                "21,Total,5202\n3.5,Mean,867",
                 "Yhteens\u00e4,,5202",
                 "\u5408\u8a08,,5202",
                 "Total (6 claims),,5202",
@@ -48,6 +51,8 @@ LONE = "amount\n120\n1340\n87\n2210\n455\n990\n"
         NAMED + "Total,5202\nAverage,867",
         NAMED + "All claims,5202",
         NAMED + ",5202",
+        NAMED + "Count,6",
+        NAMED + "Median,722.5",
         NAMED.replace("dee", "Subtotal,1547\ndee") + "Subtotal,3655\nTotal,5202",
         NAMED.replace("ann", "North,1547\nann").replace("dee", "South,3655\ndee"),
         LONE.replace("2210", "1547\n2210") + "3655\n5202",
@@ -70,9 +75,10 @@ def test_totals_are_left_out_with_a_note(read, content):
         (NAMED + "Max,2210", 8, 2210),
         (NAMED.replace("ann", "Total,5300\nann"), 2, 5300),
         (HEAD + ROWS + ",,5300", 8, 5300),
+        (HEAD + ROWS + "7,Total,5300", 8, 5300),
         (HEAD + ROWS + "21,,5202", 8, 5202),
-        (HEAD + NORTH + ",N Median,120\n" + SOUTH, 5, 120),
-        (HEAD + ROWS + "Median,,722.5", 8, 722.5),
+        (HEAD + NORTH + ",N Max,1340\n" + SOUTH, 5, 1340),
+        (HEAD + ROWS + "Min,,87", 8, 87),
     ],
 )
 def test_an_ambiguous_row_is_refused_until_the_spec_decides(read, content, line, value):
@@ -87,6 +93,10 @@ def test_a_subtotal_that_is_out_of_date_is_not_taken_for_data(read):
         read(
             HEAD + NORTH + ",,1547\n" + SOUTH + ",,3655\n7,W,40\n8,W,90\n,,110\n9,E,11\n10,E,20\n,,31", column="amount"
         )
+
+
+def test_a_lone_mean_shows_in_its_decimals(read):
+    assert read(LONE + "1\n743.285714") == [*CLAIMS, 1]
 
 
 def test_listed_lines_are_the_only_totals(read):
@@ -104,6 +114,7 @@ def test_every_column_of_a_vector_loses_the_total(read):
     "values",
     [
         [1, 2, 3],
+        [1, 2, 3, 4, 2.5],
         [1, 2, 3, 6],
         [6, 1, 2, 3],
         [100, 200, 300, 600],
@@ -128,6 +139,7 @@ def test_honest_sums_stay(read, values, row):
     ("rows", "expected"),
     [
         (ROWS + "7,N,5202", [*CLAIMS, 5202]),
+        (ROWS + "7,Total,990", [*CLAIMS, 990]),
         (ROWS + "7,,990", [*CLAIMS, 990]),
         (ROWS + ",S,2500", [*CLAIMS, 2500]),
         ("1,N,1\n2,N,2\n3,,3\n4,N,6", [1, 2, 3, 6]),
@@ -143,7 +155,7 @@ def test_honest_rows_with_labels_or_gaps_stay(read, rows, expected):
 
 def test_a_kept_row_that_adds_up_is_noted(read):
     read(HEAD + ROWS + "7,N,5202", column="amount")
-    assert "Line 8: read as data, though equal to a total" in read.notes[0]
+    assert "Line 8: read as data, though it looks like a total" in read.notes[0]
 
 
 def amounts_in(lines):
