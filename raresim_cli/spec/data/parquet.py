@@ -9,6 +9,7 @@ from typing import Any
 
 from raresim_cli.spec import limits
 from raresim_cli.spec.data.sheet import Row, Table, chunked, fold
+from raresim_cli.spec.data.sources import too_large
 from raresim_cli.spec.errors import Fault
 
 _LABEL_COLUMNS = 4
@@ -57,8 +58,7 @@ class Parquet:
         with _reading():
             for batch in self._file.iter_batches(batch_size=2**12, columns=names, use_threads=False):
                 if (size := size + batch.nbytes) > limits.DATA_BYTES:
-                    limit = limits.DATA_BYTES // 2**20
-                    raise Fault(f"The file unpacks past the limit of {limit} MiB. Cut it down to what is needed.")
+                    raise too_large("The file unpacks")
                 columns = [[""] * len(batch)] * len(self._names)
                 for index, name in zip(used, names, strict=True):
                     columns[index] = _texts(batch[name])

@@ -3,6 +3,7 @@
 import importlib
 import io
 import os
+import select
 import stat
 from pathlib import Path
 
@@ -15,6 +16,8 @@ Pipes = dict[tuple[int, int], bytes]
 
 _PACKERS = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\0": "lzma"} | {b"BZh%d1AY&SY" % level: "bz2" for level in range(1, 10)}
 _CHUNK_BYTES = 2**24
+_WRITER_SECONDS = 20
+"""Tuning: how long a named pipe may lack a writer. A stored result may name one that nothing feeds any more."""
 _kept_pipes: Pipes | None = None
 
 
@@ -40,8 +43,30 @@ def read_content(path: Path, pipes: Pipes) -> bytes:
         raise Fault("This is the terminal: nothing is piped in. Pipe the data to the command, or name a file.")
     identity = status.st_dev, status.st_ino
     if identity not in pipes:
-        pipes[identity] = read_bytes(path, limits.DATA_BYTES)
+        is_pipe = stat.S_ISFIFO(status.st_mode) and os.name == "posix"
+        pipes[identity] = _read_pipe(path) if is_pipe else read_bytes(path, limits.DATA_BYTES)
     return pipes[identity]
+
+
+def _read_pipe(path: Path) -> bytes:
+    """Waits for as long as a writer holds the pipe open, but not for ever for one to come."""
+    try:
+        with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as pipe:
+            select.select([pipe], [], [], _WRITER_SECONDS)
+            first = pipe.raw.read(1)  # None while a writer is silent
+            if first == b"":
+                raise Fault("Nothing was written to this pipe. Start the program that feeds it, or name a file.")
+            os.set_blocking(pipe.fileno(), True)
+            content = (first or b"") + pipe.read(limits.DATA_BYTES + 1)
+    except OSError as error:
+        raise Fault(f"The pipe cannot be read: {error.strerror}. Check the path and its permissions.") from None
+    if len(content) > limits.DATA_BYTES:
+        raise too_large("The pipe's data runs")
+    return content
+
+
+def too_large(subject: str) -> Fault:
+    return Fault(f"{subject} past the limit of {limits.DATA_BYTES // 2**20} MiB. Cut it down to what is needed.")
 
 
 def unpacked(content: bytes) -> bytes:
@@ -57,6 +82,5 @@ def unpacked(content: bytes) -> bytes:
     except Exception as error:  # each library has errors of its own
         raise Fault("The compressed file is damaged or cut short. Copy or compress it again.") from error
     if plain.tell() > limits.DATA_BYTES:
-        limit = limits.DATA_BYTES // 2**20
-        raise Fault(f"The file unpacks past the limit of {limit} MiB. Cut it down to what is needed.")
+        raise too_large("The file unpacks")
     return plain.getvalue()

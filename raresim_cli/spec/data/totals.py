@@ -192,7 +192,8 @@ def _end_rows(column: Array, marked: set[int]) -> set[int]:
 
 def _judge_breakdowns(column: Array, marks: dict[int, Mark]) -> Iterator[tuple[int, Verdict]]:
     """Rows with one mark that together hold the sum of the rest, as totals by region under an unsorted table do."""
-    rows_of = _by_mark((row for row, mark in marks.items() if not mark.has_id), marks)
+    kinds = {row: mark._replace(label=None) if mark.lacks else mark for row, mark in marks.items() if not mark.has_id}
+    rows_of = _by_mark(kinds, kinds)
     series = Series(column if rows_of else column[:0])
     total, _, terms = series.running[-1].tolist()
     for rows in rows_of.values():

@@ -67,12 +67,12 @@ def parse_amount(cell: str) -> Amount | None:
     signs = "".join(match.group("open", "sign", "close", "end"))
     if match["close"] == "-" and match["digits"][-1] in ".,":
         signs = signs[:-1]  # `120,-` is 120 and no cents
+    elif (before or after) and "," in (match["digits"][0], match["digits"][-1]):
+        return None  # `120,USD` is two cells
     two_units = before and after and not is_currency(after)
     if signs not in _IS_NEGATIVE or two_units or (before and before != "%" and not is_currency(before)):
         return None
     unit = " ".join(sorted({before, after} - {""}))
-    if unit and "," in (match["digits"][0], match["digits"][-1]):
-        return None  # `120,USD` is two cells
     return Amount(slice(*match.span("digits")), _IS_NEGATIVE[signs], unit)
 
 

@@ -17,6 +17,7 @@ import pytest
 
 from raresim_cli import run
 from raresim_cli.spec import limits
+from raresim_cli.spec.data import sources
 from raresim_cli.spec.errors import Fault
 
 CSV = b"id,amount\n1,120\n2,1340\n3,87\n4,2210\n"
@@ -87,6 +88,23 @@ def test_a_named_pipe_is_read_once_in_a_sweep_and_afresh_in_the_next_run(tmp_pat
     for content, expected in ((CSV, [1, 1 / 4]), (CSV + b"5,2\n", [4 / 5, 2 / 5])):
         threading.Thread(target=pipe.write_bytes, args=[content], daemon=True).start()
         assert [row["estimate"] for row in run(spec).rows] == pytest.approx(expected)
+
+
+@needs_pipes
+def test_a_pipe_with_no_writer_is_refused(read, tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "_WRITER_SECONDS", 0.01)
+    os.mkfifo(tmp_path / "claims.csv")
+    with pytest.raises(Fault, match="Nothing was written"):
+        read(None)
+
+
+@needs_pipes
+def test_a_slow_writer_is_waited_for(read, monkeypatch):
+    monkeypatch.setattr(sources, "_WRITER_SECONDS", 0.01)
+    reading, writing = os.pipe()
+    threading.Timer(0.1, lambda: (os.write(writing, CSV), os.close(writing))).start()
+    assert read(None, file=f"/dev/fd/{reading}", column="amount") == CLAIMS
+    os.close(reading)
 
 
 @needs_pipes
