@@ -18,6 +18,8 @@ from raresim_cli.model.sets.events import Event, Polyhedron
 from raresim_cli.model.sets.tied_faces import untie
 
 Statistic = Literal["mean", "sum", "z"]
+CHANCES = ("probability", "survival", "upper", "lower")
+"""The quantities that are probabilities."""
 
 
 class Problem:
@@ -33,6 +35,11 @@ class Problem:
     @property
     def dim(self) -> int:
         return self.distribution.dim
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """The `quantity` of each result row, in order."""
+        return ("probability",)
 
     @property
     def limit(self) -> Cgf:
@@ -118,6 +125,10 @@ class OvershootProblem(SetProblem):
     threshold: Array
     power: Array
 
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return "probability", "overshoot", "conditional_overshoot", *["tail_mean"] * (self.dim == 1)
+
     @cached_property
     def stated_event(self) -> Polyhedron:
         every = np.ones(self.dim, bool)
@@ -130,6 +141,10 @@ class DensityProblem(SetProblem):
 
     command = "density"
     at: Array
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return ("density",)
 
     @cached_property
     def stated_event(self) -> Polyhedron:
@@ -147,6 +162,10 @@ class QuantileProblem(SumProblem):
     command = "quantile"
     probability: float
     side: Literal["upper", "lower"]
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return "quantile", "tail_mean"
 
     def overshoot(self, threshold: float) -> OvershootProblem:
         """The excess of T, or on the lower side of -T, over a threshold for that same variable."""

@@ -8,13 +8,13 @@ from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.expression import COMPARISONS, LOGICAL, Expression
+from raresim_cli.model.expression import COMPARISONS, LOGICAL, ROUNDINGS, Expression
 from raresim_cli.spec import limits
 from raresim_cli.spec.arithmetic import is_condition, literal, rounded, typed, value_of
 from raresim_cli.spec.errors import suggestion
 from raresim_cli.spec.scalars import canonical
 
-__all__ = ["RESERVED", "is_condition", "names_in", "parse_formula", "substitute"]
+__all__ = ["RESERVED", "has_steps", "is_condition", "names_in", "parse_formula", "substitute"]
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?(?:%|\s%(?=\s*(?:$|[),])))?)"
@@ -56,6 +56,10 @@ def parse_formula(text: str, names: Iterable[str]) -> Expression:
 def names_in(text: str) -> set[str]:
     """The words that would be variables, whether or not the text is a formula."""
     return {token.text for token in _tokens(text[: limits.FORMULA_CHARACTERS]) if token.kind == "word"} - RESERVED
+
+
+def has_steps(text: str) -> bool:
+    return any(token.text in (*ROUNDINGS, "mod") for token in _tokens(text[: limits.FORMULA_CHARACTERS]))
 
 
 def substitute(expression: Expression, replacements: dict[str, Expression]) -> Expression:

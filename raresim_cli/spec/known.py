@@ -38,7 +38,7 @@ def _figures(node: Any) -> dict[str, float | str]:
     return figures
 
 
-def _truth(value: Any, scope: Scope) -> Decimal:
+def any_magnitude(value: Any, scope: Scope) -> Decimal:
     """From a number, or from a numeral or a formula that may lie beyond the range of a double."""
     try:
         if isinstance(value, str) and is_numeral(value):
@@ -50,7 +50,7 @@ def _truth(value: Any, scope: Scope) -> Decimal:
     except ArithmeticError:
         number = Decimal("inf")
     if number.is_infinite() or (number < 0 and _double(number) is None):
-        raise Fault("A true value must be finite, and if it is negative, within the range of a double.")
+        raise Fault("The value must be finite, and if it is negative, within the range of a double.")
     return number
 
 
@@ -64,7 +64,7 @@ class KnownValue(Model):
     where: Annotated[dict[str, Any], reader(_where), WithJsonSchema({"type": "object"})] = about(
         "Result columns and the values that pick the rows. All rows by default.", {}
     )
-    truth: Annotated[Decimal, reader(_truth), WithJsonSchema(NUMBER)] | None = about("The true value.", None)
+    truth: Annotated[Decimal, reader(any_magnitude), WithJsonSchema(NUMBER)] | None = about("The true value.", None)
     log10_truth: Number | None = about("Its decimal logarithm, in place of truth.", None)
     uncertainty: Number = about("The relative error of the true value.", 0.0)
     printed: Annotated[

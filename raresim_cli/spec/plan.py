@@ -1,11 +1,13 @@
 """A validated spec, expanded into the problems that it asks about."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 from raresim_cli.estimators.contract import Budget, Method
-from raresim_cli.model.problems import Problem
+from raresim_cli.model.problems import CHANCES, Problem
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,31 @@ class Case:
     max_seconds: float | None = None
     swept: dict[str, Any] = field(default_factory=dict)
     """Further columns that tell cases apart: `samples_requested`, `at`, `threshold`, `probability`, dotted keys."""
+    goal: "Goal | None" = None
+    """With `solve`. The problem is then the one at the lower end, and n is None if it moves with the unknown."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The value between `low` and `high` is wanted at which the quantity meets the target."""
+
+    name: str
+    low: float
+    high: float
+    whole: bool
+    jagged: bool
+    """Whether the quantity may jump, as it does where the law has atoms."""
+    quantity: str
+    target: Decimal
+    columns: tuple[str, ...]
+    """The result columns that move with the unknown, its own first."""
+    case_at: Callable[[float], Case]
+    """The plain case at a value, whose `swept` has those columns too. Raises ModelError where it is not valid."""
+
+    @property
+    def usual_side(self) -> int:
+        """1 where a target is usually a floor, as for a test's power or a run length; -1 where it is a ceiling."""
+        return 1 if self.quantity == "stopping_time" or (self.quantity in CHANCES and 2 * self.target > 1) else -1
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from raresim_cli.model.errors import ModelError
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, Problem, QuantileProblem, TailProblem
 from raresim_cli.model.processes.process import Distribution
 from raresim_cli.spec.arithmetic import rounded
-from raresim_cli.spec.errors import Fault, Under, split_key
+from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.events import build_event
 from raresim_cli.spec.fields import Scope, check_dimension, thresholds
 from raresim_cli.spec.series import is_series, series
@@ -133,18 +132,11 @@ def _overshoots(spec: Spec, law: Distribution, n: int, scope: Scope) -> Asked:
 
 
 def _boundary(spec: Spec, law: Distribution, n: int | float | None, scope: Scope) -> Problem:
-    from raresim_cli.model.boundaries.crossing import BoundaryProblem
-    from raresim_cli.spec.boundaries import read_boundaries
+    from raresim_cli.spec.boundaries import read_boundaries, walk_problem
 
     with Under("boundary"):
         given = read_boundaries(spec.boundary, scope)
     steps = n or next((side.steps for side in given.sides if side.steps), None)
     if steps is None:
         _check_nominal(spec, any(side.counts_steps for side in given.sides), "boundary", scope)
-    upper, lower = (side.boundary if side else None for side in (given.upper, given.lower))
-    fields = law, steps or NOMINAL_N, spec.statistic, upper, lower, spec.monitoring
-    try:
-        return scope.once(lambda: BoundaryProblem(*fields), given, *fields[:3], spec.monitoring)
-    except ModelError as error:
-        key = split_key(error.key)
-        raise Fault(str(error), *["boundary"] * (key[:1] in (("upper",), ("lower",))), *key) from None
+    return walk_problem(spec, given, law, steps or NOMINAL_N, scope)

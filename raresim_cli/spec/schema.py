@@ -9,9 +9,10 @@ from raresim_cli.spec.fields import FORMULA, NUMBER, NUMBERS, Column, Model, Ran
 from raresim_cli.spec.known import KnownValue
 from raresim_cli.spec.laws.building import law_types
 from raresim_cli.spec.methods import method_model
+from raresim_cli.spec.solve import Solve
 from raresim_cli.spec.top import QUESTIONS, Spec
 
-_PARTS = (Column, Range, Event, Cone, Paraboloid, Boundaries, BoundaryTable, KnownValue)
+_PARTS = (Column, Range, Event, Cone, Paraboloid, Boundaries, BoundaryTable, KnownValue, Solve)
 
 
 def json_schema() -> dict[str, Any]:

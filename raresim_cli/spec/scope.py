@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Mapping, MutableMapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar
@@ -33,9 +34,9 @@ class Tally:
 class _Memory(NamedTuple):
     """Keys start with the id of a node, which its entry holds so that the id stays unique."""
 
-    names: dict[tuple[Any, ...], tuple[str, ...]]
+    names: MutableMapping[tuple[Any, ...], tuple[str, ...]]
     """The names that the making of each node read."""
-    made: dict[tuple[Any, ...], tuple[Any, ...]]
+    made: MutableMapping[tuple[Any, ...], tuple[Any, ...]]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Memory, ({}, {})  # ids mean nothing in another process
@@ -69,6 +70,12 @@ class Scope:
     def afresh(self) -> "Scope":
         """With a tally of its own, for another case or another thread."""
         return replace(self, tally=Tally(), lengths=[])
+
+    def scratch(self) -> "Scope":
+        """Afresh, and what it builds is forgotten with it."""
+        return replace(
+            self.afresh(), _memory=_Memory(ChainMap({}, self._memory.names), ChainMap({}, self._memory.made))
+        )
 
     def check_name(self, name: str) -> None:
         """Raises a Fault, under the name, unless it is free to be given a meaning here."""

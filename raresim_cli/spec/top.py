@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import WithJsonSchema
 
+from raresim_cli.model.boundaries.quantities import QUANTITIES
 from raresim_cli.spec import limits
 from raresim_cli.spec.errors import Fault, Under, shown
 from raresim_cli.spec.events import EVENT
@@ -14,6 +15,7 @@ from raresim_cli.spec.fields import (
     FORMULA,
     MATRIX,
     NUMBER,
+    NUMBERS,
     RAW,
     TEXT,
     THRESHOLDS,
@@ -40,12 +42,12 @@ QUESTIONS = {
     "tail": ("event",),
     "overshoot": ("threshold", "power"),
     "quantile": ("probability", "level", "side"),
-    "boundary": ("boundary", "monitoring"),
+    "boundary": ("boundary", "monitoring", "looks", "floor", "quantities"),
 }
 """For each kind of problem, the key that it needs and then those that it may have."""
 COMMANDS = (*QUESTIONS, "check-efficiency")
 WHOLE_RUN_KEYS = ("command", "name", "description", "baseline", "nu", "known", "sweep", "data_files")
-_IN_PLACE_OF = {"probability": "level"}
+_IN_PLACE_OF = {"probability": "level", "n": "looks"}
 """A key that is needed, and one that may stand for it."""
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
@@ -113,6 +115,7 @@ def _raw(schema: dict[str, Any]) -> tuple[Any, Any]:
 Fraction = Annotated[float, numeric(_fraction), WithJsonSchema(NUMBER)]
 Points = Annotated[Any, RAW, series_schema(THRESHOLDS)]
 _SWEEP = {"type": "object", "additionalProperties": either({"type": "array"}, ref("Range"), ref("Column"), FORMULA)}
+_QUANTITY = {"enum": list(QUANTITIES)}
 _LET = {"type": "object", "additionalProperties": either(NUMBER, MATRIX)}
 _HASHES = list_of({"type": "object", "properties": {"file": TEXT, "sha256": TEXT}})
 
@@ -146,6 +149,11 @@ class Spec(Model):
     boundary: Annotated[Any, *_raw(ref("Boundaries"))] = about("It holds upper, lower or both.", None)
     monitoring: Annotated[Any, *one_of("monitoring", "steps", "polygonal")] = about(
         "Whether the walk is watched at its steps only, or along the lines between them too.", "steps"
+    )
+    looks: Annotated[Any, *_raw(NUMBERS)] = about("In place of n: the times at which the walk is looked at.", None)
+    floor: Annotated[Any, *_raw(NUMBER)] = about("The walk is held at this level from below, as in CUSUM.", None)
+    quantities: Annotated[Any, *_raw(either(_QUANTITY, list_of(_QUANTITY)))] = about(
+        "Which rows to give. [probability] by default.", None
     )
     nu: Annotated[list[float], *_series_of(_order)] | None = about("Moment orders to check. [2, 4] by default.", None)
 

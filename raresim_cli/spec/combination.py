@@ -1,0 +1,135 @@
+"""The cases of a spec under one combination of its sweep's values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+from raresim_cli.estimators.contract import Budget
+from raresim_cli.model.problems import Problem
+from raresim_cli.spec import limits
+from raresim_cli.spec.arithmetic import typed
+from raresim_cli.spec.edits import Editor
+from raresim_cli.spec.errors import Fault, Key, Under, join_key, shown
+from raresim_cli.spec.fields import Scope
+from raresim_cli.spec.laws.building import build_law
+from raresim_cli.spec.methods import Labelled, build_methods, twisting_methods
+from raresim_cli.spec.names import define
+from raresim_cli.spec.plan import Case
+from raresim_cli.spec.questions import NOMINAL_N, ask
+from raresim_cli.spec.series import is_series
+from raresim_cli.spec.top import Spec
+
+_OWN_COLUMNS = {"n", "seed", "samples", "at", "threshold", "probability", "level"}
+
+
+def check_case_count(count: int) -> None:
+    if count > limits.CASES:
+        raise Fault(
+            f"The lists, ranges and sweep multiply to {count:,} cases or more, past the limit of {limits.CASES:,}. "
+            "Shorten them, or split the spec."
+        )
+
+
+@dataclass(frozen=True)
+class Combination:
+    """The spec under one combination of the sweep's values."""
+
+    tree: dict[str, Any]
+    command: str
+    settings: dict[str, Any]
+    outer: Scope
+
+    @cached_property
+    def scope(self) -> Scope:
+        """With the names that do not depend on n."""
+        return define(self.outer, self.tree.get("let"), {})
+
+    @cached_property
+    def spec(self) -> Spec:
+        return Spec.read(self.tree, self.scope)
+
+    @cached_property
+    def steps(self) -> list[Any]:
+        """The values of n. The last of the `looks` stands for it."""
+        if self.spec.n is None and self.spec.looks is not None:
+            from raresim_cli.spec.boundaries import last_look
+
+            return [last_look(self.spec.looks, self.scope)]
+        return self.spec.n or [None]
+
+    def cases(self, combinations: int) -> Iterator[Case]:
+        runs = self.runs(combinations)
+        for n in self.steps:
+            points = self.points(n)
+            check_case_count(combinations * len(self.steps) * len(runs) * len(points))
+            yield from (as_run(point, *run) for point in points for run in runs)
+
+    def runs(self, combinations: int) -> list[tuple[Budget, int, dict[str, Any]]]:
+        """Each budget and seed, with the columns that tell it from the others."""
+        spec = self.spec
+        if spec.seed is None:
+            raise Fault("A swept seed cannot be empty. Give whole numbers.", "seed")
+        counts: list[Any] = spec.samples or [None]
+        check_case_count(combinations * len(self.steps) * len(counts) * len(spec.seed))
+        vary = "samples" in self.settings or is_series(self.tree.get("samples")) or len(counts) > 1
+        return [
+            (Budget(count, spec.precision, spec.confidence), seed, {"samples_requested": count} if vary else {})
+            for count, seed in product(counts, spec.seed)
+        ]
+
+    def points(self, n: int | float | None) -> list[Case]:
+        """A case for each problem at this n, as yet with no budget or seed."""
+        spec, kind = self.spec, self.spec.question(self.command)
+        swept = {dotted: value for dotted, value in self.settings.items() if dotted not in _OWN_COLUMNS}
+        try:
+            scope = define(self.outer.afresh(), spec.let, {"n": typed(n or NOMINAL_N)})
+            with Under("distribution"):
+                law = build_law(spec.distribution, scope)
+            cases = [
+                Case(
+                    problem,
+                    _methods(spec, self.command, problem, scope),
+                    n,
+                    0,
+                    Budget(),
+                    spec.max_seconds,
+                    swept | columns,
+                )
+                for problem, columns in ask(kind, spec, law, n, scope)
+            ]
+        except Fault as fault:
+            raise _in_case(fault, ({"n": n} if len(self.steps) > 1 else {}) | self.settings) from None
+        self.outer.tally.names |= scope.tally.names
+        return cases
+
+    def fixing(self, key: Key, value: float) -> "Combination":
+        number = int(value) if value.is_integer() and abs(value) < 2**53 else value
+        with Under("solve", "for"):
+            tree = Editor().assign(self.tree, key, number)
+        return replace(self, tree=tree, settings=self.settings | {join_key(key): number})
+
+
+def as_run(point: Case, budget: Budget, seed: int, columns: dict[str, Any]) -> Case:
+    return Case(
+        point.problem, point.methods, point.n, seed, budget, point.max_seconds, point.swept | columns, point.goal
+    )
+
+
+def _methods(spec: Spec, command: str, problem: Problem, scope: Scope) -> Labelled:
+    if spec.methods is None and command == "check-efficiency":
+        return twisting_methods(problem)
+    scope.tally.laws = 0  # a proposal is no part of the distribution
+    with Under("methods"):
+        return build_methods("auto" if spec.methods is None else spec.methods, problem, scope)
+
+
+def _in_case(fault: Fault, settings: dict[str, Any]) -> Fault:
+    """Says which case a fault concerns, unless its place is that of a swept value."""
+    if fault.key[:1] not in (("methods",), ("boundary",), ("event",)):
+        settings = {key: value for key, value in settings.items() if key.startswith("let.")}
+    if not settings:
+        return fault
+    case = ", ".join(f"{key} = {shown(value)}" for key, value in settings.items())
+    return Fault(f"With {case}: {fault}", *fault.key)
