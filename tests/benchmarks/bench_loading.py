@@ -25,12 +25,14 @@ def measure():
     files = {
         "plain.csv": "id,region,paid\n" + "".join(f"{i},north,{x:.2f}\n" for i, x in enumerate(paid)),
         "commas.csv": "id;paid\n" + "".join(f"{i};{x:,.2f}\n" for i, x in enumerate(paid)).translate(european),
+        "totals.csv": "id,paid\n" + "".join(f"{i},USD {x:.2f}\n" for i, x in enumerate(paid)) + f",USD {sum(paid):.2f}",
         "p.csv": "p\n" + "\n".join(map(str, p)),
     }
     sweep = "n: {from: 1, to: 100}\nsweep: {event.at_least: {from: 1.1, to: 2, points: 100}}\n"
     trials = [
         ("A million-row CSV", TAIL + "{type: empirical, file: plain.csv, column: paid}", 3),
         ("A million rows with decimal commas", TAIL + "{type: empirical, file: commas.csv, column: paid}", 3),
+        ("A million rows with a currency and a sum", TAIL + "{type: empirical, file: totals.csv, column: paid}", 4),
         ("100,000 terms in the spec", TAIL + f"{{type: sum, of: {{type: bernoulli, p: {p}}}}}", 1),
         ("100,000 terms in a file", TAIL + "{type: sum, of: {type: bernoulli, p: {file: p.csv}}}", 1),
         ("A sweep of 10,000 rows", sweep + "distribution: {type: exponential, rate: 1}", 1),

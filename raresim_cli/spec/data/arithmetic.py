@@ -11,6 +11,7 @@ _SUM_NOISE = 1e-12
 _DISPLAY_ERROR = 1e-3
 """Tuning: the largest share of a total that is put down to its terms' having been rounded for display."""
 _MOST_DECIMALS = 9
+"""Tuning: values with more were computed, and have no resolution."""
 _VALUES_EXAMINED = 1000
 """Tuning: a column's resolution shows in its first values."""
 _FEWEST_TERMS = 3

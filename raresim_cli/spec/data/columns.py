@@ -19,7 +19,7 @@ from raresim_cli.spec.errors import Fault, shown
 
 Source = str | Workbook | Parquet
 _LISTED = 6
-"""How many lines or units a remark names."""
+"""Tuning: how many lines or units a remark names."""
 
 
 def read_columns(source: Source, request: Request) -> Reading:
@@ -119,7 +119,7 @@ def _remarks(layout: Layout, cells: Cells, totals: list[int], accidents: list[in
         remarks.append("It has no header.")
     elif layout.title_lines:
         remarks.append(f"The header is line {layout.first_line - 1}; what stands above it was taken for a title.")
-    stray_hashes = cells.hash_lines if len(cells.hash_lines) < len(cells.lines) else []
+    stray_hashes = cells.hash_lines if len(cells.hash_lines) + len(totals) < len(cells.lines) else []
     for lines, what in (
         (totals, "left out as totals; totals: keep would read every row"),
         (accidents, "read as data, though it looks like a total; `totals` can list lines to leave out"),

@@ -19,6 +19,7 @@ _FIRST_CELL = re.compile(r"[^,;|\t ]*")
 _QUOTED_CELL = re.compile(r"""(?<![^,;|\t \n])"(?:[^"]|"")*+"(?![^,;|\t \n])""")
 _OPEN_CELL = re.compile(r"""(?:^|[,;|\t]) *"(?:[^"]|"")*+$""")
 _BLOCK_CHARACTERS = 2**16
+"""Tuning: memory against calls."""
 _SAMPLE_CHARACTERS, _SAMPLE_LINES = 2**22, 10 * SAMPLE_ROWS
 """Tuning: how much text shows the delimiter. It holds SAMPLE_ROWS rows unless they are very long."""
 

@@ -52,6 +52,8 @@ def _amount(cell: str) -> Amount | None:
 
 def is_number(cell: str) -> bool:
     """Bare, or with a unit that is known."""
+    if _FITS["."](cell):
+        return True
     amount = _amount(cell.translate(_ASCII).strip())
     return amount is not None and is_known(amount.unit)
 

@@ -14,6 +14,8 @@ from raresim_cli.spec.errors import Fault
 
 _LABEL_COLUMNS = 4
 """Tuning: how many leading columns are read beside the wanted ones. They show rows of totals, and each takes time."""
+_BATCH_ROWS = 2**12
+"""Tuning: memory against calls."""
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
 
@@ -56,7 +58,7 @@ class Parquet:
         if len(set(names)) < len(names):
             raise Fault("Two of its columns have one name. Rename one.")
         with _reading():
-            for batch in self._file.iter_batches(batch_size=2**12, columns=names, use_threads=False):
+            for batch in self._file.iter_batches(batch_size=_BATCH_ROWS, columns=names, use_threads=False):
                 if (size := size + batch.nbytes) > limits.DATA_BYTES:
                     raise too_large("The file unpacks")
                 columns = [[""] * len(batch)] * len(self._names)

@@ -19,6 +19,10 @@ Chunk = tuple[Sequence[int], Sequence[list[str]]]
 CHUNK_ROWS = 256
 """Tuning: more save calls, but outlive the garbage collector's youngest generation."""
 SAMPLE_ROWS = 4 * limits.HEADER_ROWS
+"""Margin: the rows that show a table's layout, over the most that may stand above its header."""
+_SHORT_TABLE = 8
+"""Tuning: a table of no more rows has none to spare for a title."""
+_NAMES_LISTED = 30
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A")
 _HASH_ID = re.compile(r"#[^\s\d#=:]*\d[\w/-]*")
 _ID_HEADING = re.compile(r"(?i:(?<![a-z])(id|no|nr|num|number|ref|index|row|key|year)(?![a-z]))|[a-z]I[dD]\b|^#$")
@@ -127,7 +131,7 @@ class Table:
     def _named_header(self, wanted: list[str]) -> int | None:
         """The row that holds a wanted name. A title may hold it too, so the widest and last such row is taken."""
         widest = max(len(cells) for _, cells in self.sample)
-        names = {fold(name) for name in wanted if not (name.isdecimal() and len(name) < 9 and int(name) <= widest)}
+        names = {fold(name) for name in wanted if not (_is_position(name, widest))}
         found = []
         for index, (_, cells) in enumerate(self.sample[: limits.HEADER_ROWS]):
             if names & {fold(cell.lstrip("#")) for cell in cells}:
@@ -173,7 +177,7 @@ class Table:
             raise Fault(f"Columns {positions} are both called {shown(name)}. Give a position instead.", "column")
         if matches:
             return matches[0]
-        if name.isdecimal() and len(name) < 9 and 1 <= int(name) <= width:
+        if _is_position(name, width):
             return int(name) - 1
         if header and not name.isdecimal():
             raise Fault(f"There is no column {shown(name)}. {suggestion(name, filter(None, header))}", "column")
@@ -204,7 +208,9 @@ class Table:
             return candidates[0]
         if not candidates:
             raise Fault("No column is numeric. Name one with `column` to see what stands in the way.", "column")
-        names = ", ".join(header[j] if j < len(header) and header[j] else str(j + 1) for j in candidates[:30])
+        names = ", ".join(
+            header[j] if j < len(header) and header[j] else str(j + 1) for j in candidates[:_NAMES_LISTED]
+        )
         raise Fault(f"Several columns are numeric: {names}. Name one with `column`, or a list for a vector.", "column")
 
     def _has_one_unit(self, j: int) -> bool:
@@ -229,6 +235,10 @@ def trimmed(cells: list[str]) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _is_position(name: str, width: int) -> bool:
+    return name.isdecimal() and len(name.lstrip("0")) <= len(str(width)) and 1 <= int(name) <= width
 
 
 def _at(cells: list[str], columns: set[int]) -> list[str]:
@@ -268,7 +278,7 @@ def _numeric_columns(rows: list[list[str]], counts: Callable[[str], bool]) -> se
     """Those in which, from the first number on, most cells that hold anything hold numbers."""
     numbers: Counter[int] = Counter()
     words: Counter[int] = Counter()
-    for cells in rows[len(rows) // 4 if len(rows) > 8 else 0 :]:
+    for cells in rows[len(rows) // 4 if len(rows) > _SHORT_TABLE else 0 :]:  # clear of any title
         for j, cell in enumerate(cells):
             if counts(cell):
                 numbers[j] += 1

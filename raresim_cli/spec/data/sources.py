@@ -16,6 +16,7 @@ Pipes = dict[tuple[int, int], bytes]
 
 _PACKERS = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\0": "lzma"} | {b"BZh%d1AY&SY" % level: "bz2" for level in range(1, 10)}
 _CHUNK_BYTES = 2**24
+"""Tuning: how far unpacking may overshoot its limit."""
 _WRITER_SECONDS = 20
 """Tuning: how long a named pipe may lack a writer. A stored result may name one that nothing feeds any more."""
 _kept_pipes: Pipes | None = None

@@ -7,26 +7,24 @@ most subtotals add up, while of the claims labelled `Total loss` a few do at mos
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
+from itertools import compress
 from math import prod
 
 import numpy as np
 
 from raresim_cli.model.numerics.arrays import Array, quiet
 from raresim_cli.spec.data.arithmetic import Series
+from raresim_cli.spec.data.blocks import matching_rows
 from raresim_cli.spec.data.cells import Cells
-from raresim_cli.spec.data.marks import Mark, is_id
+from raresim_cli.spec.data.marks import Mark, has_digit, is_id
 from raresim_cli.spec.data.numerals import MISSING, is_number
 
 _UNLIKELY, _IMPLAUSIBLE = 5e-3, 1e-6
 """Tuning: chances of an accident. Each that a match passes raises its verdict by one."""
 _END_ROWS = 4
 """Tuning: the most rows with no mark that are tried as totals at either end: a sum, a count, a mean and a spare."""
-_TRIALS = 20
-"""Tuning: once this many more rows with one mark have failed to add up than have added up, the rest are not tried."""
 _STALE_SHARE = 0.8
 """Tuning: a row set apart that is within this factor of the sum may be a total that is out of date."""
-_NESTED_GROUPS = 4096
-"""Tuning: the most subtotals that a total of a higher level, but for the grand total, may span. Each try scans them."""
 
 
 class Verdict(IntEnum):
@@ -47,17 +45,13 @@ def labelled_totals(cells: Cells) -> set[int]:
     """
     plain = {row: mark for row, mark in cells.marks.items() if mark.label and mark.label.is_plain}
     last = len(cells.lines) - 1
-    while last > 0 and (last in plain or not any(_has_digit(column[last]) for column in cells.columns)):
+    while last > 0 and (last in plain or not any(has_digit(column[last]) for column in cells.columns)):
         last -= 1
     apart = {row for row, mark in plain.items() if (row > last or mark.lacks) and not mark.has_id}
     apart |= {row for row in plain if any(_is_text(column[row]) for column in cells.columns)}
     categories = {mark.label for row, mark in plain.items() if row not in apart and mark.has_id}
     inside = {mark.label for row, mark in plain.items() if row not in apart}
     return {row for row in apart if plain[row].label not in (categories if plain[row].lacks else inside)}
-
-
-def _has_digit(cell: str) -> bool:
-    return any(map(str.isdigit, cell))
 
 
 def _is_text(cell: str) -> bool:
@@ -75,12 +69,19 @@ def judge_rows(values: Array, cells: Cells, known: set[int]) -> Verdicts:
 
 
 def _judge_column(column: Array, cells: Cells, known: set[int]) -> Verdicts:
-    marks = {row: mark for row, mark in cells.marks.items() if np.isfinite(column[row])}
+    marks = dict(compress(cells.marks.items(), np.isfinite(column[list(cells.marks)]).tolist()))
     verdicts: Verdicts = {}
     totals = set(known)
     # Subtotals may stand below their groups or above them, and the grand total at the other end.
-    for upward in (False, True, False) if marks else ():
-        found = dict(_judge_marked(_matches(column, marks, totals, upward), marks, column))
+    failed: set[bool] = set()
+    for upward in (False, True, False):
+        if upward in failed:
+            continue
+        found = dict(_judge_marked(matching_rows(column, marks, totals, upward), marks, column))
+        if not found:
+            failed.add(upward)
+            continue
+        failed.clear()
         verdicts |= found
         totals |= found.keys()
         column[list(found)] = np.nan
@@ -95,69 +96,13 @@ def _judge_column(column: Array, cells: Cells, known: set[int]) -> Verdicts:
 
 
 def _verdict(chance: float, evidence: int) -> Verdict:
+    """`evidence` is in steps of the verdict: up for a label or a lacking cell, and down for an id."""
     score = (chance < _UNLIKELY) + (chance < _IMPLAUSIBLE) + evidence
     return Verdict(min(max(score, Verdict.DATA), Verdict.TOTAL))
 
 
-def _matches(column: Array, marks: dict[int, Mark], totals: set[int], upward: bool) -> dict[int, float]:
-    """The marked rows that add up, with their chances, among the marks of which most rows do."""
-    if not marks:
-        return {}
-    position = (lambda row: len(column) - 1 - row) if upward else (lambda row: row)
-    series = Series(column[::-1] if upward else column)
-    kinds: dict[int, Mark | None] = {position(row): None for row in totals}
-    kinds |= {position(row): mark for row, mark in marks.items()}
-    while True:  # an accident that is taken for a total spoils the sums after it, so try again without its kind
-        chances = _scan(series, kinds)
-        matched, rows = Counter(kinds[row] for row in chances), Counter(kinds.values())
-        if all(2 * count > rows[kind] for kind, count in matched.items()):
-            return {position(row): chance for row, chance in chances.items()}
-        kinds = {row: kind for row, kind in kinds.items() if kind is None or 2 * matched[kind] > rows[kind]}
-
-
-def _scan(series: Series, kinds: dict[int, Mark | None]) -> dict[int, float]:
-    """Down the marked rows. One of kind None is a total already, and only ends a block."""
-    chances: dict[int, float] = {}
-    failures: Counter[Mark | None] = Counter()
-    removed = end = after_marked = np.zeros(3)
-    starts, blocks_ended, previous = np.zeros((len(kinds) + 1, 3)), 0, -2
-    for row in sorted(kinds):
-        if failures[kind := kinds[row]] >= _TRIALS:
-            continue
-        value, here = float(series.values[row]), series.running[row] - removed
-        end, previous = end if row == previous + 1 else here, row  # rows of statistics need not count one another
-        if kind is not None:
-            firsts = [starts[0], starts[blocks_ended], after_marked]
-            if blocks_ended and here[1] == starts[blocks_ended, 1]:  # it follows a total, and may span several blocks
-                earlier = starts[max(0, blocks_ended - _NESTED_GROUPS) : blocks_ended]
-                firsts += [earlier[-1], earlier[np.abs(here[0] - earlier[:, 0] - value).argmin()]]
-            blocks = [(last - first).tolist() for last in (here, end) for first in firsts]
-            chance = _chance(series, value, blocks, kind)
-            failures[kind] += 1 if chance is None else -1
-            if chance is None:
-                after_marked = series.running[row + 1] - removed
-                continue
-            repeats = value in series.values[max(row - 1, 0) : row]  # as in sorted data, where it is also the mean
-            chances[row] = 1.0 if repeats else chance
-            removed = removed + series.running[row + 1] - series.running[row]
-        if here[1] > starts[blocks_ended, 1]:
-            blocks_ended += 1
-            starts[blocks_ended] = here
-    return chances
-
-
-def _chance(series: Series, value: float, blocks: list[list[float]], mark: Mark) -> float | None:
-    """Of the best match with any block, given as its sum, count and terms."""
-    sums = [series.chance_as_sum(value, total, terms) for total, _, terms in blocks]
-    chances = [chance for chance, block in zip(sums, blocks, strict=True) if chance and (block[2] > 1 or mark.lacks)]
-    chances += [1.0] * any(sums)
-    if not chances and (mark.label or not mark.has_id):
-        means = (series.chance_as_count_or_mean(value, total, count) for total, count, _ in blocks)
-        chances = list(filter(None, means))
-    return min(chances, default=None)
-
-
 def _judge_marked(chances: dict[int, float], marks: dict[int, Mark], column: Array) -> Iterator[tuple[int, Verdict]]:
+    """The rows that add up. A mark's chance is that of all its matches, times the rows tried for each match."""
     if not chances:
         return
     lacking = Counter(j for mark in marks.values() for j in mark.lacks)
@@ -221,17 +166,23 @@ def _judge_unmatched(column: Array, marks: dict[int, Mark], totals: set[int]) ->
     beside_totals = {row for row in ends if not totals.isdisjoint(range(row - _END_ROWS, row + _END_ROWS + 1))}
     verdicts: Verdicts = {}
     for row, mark in marks.items():
-        if mark.label and mark.lacks and mark.label not in categories:
+        label = mark.label
+        if label and mark.lacks and label not in categories:
             verdicts[row] = Verdict.TOTAL if row in beside_totals else Verdict.AMBIGUOUS
-        elif counts[mark] == 1 and mark.label and not mark.has_id:
-            is_plain = mark.label.is_plain and not mark.lacks
-            if is_plain or row in beside_totals or (row in ends and column[row] >= largest):
+        elif label and label.is_explicit and not mark.has_id:
+            verdicts[row] = Verdict.AMBIGUOUS
+        elif counts[mark] == 1:
+            value = column[row]
+            near_sum = value >= largest and _STALE_SHARE * total <= value <= total / _STALE_SHARE
+            if mark.has_id:
+                is_suspect = row in ends and (near_sum or value == total)
+            elif label:
+                is_suspect = (label.is_plain and not mark.lacks) or (row in ends and value >= largest)
+            else:
+                is_suspect = row in ends and near_sum
+            if is_suspect or (row in beside_totals and not mark.has_id):
                 verdicts[row] = Verdict.AMBIGUOUS
-        elif counts[mark] == 1 and row in ends:
-            is_stale = largest <= column[row] and _STALE_SHARE * total <= column[row] <= total / _STALE_SHARE
-            if is_stale or (row in beside_totals and not mark.has_id) or (mark.label and column[row] == total):
-                verdicts[row] = Verdict.AMBIGUOUS
-            elif mark.label:
+            elif label and row in ends:
                 verdicts[row] = Verdict.DATA
     return verdicts
 
@@ -241,6 +192,7 @@ def _may_close(mark: Mark) -> bool:
 
 
 def _judge_unmarked(column: Array, ids: list[str]) -> Verdicts:
+    """By arithmetic alone, down the column and then up it."""
     verdicts: Verdicts = {}
     for step in (1, -1):
         rows = np.arange(len(column))[::step]

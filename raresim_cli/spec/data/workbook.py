@@ -52,15 +52,18 @@ class Workbook:
         self.table = cache(self._table)
 
     def _table(self, title: str) -> Table:
-        rows: list[Row] = []
-        empty_texts = set()
+        sheet, formulas = self._sheets[title], list[Formula]()
         with _reading():
-            for line, cells in enumerate(_cells(self._sheets[title]), 1):
-                rows.append((line, ["" if cell.value is None else _text(cell.value) for cell in cells]))
-                empty_texts |= {(line, j) for j, cell in enumerate(cells) if cell.data_type == "str"}
-            formulas = [] if self._content is None else _formulas(_open(self._content, values=False)[title], rows)
-        evaluated = [formula for formula in formulas if (formula.line, formula.column) not in empty_texts]
-        for formula in uncalculated(evaluated, self._was_calculated):
+            rows: list[Row] = [
+                (line, ["" if cell is None else _text(cell) for cell in cells])
+                for line, cells in enumerate(_cells(sheet, values_only=True), 1)
+            ]
+            if self._content is not None:
+                formulas = _formulas(_open(self._content, values=False)[title], rows)
+            if not all(formula.stored for formula in formulas):
+                empty_texts = _empty_texts(sheet)
+                formulas = [formula for formula in formulas if (formula.line, formula.column) not in empty_texts]
+        for formula in uncalculated(formulas, self._was_calculated):
             rows[formula.line - 1][1][formula.column] = UNCALCULATED
         return Table(lambda: chunked(iter(rows)), None, aggregates=aggregate_lines(formulas, rows))
 
@@ -93,10 +96,10 @@ class Workbook:
         return True
 
 
-def _cells(sheet: Any) -> Iterator[tuple[Any, ...]]:
+def _cells(sheet: Any, values_only: bool = False) -> Iterator[tuple[Any, ...]]:
     sheet.reset_dimensions()  # some writers declare a wrong size, which would cut the data short
     count = 0
-    for row in sheet.iter_rows():
+    for row in sheet.iter_rows(values_only=values_only):
         count += len(row) + 1
         if count > limits.WORKBOOK_CELLS:
             raise Fault(f"The sheet has more than the limit of {limits.WORKBOOK_CELLS:,} cells. Save it as CSV.")
@@ -110,6 +113,12 @@ def _formulas(sheet: Any, rows: list[Row]) -> list[Formula]:
         for j, cell in enumerate(cells)
         if cell.data_type == "f"
     ]
+
+
+def _empty_texts(sheet: Any) -> set[tuple[int, int]]:
+    """The formulas that were calculated and gave "". Only their type tells them from those that never were."""
+    lines = enumerate(_cells(sheet), 1)
+    return {(line, j) for line, cells in lines for j, cell in enumerate(cells) if cell.data_type == "str"}
 
 
 def _text(cell: Any) -> str:

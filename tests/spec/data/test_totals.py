@@ -99,6 +99,12 @@ def test_a_lone_mean_shows_in_its_decimals(read):
     assert read(LONE + "1\n743.285714") == [*CLAIMS, 1]
 
 
+def test_subtotals_of_rows_that_were_filtered_out_are_not_taken_for_a_category(read):
+    with pytest.raises(Fault, match="line 4: This row may hold a total"):
+        read("region,amount\nN,120\nN,87\nN total,1547\nS,455\nS,990\nS total,3655")
+    assert read(None, totals="drop") == [120, 87, 455, 990]
+
+
 def test_listed_lines_are_the_only_totals(read):
     assert read(HEAD + ROWS + "Total,,5202", column="amount", totals=2) == [*CLAIMS[1:], 5202]
     with pytest.raises(Fault, match="line 30: This is not a row"):
