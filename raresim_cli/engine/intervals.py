@@ -8,6 +8,8 @@ from scipy.special import betainccinv, betaincinv
 
 from raresim_cli.estimators.contract import SIGNED, Estimate
 
+PROBABILITIES = ("probability", "survival", "upper", "lower", "upper_by_look", "lower_by_look")
+"""The quantities that lie in [0, 1], and are each the mean of an indicator."""
 LN10 = math.log(10)
 _LOG_RANGE = (math.log(sys.float_info.min), math.log(sys.float_info.max))
 
@@ -62,6 +64,11 @@ def is_positive(estimate: Estimate) -> bool:
     return estimate.sign > 0 and estimate.log_value > -math.inf
 
 
+def is_infinite(estimate: Estimate) -> bool:
+    """By the theory, as a mean can be; an overflow is never exact."""
+    return estimate.interval == "exact" and estimate.log_value == math.inf
+
+
 def _point(estimate: Estimate) -> Number:
     if estimate.value is not None:
         return Number.plain(estimate.value)
@@ -94,12 +101,15 @@ def _around(estimate: Estimate, multiple: float) -> Interval:
 
 def estimate_columns(estimate: Estimate, multiple: float, interval: Interval | None = None) -> dict[str, Any]:
     """The interval extends `multiple` standard errors, or one error bound, to each side, unless it is given."""
-    columns: dict[str, Any] = {"quantity": estimate.quantity, "interval": estimate.interval}
+    columns: dict[str, Any] = {"quantity": estimate.quantity, "interval": estimate.interval} | estimate.columns
     if math.isnan(estimate.log_value):
         return columns
+    if is_infinite(estimate):
+        ends = dict.fromkeys(("estimate", "ci_low", "ci_high"), estimate.sign * math.inf)
+        return columns | ends | {"std_error": 0.0, "relative_error": 0.0}
     low, high = interval or _around(estimate, multiple if estimate.interval == "statistical" else 1.0)
     for name, number in (("estimate", _point(estimate)), ("ci_low", low), ("ci_high", high)):
-        above_one = estimate.quantity == "probability" and (number.log10 or 0) > 0
+        above_one = estimate.quantity in PROBABILITIES and (number.log10 or 0) > 0
         columns |= (Number(1.0, 0.0) if above_one else number).columns(name)
     columns |= Number.from_log(estimate.log_error).columns("std_error")
     is_exact, is_zero = estimate.log_error == -math.inf, estimate.log_value == -math.inf

@@ -17,7 +17,7 @@ from raresim_cli.engine.intervals import (
     is_positive,
 )
 from raresim_cli.engine.moments import Moments
-from raresim_cli.engine.stopping import StoppingRule
+from raresim_cli.engine.stopping import StoppingRule, row_error
 from raresim_cli.estimators.checks import checked
 from raresim_cli.estimators.contract import SIGNED, Answer, Budget, Estimate, Prepared, Summary
 from raresim_cli.model.caveats import USE_DEFAULT_METHOD, Caveat, Kind, Remedy, as_caveat
@@ -88,11 +88,16 @@ def from_moments(moments: Moments, rule: StoppingRule, timed_out: bool) -> Outco
     sampler, confidence = rule.sampler, rule.budget.confidence
     columns, summary = diagnostics.columns_of(moments, sampler), moments.summary()
     multiple = float(stdtrit(max(moments.count - 1, 1), (1 + confidence) / 2))
-    shortfall = _shortfall(moments, columns, rule, timed_out)
     widened = sampler.conclude(moments.summary(diagnostics.allowance(moments, columns)))
     findings = []
     for index, (observed, estimate) in enumerate(zip(sampler.conclude(summary), widened, strict=True)):
+        if estimate.interval == "exact":  # known without sampling, such as at a look that cannot be crossed
+            findings.append(_finding(sampler, estimate, estimate_columns(estimate, multiple), []))
+            continue
         is_mean = _is_column_mean(observed, summary, index)
+        shortfall = _shortfall(
+            row_error(estimate, columns), bool(columns[index if is_mean else 0].hits), rule, timed_out
+        )
         sources = [columns[index]] if is_mean else columns
         estimate = _with_rounding(estimate) if sources[0].hits else replace(estimate, log_error=math.nan)
         estimate, broken = checked(sampler, index, observed, estimate)
@@ -138,10 +143,10 @@ def _add_spread(finding: Finding, observed: Estimate, sources: list[Column], is_
     finding.log_variance = 2 * observed.log_error + math.log(samples)
 
 
-def _shortfall(moments: Moments, columns: list[Column], rule: StoppingRule, timed_out: bool) -> list[Caveat]:
+def _shortfall(error: float, has_hits: bool, rule: StoppingRule, timed_out: bool) -> list[Caveat]:
     if rule.precision is None:
         return [_not_precise("max_seconds ran out before all the samples were drawn")] if timed_out else []
-    if not columns[0].hits or rule.worst_error(moments, columns) <= rule.precision:
+    if not has_hits or error <= rule.precision:
         return []
     if timed_out:
         limit, remedy = "max_seconds", "raise it"

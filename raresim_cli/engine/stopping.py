@@ -87,13 +87,18 @@ class StoppingRule:
         return int(min(forecast, self.cap if self.budget.samples or attainable else self._default_cap))
 
     def worst_error(self, moments: Moments, columns: list[Column]) -> float:
-        """The largest relative error among the estimates that are defined."""
+        """The largest relative error among the sampled estimates that are defined."""
         estimates = self.sampler.conclude(moments.summary(allowance(moments, columns)))
-        errors = [_error(estimate, columns) for estimate in estimates if not math.isnan(estimate.log_value)]
-        return max(errors, default=math.inf) if columns[0].hits else math.inf
+        if not columns[0].hits and estimates[0].interval != "exact":
+            return math.inf
+        defined = [estimate for estimate in estimates if not math.isnan(estimate.log_value)]
+        return max((row_error(estimate, columns) for estimate in defined), default=math.inf)
 
 
-def _error(estimate: Estimate, columns: list[Column]) -> float:
+def row_error(estimate: Estimate, columns: list[Column]) -> float:
+    """What is held to the precision."""
+    if estimate.interval == "exact":
+        return 0.0
     if estimate.quantity in SIGNED:
         # Near 0 it has no relative error to speak of, so the means that it comes from stand in.
         return min(estimate.relative_error, _NEAR_ZERO * max(column.relative_error for column in columns))

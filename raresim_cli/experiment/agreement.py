@@ -15,6 +15,8 @@ from raresim_cli.report.rows import Cells
 
 _THEORY_TOLERANCE = 1e-4
 """Margin: over the relative error of what an optimiser finds, which is rates and c_n."""
+_LEVEL_TOLERANCE = 1e-6
+"""Margin: over the relative error of a boundary's level that is solved for."""
 _ROUNDING = 1e-14
 """Margin: some 50 roundings, for a value's trip through its logarithm and through JSON."""
 _TRUTH_ERRORS = 5
@@ -58,7 +60,10 @@ def with_stored(fresh: Cells, stored: Cells, same_baseline: bool = True) -> Comp
     """`same_baseline` tells whether the ratios to the baseline are to the same sampler in both."""
     if stored["status"] == "failed":
         yield Note("the stored row had failed, and this one has an answer")
-    elif "verdict" in fresh:
+        return
+    if fresh.get("look") is not None and not _same_level(fresh["level"], stored["level"]):
+        yield Comparison(f"level moved from {stored['level']} to {fresh['level']}")
+    if "verdict" in fresh:
         yield from _verdicts(fresh, stored)
     elif not same_algorithm(fresh, stored):
         yield from _across_algorithms(fresh, stored)
@@ -76,6 +81,12 @@ def is_uncompared(fresh: Cells, stored: Cells) -> bool:
         return is_unjudged(fresh) and is_unjudged(stored)
     # A sampler that misses part of the set agrees with itself, but need not agree with a better algorithm.
     return is_unjudged(stored) or _is_distrusted(stored) or (bool(stored["warnings"]) and not _has_estimate(stored))
+
+
+def _same_level(new: float | str | None, old: float | str | None) -> bool:
+    if isinstance(new, float) and isinstance(old, float):
+        return math.isclose(new, old, rel_tol=_LEVEL_TOLERANCE, abs_tol=_ROUNDING)
+    return new == old
 
 
 def _verdicts(fresh: Cells, stored: Cells) -> Comparisons:
@@ -217,7 +228,7 @@ def _gap(first: Cells, second: Cells) -> tuple[float, float, float]:
     x, y = _log(first, "estimate"), _log(second, "estimate")
     if x is not None and y is not None and first["quantity"] not in SIGNED:
         return abs(x - y), _log_error(first, y < x) + _ROUNDING * (1 + abs(x)), _log_error(second, x < y)
-    if first["estimate"] is not None and second["estimate"] is not None:
+    if all(isinstance(row["estimate"], int | float) for row in (first, second)):
         x, y = first["estimate"], second["estimate"]
         return abs(x - y), (first.get("std_error") or 0) + _ROUNDING * abs(x), second.get("std_error") or 0
     return 0.0 if (x, first["estimate"]) == (y, second["estimate"]) else math.inf, 0.0, 0.0

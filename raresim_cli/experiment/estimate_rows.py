@@ -4,14 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from raresim_cli.engine.intervals import LN10, Number
+from raresim_cli.engine.intervals import LN10, PROBABILITIES, Number
 from raresim_cli.engine.outcome import Finding, Outcome
 from raresim_cli.engine.task import Task
 from raresim_cli.experiment.advice import sentence
 from raresim_cli.experiment.case_rows import case_tasks, complete, status_of
 from raresim_cli.model.caveats import POOR_SAMPLE, TRY_DEFAULT_METHOD, Caveat
 from raresim_cli.model.problems import DensityProblem
-from raresim_cli.report.rows import Cells, Row
+from raresim_cli.report.rows import BY_LOOK, Cells, Row
 from raresim_cli.spec.plan import Case, Plan
 
 _SECONDS_DIGITS = 6
@@ -51,12 +51,23 @@ def estimate_rows(plan: Plan, outcomes: Sequence[Outcome]) -> list[Row]:
                 entries.append(_Entry(row, finding, method.name == "naive"))
         sampled = [entry for entry in entries if entry.row.get("interval") == "statistical"]
         baseline = plan.baseline or (sampled[0].row["method"] if sampled else None)
+        by_question: dict[tuple[str, int | None], list[_Entry]] = {}
         for entry in sampled:
-            peers = [peer for peer in sampled if peer.row["quantity"] == entry.row["quantity"]]
+            by_question.setdefault(_question(entry.row), []).append(entry)
+        for entry in sampled:
+            peers = by_question[_question(entry.row)]
             _compare_with_naive(entry, peers, case)
             _compare_with_baseline(entry, [peer for peer in peers if peer.row["method"] == baseline])
         rows += [entry.row for entry in entries]
-    return complete(rows, Row.__annotations__, plan)
+    columns = list(Row.__annotations__)
+    if any("look" in row for row in rows):
+        after_n = columns.index("n") + 1
+        columns[after_n:after_n] = BY_LOOK
+    return complete(rows, columns, plan)
+
+
+def _question(row: Cells) -> tuple[str, int | None]:
+    return row["quantity"], row.get("look")
 
 
 def _failure(plan: Plan, outcome: Outcome) -> Finding:
@@ -79,7 +90,7 @@ def _row(case: Case, label: str, outcome: Outcome, finding: Finding, warnings: l
 def _naive_variance(entry: _Entry, peers: list[_Entry], case: Case) -> tuple[float, float] | None:
     """The log of one plain sample's variance, and its relative standard error."""
     row = entry.row
-    if row["quantity"] == "probability" or (isinstance(case.problem, DensityProblem) and case.problem.discrete):
+    if row["quantity"] in PROBABILITIES or (isinstance(case.problem, DensityProblem) and case.problem.discrete):
         if not (row["log10_estimate"] or 0) < 0:
             return None
         log_p = row["log10_estimate"] * LN10

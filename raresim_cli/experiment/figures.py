@@ -67,12 +67,13 @@ def _paged(panels: list[Panel]) -> list[list[Panel]]:
 
 def _of_estimates(result: Result, path: Path, warn: Note) -> dict[str, list[Draw]]:
     sweep, bar = Sweep(result), result.interval_name
-    sampled = sweep.panels(filter(has_variance, sweep.rows))
+    totals = [row for row in sweep.rows if row.get("look") is None]  # rows by look are drawn with the paths
+    sampled = sweep.panels(filter(has_variance, totals))
     families = _families(result, path, warn) if result.command == "boundary" else []
     return {
-        "estimates": [partial(estimates_figure, sweep, page, bar) for page in _paged(sweep.panels(sweep.rows))],
+        "estimates": [partial(estimates_figure, sweep, page, bar) for page in _paged(sweep.panels(totals))],
         "variance": [partial(variance_figure, sweep, page) for page in _paged(sampled)],
-        "paths": [partial(_paths, result, cases) for cases, _ in families],
+        "paths": [partial(_paths, result, cases, panel) for cases, panel in families],
     }
 
 
@@ -113,13 +114,14 @@ def _families(result: Result, path: Path, warn: Note) -> list[tuple[list[Case], 
     return [(cases[key], panel) for key, panel in _panels(result).items() if key in cases]
 
 
-def _paths(result: Result, cases: list[Case]) -> Figure:
+def _paths(result: Result, cases: list[Case], family: Panel) -> Figure:
     """At the largest n that is quick to simulate, or else the least."""
     easy = [case for case in cases if (case.n or math.inf) <= _EASY_STEPS]
     case = max(easy, key=_steps) if easy else min(cases, key=_steps)
     assert isinstance(case.problem, BoundaryProblem)
     title = settings(strict({"n": case.n} | case.swept), ["n", *_model_columns(result)])
-    return walks_figure(case.problem, Panel(title, []), case.seed)
+    rows = [row for row in family.rows if (row["n"], row.get("seed")) == (strict(case.n), case.seed)]
+    return walks_figure(case.problem, Panel(title, rows), case.seed)
 
 
 def _judged(cases: list[Case], panel: Panel) -> Figure:

@@ -48,7 +48,7 @@ def gather(fresh: Result, stored: Result | None) -> list[Evidence]:
     rows, earlier = _by_name(fresh, fresh.swept), _by_name(stored, fresh.swept) if stored else {}
 
     def task(row: Cells, method: str | None) -> str:
-        return _name({**row, "method": method, "quantity": None}, fresh.swept)
+        return _name({**row, "method": method, "quantity": None, "look": None}, fresh.swept)
 
     pairs = [(row, earlier[name]) for name, row in rows.items() if name in earlier]
     changed = {task(row, row["method"]) for row, old in pairs if not same_algorithm(row, old)}
@@ -74,7 +74,7 @@ def gather(fresh: Result, stored: Result | None) -> list[Evidence]:
 
 
 def _name(row: Cells, swept: Sequence[str]) -> str:
-    keys = [key for key in ("method", "quantity", "nu", "n", *swept) if row.get(key) is not None]
+    keys = [key for key in ("method", "quantity", "nu", "n", "look", *swept) if row.get(key) is not None]
     return ", ".join(f"{k} = {f'{row[k]:.12g}' if isinstance(row[k], float) else brief(row[k])}" for k in keys)
 
 

@@ -19,7 +19,7 @@ def column_text(row: Cells, column: str, digits: int) -> str:
     value, log10 = row.get(column), row.get(f"log10_{column}")
     if value is None:
         return "" if log10 is None else from_log10(log10, digits)
-    return significant(value, digits)
+    return value if isinstance(value, str) else significant(value, digits)
 
 
 def significant(value: float, digits: int) -> str:

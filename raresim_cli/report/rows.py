@@ -3,6 +3,8 @@
 from typing import Any, Literal, TypedDict
 
 Status = Literal["ok", "warning", "failed"]
+BY_LOOK = ("look", "time", "level")
+"""The columns of a walk's rows by look. A result has them, after `n`, only if it has such rows."""
 
 
 class Row(TypedDict, total=False):
@@ -13,12 +15,12 @@ class Row(TypedDict, total=False):
     seed: int
     method: str
     algorithm: str | None
-    estimate: float | None
+    estimate: float | Literal["inf", "-inf"] | None
     log10_estimate: float | None
     std_error: float | None
     relative_error: float | None
-    ci_low: float | None
-    ci_high: float | None
+    ci_low: float | Literal["inf", "-inf"] | None
+    ci_high: float | Literal["inf", "-inf"] | None
     log10_ci_low: float | None
     log10_ci_high: float | None
     interval: Literal["statistical", "numerical", "exact"] | None

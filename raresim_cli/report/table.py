@@ -6,7 +6,7 @@ from collections.abc import Callable
 from raresim_cli.report.layout import TextColumn, paragraph, tables
 from raresim_cli.report.numbers import brief, column_text, significant
 from raresim_cli.report.result import Result
-from raresim_cli.report.rows import Cells, Row
+from raresim_cli.report.rows import BY_LOOK, Cells, Row
 
 _MOST_ROWS = 1000
 _MOST_DIGITS = 12
@@ -32,7 +32,8 @@ def estimates_text(result: Result, width: int) -> str:
         rows, varied = _numbered(rows, varied), ["case"]
     for place, quantity in enumerate(dict.fromkeys(row["quantity"] for row in rows)):
         chosen = [row for row in rows if row["quantity"] == quantity]
-        parts += _section(result, chosen, varied, numbers, width, first=place == 0)
+        keys = [*varied, *BY_LOOK] if chosen[0].get("look") is not None else varied
+        parts += _section(result, chosen, keys, numbers, width, first=place == 0)
     details = {name: _only_value(rows, name) for name in _details(result)}
     if lines := [f"{_title(name)}: {value}" for name, value in details.items() if value]:
         parts.append("\n".join(paragraph(line, width, rest="  ") for line in lines))
@@ -105,7 +106,13 @@ def _title(name: str) -> str:
 
 
 def _reader(name: str) -> Callable[[Cells], str]:
-    return lambda row: f"{row[name]:.12g}" if isinstance(row[name], float) else brief(row[name])
+    """What the user gave is shown in full, and a look's level, which may be solved for, briefly."""
+
+    def read(row: Cells) -> str:
+        is_found = name == "level" and row.get("look") is not None
+        return f"{row[name]:.12g}" if isinstance(row[name], float) and not is_found else brief(row[name])
+
+    return read
 
 
 def _is_constant(rows: list[Cells], name: str) -> bool:
@@ -120,6 +127,7 @@ def _only_value(rows: list[Cells], name: str) -> str | None:
 def _details(result: Result) -> list[str]:
     """What the theory found, which is part of the answer for a boundary."""
     standard = {*Row.__annotations__, *result.swept, *_printed(result.cells), "truth", "log10_truth", "truth_error"}
+    standard.update(BY_LOOK)
     return [name for name in result.rows[0] if name not in standard and result.command == "boundary"]
 
 
@@ -150,7 +158,7 @@ def _digits(row: Cells) -> int:
 def _estimate(row: Cells) -> str:
     if row["status"] == "failed":
         return "failed"
-    if row["interval"] == "exact" and row["estimate"] is not None:
+    if row["interval"] == "exact" and isinstance(row["estimate"], int | float):
         return f"{row['estimate']:.{_MOST_DIGITS}g}"
     return column_text(row, "estimate", _digits(row)) or "none"
 
