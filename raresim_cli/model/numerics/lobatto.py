@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 
 ORDER = 20
 _POWERS = 30
@@ -67,6 +68,7 @@ class FilonRule:
         result = np.empty(len(t), complex)
         start, rows = 0, max(16, _PAIRS_AT_ONCE // len(self.centres))
         while start < len(t):
+            checkpoint()
             stop = min(start + rows, int(np.searchsorted(sizes, sizes[start] * 2.0**16, "right")))
             result[order[start:stop]] = self._in_band(sizes[start:stop])
             start = stop

@@ -74,8 +74,25 @@ def log_poisson(k: Array, mean: Array, log_mean: Array | None = None) -> Array:
         excess > -0.5, np.log1p(excess), np.where(mean > 1e-290, np.log(mean / k), log_mean - np.log(k))
     )
     stirling = np.polyval([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], square) / k
-    large = k * (log_ratio - excess) - stirling - 0.5 * np.log(2 * math.pi * k)
+    # Near the mean, log1p(e) - e = 2 (v^3 / 3 + v^5 / 5 + ...) - e v with v = e / (2 + e), which does not cancel.
+    v = excess / (2 + excess)
+    deviance = np.where(
+        np.abs(v) < 0.01, v**3 * np.polyval(2 / np.arange(9, 2, -2), v * v) - excess * v, log_ratio - excess
+    )
+    large = k * deviance - stirling - 0.5 * np.log(2 * math.pi * k)
     return np.where(k > 15, large, np.where(k == 0, 0.0, k * log_mean) - mean - gammaln(k + 1))
+
+
+def log_binomial(wins: Array, losses: Array, p: Array | float, q: Array | float) -> Array:
+    """The binomial log mass: that of two Poisson counts, given their sum."""
+    trials = wins + losses
+    return log_poisson(wins, trials * p) + log_poisson(losses, trials * q) - log_poisson(trials, trials)
+
+
+def log_negative_binomial(failures: Array, r: Array | float, odds: Array | float) -> Array:
+    """The log mass of so many failures before the r-th success, at these odds of a failure."""
+    p = 1 / (1 + odds)
+    return log_binomial(np.asarray(r), failures, p, odds * p) - np.log1p(failures / r)
 
 
 def log_shares(log_weights: Array) -> Array:

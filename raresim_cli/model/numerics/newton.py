@@ -7,6 +7,7 @@ import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.clock import checkpoint
 
 _MOST_STEPS = 250
 _GROWTH = 8.0
@@ -40,6 +41,7 @@ def minimise(
         units = np.sqrt(np.where(np.diag(hessian) > 0, np.diag(hessian), 1.0))
         limit = _GROWTH * float(np.max(np.abs(start) * units)) or np.inf
         for _ in range(_MOST_STEPS):
+            checkpoint()
             if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
                 break
             step = _newton_step(gradient, hessian, units, -point if non_negative else None)

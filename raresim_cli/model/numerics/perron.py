@@ -3,6 +3,7 @@
 import numpy as np
 
 from raresim_cli.model.numerics.arrays import Array, quiet
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.logs import log_sum_exp
 
 
@@ -11,6 +12,7 @@ def best_cycle_mean(gains: Array) -> Array:
     size = gains.shape[-1]
     walks = [np.zeros(gains.shape[:-1])]
     for _ in range(size):
+        checkpoint()
         walks.append((gains + walks[-1][..., None, :]).max(axis=-1))
     return np.min([(walks[size] - walks[k]) / (size - k) for k in range(size)], axis=0).max(axis=-1)
 
@@ -20,6 +22,7 @@ def _balance(log_matrix: Array) -> tuple[Array, Array]:
     level = best_cycle_mean(log_matrix)
     paths = log_matrix - level[..., None, None]
     for k in range(log_matrix.shape[-1]):
+        checkpoint()
         paths = np.maximum(paths, paths[..., :, k, None] + paths[..., None, k, :])
     critical = np.diagonal(paths, axis1=-2, axis2=-1).argmax(axis=-1)
     return level, np.take_along_axis(paths, critical[..., None, None], axis=-1)[..., 0]
@@ -54,6 +57,7 @@ def log_stationary(log_transition: Array) -> Array:
     """By the state reduction of Grassmann, Taksar and Heyman, which never subtracts."""
     reduced, size = log_transition.copy(), log_transition.shape[-1]
     for k in range(size - 1, 0, -1):
+        checkpoint()
         reduced[..., :k, k] -= log_sum_exp(reduced[..., k, :k])[..., None]
         reduced[..., :k, :k] = np.logaddexp(reduced[..., :k, :k], reduced[..., :k, k, None] + reduced[..., None, k, :k])
     weights = np.zeros(log_transition.shape[:-1])

@@ -11,6 +11,7 @@ import numpy as np
 
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.sets.events import Polyhedron
 
 MOST_FACES = 500
@@ -56,6 +57,7 @@ def _cut(rays: dict[Vector, int], direction: Vector, bit: int) -> dict[Vector, i
     kept = {ray: tight if sides[ray] else tight | bit for ray, tight in rays.items() if sides[ray] >= 0}
     outside = [ray for ray in rays if sides[ray] < 0]
     for inner in (ray for ray in rays if sides[ray] > 0):
+        checkpoint()
         for outer in outside:
             shared = rays[inner] & rays[outer]
             if not any(tight & shared == shared and ray not in (inner, outer) for ray, tight in rays.items()):

@@ -9,6 +9,7 @@ from raresim_cli.model.laws.composites.linear import Sized
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.transform import Cgf, TransformLaw
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.lattice import least_gap
 
 
@@ -55,6 +56,7 @@ class Choice(Cgf):
     laws: Sequence[Cgf]
 
     def _cgfs(self, z: Array) -> Array:
+        checkpoint()
         return np.stack([law.cgf(z) for law in self.laws], axis=-1)
 
     def _gradients(self, theta: Array) -> Array:

@@ -17,6 +17,7 @@ from raresim_cli.model.laws.ties import possible_atoms
 from raresim_cli.model.laws.transform import AnyLaw, TransformLaw, have_transforms, with_transform
 from raresim_cli.model.laws.variable import Variable
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.decimals import dot, product
 from raresim_cli.model.numerics.graphs import linked_groups
 from raresim_cli.model.numerics.lattice import Lattice, lattice_of_sum
@@ -50,6 +51,7 @@ def combine(laws: Sequence[AnyLaw], matrices: Sequence[Array], shift: Array | No
 
 
 def _simplest(given: list[Part], shift: Array) -> Law:
+    checkpoint()
     flat, shift = _flattened(given, shift)
     parts, shift = _flattened([_projected(law, matrix) for law, matrix in flat], shift)
     if len(shift) == 1:
@@ -139,6 +141,7 @@ class Linear(Law):
         """One product for a batch of parts, with each coordinate contiguous, is far quicker than one for each."""
         total = np.zeros(())
         for first in range(0, len(self.parts), _BATCH):
+            checkpoint()
             batch = self.parts[first : first + _BATCH]
             draws = np.concatenate([draw(law, matrix).T for law, matrix in batch])
             added = np.dot(np.hstack([matrix for _, matrix in batch]), draws).T

@@ -10,6 +10,7 @@ import numpy as np
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.laws.variable import Variable
 from raresim_cli.model.numerics.arrays import Array, inf_for_nan, quiet
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.decimals import product, total
 
 V = TypeVar("V", bound=Variable)
@@ -36,6 +37,7 @@ class LinearCgf(Cgf):
 
     @quiet
     def cgf(self, z: Array) -> Array:
+        checkpoint()
         return inf_for_nan(sum((law.cgf(z @ matrix) for law, matrix in self.parts), z @ self.shift))
 
     @quiet

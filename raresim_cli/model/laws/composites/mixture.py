@@ -16,12 +16,12 @@ from raresim_cli.model.laws.composites.choice import (
 )
 from raresim_cli.model.laws.composites.linear import affine, combine
 from raresim_cli.model.laws.composites.repeated import TransformRepeated, sum_of
-from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.laws.families.discrete import Discrete, pooled_tables
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.ties import possible_atoms
 from raresim_cli.model.laws.transform import AnyLaw, TransformLaw, have_transforms
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, piecewise, quiet
-from raresim_cli.model.numerics.convolution import composition_count, merged, multinomial_terms
+from raresim_cli.model.numerics.convolution import composition_count, multinomial_terms
 from raresim_cli.model.numerics.draws import choose, multinomial
 from raresim_cli.model.numerics.lattice import Lattice, lattice_of_union
 from raresim_cli.model.numerics.logs import ALMOST_CERTAIN, log1p_of_sum, log_shares, log_total, shares
@@ -91,11 +91,7 @@ class Mixture(Law):
     def table(self) -> Discrete | None:
         """The same law as one table, if every component is one."""
         tables = [(log_weight, law) for log_weight, law in self.components() if isinstance(law, Discrete)]
-        if len(tables) < len(self.components()):
-            return None
-        values = np.vstack([law.values for _, law in tables])
-        log_probabilities = np.concatenate([log_weight + law.log_probabilities for log_weight, law in tables])
-        return Discrete.from_logs(*merged(values, log_probabilities))
+        return pooled_tables(tables) if len(tables) == len(self.components()) else None
 
     def components(self) -> Sequence[tuple[float, Law]]:
         pairs = zip(self.log_weights, self.laws, strict=True)

@@ -1,4 +1,4 @@
-"""Limits on a scalar law that can only be sampled."""
+"""Limits on a scalar law that can only be sampled, or whose limited form has no transform that can be computed."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from raresim_cli.model.errors import ModelError
 from raresim_cli.model.laws.families.family import extent_within
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 
 _PILOT = 2**14
 _LEAST_SHARE = 1e-3
@@ -44,5 +45,6 @@ class SampledTruncated(_Limited):
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         kept = np.empty(0)
         while len(kept) < size:
+            checkpoint()
             kept = np.append(kept, self._kept(rng, max(size, _PILOT)))
         return kept[:size, None]

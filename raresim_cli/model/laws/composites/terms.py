@@ -11,6 +11,7 @@ from raresim_cli.model.laws.families.family import Family, extent_within, twist_
 from raresim_cli.model.laws.parameters import Parameter, checked, term_count
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import CHUNK, Array, in_chunks, inf_for_nan, quiet
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.decimals import dot
 from raresim_cli.model.numerics.lattice import Lattice, common_span
 
@@ -47,10 +48,10 @@ class Terms(TransformLaw):
         """The sum over the terms of formula(family, weights, weights * z)."""
 
         def add(rows: Array) -> Array:
-            sums = [
-                np.broadcast_to(formula(family, weights, rows * weights), (len(rows), size)).sum(axis=1)
-                for family, weights, size in self._blocks
-            ]
+            sums = []
+            for family, weights, size in self._blocks:
+                checkpoint()
+                sums.append(np.broadcast_to(formula(family, weights, rows * weights), (len(rows), size)).sum(axis=1))
             return np.sum(sums, axis=0)
 
         return in_chunks(add, z, 4 * len(self.weights))
@@ -123,6 +124,7 @@ class Terms(TransformLaw):
         def add(some: Array) -> Array:
             total = np.zeros(len(some))
             for family, weights, size in self._blocks:
+                checkpoint()
                 source = law(family, some, some * weights) or family
                 total += source.draw(rng, (len(some), size)) @ np.broadcast_to(weights, size).copy()
             return total

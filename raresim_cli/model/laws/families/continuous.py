@@ -4,7 +4,7 @@ import math
 from typing import Self
 
 import numpy as np
-from scipy.special import hyp0f1, ive, xlogy
+from scipy.special import ive, xlogy
 
 from raresim_cli.model.laws.families.family import Family
 from raresim_cli.model.laws.families.uniform import Uniform
@@ -12,9 +12,17 @@ from raresim_cli.model.laws.parameters import Parameter, checked, term_count
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array, piecewise
 from raresim_cli.model.numerics.decimals import dot
-from raresim_cli.model.numerics.logs import log1p, log_poisson
+from raresim_cli.model.numerics.draws import HUGE_MEAN, poisson
+from raresim_cli.model.numerics.logs import log1p, log_poisson, log_sum_exp
 
 __all__ = ["ChiSquared", "Gamma", "InverseGaussian", "Laplace", "Normal", "Uniform"]
+
+_UNDERFLOWING = 1e-290
+"""Margin: over the subnormal numbers, which have lost digits."""
+_LARGE_ORDER = 100.0
+"""Tuning: Bessel's function is the quicker formula, and up to this order loses under three digits."""
+_TERMS_A_SIDE = 48
+"""Derived: steps are at least a quarter of an sd, so these reach 12 sd, where a term is under exp(-40) of the peak."""
 
 
 class Normal(Family):
@@ -155,16 +163,37 @@ class ChiSquared(Family):
         return 0.0
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        if np.max(self.noncentrality) > 2 * HUGE_MEAN:  # NumPy would draw this Poisson count in its own way
+            return rng.standard_gamma(self.df / 2 + poisson(rng, self.noncentrality / 2, shape)) / self.rate
         return rng.noncentral_chisquare(self.df, self.noncentrality, shape) / (2 * self.rate)
 
     def log_pdf(self, x: Array) -> Array:
         y, order, half = self.rate * x, self.df / 2, self.noncentrality / 2
+        if not half:
+            return np.log(self.rate) + _log_gamma_density(order, y)
         bessel = ive(order - 1, 2 * np.sqrt(half * y))
+        # Bessel's function is NaN at huge arguments, underflows at large orders, and cancels against their power.
+        sound = (half * y > 1) & (bessel > _UNDERFLOWING) & (order < _LARGE_ORDER)
         return np.log(self.rate) + piecewise(
-            (half * y > 1) & (bessel > 1e-290),
-            lambda: np.log(bessel) + (order - 1) / 2 * np.log(y / half) - (np.sqrt(y) - np.sqrt(half)) ** 2,
-            lambda: _log_gamma_density(order, y) - half + np.log(hyp0f1(order, half * y)),
+            sound,
+            lambda: (
+                np.log(bessel) + (order - 1) / 2 * np.log(y / half) - ((y - half) / (np.sqrt(y) + np.sqrt(half))) ** 2
+            ),
+            lambda: np.where(y > 0, _log_poisson_mixture(order, half, y), _log_gamma_density(order, y) - half),
         )
+
+
+def _log_poisson_mixture(order: float, mean: float, y: Array) -> Array:
+    """The log density of a gamma variable whose shape is `order` plus a Poisson count.
+
+    The terms form a smooth peak, so a step of under half its sd sums them to within exp(-8 pi^2), by Poisson's formula.
+    """
+    y = y[..., None]
+    peak = 2 * mean * y / (np.sqrt(order**2 + 4 * mean * y) + order)  # where j (j + order) = mean y
+    step = np.maximum(np.floor(0.5 / np.sqrt(1 / (peak + 1) + 1 / (peak + order))), 1.0)
+    counts = np.maximum(np.rint(peak) - _TERMS_A_SIDE * step, 0.0) + step * np.arange(2 * _TERMS_A_SIDE + 1)
+    terms = log_poisson(counts, np.asarray(mean)) + log_poisson(order + counts, y) + np.log((order + counts) / y * step)
+    return log_sum_exp(terms)
 
 
 class Laplace(Family):

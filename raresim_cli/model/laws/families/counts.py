@@ -9,40 +9,8 @@ from scipy.special import expit, log_expit
 from raresim_cli.model.laws.families.family import Family
 from raresim_cli.model.laws.parameters import Parameter, checked, term_count
 from raresim_cli.model.numerics.arrays import Array, piecewise, quiet
-from raresim_cli.model.numerics.logs import log1p, log1p_of_sum, log_poisson
-
-_HUGE = 1e9
-"""Above this mean, rounding spoils the acceptance tests of NumPy's samplers."""
-
-
-def _poisson(rng: np.random.Generator, mean: Parameter, shape: tuple[int, ...]) -> Array:
-    """A huge mean is cut down by drawing the time of an arrival that is 12 sd short of it (Ahrens and Dieter)."""
-    if np.max(mean, initial=0) <= _HUGE:
-        return rng.poisson(mean, shape).astype(float)
-    early = np.where(mean > _HUGE, np.floor(mean - 12 * np.sqrt(mean)), 0.0)
-    return early + _poisson(rng, np.fmax(mean - rng.standard_gamma(early, shape), 0.0), shape)
-
-
-def _binomial(rng: np.random.Generator, trials: Parameter, p: Parameter, shape: tuple[int, ...]) -> Array:
-    """For p <= 1/2. A huge mean is cut down by drawing an order statistic of the trials' uniform variables."""
-    mean = trials * p
-    if np.max(mean, initial=0) > _HUGE:
-        early = np.where(mean > _HUGE, np.floor(mean - 12 * np.sqrt(mean)), 0.0)
-        before = rng.standard_gamma(early, shape)
-        cut = before / (before + rng.standard_gamma(trials - early + 1, shape))
-        return early + _binomial(rng, trials - early, np.maximum(p - cut, 0.0) / (1 - cut), shape)
-    # Where 1 - p rounds badly, the Poisson law is closer than NumPy's binomial: within p in total variation.
-    rare = p < 1e-9
-    return piecewise(
-        rare,
-        lambda: np.minimum(_poisson(rng, mean, shape), trials),
-        lambda: rng.binomial(np.where(rare, 0, trials).astype(np.int64), p, shape).astype(float),
-    )
-
-
-def _log_binomial(wins: Array, losses: Array, p: Parameter, q: Parameter) -> Array:
-    trials = wins + losses
-    return log_poisson(wins, trials * p) + log_poisson(losses, trials * q) - log_poisson(trials, trials)
+from raresim_cli.model.numerics.draws import binomial, poisson
+from raresim_cli.model.numerics.logs import log1p, log1p_of_sum, log_binomial, log_negative_binomial, log_poisson
 
 
 def _unless_constant(parameter: Parameter, z: Parameter) -> Parameter:
@@ -102,11 +70,11 @@ class Binomial(Family):
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         if np.all(self.trials == 1):
             return (rng.random(shape) < self.p).astype(float)
-        rarer = _binomial(rng, self.trials, expit(-np.abs(self.logit)), shape)
+        rarer = binomial(rng, self.trials, expit(-np.abs(self.logit)), shape)
         return np.where(self.logit > 0, self.trials - rarer, rarer)
 
     def log_pdf(self, x: Array) -> Array:
-        return _log_binomial(x, self.trials - x, self.p, expit(-self.logit))
+        return log_binomial(x, self.trials - x, self.p, expit(-self.logit))
 
 
 class Poisson(Family):
@@ -136,7 +104,7 @@ class Poisson(Family):
         return 0.0, np.where(self.rate > 0, np.inf, 0.0)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        return _poisson(rng, self.rate, shape)
+        return poisson(rng, self.rate, shape)
 
     def log_pdf(self, x: Array) -> Array:
         return log_poisson(x, self.rate)
@@ -183,8 +151,7 @@ class NegativeBinomial(Family):
         return -math.inf, np.log1p(1 / self.odds)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        return _poisson(rng, self.odds * rng.standard_gamma(self.r, shape), shape)
+        return poisson(rng, self.odds * rng.standard_gamma(self.r, shape), shape)
 
     def log_pdf(self, x: Array) -> Array:
-        p = 1 / (1 + self.odds)
-        return _log_binomial(self.r, x, p, self.odds * p) - np.log1p(x / self.r)
+        return log_negative_binomial(x, self.r, self.odds)

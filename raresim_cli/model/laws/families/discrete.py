@@ -1,6 +1,7 @@
 """A law on finitely many values."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ _FEW_VALUES = 48
 """Tuning: with more values, a fast sum along a line beats a sum at each point."""
 _LONG_TABLE = 2048
 """Tuning: with more values, one twist's work outweighs a Python call, and is worth remembering."""
+_MOST_SHARED_ERROR = 1e-9
+"""Tuning: a convolution gives every value the worst error. Above this, the transform's weighted error is kept."""
 _LATTICE_WORK, _SCATTERED_WORK = 3e4, 1e6
 """The largest exact convolutions. Off a lattice the transform is a poor substitute, so more work pays."""
 
@@ -39,6 +42,8 @@ class Discrete(TransformLaw):
     """`values`, shape (m, dim), are distinct and in order, and their `log_probabilities` are finite."""
 
     draw_cost = 2.0
+    errors: Array | None = None
+    """The relative error of each probability, if they were computed. An error of 1 leaves only an upper bound."""
 
     def __init__(self, values: Array, probabilities: Array | None = None) -> None:
         values = np.asarray(values, float)
@@ -55,11 +60,16 @@ class Discrete(TransformLaw):
         self._fill(*merged(values.reshape(len(values), -1)[weights > 0], np.log(weights[weights > 0])))
 
     @staticmethod
-    def from_logs(values: Array, log_weights: Array) -> "Discrete":
+    def from_logs(values: Array, log_weights: Array, errors: Array | None = None) -> "Discrete":
         """From distinct values in order, and logs of weights in proportion to their probabilities."""
         law = object.__new__(Discrete)
         law._fill(values, log_weights)
+        law.errors = errors
         return law
+
+    def error_of(self, chosen: Array) -> float:
+        """The relative error in the total probability of the chosen rows, beyond rounding."""
+        return 0.0 if self.errors is None else float(shares(self.log_probabilities[chosen]) @ self.errors[chosen])
 
     def _fill(self, values: Array, log_weights: Array) -> None:
         self.values, self.log_probabilities = values, log_shares(log_weights)
@@ -183,7 +193,7 @@ class Discrete(TransformLaw):
             size = weights @ np.abs(self.values) @ np.abs(z) + entropy + (1 - weights.max())
         # The fast sum is not used at low frequencies; the factor leaves room for nodes well beyond z.
         fast = EXPONENTIAL_SUM_ERROR * min(1.0, 16 * abs(z.imag[0]) * self._radius[0]) ** 2 if self._many else 0.0
-        return float(4 * EPS * size + fast)
+        return float(4 * EPS * size + fast + (0.0 if self.errors is None else weights @ self.errors))
 
     def twist_limit(self, direction: Array) -> float:
         return math.inf
@@ -199,16 +209,24 @@ class Discrete(TransformLaw):
         return np.array([least_gap(column) for column in self.values.T])
 
     def twisted(self, theta: Array) -> TransformLaw:
-        return Discrete.from_logs(self.values, self.log_probabilities + self._centred @ theta)
+        return Discrete.from_logs(self.values, self.log_probabilities + self._centred @ theta, self.errors)
 
     def absorb(self, matrix: Array, shift: Array) -> "Discrete":
         if shift.any():
             mapped = product(np.column_stack([self.values, np.ones(len(self.values))]), np.vstack([matrix.T, shift]))
         else:
             mapped = product(self.values, matrix.T) + 0.0  # which turns -0 into 0
-        return Discrete.from_logs(*merged(mapped, self.log_probabilities))
+        return _merged_table(mapped, self.log_probabilities, self.errors)
 
     def closed_sum(self, n: int) -> TransformLaw | None:
+        if self.errors is None:
+            return self._convolved(n)
+        if (worst := float(self.errors.max())) > _MOST_SHARED_ERROR or (total := self._convolved(n)) is None:
+            return None
+        total.errors = np.full(len(total.values), n * worst)
+        return total
+
+    def _convolved(self, n: int) -> "Discrete | None":
         if len(self.values) == 1:
             return constant(product(np.array([[float(n)]]), self.values))
         if (lattice := self.lattice) is None:
@@ -283,6 +301,23 @@ class Discrete(TransformLaw):
     @property
     def analytic_shift(self) -> Array | None:
         return self.values[0] if len(self.values) == 1 else None
+
+
+def _merged_table(values: Array, log_weights: Array, errors: Array | None) -> Discrete:
+    distinct, logs = merged(values, log_weights)
+    if errors is not None:
+        errors = np.exp(merged(values, log_weights + np.log(errors + EPS))[1] - logs)
+    return Discrete.from_logs(distinct, logs, errors)
+
+
+def pooled_tables(tables: Sequence[tuple[float, Discrete]]) -> Discrete:
+    """The mixture of tables with these log weights, as one table."""
+    values = np.vstack([table.values for _, table in tables])
+    logs = np.concatenate([log_weight + table.log_probabilities for log_weight, table in tables])
+    if all(table.errors is None for _, table in tables):
+        return _merged_table(values, logs, None)
+    errors = [np.zeros(len(table.values)) if table.errors is None else table.errors for _, table in tables]
+    return _merged_table(values, logs, np.concatenate(errors))
 
 
 def constant(value: Array) -> Discrete:

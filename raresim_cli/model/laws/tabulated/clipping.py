@@ -11,16 +11,24 @@ from raresim_cli.model.errors import ModelError, NumericalFailure
 from raresim_cli.model.laws.composites.linear import TransformLinear, affine
 from raresim_cli.model.laws.composites.mixture import TransformMixture
 from raresim_cli.model.laws.composites.sampled_limits import SampledClipped, SampledTruncated
-from raresim_cli.model.laws.families.discrete import Discrete, constant
+from raresim_cli.model.laws.families.discrete import Discrete, constant, pooled_tables
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.tabulated.pieces import Piece, Source, missing_mass, with_error
-from raresim_cli.model.laws.tabulated.recovery import recovered_source
+from raresim_cli.model.laws.tabulated.recovered_masses import recovered_masses
+from raresim_cli.model.laws.tabulated.recovery import recovered_density
 from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
+from raresim_cli.model.laws.tabulated.twist_ladder import TwistLadder
 from raresim_cli.model.laws.ties import cut
-from raresim_cli.model.laws.transform import TransformLaw
-from raresim_cli.model.numerics.arrays import Array
-from raresim_cli.model.numerics.convolution import merged
+from raresim_cli.model.laws.transform import TransformLaw, with_transform
+from raresim_cli.model.numerics.arrays import Array, quiet
+from raresim_cli.model.numerics.clock import checkpoint
+from raresim_cli.model.numerics.decimals import times, total
 from raresim_cli.model.numerics.logs import log_sum_exp, shares
+
+_QUICK_LATTICE, _LARGEST_LATTICE = 2**18, 2**22
+"""Tuning: the points in a transform of masses. Above the first a smoothed law is tried first, as it is far quicker."""
+_MOST_SHARED_ERROR = 1e-2
+"""Tuning: a piece known no better than this carries its error alone, so that it spoils only answers that rest on it."""
 
 
 class _Split(NamedTuple):
@@ -51,12 +59,13 @@ def clipped(law: Law, low: float, high: float) -> Law:
         return law
     if low == high or greatest <= low or high <= least:
         return constant(np.array([low if greatest <= low else high]))
-    if not isinstance(law, TransformLaw):
+    if (split := _split_if_possible(law, low, high, closed=False)) is None:
         return SampledClipped(law, low, high)
-    below, inside, above = _checked_split(law, low, high, closed=False)
-    pieces = list(inside)
-    for outside, limit in ((below, low), (above, high)):
-        pieces += [replace(piece, law=constant(np.array([limit]))) for piece in outside]
+    pieces = [
+        *split.inside,
+        *(_moved(piece, low) for piece in split.below),
+        *(_moved(piece, high) for piece in split.above),
+    ]
     return _joined(pieces)
 
 
@@ -66,15 +75,30 @@ def truncated(law: Law, low: float, high: float) -> Law:
     least, greatest = law.support
     if low <= least and greatest <= high:
         return law
-    if not isinstance(law, TransformLaw):
+    if (split := _split_if_possible(law, low, high, closed=True)) is None:
         return SampledTruncated(law, low, high)
-    if not (inside := _checked_split(law, low, high, closed=True).inside):
+    if all(_is_only_a_bound(piece) for piece in split.inside):
         raise ModelError(
             f"the law has no probability from {low:g} to {high:g}, or too little for its formula to give;"
             f" it lives on {least:g} to {greatest:g}, so move low or high toward its bulk",
-            "low" if low > law.mean[0] else "high",
+            "low" if low > with_transform(law).mean[0] else "high",
         )
-    return _joined(inside)
+    return _joined(split.inside)
+
+
+def _error_of(piece: Piece) -> float:
+    """That of its log mass."""
+    law = piece.law
+    return piece.error + (law.error_of(np.arange(len(law.values))) if isinstance(law, Discrete) else 0.0)
+
+
+def _is_only_a_bound(piece: Piece) -> bool:
+    return _error_of(piece) > 0.5
+
+
+def _moved(piece: Piece, limit: float) -> Piece:
+    """As an atom on the limit."""
+    return replace(piece, law=with_error(constant(np.array([limit])), _error_of(piece)))
 
 
 def split_at(law: TransformLaw, level: float) -> tuple[Piece | None, Piece | None]:
@@ -87,7 +111,9 @@ def _merged(pieces: list[Piece]) -> Piece | None:
     if not pieces:
         return None
     logs = np.array([piece.log_mass for piece in pieces])
-    return Piece(float(log_sum_exp(logs)), _joined(pieces), float(shares(logs) @ [piece.error for piece in pieces]))
+    return Piece(
+        float(log_sum_exp(logs)), _joined(pieces), float(shares(logs) @ [_error_of(piece) for piece in pieces])
+    )
 
 
 def _check(law: Law, low: float, high: float) -> None:
@@ -105,60 +131,90 @@ def _joined(pieces: list[Piece]) -> TransformLaw:
     """One law from its pieces, with all the listed values in one table."""
     parts = [(piece.log_mass, piece.law) for piece in pieces if not isinstance(piece.law, Discrete)]
     if tables := [(piece.log_mass, piece.law) for piece in pieces if isinstance(piece.law, Discrete)]:
-        logs = np.concatenate([log_mass + table.log_probabilities for log_mass, table in tables])
-        values = np.concatenate([table.values for _, table in tables])
-        parts.append((float(log_sum_exp(logs)), Discrete.from_logs(*merged(values, logs))))
+        parts.append((float(log_sum_exp(np.array([log_mass for log_mass, _ in tables]))), pooled_tables(tables)))
     if len(parts) == 1:
         return parts[0][1]
     joined = _InexactMixture([law for _, law in parts], np.array([log_mass for log_mass, _ in parts]))
-    joined.error = max(piece.error for piece in pieces)
+    joined.error = max((piece.error for piece in pieces if piece.error < _MOST_SHARED_ERROR), default=0.0)
     return joined
 
 
-def _checked_split(law: TransformLaw, low: float, high: float, closed: bool) -> _Split:
+def _split_if_possible(law: Law, low: float, high: float, closed: bool) -> _Split | None:
     try:
-        return _split(law, low, high, closed)
-    except NumericalFailure as failure:
-        verb = "truncated" if closed else "clipped"
-        raise ModelError(
-            f"this law cannot be {verb}: {failure}; limit its terms or its severity instead", "of"
-        ) from None
+        return _split(with_transform(law), low, high, closed)
+    except NumericalFailure:
+        return None
 
 
 def _split(law: TransformLaw, low: float, high: float, closed: bool) -> _Split:
     """The law's pieces on either side of the limits and between them. If `closed`, atoms on a limit are inside."""
-    atoms, (least, greatest) = law.atoms(), law.support
-    discrete = law.is_discrete
-    if discrete:
+    checkpoint()
+    least, greatest = law.support
+    if law.is_discrete:
         low, high = cut(law, low, closed), cut(law, high, not closed)
         high = max(low, high)
-    if atoms is None or discrete:
+    if law.is_discrete or law.atoms() is None:
         for place, holds in enumerate((greatest <= low, low <= least and greatest <= high, high <= least)):
             if holds:
                 return _Split(*([Piece(0.0, law)] if index == place else [] for index in range(3)))
     if isinstance(law, Discrete):
-        values = law.values[:, 0]
-        return _Split(
-            *(_listed(law, part) for part in (values < low, (values >= low) & (values <= high), values > high))
-        )
+        return _split_table(law, low, high)
     if len(components := law.components()) > 1:
-        return _weighted([(log_weight, _split(part, low, high, closed)) for log_weight, part in components])
+        split = _weighted([(log_weight, _split(part, low, high, closed)) for log_weight, part in components])
+        return _with_error(split, law.error) if isinstance(law, _InexactMixture) else split
     if isinstance(law, TransformLinear) and len(law.parts) == 1 and law.parts[0][0].dim == 1:
         return _split_affine(law, low, high, closed)
-    if discrete and law.lattice is None:
-        raise NumericalFailure("its values are too many to list and lie on no lattice")
-    source = _source(law)
-    pieces = [source.piece(*interval) for interval in ((-math.inf, low), (low, high), (high, math.inf))]
-    mixed = atoms if not discrete else None
-    error = missing_mass(pieces, math.log(-math.expm1(mixed[0])) if mixed else 0.0)
-    error += law.error if isinstance(law, NumericalLaw) else 0.0
-    split = _Split(*([Piece(p.log_mass, with_error(p.law, error), p.error + error)] if p else [] for p in pieces))
-    return _weighted([(0.0, split), (mixed[0], _split(mixed[1], low, high, closed))]) if mixed else split
+    if law.has_density:
+        return _split_source(law, _formula_source(law), low, high, closed)
+    return _split_recovered(law, low, high, closed)
 
 
-def _listed(law: Discrete, chosen: Array) -> list[Piece]:
-    logs = law.log_probabilities[chosen]
-    return [Piece(float(log_sum_exp(logs)), Discrete.from_logs(law.values[chosen], logs))] if len(logs) else []
+def _split_source(law: TransformLaw, source: Source, low: float, high: float, closed: bool) -> _Split:
+    """From the masses of a discrete law, or from the density of the continuous part of another."""
+    split = _cut_up(source, low, high)
+    atoms = None if law.is_discrete else law.atoms()
+    missing = missing_mass(
+        [piece for side in split for piece in side], math.log(-math.expm1(atoms[0])) if atoms else 0.0
+    )
+    split = _with_error(split, missing + (law.error if isinstance(law, NumericalLaw) else 0.0))
+    return _weighted([(0.0, split), (atoms[0], _split(atoms[1], low, high, closed))]) if atoms else split
+
+
+@quiet
+def _split_recovered(law: TransformLaw, low: float, high: float, closed: bool) -> _Split:
+    """For a law that has only a transform."""
+    ladder, lattice = TwistLadder(law, low, high), law.lattice
+    if lattice is None or ladder.period(ladder.middle) > _QUICK_LATTICE * lattice.span:
+        try:
+            return _split_source(law, recovered_density(ladder), low, high, closed)
+        except NumericalFailure:
+            if lattice is None:
+                raise
+    log_mass, table, envelopes = recovered_masses(ladder, lattice, _LARGEST_LATTICE)
+    splits = [(log_mass, _split_table(table, low, high))]
+    splits += [(0.0, _with_error(_cut_up(envelope, low, high), 1.0)) for envelope in envelopes]
+    split = _weighted(splits)
+    return _with_error(split, missing_mass([piece for side in split for piece in side]))
+
+
+def _cut_up(source: Source, low: float, high: float) -> _Split:
+    pieces = (source.piece(*interval) for interval in ((-math.inf, low), (low, high), (high, math.inf)))
+    return _Split(*([piece] if piece else [] for piece in pieces))
+
+
+def _with_error(split: _Split, error: float) -> _Split:
+    return _Split(*([piece.with_error(error) for piece in side] for side in split))
+
+
+def _split_table(law: Discrete, low: float, high: float) -> _Split:
+    def listed(chosen: Array) -> list[Piece]:
+        logs, errors = law.log_probabilities[chosen], None if law.errors is None else law.errors[chosen]
+        return (
+            [Piece(float(log_sum_exp(logs)), Discrete.from_logs(law.values[chosen], logs, errors))] if len(logs) else []
+        )
+
+    values = law.values[:, 0]
+    return _Split(listed(values < low), listed((values >= low) & (values <= high)), listed(values > high))
 
 
 def _weighted(splits: list[tuple[float, _Split]]) -> _Split:
@@ -174,8 +230,8 @@ def _split_affine(law: TransformLinear, low: float, high: float, closed: bool) -
     (inner, matrix), shift = law.parts[0], float(law.shift[0])
     scale, limits = float(matrix[0, 0]), []
     for limit, inward in ((low, 1.0), (high, -1.0)):
-        mapped = (limit - shift) / scale
-        while math.isfinite(mapped) and inward * (shift + scale * mapped - limit) < 0:
+        mapped = total([limit, -shift]) / scale
+        while math.isfinite(mapped) and inward * (total([shift, times(scale, mapped)]) - limit) < 0:
             mapped += math.copysign(max(math.ulp(mapped), math.ulp(limit) / abs(scale) / 4), inward * scale)
         limits.append(mapped)
     split = _split(inner, min(limits), max(limits), closed)
@@ -191,9 +247,7 @@ class _LogFormula:
         return (self.law.log_mass if self.law.lattice else self.law.log_density)(x[..., None])
 
 
-def _source(law: TransformLaw) -> Source:
-    if not law.has_density:
-        return recovered_source(law)
+def _formula_source(law: TransformLaw) -> Source:
     doubt = law.measure.doubt if isinstance(law, NumericalLaw) else None
     if isinstance(law, NumericalLaw) and law.tilt == 0:
         centre, scale = law.measure.centre, law.measure.scale

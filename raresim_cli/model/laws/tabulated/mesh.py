@@ -9,6 +9,7 @@ import numpy as np
 from raresim_cli.model.laws.tabulated.measure import NEGLIGIBLE
 from raresim_cli.model.laws.tabulated.tails import LogFunction, evaluate
 from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.lobatto import SHARES, TO_COEFFICIENTS, WEIGHTS
 
 UNDERFLOW = -600.0
@@ -157,6 +158,7 @@ def _survey(rays: Rays, mesh: Panels, theta: float) -> tuple[Array, float, float
 def refine(rays: Rays, mesh: Panels, theta: float, scale: float) -> tuple[Panels, Fit]:
     """Splits panels until the twisted density is resolved. What is left when the budget ends shows as misfit."""
     for _ in range(_MOST_ROUNDS):
+        checkpoint()
         fit = Fit(rays, mesh, theta, scale)
         rough = fit.unresolved()
         if not rough.any() or len(rough) > _MOST_PANELS:

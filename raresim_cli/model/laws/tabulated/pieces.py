@@ -1,6 +1,7 @@
 """The part of a density, or of masses on a lattice, that lies in an interval."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +29,12 @@ class Piece:
     log_mass: float
     law: TransformLaw
     error: float = 0.0
+
+    def with_error(self, error: float) -> "Piece":
+        """A table carries the error in its rows."""
+        return Piece(
+            self.log_mass, with_error(self.law, error), self.error + error * (not isinstance(self.law, Discrete))
+        )
 
 
 @dataclass(frozen=True)
@@ -57,13 +64,14 @@ class Source:
         first = np.ceil((low - lattice.offset) / lattice.span - 1e-3)
         last = np.floor((high - lattice.offset) / lattice.span + 1e-3)
         if last - first >= _MOST_LISTED:
-            low, high = (float(lattice.offset + lattice.span * end) for end in (first, last))
+            low, high = lattice.points(np.array([first, last])).tolist()
             return self._tabulated(Masses(self.log_function, lattice, low, high, self.centre))
-        points = lattice.offset + lattice.span * (first + np.arange(max(last - first + 1, 0)))
+        points = lattice.points(first + np.arange(max(last - first + 1, 0)))
         logs = evaluate(self.log_function, points)
         if not (found := np.isfinite(logs)).any():
             return None
-        return Piece(float(log_sum_exp(logs)), Discrete.from_logs(points[found, None], logs[found]))
+        errors = None if self.doubt is None else self.doubt(points[found])
+        return Piece(float(log_sum_exp(logs)), Discrete.from_logs(points[found, None], logs[found], errors))
 
     def _tabulated(self, measure: Measure) -> Piece | None:
         if self.domain is not None:
@@ -77,7 +85,7 @@ class Source:
         return Piece(law.log_total, law, max(law.cgf_error(np.zeros(1)) - 64 * EPS * abs(law.log_total), 0.0))
 
 
-def missing_mass(pieces: list[Piece | None], log_total: float = 0.0) -> float:
+def missing_mass(pieces: Sequence[Piece | None], log_total: float = 0.0) -> float:
     """How far the pieces are from adding up, which would reveal a peak unseen or a faulty formula."""
     logs = np.array([-math.inf, *(piece.log_mass for piece in pieces if piece)])
     missing = abs(math.expm1(min(float(log_sum_exp(logs)) - log_total, 10.0)))
@@ -89,6 +97,10 @@ def missing_mass(pieces: list[Piece | None], log_total: float = 0.0) -> float:
 
 
 def with_error(law: TransformLaw, error: float) -> TransformLaw:
+    """The same table or tabulated law, with this much more relative error in its probabilities."""
+    if isinstance(law, Discrete) and error:
+        known = np.zeros(len(law.values)) if law.errors is None else law.errors
+        return Discrete.from_logs(law.values, law.log_probabilities, known + error)
     return NumericalLaw(law.measure, law.error + error, law.tilt) if isinstance(law, NumericalLaw) else law
 
 

@@ -1,199 +1,169 @@
-"""The density or masses of a law that has only a transform, by Fourier inversion under a ladder of twists."""
+"""The density of a law that has only a transform, by Fourier inversion under a ladder of twists.
+
+Under each twist f(x) exp(theta x - cgf(theta)) is the trapezoid sum of phi(t) exp(-i t x) / 2 pi, with a smooth taper.
+Its error is estimated by halving the frequencies. A discrete law whose values are too dense to list is given the
+density of its smoothed form, and what smoothing changes is part of the error.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import erfc
 
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.tabulated.pieces import Source
-from raresim_cli.model.laws.transform import TransformLaw
-from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.laws.tabulated.twist_ladder import Envelope, Rung, TwistLadder
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.exponential_sum import interpolate
 
-_MOST_RUNGS = 90
-_DEEPEST = 3000.0
-_MOST_NOISE = 1e-9
-_MOST_DOUBT = 1e-4
-_MOST_FREQUENCIES, _MOST_POINTS = 2**14, 2**20
+_FEWEST_FREQUENCIES, _MOST_FREQUENCIES = 2**8, 2**14
+"""Tuning: a normal law needs about 100. More follow sharper kinks, at a cost in proportion."""
+_TARGET_ERROR, _NEARLY_CONVERGED, _MOST_ERROR = 1e-12, 1e-7, 1e-4
+"""Tuning: a window stops at the first, takes smaller steps under the second, and is dropped above the third."""
+_MOST_ROUGHNESS = 2e-3
+"""Tuning: where smoothing a discrete law changes its tails by more than this, sampling it does better."""
+_NOISE_GAIN = 30.0
+"""Margin: over what the sum of a window's terms makes of the rounding in each."""
+_TAPER = 12.0
+"""Derived: erfc(12 (s - 1/2)) / 2 is within 1e-17 of 1 at s = 0, and of 0 at s = 1."""
 _OVERSAMPLING = 32
-_MARGIN = 10
-"""Grid points kept on each side of a window, for the interpolation's stencil."""
-
-
-@dataclass(frozen=True)
-class _Twist:
-    """The cumulants of the part to be recovered, and the rounding in its transform."""
-
-    theta: float
-    cgf: float
-    mean: float
-    sd: float
-    noise: float
+"""Derived: 2 pi / 32 radians between grid points is under the 0.2 at which `interpolate` is exact to rounding."""
+_STENCIL_ROOM = 10
+"""Margin: grid points kept on each side of a window, over the 8 of the interpolation's stencil."""
+_ROUND_AMOUNTS = np.array([1.0, 2.0, 2.5, 5.0])
+"""Amounts in data gather on multiples of these, times a power of ten."""
 
 
 @dataclass(frozen=True)
 class _Window:
-    """The twisted density on a grid, and its mean relative error."""
+    """The twisted density on a grid, its mean relative error, and the rounding in each value."""
 
-    twist: _Twist
+    rung: Rung
     start: float
     step: float
     values: Array
-    doubt: float
+    error: float
+    floor: float
 
 
-class _Inversion:
-    """Of a lattice law, or of the continuous part of another."""
+class _PowerLaw(NamedTuple):
+    """exp(level) ((x - end) / distance)^power, from a window's edge to an end of the support close by."""
 
-    def __init__(self, law: TransformLaw) -> None:
-        self.law, self.atoms = law, None if law.lattice else law.atoms()
+    end: float
+    distance: float
+    level: float
+    power: float
+    error: float
 
-    def twist(self, theta: float) -> _Twist:
-        at = np.array([theta])
-        cgf, mean, variance = float(self.law.cgf(at)), self.law.gradient(at)[0], self.law.hessian(at)[0, 0]
-        noise = self.law.cgf_error(at + 1j / np.sqrt(variance)) + 4 * EPS * (1 + abs(theta * mean))
-        if self.atoms is not None:
-            log_mass, atoms = self.atoms
-            share = np.exp(log_mass + atoms.cgf(at) - cgf)
-            apart = (mean - atoms.gradient(at)[0]) / (1 - share)
-            variance = (variance - share * atoms.hessian(at)[0, 0]) / (1 - share) - share * apart**2
-            cgf, mean, noise = cgf + float(np.log1p(-share)), mean + share * apart, noise / (1 - share)
-        return _Twist(theta, cgf, float(mean), float(np.sqrt(variance)), float(noise))
 
-    def ladder(self, start: _Twist, sign: int) -> list[_Twist]:
-        """Twists about two standard deviations apart, as far out as the transform keeps its digits."""
-        twists, edge = [start], self.law.support[sign > 0]
-        nearest = 0.1 * self.law.lattice.span if self.law.lattice else 1e-13 * start.sd
-        while len(twists) < _MOST_RUNGS and abs(edge - twists[-1].mean) > nearest:
-            last = twists[-1]
-            step = min(2 / last.sd, abs(self.law.domain[sign > 0] - last.theta) / 2)
-            trials = (self.twist(last.theta + sign * step / 2**halvings) for halvings in range(12))
-            following = next((twist for twist in trials if abs(twist.mean - last.mean) <= 3 * last.sd), None)
-            if following is None or not (following.noise < _MOST_NOISE and following.sd > 0):
-                break
-            twists.append(following)
-            if last.theta * last.mean - last.cgf > _DEEPEST:
-                break
-        return twists[1:]
+def _window(ladder: TwistLadder, k: int, clumping: float) -> _Window | None:
+    rung, (low, high), period = ladder.rungs[k], ladder.edges[k : k + 2], ladder.period(k)
+    if not (low < high and math.isfinite(period)):
+        return None
+    transform, count = np.zeros(0, complex), _FEWEST_FREQUENCIES
+    while True:
+        t = 2 * math.pi / period * np.arange(len(transform), count)
+        transform = np.append(transform, ladder.characteristic(rung, t, low).conj())
+        size = _OVERSAMPLING * count
+        index = np.arange(-_STENCIL_ROOM, math.ceil((high - low) / period * size) + _STENCIL_ROOM)
+        fine, coarse = (_tapered(transform[:kept], size)[index] / period for kept in (count, count // 2))
+        error = 2 * np.abs(fine - coarse).sum() / np.abs(fine).sum() + _NOISE_GAIN * rung.noise
+        moved, lumps = _roughness(ladder, rung, float(t[-1]), clumping) if ladder.law.is_discrete else (0.0, 0.0)
+        if error + lumps < max(_TARGET_ERROR, 3 * _NOISE_GAIN * rung.noise, moved) or count >= _MOST_FREQUENCIES:
+            break
+        count *= 2 if error < _NEARLY_CONVERGED else min(4, _MOST_FREQUENCIES // count)
+    if not (error < _MOST_ERROR and moved + lumps < _MOST_ROUGHNESS):
+        return None
+    step = period / size
+    floor = 2 * rung.noise * float(np.abs(transform).sum()) / period
+    return _Window(rung, low - _STENCIL_ROOM * step, step, fine, error + moved + lumps, floor)
 
-    def _period(self, twist: _Twist) -> float:
-        """A distance from the mean past which Chernoff's bound leaves nothing."""
-        distances = []
-        for sign in (-1, 1):
-            room = abs(self.law.domain[sign > 0] - twist.theta)
-            steps = np.minimum(2.0 ** np.arange(-6, 5) / twist.sd, 0.9 * room)
-            rise = self.law.cgf(twist.theta + sign * steps[:, None]) - twist.cgf - sign * steps * twist.mean
-            distances.append(np.nanmin((40 + rise) / steps))
-        return float(max(distances))
 
-    def _transform(self, twist: _Twist, t: Array, start: float) -> Array:
-        z, shift = twist.theta + 1j * t[:, None], twist.cgf + 1j * t * start
-        whole = np.exp(self.law.cgf(z) - shift)
-        return whole if self.atoms is None else whole - np.exp(self.atoms[0] + self.atoms[1].cgf(z) - shift)
+def _tapered(transform: Array, size: int) -> Array:
+    taper = erfc(_TAPER * (np.arange(len(transform)) / len(transform) - 0.5)) / 2
+    return np.fft.irfft(transform * taper, size) * size
 
-    def window(self, twist: _Twist, low: float, high: float) -> _Window | None:
-        period = self._period(twist) + 2 * (high - low)
-        if not math.isfinite(period):
-            return None
-        if (lattice := self.law.lattice) is None:
-            return self._smooth_window(twist, low, high, period)
-        if (size := 2 * math.ceil(period / lattice.span / 2 + 2)) > _MOST_POINTS:
-            return None
-        start = lattice.offset + lattice.span * math.floor((low - lattice.offset) / lattice.span)
-        t = 2 * math.pi / (size * lattice.span) * np.arange(size // 2 + 1)
-        masses = np.fft.irfft(self._transform(twist, t, start).conj())[: math.ceil((high - start) / lattice.span) + 1]
-        masses[masses < twist.noise * masses.max()] = 0.0
-        return _Window(twist, start, lattice.span, masses, 30 * twist.noise)
 
-    def _smooth_window(self, twist: _Twist, low: float, high: float, period: float) -> _Window | None:
-        """A smooth taper converges fast away from kinks. The doubt is the change on doubling the frequencies."""
-        transform, count = np.zeros(0, complex), 256
-        while True:
-            t = 2 * math.pi / period * np.arange(len(transform), count)
-            transform = np.append(transform, self._transform(twist, t, low).conj())
-            size = _OVERSAMPLING * count
-            index = np.arange(-_MARGIN, math.ceil((high - low) / period * size) + _MARGIN)
-            fine, coarse = (
-                np.fft.irfft(transform[:kept] * erfc(12 * (np.arange(kept) / kept - 0.5)), size)[index]
-                * size
-                / period
-                / 2
-                for kept in (count, count // 2)
-            )
-            doubt = 2 * np.abs(fine - coarse).sum() / np.abs(fine).sum() + 30 * twist.noise
-            if doubt < max(1e-12, 100 * twist.noise) or count >= _MOST_FREQUENCIES:
-                step = period / size
-                return _Window(twist, low - _MARGIN * step, step, fine, doubt) if doubt < _MOST_DOUBT else None
-            count *= 2 if doubt < 1e-7 else min(4, _MOST_FREQUENCIES // count)
+def _clumping(ladder: TwistLadder) -> float:
+    """How far smoothing moves a discrete law's mass: each spacing s, weighted by |phi(2 pi / s)|."""
+    rung, lattice = ladder.rungs[ladder.middle], ladder.law.lattice
+    spacings = np.outer(10.0 ** (math.floor(math.log10(rung.sd)) - np.arange(1, 7)), _ROUND_AMOUNTS).ravel()
+    span = lattice.span if lattice else 0.0
+    spacings = spacings[spacings > span]
+    return span + float(spacings @ np.abs(ladder.characteristic(rung, 2 * math.pi / spacings, rung.mean)))
+
+
+def _roughness(ladder: TwistLadder, rung: Rung, highest: float, clumping: float) -> tuple[float, float]:
+    """Estimates of the relative change that smoothing makes in a tail: by moving mass, and by spreading lumps."""
+    steepness = abs(rung.theta) + 1 / rung.sd
+    t = highest * (1 + np.arange(_FEWEST_FREQUENCIES) / math.e)  # an irrational step meets no lattice's peaks
+    lumps = float(np.abs(ladder.characteristic(rung, t, rung.mean)).max())
+    return steepness * clumping, steepness * lumps * rung.sd
 
 
 class _Recovered:
-    """Window k serves edges[k] to edges[k + 1]. From there to an end of the support a power law carries on."""
+    """Window k serves edges[k] to edges[k + 1]. Beyond them a power law or an envelope carries on."""
 
-    def __init__(self, windows: list[_Window], edges: Array, support: tuple[float, float], on_lattice: bool) -> None:
-        self.windows, self.edges, self.on_lattice = windows, edges, on_lattice
-        self.ends: list[tuple[float, float, float, float, float]] = []
-        for end, edge, window in zip(support, edges[[0, -1]], (windows[0], windows[-1]), strict=True):
-            if not on_lattice and 0 < 100 * abs(edge - end) < np.ptp(edges):
+    def __init__(self, ladder: TwistLadder, windows: list[_Window], edges: Array) -> None:
+        self.windows, self.edges = windows, edges
+        self.power_laws: list[_PowerLaw] = []
+        self.envelopes: list[tuple[int, float, Envelope]] = []
+        for sign, edge, window in ((-1, edges[0], windows[0]), (1, edges[-1], windows[-1])):
+            end = ladder.law.support[sign > 0]
+            if 0 < 100 * abs(edge - end) < np.ptp(edges) and not ladder.law.is_discrete:  # the end is close by
                 logs = self.log_function(np.clip(end + (edge - end) * np.array([1.0, 2, 4]), edges[0], edges[-1]))
                 near, far = np.diff(logs) / math.log(2)
-                self.ends.append((end, edge - end, logs[0], near, 4 * abs(near - far) + 4 * window.doubt))
+                if math.isfinite(error := 4 * (abs(near - far) + window.error)):
+                    self.power_laws.append(_PowerLaw(end, edge - end, logs[0], near, error))
+                    continue
+            if edge != end:
+                self.envelopes.append((sign, edge, ladder.envelope(sign)))
 
-    def _which(self, x: Array) -> Array:
-        return np.clip(np.searchsorted(self.edges, x) - 1, 0, len(self.windows) - 1)
-
-    def log_function(self, x: Array) -> Array:
-        logs, which = np.full(x.shape, -np.inf), self._which(x)
+    def _within_windows(self, x: Array) -> tuple[Array, Array]:
+        """The log density and its relative error. A value under the rounding, as in a gap, is raised to it."""
+        logs, errors = np.full(x.shape, -np.inf), np.zeros(x.shape)
+        which = np.clip(np.searchsorted(self.edges, x) - 1, 0, len(self.windows) - 1)
         covered = (x >= self.edges[0]) & (x <= self.edges[-1])
         for index in np.unique(which[covered]):
             window, chosen = self.windows[index], covered & (which == index)
             position = (x[chosen] - window.start) / window.step
-            if self.on_lattice:
-                values = window.values[np.rint(position).astype(np.intp)]
-            else:
-                values = interpolate(window.values, position.astype(np.intp), position % 1).real
-            logs[chosen] = np.log(np.maximum(values, 0.0)) + window.twist.cgf - window.twist.theta * x[chosen]
-        for end, distance, level, power, _ in self.ends:
-            beyond = (share := (x - end) / distance) < 1
-            logs[beyond] = level + power * np.log(share[beyond])
+            values = np.maximum(interpolate(window.values, position.astype(np.intp), position % 1).real, window.floor)
+            logs[chosen] = np.log(values) + window.rung.cgf - window.rung.theta * x[chosen]
+            errors[chosen] = np.maximum(window.error, window.floor / values)
+        return logs, errors
+
+    def log_function(self, x: Array) -> Array:
+        logs = self._within_windows(x)[0]
+        for law in self.power_laws:
+            beyond = (share := (x - law.end) / law.distance) < 1
+            logs[beyond] = law.level + law.power * np.log(share[beyond])
+        for sign, edge, envelope in self.envelopes:
+            beyond = sign * (x - edge) > 0
+            logs[beyond] = envelope.log_density(x[beyond])
         return logs
 
-    def doubt(self, x: Array) -> Array:
-        doubts = np.array([window.doubt for window in self.windows])[self._which(x)]
-        for end, distance, _, _, doubt in self.ends:
-            beyond = (share := (x - end) / distance) < 1
-            doubts[beyond] = doubt * (1 - np.log(np.maximum(share[beyond], 1e-30)))
-        return doubts
+    def error(self, x: Array) -> Array:
+        errors = self._within_windows(x)[1]
+        for law in self.power_laws:  # an error in the power grows with the log of the distance
+            beyond = (share := (x - law.end) / law.distance) < 1
+            errors[beyond] = law.error * (1 - np.log(np.maximum(share[beyond], 1e-30)))
+        for sign, edge, _ in self.envelopes:
+            errors[sign * (x - edge) > 0] = 1.0
+        return errors
 
 
-def recovered_source(law: TransformLaw) -> Source:
-    """The masses of a lattice law, or the density of the continuous part of another."""
-    if 0 in law.domain:
-        raise NumericalFailure("it has a heavy tail and no formula for its density")
-    with np.errstate(all="ignore"):
-        inversion = _Inversion(law)
-        middle = inversion.twist(0.0)
-        if not middle.sd > 0:
-            raise NumericalFailure("its continuous part is too small to be told from its atoms")
-        below = inversion.ladder(middle, -1)
-        twists = [*reversed(below), middle, *inversion.ladder(middle, 1)]
-        # Each twist serves the points at which it has the least Chernoff bound.
-        crossings = np.diff([twist.cgf for twist in twists]) / np.diff([twist.theta for twist in twists])
-        edges = np.concatenate([[twists[0].mean], crossings, [twists[-1].mean]])
-        if law.lattice:
-            edges[[0, -1]] += np.array([-0.5, 0.5]) * law.lattice.span
-        windows: dict[int, _Window] = {}
-        for outward in (range(len(below), len(twists)), reversed(range(len(below)))):
-            for k in outward:
-                if not edges[k] < edges[k + 1] or (window := inversion.window(twists[k], *edges[k : k + 2])) is None:
-                    break
-                windows[k] = window
-        if len(below) not in windows:
+def recovered_density(ladder: TwistLadder) -> Source:
+    law, middle = ladder.law, ladder.rungs[ladder.middle]
+    clumping = _clumping(ladder) if law.is_discrete else 0.0
+    windows: dict[int, _Window] = {}
+    for side in ladder.outward():
+        for k in side:
+            if (window := _window(ladder, k, clumping)) is None:
+                break
+            windows[k] = window
+        if ladder.middle not in windows:
             raise NumericalFailure("its density has jumps or peaks too sharp to be recovered from its transform")
-        first, last = min(windows), max(windows)
-        found = _Recovered(
-            [windows[k] for k in sorted(windows)], edges[first : last + 2], law.support, bool(law.lattice)
-        )
-    return Source(found.log_function, *law.support, middle.mean, middle.sd, law.lattice, law.domain, found.doubt)
+    found = _Recovered(ladder, [windows[k] for k in sorted(windows)], ladder.edges[min(windows) : max(windows) + 2])
+    return Source(found.log_function, *law.support, middle.mean, middle.sd, None, law.domain, found.error)

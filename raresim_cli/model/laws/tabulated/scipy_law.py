@@ -14,11 +14,15 @@ from raresim_cli.model.laws.composites.linear import affine, combine
 from raresim_cli.model.laws.composites.repeated import sum_of
 from raresim_cli.model.laws.families.continuous import ChiSquared, Gamma, InverseGaussian, Laplace, Normal, Uniform
 from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial, Poisson
+from raresim_cli.model.laws.families.discrete import constant
 from raresim_cli.model.laws.tabulated.continuation import continued
-from raresim_cli.model.laws.tabulated.pieces import Source, normalised_law
+from raresim_cli.model.laws.tabulated.pieces import Source, normalised_law, with_error
+from raresim_cli.model.laws.tabulated.stable_formulas import STABLE_FORMULAS
+from raresim_cli.model.laws.tabulated.tails import evaluate
 from raresim_cli.model.laws.transform import TransformLaw
-from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.lattice import Lattice
+from raresim_cli.model.numerics.logs import shares
 from raresim_cli.model.numerics.muting import muted
 
 _ONE = np.ones((1, 1))
@@ -54,6 +58,15 @@ _UNUSABLE = {
     "poisson_binom": "its parameter is a list; use a `sum` of a `bernoulli` law with a list for `p`",
 }
 _UNDERFLOW = -700.0
+"""Margin: over -708, below which the log of a density that SciPy computes as a plain number has lost digits."""
+_FAILURES = (ArithmeticError, RuntimeError, ValueError)
+_QUARTILES = (0.25, 0.5, 0.75)
+_ZOOMS, _ZOOM_POINTS = 8, 33
+"""Tuning: each zoom refines the search for the bulk tenfold, so a peak 1e-8 of its distance from 0 wide is found."""
+_NOISE_ORDER = 8
+"""Tuning: differences of a higher order remove more of the trend, and need more points."""
+_NOISE_MARGIN = 12.0
+"""Margin: over a typical rounding error, for the largest. It is 8 sd where the typical one is a median."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +81,8 @@ class _LogFormula:
 
         family = getattr(stats, self.name)
         discrete = isinstance(family, stats.rv_discrete)
+        if self.name in STABLE_FORMULAS:
+            return STABLE_FORMULAS[self.name](x, *self.shapes)
         try:
             logs = np.asarray((family.logpmf if discrete else family.logpdf)(x, *self.shapes), float)
         except (ArithmeticError, ValueError):  # some formulas raise far out, and spoil the whole array
@@ -147,16 +162,69 @@ def _tabulated(family: Any, name: str, shapes: tuple[float, ...], discrete: bool
     low, high = map(float, family.support(*shapes))
     formula = _LogFormula(name, shapes)
     try:
+        if low == high:
+            return constant(np.array([low]))
         if discrete:
-            steps = np.rint(2 ** np.arange(0, 50, 0.125)) - 1
-            probes = np.unique(np.clip(np.concatenate([steps, -steps, [low] * math.isfinite(low)]), low, high))
-            mode = probes[np.argmax(np.nan_to_num(formula(probes), nan=-np.inf))]
-            return normalised_law(continued(Source(formula, low, high, float(mode), 1.0, Lattice(0.0, 1.0))))
-        lower, median, upper = map(float, family.ppf([0.25, 0.5, 0.75], *shapes))
-        # Standard forms keep their cusps and poles at 0.
-        centre = 0.0 if low < 0 < high and lower <= 0 <= upper else median
-        if not (math.isfinite(centre) and 0 < upper - lower < math.inf):
-            raise NumericalFailure("its quartiles cannot be told apart in double precision")
-        return normalised_law(continued(Source(formula, low, high, centre, upper - lower)))
-    except (ArithmeticError, RuntimeError, ValueError) as error:
+            mode = _mode(formula, low, high)
+            law = normalised_law(continued(Source(formula, low, high, mode, 1.0, Lattice(0.0, 1.0))))
+            return with_error(law, 0.0 if name in STABLE_FORMULAS else _noise(formula, low, high, mode))
+        try:
+            return _density_law(formula, low, high, family.ppf(_QUARTILES, *shapes))
+        except _FAILURES:  # SciPy's root finder or its quadrature has missed the bulk
+            return _density_law(formula, low, high, _quartiles(formula, low, high))
+    except _FAILURES as error:
         raise ModelError(f"scipy.stats.{name} cannot be used with these parameters: {error}", "name") from None
+
+
+def _density_law(formula: _LogFormula, low: float, high: float, quartiles: Array) -> TransformLaw:
+    lower, median, upper = quartiles.tolist()
+    # Standard forms keep their cusps and poles at 0.
+    centre = 0.0 if low < 0 < high and lower <= 0 <= upper else median
+    if not (math.isfinite(centre) and 0 < upper - lower < math.inf):
+        raise NumericalFailure("its quartiles cannot be told apart in double precision")
+    return normalised_law(continued(Source(formula, low, high, centre, upper - lower)))
+
+
+def _probes(low: float, high: float, distances: Array) -> Array:
+    """Points of the support at these distances from 0 and from each end."""
+    anchors = np.array([0.0, *(end for end in (low, high) if math.isfinite(end))])
+    points = np.unique(anchors[:, None] + np.append(distances, -distances))
+    return points[(points >= low) & (points <= high)]
+
+
+def _mode(formula: _LogFormula, low: float, high: float) -> float:
+    """Of masses: the best of points that are 9% apart, and then of ever closer ones around it."""
+    points = _probes(low, high, np.rint(2 ** np.arange(0, 50, 0.125)) - 1)
+    while True:
+        best = int(np.argmax(evaluate(formula, points)))
+        first, last = points[max(best - 1, 0)], points[min(best + 1, len(points) - 1)]
+        if last - first <= 2:
+            return float(points[best])
+        points = np.unique(np.rint(np.linspace(first, last, _ZOOM_POINTS)))
+
+
+def _quartiles(formula: _LogFormula, low: float, high: float) -> Array:
+    """Roughly, from the density alone: by the midpoint rule on a grid that is refined where the mass is."""
+    edges = _probes(low, high, 2 ** np.arange(-100, 100, 0.25))
+    for _ in range(_ZOOMS):
+        logs = evaluate(formula, edges[:-1] / 2 + edges[1:] / 2) + np.log(np.diff(edges))
+        below = np.append(0.0, np.cumsum(shares(logs)))
+        quartiles, heaviest = np.interp(_QUARTILES, below, edges), int(np.argmax(logs))
+        around = edges[max(heaviest - 1, 0)], edges[min(heaviest + 2, len(edges) - 1)]
+        edges = np.union1d(edges, np.linspace(*around, _ZOOM_POINTS))
+    return quartiles
+
+
+def _noise(formula: _LogFormula, low: float, high: float, mode: float) -> float:
+    """The rounding in SciPy's log masses, as the lesser of two overestimates.
+
+    The formulas subtract log factorials of the parameters, each rounded to EPS m log m. And differences of a high order
+    remove a smooth trend, but multiply independent noise by the root of (2 order choose order).
+    """
+    largest = max([abs(mode), *map(abs, formula.shapes)])
+    noise = _NOISE_MARGIN * EPS * largest * math.log1p(largest)
+    logs = evaluate(formula, np.arange(max(low, mode - _ZOOM_POINTS), min(high, mode + _ZOOM_POINTS) + 1))
+    if len(logs := logs[np.isfinite(logs)]) < 3 * _NOISE_ORDER:
+        return noise
+    gain = math.sqrt(math.comb(2 * _NOISE_ORDER, _NOISE_ORDER))
+    return min(noise, _NOISE_MARGIN * float(np.median(np.abs(np.diff(logs, _NOISE_ORDER)))) / gain)

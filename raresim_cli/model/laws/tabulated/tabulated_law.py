@@ -9,6 +9,7 @@ from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.tabulated.measure import Measure, Table
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.lattice import Lattice
 
 _SHARED = 10.0
@@ -70,6 +71,7 @@ class NumericalLaw(TransformLaw):
 
     def _ascending(self, thetas: Array, found: Array) -> Array:
         """Fills `found`. What two tables both leave out is negligible at every twist between them, by convexity."""
+        checkpoint()
         if not len(thetas):
             return found
         first, last = (self.measure.table(self.tilt + float(theta)) for theta in thetas[[0, -1]])

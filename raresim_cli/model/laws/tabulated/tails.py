@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.logs import log_sum_exp
 
 LogFunction = Callable[[Array], Array]
@@ -16,6 +17,7 @@ _DEEPEST = 1e15
 
 def evaluate(log_function: LogFunction, x: Array) -> Array:
     """With -inf wherever the formula breaks down."""
+    checkpoint()
     with np.errstate(all="ignore"):
         values = np.asarray(log_function(x.ravel()), float).reshape(x.shape)
     return np.where(values < np.inf, values, -np.inf)
@@ -79,7 +81,9 @@ def _reach(distances: Array, levels: Array) -> float:
     drop = levels[-1] - levels[0]
     tolerance = 1e-6 if drop > 1e9 else 2e-3
     if far < 0.02 * drop or far < near * (1 - tolerance):
-        return 0.0
+        # A formula that underflows may do so before its tail takes shape. It is heavy only if it is seen to flatten.
+        outer, inner = np.diff(levels[:3]) / -np.diff(distances[:3])
+        return math.inf if drop < 750 and outer > 0.98 * inner else 0.0
     return math.inf if far > near * (1 + tolerance) else float(far / distances[0])
 
 
