@@ -1,0 +1,112 @@
+"""The tables from which doubling starts: of a formula, of listed points, and of another table's integrated tail."""
+
+import math
+
+import numpy as np
+
+from raresim_cli.estimators.convolution.addition import MOST_ATOMS, finished
+from raresim_cli.estimators.convolution.blueprint import Leaf, Points
+from raresim_cli.estimators.convolution.fitting import HORIZON, Floors, Target, fit
+from raresim_cli.estimators.convolution.log_quadrature import LogValues
+from raresim_cli.estimators.convolution.log_table import Atoms, Errors, LogDensity, LogTable
+from raresim_cli.estimators.convolution.spans import Places
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.logs import log_sum_exp
+
+_PROBE_DISTANCES = np.exp(np.concatenate([np.arange(-40, 40, 0.37), np.arange(40, 620, 7.3)]))
+"""Tuning: from each anchor, in units of the spread. They find a narrow second mode that the nodes would miss."""
+_KINK_LENGTH = 1e-5
+"""Tuning: a run of spans this short in u has closed in on a kink."""
+_MOST_MISSING = 1e-5
+"""Tuning: a formula whose mass misses 1 by more is wrong, or has a peak that was not found."""
+
+
+def points_table(points: Points, floors: Floors) -> LogTable:
+    order = np.argsort(points.values)
+    return finished(Atoms(points.values[order], points.logs[order]), None, Errors(), floors)
+
+
+def listed_masses(leaf: Leaf, log_floor: float, most: int) -> tuple[Points, float]:
+    """The masses of a lattice law, out to where they have fallen under the floor; and the log of the mass beyond."""
+    formula, ends, beyond = leaf.formula, [], [-math.inf]
+    distances = np.unique(np.ceil(np.geomspace(1, most, 200)))
+    for sign, end in ((-1, formula.low), (1, formula.high)):
+        # Masses that fall at least as k^-2 add up, from k on, to no more than k times the first.
+        tails = formula.at(formula.centre, sign * distances).logs + np.log(distances)
+        tails = np.maximum.accumulate(tails[::-1])[::-1]
+        if not tails[-1] < log_floor:
+            raise NumericalFailure(f"a discrete law has over {most} values that matter, which is too many to tabulate")
+        first = int(np.argmax(tails < log_floor))
+        ends.append(sign * min(sign * (end - formula.centre), distances[first]))
+        beyond.append(float(tails[first]))
+    steps = np.arange(ends[0], ends[1] + 1)
+    logs = formula.at(formula.centre, steps).logs
+    return Points(leaf.scale * (formula.centre + steps)[logs > -np.inf], logs[logs > -np.inf]), max(beyond) + 1
+
+
+def leaf_table(leaf: Leaf, floors: Floors) -> LogTable:
+    formula = leaf.formula
+    if formula.whole:
+        points, log_lost = listed_masses(leaf, min(floors.allowed[1:]) - 10 * floors.growth.power, MOST_ATOMS)
+        table = points_table(points, floors)
+        lost = Errors(0.0, -math.inf, log_lost + 10 * floors.growth.power)
+        return LogTable(table.atoms, None, table.errors.then(lost), table.allowed)
+    # Standard forms keep their cusps and poles at 0.
+    corners = [end for end in (formula.low, formula.high) if math.isfinite(end)]
+    corners += [0.0] if formula.low < formula.centre == 0 < formula.high else []
+    density, errors = fit(_formula_target(leaf, corners), floors)
+    if density is not None and (kinks := [kink / leaf.scale for kink in _kinks(density)]):
+        density, errors = fit(_formula_target(leaf, corners + [_short(kink) for kink in kinks]), floors)
+    if density is None or errors.divergence > _MOST_MISSING:
+        raise NumericalFailure("a term's density is too inexact, or too widely spread, to tabulate")
+    return finished(Atoms(), density, errors, floors)
+
+
+def _formula_target(leaf: Leaf, corners: list[float]) -> Target:
+    formula, scale = leaf.formula, leaf.scale
+    origins = np.array([*corners, formula.centre])
+
+    def log_density(places: Places, _: Array) -> LogValues:
+        offsets = np.array([places.beyond(np.array(scale * origin)) / scale for origin in origins])
+        nearest = np.abs(offsets).argmin(axis=0)
+        logs, log_errors = formula.at(origins[nearest], offsets[nearest, np.arange(len(nearest))])
+        return LogValues(logs - math.log(abs(scale)), log_errors - math.log(abs(scale)))
+
+    spread = abs(scale) * formula.spread
+    offsets = np.clip(spread * np.concatenate([_PROBE_DISTANCES, -_PROBE_DISTANCES]), -HORIZON, HORIZON)
+    probes = Places(np.repeat(scale * origins, len(offsets)), np.tile(offsets, len(origins)))
+    low, high = sorted(scale * limit for limit in formula.limits)
+    peaks = np.array([[scale * formula.centre, spread]])
+    return Target(log_density, 0.0, low, high, np.unique(scale * np.array(corners)), peaks, spread, probes, Atoms())
+
+
+def _kinks(density: LogDensity) -> list[float]:
+    """The places, other than anchors, on which halving has closed in."""
+    spans = density.spans
+    short = (spans.length < _KINK_LENGTH) & (spans.inner > 0)
+    runs = np.flatnonzero(np.diff(short, prepend=False, append=False)).reshape(-1, 2)
+    shortest = [first + int(spans.length[first:last].argmin()) for first, last in runs if last - first > 2]
+    return [float(spans.anchor[k] + spans.sign[k] * spans.inner[k]) for k in shortest]
+
+
+def _short(x: float) -> float:
+    """A kink is most often at a short decimal."""
+    return short if abs((short := float(f"{x:.6g}")) - x) <= 1e-9 * abs(x) else x
+
+
+def integrated_tail_table(claim: LogTable, log_mean: float, floors: Floors) -> tuple[LogDensity | None, Errors]:
+    """Of the density P(X > y) / E X, for y >= 0, with the errors that this step adds."""
+
+    def log_density(places: Places, _: Array) -> LogValues:
+        logs = claim.log_survival(places) - log_mean
+        return LogValues(logs, np.full(len(logs), -np.inf))
+
+    density = claim.density
+    assert density is not None
+    spans = density.spans
+    probes = Places(spans.anchor, spans.sign * spans.distances(np.array(0.45)))
+    corners = np.unique(np.concatenate([[0.0], claim.atoms.values, density.corners]))
+    high = max(float(spans.bounds[1][-1]), corners[-1])
+    scale = math.hypot(*density.bulk)
+    return fit(Target(log_density, 0.0, 0.0, high, corners, density.peaks, scale, probes, Atoms()), floors)
