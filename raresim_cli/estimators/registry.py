@@ -137,3 +137,17 @@ def _recursion() -> type[Method]:
     from raresim_cli.estimators.walks.recursion import Recursion
 
     return Recursion
+
+
+@_method("convolution")
+def _convolution() -> type[Method]:
+    from raresim_cli.estimators.sums.by_convolution import Convolution
+
+    return Convolution
+
+
+@_method("convolution", boundary=True)
+def _pollaczek() -> type[Method]:
+    from raresim_cli.estimators.walks.pollaczek import Pollaczek
+
+    return Pollaczek

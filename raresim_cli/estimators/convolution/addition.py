@@ -12,7 +12,6 @@ from raresim_cli.estimators.convolution.log_table import (
     ZERO_TABLE,
     Atoms,
     Errors,
-    Growth,
     LogDensity,
     LogTable,
     horner,
@@ -45,14 +44,14 @@ class Product(NamedTuple):
     second: LogTable = ZERO_TABLE
 
 
-def mix(products: Sequence[Product], growth: Growth) -> LogTable:
-    """The weights are scaled to add to 1."""
+def mix(products: Sequence[Product], floors: Floors) -> LogTable:
+    """The weights are scaled to add to 1. What is allowed follows from the terms, and the rest from `floors`."""
     log_weights = np.array([product.log_weight for product in products])
     log_weights -= log_sum_exp(log_weights)
     products = [Product(float(weight), *product[1:]) for weight, product in zip(log_weights, products, strict=True)]
     errors = Errors.of_mixture(log_weights, [f.errors.of_sum(g.errors) for _, f, g in products])
     tolerance, near, far = Errors.of_mixture(log_weights, [f.allowed.of_sum(g.allowed) for _, f, g in products])
-    floors = Floors(Errors(tolerance, near + LOG_FLOOR_RISE, far + LOG_FLOOR_RISE), growth)
+    floors = floors._replace(allowed=Errors(tolerance, near + LOG_FLOOR_RISE, far + LOG_FLOOR_RISE))
     atoms = _atoms_of(products)
     density = None
     if (parts := _Parts(products, tolerance)).shifted or parts.convolved:
@@ -113,7 +112,8 @@ class _Parts:
 
     def log_density(self, places: Places, log_negligible: Array) -> LogValues:
         size = max(
-            [len(atoms.values) for atoms, _ in self.shifted] + [len(f.spans) + len(g.spans) for _, f, g in self.convolved]
+            [len(atoms.values) for atoms, _ in self.shifted]
+            + [len(f.spans) + len(g.spans) for _, f, g in self.convolved]
         )
         step = max(_PAIRS_AT_ONCE // size, 1)
         cuts = [slice(first, first + step) for first in range(0, len(log_negligible), step)]
@@ -129,7 +129,10 @@ class _Parts:
         for weight, f, g in self.convolved:
             enough = np.maximum(log_negligible, logs + math.log(self.tolerance)) - weight
             half = half_convolution(f, g, places, enough, self.tolerance)
-            logs, log_errors = np.logaddexp(logs, weight + half.logs), np.logaddexp(log_errors, weight + half.log_errors)
+            logs, log_errors = (
+                np.logaddexp(logs, weight + half.logs),
+                np.logaddexp(log_errors, weight + half.log_errors),
+            )
         return LogValues(logs, log_errors)
 
     def target(self, atoms: Atoms) -> Target:
@@ -149,7 +152,9 @@ class _Parts:
                 centres = np.append(centres, f.bulk[0])
             probes.append(_moved_panels(centres, g))
             log_mass = weight + f.log_mass + g.log_mass - math.log(2)
-            parts.append((log_mass, *(_extent(f) + _extent(g)), f.bulk[0] + g.bulk[0], math.hypot(f.bulk[1], g.bulk[1])))
+            parts.append(
+                (log_mass, *(_extent(f) + _extent(g)), f.bulk[0] + g.bulk[0], math.hypot(f.bulk[1], g.bulk[1]))
+            )
         log_masses, lows, highs, medians, widths = np.array(parts).T
         main = int(log_masses.argmax())
         return Target(

@@ -134,7 +134,7 @@ def tail_index(node: Blueprint) -> float:
     match node:
         case Leaf(formula, scale):
             tail = formula.power_tails.get(1 if scale > 0 else -1)
-            return tail.index if tail else math.inf
+            return tail.alpha if tail else math.inf
         case RandomSum(Leaf() as count, term) if support_of(term)[1] > 0:
             # Terms with no mean make a sum of k of them grow as k^(1 / alpha).
             return min(tail_index(term), tail_index(count) * min(tail_index(term), 1.0))

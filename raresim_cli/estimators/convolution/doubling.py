@@ -21,7 +21,12 @@ from raresim_cli.estimators.convolution.blueprint import (
     Sum,
 )
 from raresim_cli.estimators.convolution.fitting import Floors
-from raresim_cli.estimators.convolution.leaf_tables import integrated_tail_table, leaf_table, listed_masses, points_table
+from raresim_cli.estimators.convolution.leaf_tables import (
+    integrated_tail_table,
+    leaf_table,
+    listed_masses,
+    points_table,
+)
 from raresim_cli.estimators.convolution.log_table import ZERO_TABLE, Atoms, Errors, Growth, LogTable
 from raresim_cli.estimators.convolution.readings import Depth, table_expectation
 from raresim_cli.model.errors import NumericalFailure
@@ -75,7 +80,9 @@ def _count_size(count: PoissonCount | PascalCount | Leaf | Points, depth: float)
         own = 2 * math.log2(longest * count.r) if count.r >= 1 else 0.0
         return longest * max(count.r, 1.0), own + (_series_additions(longest / 2) if count.r % 1 else 0)
     try:
-        values = count.values if isinstance(count, Points) else listed_masses(count, -depth, MOST_SERIES_TERMS)[0].values
+        values = (
+            count.values if isinstance(count, Points) else listed_masses(count, -depth, MOST_SERIES_TERMS)[0].values
+        )
     except NumericalFailure:
         return MOST_SERIES_TERMS, math.inf
     return float(values.max()), _series_additions(float(np.ptp(values))) + 2 * math.log2(1 + values.min())
@@ -100,13 +107,13 @@ def _poisson_plan(mean: float, log_floor: float) -> tuple[int, int, float]:
     return int(h), int(degree[d]), float(log_lost[h, d])
 
 
-def tabulate(node: Blueprint, depth: Depth) -> LogTable:
+def tabulate(node: Blueprint, depth: Depth, most_panels: int) -> LogTable:
     """The leaves' allowances are set so that, as they grow from sum to sum, they end where `depth` wants them."""
     size = size_of(node, depth.depth)
     near = _LOG_LOSS - math.log(size.terms) - LOG_FLOOR_RISE * size.in_a_row
     tolerance = max(_DIVERGENCE / math.sqrt(size.terms), _LEAST_TOLERANCE)
     allowed = Errors(tolerance, near - (0.0 if depth.monotone else depth.depth), near - depth.depth)
-    return _Builder(Floors(allowed, Growth(depth.power, blueprint.unit_of(node))), depth).table(node)
+    return _Builder(Floors(allowed, Growth(depth.power, blueprint.unit_of(node)), most_panels), depth).table(node)
 
 
 class _Builder:
@@ -140,7 +147,7 @@ class _Builder:
         return self.integrated_tail(node.of)
 
     def mix(self, *products: Product) -> LogTable:
-        return mix(products, self.floors.growth)
+        return mix(products, self.floors)
 
     def add(self, first: LogTable, second: LogTable) -> LogTable:
         return self.mix(Product(0.0, first, second))
@@ -225,7 +232,7 @@ class _Builder:
     def integrated_tail(self, claim: Blueprint) -> LogTable:
         """Every P(X > y) is an upper tail of the claim's table, and what that lost far out weighs as its mean."""
         depth = Depth(_LOG_LOSS - self.floors.allowed.log_far, self.floors.growth.power + 1)
-        table = tabulate(claim, depth)
+        table = tabulate(claim, depth, self.floors.most_panels)
         mean = table_expectation(table, claim, depth, 0.0, math.inf, 1.0, 0.0)
         density, errors = integrated_tail_table(table, mean.log_value, self.floors)
         inherited = table.errors.divergence * math.sqrt(2 * depth.depth) + math.exp(table.errors.log_near)

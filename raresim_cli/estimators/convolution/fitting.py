@@ -1,8 +1,9 @@
 """Tabulating a log density: panels are split until a polynomial fits each, or what it misses is negligible."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -31,8 +32,6 @@ _LADDER = np.exp([0.0, 1.2, 2.6, 4.4, 7, 11, 17, 27, 45, 80, 160, 320, 640])
 """Tuning: the first edges along a ray, in units of its scale. Closer ones waste panels, wider ones rounds."""
 _INWARD_STEP = 2.5
 """Tuning: the least step in log r toward a corner."""
-_MOST_PANELS = 1500
-"""Tuning: a sum of two such tables takes about ten seconds."""
 _MOST_NOISE = 1e-6
 """Tuning: a misfit up to this, which halving does not cure, is taken for noise in the function, and is reported."""
 _SHORTEST = 1e-13
@@ -47,7 +46,8 @@ class Target:
 
     log_density: Callable[[Places, Array], LogValues]
     """From the places, and at each the log of a density that is too small to matter."""
-    log_mass: float
+    log_mass: float | None
+    """If it is known. The table is then scaled to it."""
     low: float
     high: float
     corners: Array
@@ -66,6 +66,8 @@ class Floors(NamedTuple):
 
     allowed: Errors
     growth: Growth
+    most_panels: int = 1500
+    """The work of adding two tables goes as the square of this."""
 
     def log_at(self, y: Array, log_survival: Array) -> Array:
         return np.maximum(self.allowed.log_near + log_survival, self.allowed.log_far - self.growth.log_at(y))
@@ -85,7 +87,7 @@ def fit(target: Target, floors: Floors) -> tuple[LogDensity | None, Errors]:
     parents, before = np.arange(len(pending)), np.full(len(pending), np.inf)
     while len(pending):
         checkpoint()
-        if len(pending) + len(fitter.spans) > _MOST_PANELS:
+        if len(pending) + len(fitter.spans) > floors.most_panels:
             raise NumericalFailure("the density of the sum has too many kinks or peaks to tabulate")
         order = pending.order()
         pending, parents, before = fitter.refine(pending.take(order), parents[order], before[order])
@@ -96,7 +98,10 @@ def _first_spans(target: Target) -> Spans:
     """Each anchor has a ray on either side, halfway to the next, cut into a ladder."""
     anchors = dict.fromkeys(target.corners.tolist(), 0.0)
     for place, width in sorted(target.peaks.tolist(), key=lambda peak: peak[1]):
-        if all(abs(place - other) > 3 * width for other in anchors) and target.low - width < place < target.high + width:
+        if (
+            all(abs(place - other) > 3 * width for other in anchors)
+            and target.low - width < place < target.high + width
+        ):
             grid = 2.0 ** math.floor(math.log2(width / 4))  # anchors on a binary grid add up without rounding
             anchors[round(place / grid) * grid] = width
     places = sorted(anchors)
@@ -111,15 +116,15 @@ def _first_spans(target: Target) -> Spans:
             rungs = pad * (_LADDER - 1) if pad else target.scale * np.concatenate([1 / _LADDER[:0:-1], _LADDER])
             least = inner if inner or pad else target.scale / 2
             edges = [inner, *rungs[(rungs > 1.5 * least) & (rungs < outer / 1.5)].tolist(), outer]
-            for start, stop in zip(edges, edges[1:], strict=False):
+            for start, stop in pairwise(edges):
                 at_corner = not start and not pad
                 rows.append((anchor, sign, start, stop, stop if at_corner else pad, at_corner))
     return _spans_of(rows)
 
 
-def _spans_of(rows: list[tuple[float, ...]]) -> Spans:
-    *columns, at_corner = np.array(rows, float).reshape(-1, 6).T
-    return Spans(*columns, at_corner=at_corner > 0)
+def _spans_of(rows: Sequence[tuple[float, ...]]) -> Spans:
+    anchor, sign, inner, outer, pad, at_corner = np.array(rows, float).reshape(-1, 6).T
+    return Spans(anchor, sign, inner, outer, pad, at_corner > 0)
 
 
 class _Fitter:
@@ -231,24 +236,24 @@ class _Fitter:
 
         if not spans.at_corner[k]:
             shares = [start, stop] if stop - start < 0.7 else [start, (start + stop) / 2, stop]
-            return [(anchor, sign, distance(a), distance(b), pad, False) for a, b in zip(shares, shares[1:], strict=False)]
+            return [(anchor, sign, distance(a), distance(b), pad, False) for a, b in pairwise(shares)]
         # Beside a pole or a zero no polynomial in r will ever fit, so several steps are taken at once.
         edges = [distance(stop)]
         for _ in range(1 if first_rise < 1 else 3):
             step = max(_INWARD_STEP, math.log(self.target.scale / edges[-1]))
             edges.append(max(edges[-1] * math.exp(-step), min(0.5 / HORIZON, edges[-1] / 2)))
-        rungs = [(anchor, sign, a, b, 0.0, False) for b, a in zip(edges, edges[1:], strict=False)]
+        rungs = [(anchor, sign, a, b, 0.0, False) for b, a in pairwise(edges)]
         return [*rungs, (anchor, sign, 0.0, edges[-1], edges[-1], True)]
 
     def finish(self) -> tuple[LogDensity | None, Errors]:
         if not len(self.spans):
-            lost = Errors(0.0, -math.inf, self.target.log_mass)
-            return None, self.losses if self.target.log_mass > self.floors.allowed.log_far else self.losses.then(lost)
+            return None, self.losses.then(Errors(0.0, -math.inf, self.target.log_mass or 0.0))
         order = self.spans.order()
         density = self._with_tangents(LogDensity(self.spans.take(order), self.series[:, order]), self.log_masses[order])
-        defect = density.log_mass - self.target.log_mass
+        log_mass = density.log_mass if self.target.log_mass is None else self.target.log_mass
+        defect = density.log_mass - log_mass
         # Beside much heavier atoms, a good share of the density may be negligible and gone: that is no defect.
-        gone = math.exp(min(np.logaddexp(*self.losses[1:]) - self.target.log_mass, 0.0))
+        gone = math.exp(min(np.logaddexp(*self.losses[1:]) - log_mass, 0.0))
         defect = defect if abs(defect) > gone else 0.0
         density.rescale(-defect)
         density.corners = self._corners(density)

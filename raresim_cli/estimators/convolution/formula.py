@@ -18,12 +18,12 @@ _STRAIGHTNESS = (0.0, 1e-11, 1e-9, 1e-7)
 
 
 class PowerTail(NamedTuple):
-    """From `start` away from the centre, the log density is level - (index + 1) log(distance / start)."""
+    """From `start` away from the centre, the log density is level - (alpha + 1) log(distance / start)."""
 
     start: float
     level: float
-    index: float
-    index_error: float
+    alpha: float
+    alpha_error: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,7 @@ class Formula:
         for sign, tail in self.power_tails.items():
             far = sign * (x - self.centre) > tail.start
             steps = np.log(np.abs(x[far] - self.centre) / tail.start)
-            logs[far], errors[far] = tail.level - (tail.index + 1) * steps, tail.index_error * steps
+            logs[far], errors[far] = tail.level - (tail.alpha + 1) * steps, tail.alpha_error * steps
             direct &= ~far
         logs[direct] = evaluate(self.log_function, x[direct]) + correction[direct]
         if self.relative_error is not None:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import special
 
 from raresim_cli.estimators.convolution.addition import MOST_ATOMS, finished
 from raresim_cli.estimators.convolution.blueprint import Leaf, Points
@@ -11,13 +12,19 @@ from raresim_cli.estimators.convolution.log_quadrature import LogValues
 from raresim_cli.estimators.convolution.log_table import Atoms, Errors, LogDensity, LogTable
 from raresim_cli.estimators.convolution.spans import Places
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.logs import log_sum_exp
 
 _PROBE_DISTANCES = np.exp(np.concatenate([np.arange(-40, 40, 0.37), np.arange(40, 620, 7.3)]))
 """Tuning: from each anchor, in units of the spread. They find a narrow second mode that the nodes would miss."""
 _KINK_LENGTH = 1e-5
 """Tuning: a run of spans this short in u has closed in on a kink."""
+_MOST_LISTED = 2**20
+"""Tuning: bounds the memory."""
+_HEAD = 2048
+"""Derived: from here on, cubic interpolation of a log mass that falls as a power errs by under 1e-14 of its index."""
+_RAMP = 2.0
+"""Derived: a normal ramp with this sd, in steps, leaves aliases of exp(-(2 (2 pi - 1))^2 / 2) < 1e-24."""
 _MOST_MISSING = 1e-5
 """Tuning: a formula whose mass misses 1 by more is wrong, or has a peak that was not found."""
 
@@ -61,6 +68,45 @@ def leaf_table(leaf: Leaf, floors: Floors) -> LogTable:
     if density is None or errors.divergence > _MOST_MISSING:
         raise NumericalFailure("a term's density is too inexact, or too widely spread, to tabulate")
     return finished(Atoms(), density, errors, floors)
+
+
+def split_masses(leaf: Leaf, floors: Floors) -> LogTable:
+    """A lattice law whose far masses are handed over, along a smooth ramp, to a density through them.
+
+    By Poisson's summation formula the two have the same transform, to rounding, for |z| up to 1 / span.
+    """
+    formula, scale = leaf.formula, leaf.scale
+    if not formula.power_tails:
+        points, log_lost = listed_masses(leaf, floors.allowed.log_far, _MOST_LISTED)
+        order = np.argsort(points.values)
+        rounding = 4 * EPS * (1 + abs(formula.centre) * math.log(2 + abs(formula.centre))) ** 0.5
+        return LogTable(Atoms(points.values[order], points.logs[order]), None, Errors(rounding, -math.inf, log_lost))
+    middle = max(_HEAD, 4 * formula.centre)
+    if list(formula.power_tails) != [1] or not middle - formula.low < _MOST_LISTED:
+        raise NumericalFailure("a discrete law is too widely spread to list")
+    steps = np.arange(formula.low, middle + 12 * _RAMP)
+    logs = formula.at(0.0, steps).logs + special.log_ndtr((middle - steps) / _RAMP)
+    order = np.argsort(scale * steps)
+    atoms = Atoms(scale * steps[order], logs[order])
+
+    def log_density(places: Places, _: Array) -> LogValues:
+        """Cubic interpolation of the log masses, which errs by about index / k^4."""
+        k = (places.anchor + places.offset) / scale
+        share, stencil = k - np.floor(k), np.arange(-1.0, 3.0)
+        weights = [np.prod([(share - j) / (i - j) for j in stencil if j != i], axis=0) for i in stencil]
+        logs, log_errors = formula.at(0.0, np.floor(k) + stencil[:, None])
+        found = (np.array(weights) * logs).sum(axis=0) + special.log_ndtr((k - middle) / _RAMP) - math.log(abs(scale))
+        return LogValues(found, found + log_errors[1] - logs[1])
+
+    start, nowhere = scale * (middle - 12 * _RAMP), Places(np.zeros(0), np.zeros(0))
+    low, high = sorted([start, scale * math.inf])
+    target = Target(
+        log_density, None, low, high, np.array([start]), np.zeros((0, 2)), abs(scale) * _RAMP, nowhere, atoms
+    )
+    density, errors = fit(target, floors)
+    assert density is not None
+    defect = float(np.logaddexp(log_sum_exp(logs), density.log_mass))
+    return LogTable(atoms, density, errors.then(Errors(abs(defect))))
 
 
 def _formula_target(leaf: Leaf, corners: list[float]) -> Target:

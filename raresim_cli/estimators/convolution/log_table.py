@@ -46,10 +46,13 @@ class Errors(NamedTuple):
         return Errors(divergence, near, far)
 
     @staticmethod
-    def of_mixture(log_weights: Sequence[float], parts: Sequence["Errors"]) -> "Errors":
+    def of_mixture(log_weights: Array, parts: Sequence["Errors"]) -> "Errors":
         """A rare event may pick a rare component, so only the absolute error is weighted."""
         divergences, nears, fars = np.array(parts).T
         return Errors(float(divergences.max()), float(nears.max()), float(log_sum_exp(fars + log_weights)))
+
+
+NO_ERRORS = Errors()
 
 
 class Growth(NamedTuple):
@@ -122,7 +125,7 @@ class LogDensity:
         return logs
 
     def log_masses(self, which: Array, inner: Array, outer: Array) -> LogValues:
-        """Of a stretch of each of these spans."""
+        """Of a part of each of these spans."""
         spans = self.spans
         log_base, rate = np.log(spans.base[which]), 1 / spans.length[which]
         starts = np.log1p((inner - spans.inner[which]) / spans.base[which])
@@ -151,7 +154,9 @@ class LogDensity:
         logs = tails[np.searchsorted(spans.bounds[0] / 2 + spans.bounds[1] / 2, places.anchor + places.offset)]
         place, span, r = spans.locate(places)
         r, rightward = np.clip(r, spans.inner[span], spans.outer[span]), spans.sign[span] > 0
-        part = self.log_masses(span, np.where(rightward, r, spans.inner[span]), np.where(rightward, spans.outer[span], r))
+        part = self.log_masses(
+            span, np.where(rightward, r, spans.inner[span]), np.where(rightward, spans.outer[span], r)
+        )
         logs[place] = np.logaddexp(part.logs, tails[span + 1])
         return logs
 
@@ -207,8 +212,8 @@ class LogTable:
 
     atoms: Atoms
     density: LogDensity | None = None
-    errors: Errors = Errors()
-    allowed: Errors = Errors()
+    errors: Errors = NO_ERRORS
+    allowed: Errors = NO_ERRORS
 
     def log_survival(self, places: Places) -> Array:
         """log P(X > y)."""

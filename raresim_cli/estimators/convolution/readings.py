@@ -72,13 +72,16 @@ def table_density(table: LogTable, x: float) -> Reading:
 def table_expectation(
     table: LogTable, node: Blueprint, depth: Depth, low: float, high: float, power: float, origin: float
 ) -> Reading:
-    """E[(S - origin)^power; low < S < high]. With a power, `high` is infinite and the origin is low but for a tie."""
+    """E[(S - origin)^power; low < S < high]. With a power, `high` is infinite."""
     values, logs = table.atoms
     inside = (values > low) & (values < high) & ((values > origin) | (power == 0))
-    parts = [logs[inside] + (power * np.log(values[inside] - origin) if power else 0.0), [-math.inf]]
-    errors = [[-math.inf]]
+    parts: list[Array | list[float]] = [
+        logs[inside] + (power * np.log(values[inside] - origin) if power else 0.0),
+        [-math.inf],
+    ]
+    errors: list[Array | list[float]] = [[-math.inf]]
     if (density := table.density) is not None:
-        found = _payoff(density, origin, power) if power else _mass(density, low, high)
+        found = _payoff(density, low, origin, power) if power else _mass(density, low, high)
         parts.append(found[0])
         errors.append(found[1])
         if power and density.spans.outer[-1] > HORIZON:
@@ -101,32 +104,37 @@ def table_expectation(
     return _reading(table, log_value, max(-log_tail, depth.depth), log_error, float(np.logaddexp(log_near, log_far)))
 
 
-def _stretches(density: LogDensity, low: float, high: float) -> tuple[Array, Array, Array]:
+def _overlaps(density: LogDensity, low: float, high: float) -> tuple[Array, Array, Array]:
     """The spans that meet the interval, and the least and greatest r of each within it."""
     spans = density.spans
     first, second = spans.sign * (low - spans.anchor), spans.sign * (high - spans.anchor)
-    inner, outer = np.maximum(spans.inner, np.minimum(first, second)), np.minimum(spans.outer, np.maximum(first, second))
+    inner, outer = (
+        np.maximum(spans.inner, np.minimum(first, second)),
+        np.minimum(spans.outer, np.maximum(first, second)),
+    )
     which = np.flatnonzero(outer > inner)
     return which, inner[which], outer[which]
 
 
 def _mass(density: LogDensity, low: float, high: float) -> tuple[Array, Array]:
-    which, inner, outer = _stretches(density, low, high)
+    which, inner, outer = _overlaps(density, low, high)
     cut = (inner > density.spans.inner[which]) | (outer < density.spans.outer[which])
     logs, log_errors = density.log_masses(which[cut], inner[cut], outer[cut])
     return np.append(logs, density.span_masses[which[~cut]]), log_errors
 
 
-def _payoff(density: LogDensity, origin: float, power: float) -> tuple[Array, Array]:
+def _payoff(density: LogDensity, low: float, origin: float, power: float) -> tuple[Array, Array]:
     spans = density.spans
-    which, inner, outer = _stretches(density, origin, math.inf)
+    which, inner, outer = _overlaps(density, max(low, origin), math.inf)
     sign, lever = spans.sign[which], inner + spans.pad[which]
     excess = np.maximum((spans.anchor[which] - origin) + sign * inner, 0.0)
     start = np.log1p((inner - spans.inner[which]) / spans.base[which])
 
     def log_integrand(u: Array, k: Array) -> Array:
         payoff = np.log(np.maximum(excess[k] + sign[k] * lever[k] * np.expm1(u), 0.0))
-        return density.on_spans(which[k], (start[k] + u) / spans.length[which[k]]) + np.log(lever[k]) + u + power * payoff
+        return (
+            density.on_spans(which[k], (start[k] + u) / spans.length[which[k]]) + np.log(lever[k]) + u + power * payoff
+        )
 
     rows, lengths = np.zeros(len(which), int), np.log1p((outer - inner) / lever)
     return log_integrals(log_integrand, rows, np.zeros(len(which)), lengths, np.full(1, -np.inf), 64 * EPS)

@@ -135,7 +135,9 @@ def _random_sum(count: Law, term: Blueprint) -> Blueprint:
     if isinstance(count, Repeated) and _is_count(count.law):
         return Sum(((_random_sum(count.law, term), count.n),))
     if isinstance(count, Mixture):
-        return Mix(count.log_weights, tuple(_random_sum(each, term) for each in count.laws), getattr(count, "error", 0.0))
+        return Mix(
+            count.log_weights, tuple(_random_sum(each, term) for each in count.laws), getattr(count, "error", 0.0)
+        )
     if isinstance(count, Compound) and _is_count(count.severity):
         return _random_sum(count.count, _random_sum(count.severity, term))
     parts, shift = _summands(count)

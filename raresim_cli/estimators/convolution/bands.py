@@ -1,0 +1,333 @@
+"""An upper tail as a sum over the bands that may hold the largest term, each inverted through a saddle of its own."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from raresim_cli.estimators.convolution import blueprint
+from raresim_cli.estimators.convolution.blueprint import Blueprint, Leaf, Points, Sum
+from raresim_cli.estimators.convolution.readings import Reading
+from raresim_cli.estimators.convolution.tapered_leaf import RATIO
+from raresim_cli.estimators.convolution.tapered_transform import TaperedSum, Transform
+from raresim_cli.estimators.quadrature.kernels import Excess, Factor, LatticeExcess, Point
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.lattice import Lattice, common_span
+from raresim_cli.model.numerics.roots import Probe, find_root
+
+_TOLERANCE = 1e-11
+"""Tuning: the relative error at which each band aims."""
+_LEAST_LOG = -660.0
+"""Margin: values are plain doubles, and errors of 1e-11 of them must not underflow."""
+_STEEPNESS = 5.5
+"""Derived: the filter erfc(s (t / t0 - 1)) / 2 is within erfc(s) / 2 < 4e-15 of 1 at t = 0, and of 0 at 2 t0."""
+_FEWEST_FREQUENCIES, _MOST_FREQUENCIES = 64, 2**16
+"""Tuning: the range in which their number doubles."""
+_BASE_FREQUENCIES = 1024
+"""Margin: the lowest band starts with so many, to show any comb with up to 250 teeth in a period."""
+_WORST_CANCELLATION = 1e4
+"""Tuning: the lowest band is split again if its Chernoff bound tops the answer by more."""
+_MOST_BANDS = 120
+"""Tuning: in each direction. They span a factor of 1e57."""
+
+
+class Part(NamedTuple):
+    value: float
+    error: float
+
+    def plus(self, other: "Part") -> "Part":
+        return Part(self.value + other.value, self.error + other.error)
+
+
+@dataclass(frozen=True)
+class Payoff:
+    """A function of S - vertex, by its transform."""
+
+    vertex: float
+    kernel: Factor
+    power: float | None
+    """None for a density or a point mass."""
+
+
+class _Saddle(NamedTuple):
+    """Chernoff's bound on one part of the payoff's mean, at each twist tried."""
+
+    level: float
+    banded: bool
+    thetas: Array
+    log_bounds: Array
+
+    @property
+    def theta(self) -> float:
+        return float(self.thetas[np.argmin(self.log_bounds - np.log(self.thetas))])
+
+    @property
+    def bound(self) -> float:
+        return math.exp(min(float(self.log_bounds.min()), 700.0))
+
+
+class Bands:
+    """Of one sum. Its top-level constants are taken off the threshold, since no taper should cut them."""
+
+    def __init__(self, node: Blueprint, lattice: Lattice | None, power: float) -> None:
+        self.shift, self.lattice = 0.0, lattice
+        if isinstance(node, Sum):
+            fixed = [isinstance(term, Points) and len(term.values) == 1 for term, _ in node.terms]
+            pairs = list(zip(node.terms, fixed, strict=True))
+            self.shift = sum(copies * blueprint.support_of(term)[0] for (term, copies), is_fixed in pairs if is_fixed)
+            node = Sum(tuple(term for term, is_fixed in pairs if not is_fixed))
+        self.sum = TaperedSum(node, power)
+        self.positive = all(blueprint.support_of(leaf)[0] >= 0 for leaf in blueprint.leaves(node))
+
+    def excess(self, low: float, power: float, origin: float) -> Reading:
+        """E[(S - origin)^power; S > low]. On a lattice, `low` lies halfway between two points."""
+        if self.lattice is None:
+            return self._mean(Payoff(low - self.shift, Excess(power), power))
+        first = low + self.lattice.span / 2
+        return self._mean(Payoff(first - self.shift, LatticeExcess(self.lattice.span, power, first - origin), power))
+
+    def density(self, x: float) -> Reading:
+        """On a lattice, the mass."""
+        return self._mean(Payoff(x - self.shift, Point(self.lattice.span if self.lattice else 0.0), None))
+
+    def _mean(self, payoff: Payoff) -> Reading:
+        unit = self.sum.unit
+        level = unit * RATIO ** math.ceil(math.log(1 + abs(payoff.vertex) / unit, RATIO))
+        exact_top = self.positive and not payoff.power
+        total = self._below(payoff, level, self._top(payoff, level) if exact_top else Part(0.0, 0.0))
+        total = total if exact_top else self._above(payoff, level, total)
+        if not total.value > math.exp(_LEAST_LOG):
+            raise NumericalFailure("the answer is too small for the transform, or lost in its rounding")
+        return Reading(math.log(total.value), total.error / total.value)
+
+    def _top(self, payoff: Payoff, level: float) -> Part:
+        """The payoff where some term is cut at the level, if that term were all that mattered."""
+        if payoff.power is None:
+            return Part(0.0, 0.0)
+        if payoff.power:
+            value, error = self.sum.cut_moment(level).tolist()
+            return Part(value, error + self.sum.divergence * value)
+        found = self.sum.at(level, np.zeros(1))
+        value = -math.expm1(float(found.base[0]))
+        return Part(value, self._table_error(value, found.draws))
+
+    def _table_error(self, value: float, draws: float) -> float:
+        """What the errors of the terms' tables can do to a mean, as in `readings`."""
+        near, far = self.sum.losses
+        rarity = -math.log(min(max(value, 1e-300), 1.0)) + 1
+        return value * (self.sum.divergence * math.sqrt(2 * (draws + 1) * rarity) + draws * near) + draws * far
+
+    def _above(self, payoff: Payoff, level: float, total: Part) -> Part:
+        """Adds bands until one agrees with the estimate for it. What is left above is then estimated as well."""
+        top, chance = self._top(payoff, level), -math.expm1(float(self.sum.at(level, np.zeros(1)).base[0]))
+        for _ in range(_MOST_BANDS):
+            if not chance > 0:
+                return total
+            band = self._part(payoff, self._saddle(payoff, level, True), total.value + top.value / 1e3)
+            total, level = total.plus(band), RATIO * level
+            above, chance_above = self._top(payoff, level), -math.expm1(float(self.sum.at(level, np.zeros(1)).base[0]))
+            if chance_above < 0.99 * chance:  # otherwise the band was all but empty, and shows nothing
+                expected = top.value - above.value
+                left = above.value / expected if expected > 0 else chance_above / (chance - chance_above)
+                miss = abs(band.value - expected)
+                has_arrived = payoff.power is not None or level > RATIO**2 * abs(self._bulk[0])
+                if has_arrived and left * miss <= _TOLERANCE * (total.value + above.value) + left * band.error:
+                    return total.plus(Part(above.value, above.error + 2 * left * (miss + band.error)))
+            top, chance = above, chance_above
+        raise NumericalFailure("the tails are too heavy for the transform")
+
+    def _below(self, payoff: Payoff, level: float, total: Part) -> Part:
+        """Splits off bands for as long as the terms near the level hold the twist back."""
+        base = self._saddle(payoff, level, False)
+        for _ in range(_MOST_BANDS):
+            if self._size(payoff, base) <= _TOLERANCE * total.value:
+                break
+            lower = self._saddle(payoff, level / RATIO, False)
+            if level < self.sum.unit / RATIO:
+                break
+            if lower.theta < 1.3 * base.theta:
+                found = total.plus(self._part(payoff, base, total.value))
+                if self._size(payoff, base) < _WORST_CANCELLATION * found.value or found.error < 1e-8 * found.value:
+                    return found
+            base, level = lower, level / RATIO
+            total = total.plus(self._part(payoff, self._saddle(payoff, level, True), total.value))
+        return total.plus(self._part(payoff, base, total.value))
+
+    def _size(self, payoff: Payoff, saddle: _Saddle) -> float:
+        """Chernoff's bound, which holds for a point mass too. For a density it is spread over 0.001 / theta."""
+        return saddle.bound * (1e3 * saddle.theta if payoff.power is None and self.lattice is None else 1.0)
+
+    def _log_transform(self, found: Transform, banded: bool) -> Array:
+        return found.log_band if banded else found.base
+
+    def _saddle(self, payoff: Payoff, level: float, banded: bool) -> _Saddle:
+        """On a grid that widens until it holds the least bound, and then twice closes in on it."""
+        power = payoff.power or 0.0
+
+        def log_bounds(thetas: Array) -> Array:
+            """y^p <= (p / (e theta))^p exp(theta y)."""
+            logs = self._log_transform(self.sum.at(level, thetas), banded) - thetas * payoff.vertex
+            return np.nan_to_num(logs + special.xlogy(power, power / (math.e * thetas)), nan=np.inf, posinf=np.inf)
+
+        span = abs(payoff.vertex) + abs(self._bulk[0]) + self._bulk[1] + RATIO**2 * level
+        thetas = np.geomspace(0.01 / span, 30 / level, 24)
+        logs = log_bounds(thetas)
+        while np.argmin(logs - np.log(thetas)) >= len(thetas) - 2 and logs.min() > _LEAST_LOG and len(thetas) < 120:
+            further = thetas[-1] * 1.5 ** np.arange(1, 7)
+            thetas, logs = np.append(thetas, further), np.append(logs, log_bounds(further))
+        for _ in range(2):
+            best = int(np.argmin(logs - np.log(thetas)))
+            if logs.min() < _LEAST_LOG:
+                break
+            closer = np.linspace(thetas[max(best - 2, 0)], thetas[min(best + 1, len(thetas) - 1)], 14)[1:-1]
+            thetas, order = np.unique(np.append(thetas, closer), return_index=True)
+            logs = np.append(logs, log_bounds(closer))[order]
+        return _Saddle(level, banded, thetas, logs)
+
+    def _part(self, payoff: Payoff, saddle: _Saddle, others: float) -> Part:
+        """The inversion integral by the trapezoid rule, with a filter whose cut-off doubles until it has no effect."""
+        size = self._size(payoff, saddle)
+        if size <= _TOLERANCE * others or saddle.log_bounds.min() < _LEAST_LOG:
+            return Part(0.0, size)
+        wanted = _TOLERANCE * max(others, size * 1e-6)
+        theta, period = _contour(saddle, math.log(wanted / size * saddle.bound))
+        span = self.lattice.span if self.lattice else 0.0
+        count, found = _FEWEST_FREQUENCIES if saddle.banded else _BASE_FREQUENCIES, Part(0.0, size)
+        while count <= _MOST_FREQUENCIES:
+            points = 2 * math.ceil(period / span / 2) if span and period / span < 32 * count else 0
+            step = 2 * math.pi / (points * span if points else period)
+            z = theta + 1j * step * np.arange(points // 2 + 1 if points else count)
+            transform = self.sum.at(saddle.level, z)
+            logs = self._log_transform(transform, saddle.banded) - z * payoff.vertex
+            terms = np.exp(logs + payoff.kernel.log(z)) * step / math.pi
+            terms[[0, -1]] /= 2
+            sizes = np.abs(z) * (abs(payoff.vertex) + RATIO * saddle.level) + np.abs(transform.base) + 100
+            noise = float(np.abs(terms) @ (4 * EPS * sizes + transform.rounding))
+            if points:  # one whole period of the lattice's transform leaves nothing out
+                value, change = float(terms.real.sum()), 0.0
+            else:
+                fine, coarse = (special.erfc(_STEEPNESS * (2 * z.imag / z[-1].imag / c - 1)) / 2 for c in (1.0, 0.7))
+                # The modulus of the complex sum is the envelope of what the coarser filter misses around the vertex.
+                value, change = float(terms.real @ fine), float(abs(terms @ (fine - coarse)))
+            error = 2 * change + noise + 2 * wanted + self._table_error(abs(value), transform.draws)
+            found = Part(value, error + (0.0 if points else self._unresolved(payoff, saddle, theta, z[-1].imag / 4)))
+            if change <= max(wanted, noise, _TOLERANCE * abs(value)) and (
+                points or not span or found.error < 2 * error
+            ):
+                break
+            count *= 4 if change > 1e6 * wanted or not change > wanted else 2
+        return found
+
+    @cached_property
+    def _spacings(self) -> dict[Blueprint, float]:
+        """For each leaf, the step of the comb that sums of it alone can make; 0 where they are smooth."""
+        found: dict[Blueprint, float] = {}
+        for leaf in blueprint.leaves(self.sum.node):
+            if isinstance(leaf, Points):
+                found[leaf] = common_span(leaf.values) or 1e-300
+            elif leaf.formula.whole:
+                found[leaf] = abs(leaf.scale)
+            else:
+                assert isinstance(leaf, Leaf)
+                is_narrow = 10 * leaf.formula.spread < abs(leaf.formula.centre)
+                found[leaf] = abs(leaf.scale * leaf.formula.centre) if is_narrow else 0.0
+        return found
+
+    def _unresolved(self, payoff: Payoff, saddle: _Saddle, theta: float, frequency: float) -> float:
+        """What the filter may hide: a comb finer than it resolves, made by sums that hold no smooth term.
+
+        Smoothing teeth that are h apart moves at most the mass within h of the vertex, about h theta of a tail.
+        """
+        own = 1.5 * self.lattice.span if self.lattice else 0.0
+        hidden = [h for h in self._spacings.values() if own < h < 2 * math.pi / frequency]
+        if not hidden:
+            return 0.0
+        z, terms = np.array([theta]), self.sum.at(saddle.level, np.array([theta])).draws
+        smooth = frozenset(
+            leaf
+            for leaf, h in self._spacings.items()
+            if not (isinstance(leaf, Points) and not leaf.values.any())
+            and (h <= own or (isinstance(leaf, Leaf) and not leaf.formula.whole and _is_blurred(leaf, terms)))
+        )
+        log_sharp = self._log_transform(self.sum.at(saddle.level, z, smooth), saddle.banded)[0] - theta * payoff.vertex
+        log_sharp += float(payoff.kernel.log(z)[0].real) + math.log(theta)
+        return math.exp(min(log_sharp, 700.0)) * (1.0 if payoff.power is None else min(max(hidden) * theta, 1.0))
+
+    @cached_property
+    def _bulk(self) -> tuple[float, float]:
+        """Roughly the centre and the spread of the sum, from a taper that seldom cuts."""
+        level = self.sum.unit
+        while self.sum.at(level, np.zeros(1)).base[0] < -0.3 and level < 1e250:
+            level *= RATIO**2
+        theta = 0.1 / level
+        while not np.abs(logs := self.sum.at(level, theta * np.arange(3.0)).base).max() < 1e6 or _bend(logs) > 0.1:
+            theta /= 4
+        return float(logs[1] - logs[0]) / theta, max(math.sqrt(max(_bend(logs), 0.0)) / theta, self.sum.unit)
+
+    def quantile(self, log_probability: float) -> tuple[float, float, float]:
+        """The least x with P(S > x) <= probability, its error, and the relative error of the tail there."""
+        centre, spread = self._bulk[0] + self.shift, self._bulk[1]
+        half = self.lattice.span / 2 if self.lattice else 0.0
+        readings: dict[float, Reading] = {}
+
+        def miss_at(x: float) -> tuple[float, float]:
+            if x not in readings:
+                readings[x] = self.excess(x + half, 0.0, x)
+            return log_probability - readings[x].log_value, readings[x].relative_error
+
+        def place(v: float) -> float:
+            x = centre + spread * math.sinh(v)
+            return self.lattice.offset + 2 * half * round((x - self.lattice.offset) / (2 * half)) if self.lattice else x
+
+        def probe(v: Array, _: Array) -> Probe:
+            try:
+                miss, error = miss_at(place(float(v[0])))
+            except NumericalFailure:  # so far out that the tail has vanished
+                return Probe(np.array([np.nan]))
+            signs = {x: miss_at(x)[0] >= 0 for x in readings}
+            has_closed = half and any(x - 3 * half < y < x and signs[x] > signs[y] for x in signs for y in signs)
+            return Probe(np.array([miss]), None, np.inf if has_closed else error)
+
+        start = math.asinh(math.sqrt(-2 * log_probability)) + 0.01
+        x = place(float(find_root(probe, np.array([-700.0]), np.array([700.0]), np.array([start]), 1e-14).x[0]))
+        # The answer lies between the nearest points at which the tail is surely above and surely below.
+        miss, error = miss_at(x)
+        width = 0.0 if half else 2 * (abs(miss) + error) * (abs(x - centre) + spread)
+        for _ in range(60):
+            low, high = (x - 2 * half - width, x + width) if miss >= 0 else (x - width, x + 2 * half + width)
+            if miss_at(low)[0] < -miss_at(low)[1] and miss_at(high)[0] >= miss_at(high)[1]:
+                low += 2 * half
+                return (x, max(x - low, high - x), error) if high - low > half else (high, 0.0, error)
+            width = max(4 * width, 2 * half)
+        raise NumericalFailure("the quantile could not be bracketed")
+
+
+def _bend(logs: Array) -> float:
+    return float(logs[2] - 2 * logs[1] + logs[0])
+
+
+def _is_blurred(leaf: Leaf, terms: float) -> bool:
+    """Whether so many narrow terms add up to a spread well over the step between their sums."""
+    return leaf.formula.spread * math.sqrt(terms) > 3 * abs(leaf.formula.centre)
+
+
+def _contour(saddle: _Saddle, log_error: float) -> tuple[float, float]:
+    """The twist near the saddle that allows the shortest period, and that period.
+
+    A period T adds exp(theta k T) times the mean at vertex + k T, for each k. By Chernoff's bound B at another twist
+    on the side of k, that is at most B exp(-|k| T |other - theta|).
+    """
+    thetas, logs = saddle.thetas, saddle.log_bounds
+    needed = np.maximum(logs - log_error, 3.0) / np.abs(thetas - thetas[:, None])
+    left, right = (
+        np.where(side, needed, np.inf).min(axis=1) for side in (thetas < thetas[:, None], thetas > thetas[:, None])
+    )
+    objective = logs - np.log(thetas)
+    periods = np.where(objective <= objective.min() + 2, np.maximum(left, right), np.inf)
+    if not np.isfinite(periods).any():
+        raise NumericalFailure("the transform has no saddle at this threshold")
+    return float(thetas[periods.argmin()]), float(periods.min())
