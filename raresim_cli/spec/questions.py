@@ -5,9 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from raresim_cli.model.laws.law import Law
 from raresim_cli.model.numerics.arrays import Array
-from raresim_cli.model.problems import DensityProblem, OvershootProblem, Problem, QuantileProblem, TailProblem
+from raresim_cli.model.problems import (
+    DensityProblem,
+    OvershootProblem,
+    Problem,
+    QuantileProblem,
+    Statistic,
+    TailProblem,
+)
 from raresim_cli.model.processes.process import Distribution
+from raresim_cli.model.sets.events import Event
+from raresim_cli.model.sets.unclipping import unclipped
 from raresim_cli.spec.arithmetic import rounded
 from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.events import build_event
@@ -39,8 +49,13 @@ def ask(kind: str, spec: Spec, law: Distribution, n: int | float | None, scope: 
         event = build_event(spec.event, law.dim, spec.statistic, scope)
     if n is None:
         _check_nominal(spec, False, "event", scope)
-    problem = scope.once(lambda: TailProblem(law, steps, spec.statistic, event), event, law, steps, spec.statistic)
-    return [(problem, {})]
+    return [(scope.once(lambda: _tail(law, steps, spec.statistic, event), event, law, steps, spec.statistic), {})]
+
+
+def _tail(law: Distribution, n: int, statistic: Statistic, event: Event) -> TailProblem:
+    if n == 1 and isinstance(law, Law):
+        law, event = unclipped(law, event)
+    return TailProblem(law, n, statistic, event)
 
 
 def _check_nominal(spec: Spec, reads_n: bool, what: str, scope: Scope) -> None:
