@@ -15,6 +15,8 @@ _SHORTEST_RUN = 8
 """Tuning: a tail is a power law if it is straight, in logarithms, over so many doublings."""
 _STRAIGHTNESS = (0.0, 1e-11, 1e-9, 1e-7)
 """Tuning: the bends that may pass for a formula's noise, tried in turn. A lognormal law bends by 0.48 / sigma^2."""
+_REMOTE = 1000.0
+"""Tuning: in units of the spread. At about this limit on lognormal claims, `contour` passes a second."""
 
 
 class PowerTail(NamedTuple):
@@ -83,6 +85,16 @@ class Formula:
             for sign, end in ((-1, self.low), (1, self.high))
         )
         return low, high
+
+    @cached_property
+    def has_remote_end(self) -> bool:
+        """Whether the support ends far from the bulk, and the density has fallen much less than exponentially."""
+        ends = np.array(
+            [end for end in (self.low, self.high) if _REMOTE * self.spread < abs(end - self.centre) < np.inf]
+        )
+        distances = np.rint((ends - self.centre) / 2) if self.whole else (ends - self.centre) / 2
+        falls = -evaluate(self.log_function, self.centre + distances) - math.log(self.spread)
+        return bool((falls < 0.2 * np.abs(distances) / self.spread).any())
 
     @cached_property
     def _end_powers(self) -> dict[float, float]:

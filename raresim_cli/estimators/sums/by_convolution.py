@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from raresim_cli.estimators.contract import Answer, Budget, Estimate
+from raresim_cli.estimators.convolution.blueprint import Leaf, leaves
 from raresim_cli.estimators.convolution.readings import Reading
 from raresim_cli.estimators.convolution.scalar_sum import ScalarSum
 from raresim_cli.estimators.convolution.translation import blueprint_of
@@ -85,6 +86,17 @@ class Convolution(SumMethod):
             slack = math.exp(excess.log_value) * (excess.relative_error + 4 * tail_error) + error + 4 * EPS * abs(mean)
             answer.estimates.append(Estimate.plain("tail_mean", mean * unit, slack * abs(unit), "numerical"))
         return answer
+
+
+def has_remote_limit(problem: SetProblem | QuantileProblem) -> bool:
+    """Whether a heavy tail ends at a limit so far out that one contour would need too many nodes. It is quick."""
+    if problem.dim > 1:
+        return False
+    try:
+        node = _sum_along(problem, (1.0,))[1].node
+    except NumericalFailure:
+        return False
+    return any(isinstance(leaf, Leaf) and leaf.formula.has_remote_end for leaf in leaves(node))
 
 
 def _sum_along(problem: SumProblem, direction: tuple[float, ...]) -> tuple[Law, ScalarSum]:
