@@ -121,6 +121,8 @@ def one_of(what: str, *choices: str) -> tuple[PlainValidator, WithJsonSchema]:
 
 
 def _names(value: Any) -> list[str]:
+    if isinstance(value, list) and len(value) > limits.DIMENSION:
+        raise Fault(f"{len(value):,} columns are past the limit of {limits.DIMENSION} on a dimension. Use fewer.")
     return each(as_text, value) if isinstance(value, list) else [as_text(value)]
 
 

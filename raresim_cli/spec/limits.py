@@ -11,7 +11,7 @@ VALUES = 5_000_000
 ALIASED_VALUES = 1_000_000
 REPEATED_PARTS = 50_000
 """Lists and mappings inside the parts that aliases bring in again."""
-MULTIPLYING_PARTS = 50
+MULTIPLYING_PARTS = 20
 """Aliases of mappings that themselves repeat a mapping: the size then grows exponentially with the text."""
 KEYS = 1_000
 """In one mapping."""

@@ -72,6 +72,12 @@ def test_plain_reuse_is_no_excess(tmp_path):
         assert "*" in text and len(load(tmp_path, text).cases) == 1
 
 
+def test_equal_components_of_a_mixture_are_one(tmp_path):
+    law = "{type: mixture, components: [&a {type: normal}, 4, *a], weights: [0.5, 0.25, 0.25]}"
+    (case,) = load(tmp_path, f"{REST}distribution: {law}").cases
+    assert np.exp([log_weight for log_weight, _ in case.problem.limit.components()]) == pytest.approx([0.75, 0.25])
+
+
 def test_json_keeps_numbers_beyond_a_double(tmp_path):
     text = json.dumps(yaml.safe_load(REST) | {"distribution": "normal", "known": [{"truth": "X"}]})
     assert load(tmp_path, text.replace('"X"', "1E-400"), "s.json").known[0].log10_truth == -400

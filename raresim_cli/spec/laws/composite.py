@@ -1,7 +1,7 @@
 """Models of the laws that are made from other laws."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -134,10 +134,22 @@ class Truncated(LimitedModel, type="truncated"):
     limiter = truncated
 
 
+def _components(nodes: Any, scope: Scope) -> list[Distribution]:
+    """Entries that are written alike give one object, so that a mixture can merge them."""
+    laws: dict[str, Distribution] = {}
+
+    def law(node: Any) -> Distribution:
+        if (text := repr(node)) not in laws:
+            laws[text] = build_law(node, scope)
+        return laws[text]
+
+    return each(law, nodes)
+
+
 class Mixture(LawModel, type="mixture"):
     """One of several laws, drawn at random."""
 
-    components: LawsField = about("The laws.")
+    components: Annotated[list[Distribution], reader(_components), WithJsonSchema(list_of(LAW))] = about("The laws.")
     weights: Numbers | None = about("Their probabilities, adding up to 1. Equal by default.", None)
     per: Annotated[str, *one_of("choice", "step", "path")] = about(
         "Whether a component is drawn at every step, or once for all n steps.", "step"
@@ -148,11 +160,18 @@ class Mixture(LawModel, type="mixture"):
         weights = np.full(count, 1 / count) if self.weights is None else self.weights
         check_dimension(len(weights), count, "weights", holder="`components`")
         check_same_dimension(self.components, "components")
-        drawn, log_weights = checked_log_weights(self.components, weights)
+        drawn, log_weights = _merged(*checked_log_weights(self.components, weights))
         if self.per == "path":
             return PathMixture([as_process(component) for component in drawn], log_weights)
         role = "a component of a mixture with per: step"
         return mixture([one_draw(component, role, "components") for component in drawn], log_weights)
+
+
+def _merged(laws: Sequence[Distribution], log_weights: Array) -> tuple[list[Distribution], Array]:
+    totals: dict[Distribution, float] = {}
+    for law, log_weight in zip(laws, log_weights, strict=True):
+        totals[law] = float(np.logaddexp(totals.get(law, -np.inf), log_weight))
+    return list(totals), np.array(list(totals.values()))
 
 
 class Compound(LawModel, type="compound"):
