@@ -16,6 +16,9 @@ class Law(Variable, ABC):
     draw_cost: float = 1.0
     """The work of one sample, in units of one normal draw."""
 
+    before_limits: "tuple[Law, float, float] | None" = None
+    """For a clipped law that is known less well than the law it clips: that law, and the two limits."""
+
     @abstractmethod
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         """A fresh float array of shape (size, dim), made with working memory that does not grow with `draw_cost`."""

@@ -24,6 +24,11 @@ class Cgf(Variable, ABC):
         """The same, at a point that is not one of a long, evenly spaced run."""
         return self.cost
 
+    @cached_property
+    def run_cost(self) -> float:
+        """The same, at a point that is."""
+        return self.cost
+
     @abstractmethod
     def cgf(self, z: Array) -> Array:
         """Shape (..., dim) to (...), with relative accuracy near 0. Outside the domain it is inf, without a warning."""

@@ -35,6 +35,10 @@ class LinearCgf(Cgf):
     def lone_cost(self) -> float:
         return sum(law.lone_cost for law, _ in self.parts)
 
+    @cached_property
+    def run_cost(self) -> float:
+        return sum(law.run_cost for law, _ in self.parts)
+
     @quiet
     def cgf(self, z: Array) -> Array:
         checkpoint()

@@ -73,7 +73,7 @@ class TransformRepeated(Repeated, TransformLaw):  # type: ignore[misc]
 
     def __init__(self, law: TransformLaw, n: int) -> None:
         super().__init__(law, n)
-        self.cost, self.lone_cost = law.cost, law.lone_cost
+        self.cost, self.lone_cost, self.run_cost = law.cost, law.lone_cost, law.run_cost
 
     @quiet
     def cgf(self, z: Array) -> Array:

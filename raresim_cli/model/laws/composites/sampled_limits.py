@@ -23,6 +23,10 @@ class _Limited(Law):
 
 
 class SampledClipped(_Limited):
+    def __init__(self, law: Law, low: float, high: float) -> None:
+        super().__init__(law, low, high)
+        self.before_limits = law, low, high
+
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         return np.clip(self.law.sample(rng, size), self.low, self.high)
 

@@ -10,17 +10,46 @@ from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.families.family import Family, extent_within, twist_limit_within
 from raresim_cli.model.laws.parameters import Parameter, checked, term_count
 from raresim_cli.model.laws.transform import TransformLaw
-from raresim_cli.model.numerics.arrays import CHUNK, Array, in_chunks, inf_for_nan, quiet
+from raresim_cli.model.numerics.arrays import CHUNK, EPS, Array, in_chunks, inf_for_nan, quiet
 from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.decimals import dot
+from raresim_cli.model.numerics.exponential_sum import EXPONENTIAL_SUM_ERROR, exponential_sum
 from raresim_cli.model.numerics.lattice import Lattice, common_span
 
 _BLOCK = CHUNK // 4
-"""So many terms keep a formula's working arrays in the processor's cache."""
+"""Tuning: so many terms keep a formula's working arrays in the processor's cache."""
+_RUN_COST, _LONG_RUN = 25.0, 2048
+"""Tuning: the cost a point of counts' power series along a line, and the points from which that pays."""
+_SLOWEST_RATIO = 0.9
+"""Tuning: a series this slow has 350 orders, and a slower term is quicker evaluated directly."""
 
 
 def _select(family: Family, which: Array | slice) -> Family:
     return family.replaced(**{name: value[which] for name, value in family.parameters.items() if np.ndim(value)})
+
+
+def _series_size(family: Family, _: Array, theta: Array) -> Array:
+    """A bound on the sum of the moduli of each term's coefficients: -log(1 - r) / r <= 1 + 2 r up to r = 0.9."""
+    series = family.twisted_at(theta).power_series()
+    return series.first * (1 + 2 * np.abs(series.ratio))
+
+
+@quiet
+def _along_line(family: Family, weights: Array, theta: Array, t: Array) -> Array:
+    """The log characteristic function of weighted counts under a twist, as one sum of exponentials."""
+    twisted = family.twisted_at(theta * weights)
+    first, ratio, sign, shift = (np.broadcast_to(column, len(weights)) for column in twisted.power_series())
+    slow = np.abs(ratio) > _SLOWEST_RATIO
+    lengths = np.where(slow, 0, np.ceil(math.log(EPS / 8) / np.log(np.abs(ratio))).clip(1)).astype(int)
+    term = np.repeat(np.arange(len(weights)), lengths)
+    order = np.arange(len(term)) - np.repeat(np.cumsum(lengths) - lengths, lengths) + 1
+    coefficients = first[term] * ratio[term] ** (order - 1) / order
+    result = exponential_sum(order * (sign * weights)[term], coefficients, t) - coefficients.sum()
+    result += 1j * t * (shift[~slow] @ weights[~slow])
+    if slow.any():
+        direct = _select(twisted, slow)
+        result += in_chunks(lambda at: direct.cgf_at(1j * at * weights[slow]).sum(axis=1), t[:, None], int(slow.sum()))
+    return result
 
 
 class Terms(TransformLaw):
@@ -39,6 +68,8 @@ class Terms(TransformLaw):
         # With one weight for all, a formula takes the exponential of z once.
         alike = (weights == weights[0]).all()
         cuts = [slice(start, start + _BLOCK) for start in range(0, len(weights), _BLOCK)]
+        self._has_series = family.counts and not alike and self.cost > 2 * _RUN_COST
+        self.run_cost = _RUN_COST * len(cuts) if self._has_series else self.cost
         self._blocks = [
             (_select(family, cut), weights[:1] if alike else weights[cut], len(weights[cut])) for cut in cuts
         ]
@@ -57,6 +88,14 @@ class Terms(TransformLaw):
         return in_chunks(add, z, 4 * len(self.weights))
 
     def cgf(self, z: Array) -> Array:
+        if self._has_series and z.dtype.kind == "c" and z.size >= _LONG_RUN and (z.real == z.real.flat[0]).all():
+            theta, t = z.real.ravel()[:1], z.imag.ravel()
+            if np.isfinite(level := self.cgf(theta)):
+                blocks = (
+                    _along_line(family, np.broadcast_to(weights, size), theta, t)
+                    for family, weights, size in self._blocks
+                )
+                return sum(blocks, level).reshape(z.shape[:-1])
         return inf_for_nan(self._total(lambda family, _, at: family.cgf_at(at), z))
 
     def gradient(self, theta: Array) -> Array:
@@ -72,7 +111,10 @@ class Terms(TransformLaw):
         return self._total(lambda family, _, at: family.envelope_at(at), z)
 
     def cgf_error(self, z: Array) -> float:
-        return float(self._total(lambda family, _, at: family.cgf_error_at(at), z))
+        error = float(self._total(lambda family, _, at: family.cgf_error_at(at), z))
+        if self._has_series and z.imag.any():
+            error += EXPONENTIAL_SUM_ERROR * float(self._total(_series_size, z.real))
+        return error
 
     @cached_property
     @quiet

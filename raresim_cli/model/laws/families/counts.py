@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.special import expit, log_expit
 
-from raresim_cli.model.laws.families.family import Family
+from raresim_cli.model.laws.families.family import Family, PowerSeries
 from raresim_cli.model.laws.parameters import Parameter, checked, term_count
 from raresim_cli.model.numerics.arrays import Array, piecewise, quiet
 from raresim_cli.model.numerics.draws import binomial, poisson
@@ -64,6 +64,11 @@ class Binomial(Family):
     def closed_sum(self, n: Parameter) -> Self:
         return self.replaced(trials=n * self.trials)
 
+    def power_series(self) -> PowerSeries:
+        """That of log(1 + odds u), in the odds of the rarer outcome."""
+        odds, likely = np.exp(-np.abs(self.logit)), self.logit > 0
+        return PowerSeries(self.trials * odds, -odds, np.where(likely, -1.0, 1.0), self.trials * likely)
+
     def support_ends(self) -> tuple[Parameter, Parameter]:
         return self.trials * (self.logit == math.inf), self.trials * (self.logit > -math.inf)
 
@@ -99,6 +104,9 @@ class Poisson(Family):
 
     def closed_sum(self, n: Parameter) -> Self:
         return self.replaced(rate=n * self.rate)
+
+    def power_series(self) -> PowerSeries:
+        return PowerSeries(self.rate)
 
     def support_ends(self) -> tuple[Parameter, Parameter]:
         return 0.0, np.where(self.rate > 0, np.inf, 0.0)
@@ -143,6 +151,10 @@ class NegativeBinomial(Family):
 
     def closed_sum(self, n: Parameter) -> Self:
         return self.replaced(r=n * self.r)
+
+    def power_series(self) -> PowerSeries:
+        failure = self.odds / (1 + self.odds)
+        return PowerSeries(self.r * failure, failure)
 
     def support_ends(self) -> tuple[Parameter, Parameter]:
         return 0.0, np.where(self.odds > 0, np.inf, 0.0)

@@ -43,7 +43,7 @@ class Discrete(TransformLaw):
 
     draw_cost = 2.0
     errors: Array | None = None
-    """The relative error of each probability, if they were computed. An error of 1 leaves only an upper bound."""
+    """The relative error of each probability, if they were computed. From 1 up, it leaves only an upper bound."""
 
     def __init__(self, values: Array, probabilities: Array | None = None) -> None:
         values = np.asarray(values, float)

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -22,6 +22,18 @@ def twist_limit_within(domain: tuple[float, float], direction: Array) -> float:
 def extent_within(support: tuple[float, float], direction: Array) -> float:
     along = float(direction[0])
     return times(support[along > 0], along) if along else 0.0
+
+
+class PowerSeries(NamedTuple):
+    """A count's log characteristic function: i t shift + the sum over m >= 1 of first ratio^(m-1) (u^m - 1) / m.
+
+    Here u = exp(i t sign), and |ratio| <= 1.
+    """
+
+    first: Parameter
+    ratio: Parameter = 0.0
+    sign: Parameter = 1.0
+    shift: Parameter = 0.0
 
 
 class Family(TransformLaw):
@@ -65,6 +77,10 @@ class Family(TransformLaw):
     def location(self) -> Parameter | None:
         """The `analytic_shift`."""
         return None
+
+    def power_series(self) -> "PowerSeries":
+        """For counts."""
+        raise NotImplementedError
 
     def envelope_at(self, z: Array) -> Array:
         """The `envelope`. This default holds for counts, and for a modulus that falls along vertical lines."""

@@ -3,16 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
 from raresim_cli.model.errors import ModelError, NumericalFailure
+from raresim_cli.model.laws.composites.compound import TransformCompound
 from raresim_cli.model.laws.composites.linear import TransformLinear, affine
 from raresim_cli.model.laws.composites.mixture import TransformMixture
 from raresim_cli.model.laws.composites.sampled_limits import SampledClipped, SampledTruncated
 from raresim_cli.model.laws.families.discrete import Discrete, constant, pooled_tables
 from raresim_cli.model.laws.law import Law
+from raresim_cli.model.laws.tabulated.capped_compound import MOST_CLAIMS, capped_compound
 from raresim_cli.model.laws.tabulated.pieces import Piece, Source, missing_mass, with_error
 from raresim_cli.model.laws.tabulated.recovered_masses import recovered_masses
 from raresim_cli.model.laws.tabulated.recovery import recovered_density
@@ -27,6 +29,8 @@ from raresim_cli.model.numerics.logs import log_sum_exp, shares
 
 _QUICK_LATTICE, _LARGEST_LATTICE = 2**18, 2**22
 """Tuning: the points in a transform of masses. Above the first a smoothed law is tried first, as it is far quicker."""
+_BLURRED = 1e-8
+"""Tuning: with a larger error, a recovered law points to the law that it clips, whose own tails are more accurate."""
 _MOST_SHARED_ERROR = 1e-2
 """Tuning: a piece known no better than this carries its error alone, so that it spoils only answers that rest on it."""
 
@@ -66,7 +70,10 @@ def clipped(law: Law, low: float, high: float) -> Law:
         *(_moved(piece, low) for piece in split.below),
         *(_moved(piece, high) for piece in split.above),
     ]
-    return _joined(pieces)
+    joined = _joined(pieces)
+    if isinstance(joined, _InexactMixture) and not law.has_density and joined.error > _BLURRED:
+        joined.before_limits = law, low, high
+    return joined
 
 
 def truncated(law: Law, low: float, high: float) -> Law:
@@ -141,9 +148,25 @@ def _joined(pieces: list[Piece]) -> TransformLaw:
 
 def _split_if_possible(law: Law, low: float, high: float, closed: bool) -> _Split | None:
     try:
-        return _split(with_transform(law), low, high, closed)
+        return _split(_listed_up_to(law, high) or with_transform(law), low, high, closed)
     except NumericalFailure:
         return None
+
+
+def _listed_up_to(law: Law, high: float) -> Discrete | None:
+    """A table that agrees with a compound law of positive claims up to the limit, if one is cheap."""
+    if not (isinstance(law, TransformCompound) and law.count.has_density and law.support[0] <= high):
+        return None
+    severity = law.severity.table() if isinstance(law.severity, TransformMixture) else law.severity
+    if not (isinstance(severity, Discrete) and high < MOST_CLAIMS * severity.support[0]):
+        return None
+    limit = cut(law, high, tie_is_above=False)
+    most = math.floor(limit / severity.support[0]) + 1
+    _, beyond = split_at(law.count, most)
+    log_counts = law.count.log_mass(np.arange(most + 1.0)[:, None])
+    table = capped_compound(severity, limit, np.append(log_counts, beyond.log_mass if beyond else -math.inf))
+    error = law.count.cgf_error(np.zeros(1, complex)) + (beyond.error if beyond else 0.0)
+    return table and cast(Discrete, with_error(table, error))
 
 
 def _split(law: TransformLaw, low: float, high: float, closed: bool) -> _Split:

@@ -2,7 +2,7 @@
 
 With N points to a period, p(x) exp(theta x - cgf(theta)) is the mean of phi(t) exp(-i t x) over N frequencies, but for
 images a period away. Each mass comes with its error. A gap cannot be told from a mass under the rounding, so it is
-listed at that size with a relative error of 1.
+listed as a mass too small for its error.
 """
 
 import math
@@ -64,6 +64,6 @@ def _window(ladder: TwistLadder, k: int, lattice: Lattice, index: Array, size: i
     rms = math.sqrt(np.mean(noise**2))
     # By Parseval's identity the errors of all the masses have a root sum of squares of `rms`. Negative ones show it.
     floor = max(_NOISE_SD * rms / math.sqrt(size), -2 * masses.min()) + math.exp(-ALIASING)
-    masses = np.maximum(masses[: len(index)], floor)
-    errors = np.minimum(floor / masses + rms + rung.noise, 1.0)
+    masses = np.maximum(masses[: len(index)], floor / _NOISE_SD)
+    errors = floor / masses + rms + rung.noise
     return np.log(masses) + rung.cgf - rung.theta * points, errors

@@ -21,8 +21,8 @@ _RUNG_SD, _LONGEST_RUNG_SD = 2.0, 3.0
 """Tuning: a rung aims to move the mean by so many sd, and may by so many. Between rungs exp(-sd^2 / 8) is lost."""
 _MOST_HALVINGS = 40
 """Margin: enough to shorten a rung for a rare value 1e12 sd away."""
-_MOST_NOISE = 1e-9
-"""Tuning: the ladder ends where the transform has fewer digits than this."""
+_MOST_NOISE, _NOISE_GROWTH = 1e-9, 1e3
+"""Tuning: the ladder ends where the transform's error passes the first, and has grown by the second."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,7 @@ class TwistLadder:
 
     def _climb(self, start: Rung, sign: int, limit: float) -> list[Rung]:
         rungs, end, deepest = [start], self.law.support[sign > 0], _DEEPEST
+        most_noise = max(_MOST_NOISE, _NOISE_GROWTH * start.noise)
         # Within a tenth of a span of the end, nine tenths of the mass lie on it. A density is followed to rounding.
         nearest = 0.1 * self.law.lattice.span if self.law.lattice else 1e-13 * start.sd
         while len(rungs) < _MOST_RUNGS and abs(end - (last := rungs[-1]).mean) > nearest:
@@ -83,7 +84,7 @@ class TwistLadder:
             following = next(
                 (rung for rung in trials if abs(rung.mean - last.mean) <= _LONGEST_RUNG_SD * last.sd), None
             )
-            if following is None or not (following.noise < _MOST_NOISE and following.sd > 0):
+            if following is None or not (following.noise < most_noise and following.sd > 0):
                 break
             rungs.append(following)
             if last.depth > deepest:
