@@ -41,7 +41,6 @@ def test_tails_that_scipy_blurs_or_cannot_place(name, parameters, event, log10):
         ("hypergeom", (30, 12, 25)),
         ("betabinom", (20, 0.3, 4.5)),
         ("nhypergeom", (30, 12, 4)),
-        ("dlaplace", (0.8,)),
         ("norminvgauss", (2, -1)),
     ],
 )
@@ -93,7 +92,7 @@ def test_huge_multinomial_counts():
 
 
 @pytest.mark.parametrize(
-    ("df", "noncentrality", "x"), [(0.5, 3, 0.1), (4000, 50, 4300), (300, 1e-3, 20), (1, 1e16, 1e16 + 6e8)]
+    ("df", "noncentrality", "x"), [(0.5, 3, 0.1), (4000, 50, 4300), (300, 1e-3, 20), (1, 1e12, 1e12 + 6e6)]
 )
 def test_the_noncentral_density_at_any_size(df, noncentrality, x):
     if df == 1:

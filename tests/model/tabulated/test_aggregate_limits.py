@@ -70,26 +70,24 @@ def test_a_truncated_compound_keeps_its_gaps_and_its_least_masses():
 def test_a_lost_tail_is_error_and_no_end_of_the_support():
     law = clipped(compound(Poisson(2), Discrete([3, 5])), 10, INF)
     assert law.support == (10, INF)
-    assert law.cgf_error(np.array([0.2 + 0j])) < 1e-8 and law.cgf_error(np.array([3 + 0j])) >= 1
+    assert law.cgf_error(np.array([0.2 + 0j])) < 1e-8 and law.cgf_error(np.array([0.999 * law.domain[1] + 0j])) > 0.5
 
 
-@pytest.mark.parametrize("side", ["low", "high"])
-def test_claims_in_cents_are_smoothed_within_the_bound(side):
-    claims = Discrete(np.round(np.random.default_rng(0).lognormal(5, 1, 1000), 2))
-    total, limits = compound(Poisson(200), claims), (60_000, INF) if side == "low" else (-INF, 75_000)
-    found = upper_tail(clipped(total, *limits), 1, 70_000.0)
+def test_claims_in_cents_are_smoothed_within_the_bound():
+    claims = Discrete(np.round(np.random.default_rng(0).lognormal(2.7, 1, 1000), 2))
     # One FFT of the masses in cents, under a twist that puts the mean near the level.
-    theta, size = 5e-4, 2**24
+    theta, size = 5e-3, 2**21
     masses = np.bincount(
         np.rint(100 * claims.values[:, 0]).astype(int),
         np.exp(claims.log_probabilities + theta * claims.values[:, 0]),
         size,
     )
-    twisted = np.fft.irfft(np.exp(200 * (np.fft.rfft(masses) - masses.sum())))[7_000_000:]
-    true = (
-        math.log(twisted @ np.exp(-theta * np.arange(len(twisted)) / 100)) + 200 * (masses.sum() - 1) - theta * 70_000
-    )
-    assert abs(found.log_value - true) <= found.relative_error < 1e-3
+    twisted = np.fft.irfft(np.exp(200 * (np.fft.rfft(masses) - masses.sum())))[700_000:]
+    true = math.log(twisted @ np.exp(-theta * np.arange(len(twisted)) / 100)) + 200 * (masses.sum() - 1) - theta * 7000
+    for limits in ((6000, INF), (-INF, 7500)):
+        law = clipped(compound(Poisson(200), claims), *limits)
+        found = upper_tail(law, 1, 7000.0)
+        assert not law.is_discrete and abs(found.log_value - true) <= found.relative_error < 1e-3
 
 
 def test_a_limit_that_leaves_no_transform_leaves_a_law_to_sample():

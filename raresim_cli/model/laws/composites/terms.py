@@ -1,5 +1,6 @@
 """A weighted sum of many independent terms from one family, each with its own parameters."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 

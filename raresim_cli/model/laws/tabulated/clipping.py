@@ -70,10 +70,10 @@ def clipped(law: Law, low: float, high: float) -> Law:
         *(_moved(piece, low) for piece in split.below),
         *(_moved(piece, high) for piece in split.above),
     ]
-    joined = _joined(pieces)
-    if isinstance(joined, _InexactMixture) and not law.has_density and joined.error > _BLURRED:
-        joined.before_limits = law, low, high
-    return joined
+    limited = joined(pieces)
+    if isinstance(limited, _InexactMixture) and not law.has_density and limited.error > _BLURRED:
+        limited.before_limits = law, low, high
+    return limited
 
 
 def truncated(law: Law, low: float, high: float) -> Law:
@@ -90,7 +90,7 @@ def truncated(law: Law, low: float, high: float) -> Law:
             f" it lives on {least:g} to {greatest:g}, so move low or high toward its bulk",
             "low" if low > with_transform(law).mean[0] else "high",
         )
-    return _joined(split.inside)
+    return joined(split.inside)
 
 
 def _error_of(piece: Piece) -> float:
@@ -118,9 +118,7 @@ def _merged(pieces: list[Piece]) -> Piece | None:
     if not pieces:
         return None
     logs = np.array([piece.log_mass for piece in pieces])
-    return Piece(
-        float(log_sum_exp(logs)), _joined(pieces), float(shares(logs) @ [_error_of(piece) for piece in pieces])
-    )
+    return Piece(float(log_sum_exp(logs)), joined(pieces), float(shares(logs) @ [_error_of(piece) for piece in pieces]))
 
 
 def _check(law: Law, low: float, high: float) -> None:
@@ -134,16 +132,16 @@ def _check(law: Law, low: float, high: float) -> None:
         raise ModelError(f"low ({low:g}) is above high ({high:g}); swap them", "low")
 
 
-def _joined(pieces: list[Piece]) -> TransformLaw:
+def joined(pieces: list[Piece]) -> TransformLaw:
     """One law from its pieces, with all the listed values in one table."""
     parts = [(piece.log_mass, piece.law) for piece in pieces if not isinstance(piece.law, Discrete)]
     if tables := [(piece.log_mass, piece.law) for piece in pieces if isinstance(piece.law, Discrete)]:
         parts.append((float(log_sum_exp(np.array([log_mass for log_mass, _ in tables]))), pooled_tables(tables)))
     if len(parts) == 1:
         return parts[0][1]
-    joined = _InexactMixture([law for _, law in parts], np.array([log_mass for log_mass, _ in parts]))
-    joined.error = max((piece.error for piece in pieces if piece.error < _MOST_SHARED_ERROR), default=0.0)
-    return joined
+    whole = _InexactMixture([law for _, law in parts], np.array([log_mass for log_mass, _ in parts]))
+    whole.error = max((piece.error for piece in pieces if piece.error < _MOST_SHARED_ERROR), default=0.0)
+    return whole
 
 
 def _split_if_possible(law: Law, low: float, high: float, closed: bool) -> _Split | None:
@@ -268,6 +266,12 @@ class _LogFormula:
 
     def __call__(self, x: Array) -> Array:
         return (self.law.log_mass if self.law.lattice else self.law.log_density)(x[..., None])
+
+
+@quiet
+def source_of(law: TransformLaw) -> Source:
+    """The density of a scalar law without atoms, from its formula or its transform. May raise NumericalFailure."""
+    return _formula_source(law) if law.has_density else recovered_density(TwistLadder(law, -math.inf, math.inf))
 
 
 def _formula_source(law: TransformLaw) -> Source:

@@ -47,6 +47,7 @@ _CLOSED_FORMS: dict[str, Callable[..., TransformLaw]] = {
     "nbinom": NegativeBinomial,
     "geom": lambda p: affine(NegativeBinomial(1.0, p), _ONE, np.ones(1)),
     "skellam": lambda gains, losses: combine([Poisson(gains), Poisson(losses)], [_ONE, -_ONE]),
+    "dlaplace": lambda rate: combine([NegativeBinomial(1.0, -math.expm1(-rate))] * 2, [_ONE, -_ONE]),
     "planck": lambda rate: NegativeBinomial(1.0, -math.expm1(-rate)),
 }
 _SLOW = "SciPy finds its density by a slow numerical method, to few digits; give a sample of it as `empirical` data"

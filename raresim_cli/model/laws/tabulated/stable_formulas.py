@@ -33,7 +33,6 @@ STABLE_FORMULAS: dict[str, Callable[..., Array]] = {
     "hypergeom": _hypergeometric,
     "betabinom": _beta_binomial,
     "nhypergeom": lambda k, population, marked, r: _beta_binomial(k, marked, r, population - marked - r + 1),
-    "dlaplace": lambda k, a: math.log(math.tanh(a / 2)) - a * np.abs(k),
     "norminvgauss": _normal_inverse_gaussian,
 }
 """By SciPy's name, with its shape parameters in its order, at points of the support."""
