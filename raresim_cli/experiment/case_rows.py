@@ -3,9 +3,11 @@
 import json
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.task import Streams, Task
+from raresim_cli.estimators.contract import Method
 from raresim_cli.report.numbers import brief
 from raresim_cli.report.result import strict
 from raresim_cli.report.rows import Cells, Status
@@ -13,6 +15,15 @@ from raresim_cli.spec.plan import Case, Known, Plan
 
 _SAME_VALUE = 1e-12
 """Margin: over the rounding in a swept value that a range has worked out."""
+
+
+class Part(NamedTuple):
+    """What one method found for a case: it gives one row, or one for each quantity."""
+
+    case: Case
+    label: str
+    method: Method
+    outcome: Outcome
 
 
 def case_tasks(case: Case) -> list[Task]:
@@ -31,6 +42,10 @@ def swept_columns(plan: Plan) -> list[str]:
     return list(dict.fromkeys(key for case in plan.cases for key in case.swept))
 
 
+def solved_columns(plan: Plan) -> list[str]:
+    return list(dict.fromkeys(column for case in plan.cases if case.goal for column in case.goal.columns))
+
+
 def status_of(warnings: Sequence[str], failed: bool) -> Status:
     return "failed" if failed else "warning" if warnings else "ok"
 
@@ -41,7 +56,9 @@ def complete(rows: list[Cells], standard: Iterable[str], plan: Plan) -> list[Any
         for known in plan.known:
             if _matches(row, known):
                 _add_known(row, known)
-    columns = dict.fromkeys([*standard, *swept_columns(plan), *(column for row in rows for column in row)])
+    columns = dict.fromkeys(
+        [*standard, *swept_columns(plan), *solved_columns(plan), *(column for row in rows for column in row)]
+    )
     return [{column: strict(row.get(column)) for column in columns} for row in rows]
 
 

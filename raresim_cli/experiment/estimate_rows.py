@@ -1,14 +1,14 @@
 """The rows of the estimating commands, with the methods of each case compared."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from raresim_cli.engine.intervals import LN10, PROBABILITIES, Number
 from raresim_cli.engine.outcome import Finding, Outcome
 from raresim_cli.engine.task import Task
 from raresim_cli.experiment.advice import sentence
-from raresim_cli.experiment.case_rows import case_tasks, complete, status_of
+from raresim_cli.experiment.case_rows import Part, case_tasks, complete, status_of
 from raresim_cli.model.caveats import POOR_SAMPLE, TRY_DEFAULT_METHOD, Caveat
 from raresim_cli.model.problems import DensityProblem
 from raresim_cli.report.rows import BY_LOOK, Cells, Row
@@ -39,13 +39,18 @@ def estimate_tasks(plan: Plan) -> list[Task]:
     return [task for case in plan.cases for task in case_tasks(case)]
 
 
-def estimate_rows(plan: Plan, outcomes: Sequence[Outcome]) -> list[Row]:
-    remaining, rows = iter(outcomes), []
-    for case in plan.cases:
+def plain_parts(plan: Plan, outcomes: Iterable[Outcome]) -> Iterator[list[Part]]:
+    """By case, from the outcomes of `estimate_tasks`."""
+    remaining = iter(outcomes)
+    return ([Part(case, label, method, next(remaining)) for label, method in case.methods] for case in plan.cases)
+
+
+def estimate_rows(plan: Plan, parts_by_case: Iterable[list[Part]]) -> list[Row]:
+    rows = []
+    for parts in parts_by_case:
         entries = []
-        for label, method in case.methods:
-            outcome = next(remaining)
-            for finding in outcome.findings or [_failure(plan, outcome)]:
+        for case, label, method, outcome in parts:
+            for finding in outcome.findings or [_failure(plan, case, outcome)]:
                 warnings = [sentence(each, case.problem, method, outcome.algorithm) for each in finding.warnings]
                 row = _row(case, label, outcome, finding, warnings)
                 entries.append(_Entry(row, finding, method.name == "naive"))
@@ -70,8 +75,9 @@ def _question(row: Cells) -> tuple[str, int | None]:
     return row["quantity"], row.get("look")
 
 
-def _failure(plan: Plan, outcome: Outcome) -> Finding:
+def _failure(plan: Plan, case: Case, outcome: Outcome) -> Finding:
     quantity = "probability" if plan.command in ("tail", "boundary") else plan.command
+    quantity = "solution" if case.goal else quantity
     failure = outcome.failure or Caveat("the method gave no estimate")
     return Finding(
         {"quantity": quantity}, [failure if failure.remedies else Caveat(failure.cause, TRY_DEFAULT_METHOD)], []

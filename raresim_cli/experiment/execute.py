@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,13 @@ from raresim_cli.engine.blas import single_threaded_blas
 from raresim_cli.engine.executors import Executor, Threads
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.sweep import State, run_tasks
-from raresim_cli.experiment.case_rows import swept_columns
+from raresim_cli.engine.task import Task
+from raresim_cli.experiment.case_rows import solved_columns, swept_columns
 from raresim_cli.experiment.efficiency import efficiency_rows, efficiency_tasks
-from raresim_cli.experiment.estimate_rows import estimate_rows, estimate_tasks
+from raresim_cli.experiment.estimate_rows import estimate_rows, estimate_tasks, plain_parts
 from raresim_cli.model.numerics.clock import Listener
 from raresim_cli.report.result import Result, strict
+from raresim_cli.report.rows import EfficiencyRow, Row
 from raresim_cli.spec.load import Overrides, load_plan
 from raresim_cli.spec.plan import Plan
 
@@ -45,22 +48,16 @@ def execute(
     record: Callable[[int, State], None] | None = None,
 ) -> Result:
     """Goes on from the `saved` states of the plan's tasks, and passes each new one to `record`."""
-    judging, saved = plan.command == "check-efficiency", saved or {}
-    tasks = efficiency_tasks(plan) if judging else estimate_tasks(plan)
-    finished: dict[int, Outcome] = {}
+    run_all = partial(_run_all, executor=executor, saved=saved or {}, record=record)
+    rows: list[Row] | list[EfficiencyRow]
+    if plan.command == "check-efficiency":
+        rows = efficiency_rows(plan, list(run_all(dict(enumerate(efficiency_tasks(plan))), watch).values()))
+    elif plan.cases[0].goal:
+        from raresim_cli.experiment.solving.searches import solved_cases
 
-    def report(share_of_task: float) -> None:
-        if watch:
-            watch((len(finished) + share_of_task) / len(tasks))
-
-    with closing(run_tasks(tasks, saved, executor, report)) as events:
-        for index, state in events:
-            if record and state is not saved.get(index):
-                record(index, state)
-            if isinstance(state, Outcome):
-                finished[index] = state
-            report(0.0 if isinstance(state, Outcome) else state.share)
-    outcomes = [finished[index] for index in range(len(tasks))]
+        rows = estimate_rows(plan, solved_cases(plan, run_all, watch))
+    else:
+        rows = estimate_rows(plan, plain_parts(plan, run_all(dict(enumerate(estimate_tasks(plan))), watch).values()))
     return Result(
         name=plan.name,
         command=plan.command,
@@ -68,9 +65,36 @@ def execute(
         versions=versions(),
         data_files=strict(plan.data_files),
         swept=swept_columns(plan),
+        solved=solved_columns(plan),
         notes=list(plan.notes),
-        rows=efficiency_rows(plan, outcomes) if judging else estimate_rows(plan, outcomes),
+        rows=rows,
     )
+
+
+def _run_all(
+    tasks: Mapping[int, Task],
+    watch: Listener | None,
+    executor: Executor,
+    saved: Mapping[int, State],
+    record: Callable[[int, State], None] | None,
+) -> dict[int, Outcome]:
+    """The outcomes in the order of the tasks, each under the number by which the journal knows it."""
+    numbers = list(tasks)
+    begun = {index: saved[number] for index, number in enumerate(numbers) if number in saved}
+    finished: dict[int, Outcome] = {}
+
+    def report(share_of_task: float) -> None:
+        if watch:
+            watch((len(finished) + share_of_task) / len(tasks))
+
+    with closing(run_tasks(list(tasks.values()), begun, executor, report)) as events:
+        for index, state in events:
+            if record and state is not begun.get(index):
+                record(numbers[index], state)
+            if isinstance(state, Outcome):
+                finished[index] = state
+            report(0.0 if isinstance(state, Outcome) else state.share)
+    return {number: finished[index] for index, number in enumerate(numbers)}
 
 
 def run(

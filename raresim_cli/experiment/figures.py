@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -111,7 +111,19 @@ def _families(result: Result, path: Path, warn: Note) -> list[tuple[list[Case], 
     cases: dict[str, list[Case]] = {}
     for case in plan.cases:
         cases.setdefault(cells_key(strict(case.swept), _model_columns(result)), []).append(case)
-    return [(cases[key], panel) for key, panel in _panels(result).items() if key in cases]
+    families = [(_at_solutions(cases[key], panel), panel) for key, panel in _panels(result).items() if key in cases]
+    return [family for family in families if family[0]]
+
+
+def _at_solutions(cases: list[Case], panel: Panel) -> list[Case]:
+    """With `solve`, each case at the first solution that a method found for it, if any did."""
+    found = [row for row in panel.rows if row.get("quantity") == "solution" and row.get("estimate") is not None]
+    solved = []
+    for case in cases:
+        row = next((row for row in found if case.n is None or row["n"] == strict(case.n)), None)
+        if case.goal and row:
+            solved.append(replace(case.goal.case_at(row["estimate"]), seed=case.seed))
+    return solved if cases[0].goal else cases
 
 
 def _paths(result: Result, cases: list[Case], family: Panel) -> Figure:
@@ -119,7 +131,7 @@ def _paths(result: Result, cases: list[Case], family: Panel) -> Figure:
     easy = [case for case in cases if (case.n or math.inf) <= _EASY_STEPS]
     case = max(easy, key=_steps) if easy else min(cases, key=_steps)
     assert isinstance(case.problem, BoundaryProblem)
-    title = settings(strict({"n": case.n} | case.swept), ["n", *_model_columns(result)])
+    title = settings(strict({"n": case.n} | case.swept), dict.fromkeys(["n", *_model_columns(result), *result.solved]))
     rows = [row for row in family.rows if (row["n"], row.get("seed")) == (strict(case.n), case.seed)]
     return walks_figure(case.problem, Panel(title, rows), case.seed)
 

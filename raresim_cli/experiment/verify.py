@@ -45,10 +45,10 @@ def reseeded(plan: Plan, seed: int) -> Plan:
 
 def gather(fresh: Result, stored: Result | None) -> list[Evidence]:
     """With no stored result, rows are still held to their true values."""
-    rows, earlier = _by_name(fresh, fresh.swept), _by_name(stored, fresh.swept) if stored else {}
+    rows, earlier = _by_name(fresh, fresh.case_columns), _by_name(stored, fresh.case_columns) if stored else {}
 
     def task(row: Cells, method: str | None) -> str:
-        return _name({**row, "method": method, "quantity": None, "look": None}, fresh.swept)
+        return _name({**row, "method": method, "quantity": None, "look": None}, fresh.case_columns)
 
     pairs = [(row, earlier[name]) for name, row in rows.items() if name in earlier]
     changed = {task(row, row["method"]) for row, old in pairs if not same_algorithm(row, old)}
@@ -59,6 +59,8 @@ def gather(fresh: Result, stored: Result | None) -> list[Evidence]:
         findings: list[Comparison | Note]
         if row["status"] == "failed":
             findings = [Comparison(f"the row failed: {row['warnings'][0]}")]
+        elif old is not None and _is_at_another_solution(row, old, fresh.solved):
+            findings = [Note(f"it is taken at another {fresh.solved[0]}, so only the solutions are compared")]
         elif old is not None:
             baseline = row.get("baseline")
             same_baseline = baseline == old.get("baseline") and task(row, baseline) not in changed
@@ -73,16 +75,22 @@ def gather(fresh: Result, stored: Result | None) -> list[Evidence]:
     return evidence + [Evidence(fresh.name, name, missing) for name in lost]
 
 
-def _name(row: Cells, swept: Sequence[str]) -> str:
-    keys = [key for key in ("method", "quantity", "nu", "n", "look", *swept) if row.get(key) is not None]
+def _is_at_another_solution(fresh: Cells, stored: Cells, solved: Sequence[str]) -> bool:
+    """Solutions that agree within their errors still differ, and the other rows' errors do not allow for that."""
+    moved = any(fresh.get(column) != stored.get(column) for column in solved)
+    return moved and fresh["quantity"] != "solution" and stored["status"] != "failed"
+
+
+def _name(row: Cells, columns: Sequence[str]) -> str:
+    keys = [key for key in ("method", "quantity", "nu", *columns, "look") if row.get(key) is not None]
     return ", ".join(f"{k} = {f'{row[k]:.12g}' if isinstance(row[k], float) else brief(row[k])}" for k in keys)
 
 
-def _by_name(result: Result, swept: Sequence[str]) -> dict[str, Cells]:
+def _by_name(result: Result, columns: Sequence[str]) -> dict[str, Cells]:
     """Rows that differ only in their seed are numbered in turn."""
     rows, seen = {}, Counter[str]()
     for row in result.cells:
-        name = _name(row, swept)
+        name = _name(row, columns)
         seen[name] += 1
         rows[name if seen[name] == 1 else f"{name}, repeat {seen[name]}"] = row
     return rows

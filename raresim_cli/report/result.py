@@ -26,6 +26,8 @@ class Result:
     data_files: list[dict[str, Any]] = field(default_factory=list)
     swept: list[str] = field(default_factory=list)
     """The columns, besides n and seed, that tell the cases apart."""
+    solved: list[str] = field(default_factory=list)
+    """With `solve`, the columns that follow from the solution and so tell no cases apart. n may be one."""
     notes: list[str] = field(default_factory=list)
     rows: list[Row] | list[EfficiencyRow]
 
@@ -33,6 +35,17 @@ class Result:
     def cells(self) -> list[Cells]:
         """The same rows, typed for access by any column name."""
         return cast(list[Cells], self.rows)
+
+    @property
+    def case_columns(self) -> list[str]:
+        """The columns, besides seed, that tell the cases apart."""
+        return [column for column in ("n", *self.swept) if column not in self.solved]
+
+    def title_of(self, quantity: str) -> str:
+        """A solution's title names its unknown."""
+        if quantity == "solution" and self.solved:
+            return f"solution: {self.solved[0].removeprefix('let.')}"
+        return quantity
 
     @property
     def interval_name(self) -> str:
@@ -47,6 +60,8 @@ class Result:
     def to_json(self) -> str:
         """Strict JSON with a line a row, so that stored results differ line by line."""
         head = {"format_version": FORMAT_VERSION} | {key: value for key, value in vars(self).items() if key != "rows"}
+        if not self.solved:
+            del head["solved"]
         lines = [f' "{key}": {json.dumps(value, allow_nan=False)},' for key, value in head.items()]
         rows = ",\n".join(f"  {json.dumps(row, allow_nan=False)}" for row in self.rows)
         return "\n".join(["{", *lines, ' "rows": [', rows, " ]", "}\n"])

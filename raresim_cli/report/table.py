@@ -24,8 +24,8 @@ def footnotes(result: Result) -> dict[str, int]:
 
 def estimates_text(result: Result, width: int) -> str:
     rows, numbers = result.cells[:_MOST_ROWS], footnotes(result)
-    fixed = {name: rows[0][name] for name in ("n", *result.swept, "seed") if _is_constant(rows, name)}
-    varied = [name for name in ("n", *result.swept, "seed") if name not in fixed]
+    fixed = {name: rows[0][name] for name in (*result.case_columns, "seed") if _is_constant(rows, name)}
+    varied = [name for name in (*result.case_columns, "seed") if name not in fixed]
     parts = [_heading(result, fixed, width)]
     if legend := _legend(rows, varied, width):
         parts += legend
@@ -70,7 +70,7 @@ def _section(
     marks = column("see", lambda row: "".join(f"[{numbers[message]}]" for message in row["warnings"]), left=True)
     cost = [column("samples", _reader("samples")), column("seconds", lambda row: f"{row['seconds']:.3f}")]
     groups = [
-        [column(rows[0]["quantity"], _estimate), column("rel. error", _error), marks],
+        [column(result.title_of(rows[0]["quantity"]), _estimate), column("rel. error", _error), marks],
         [column(result.interval_name, _interval)],
         cost + [named(name, 3) for name in _TITLES if _baselines(result) or "baseline" not in name] if first else [],
     ]
@@ -127,7 +127,7 @@ def _only_value(rows: list[Cells], name: str) -> str | None:
 def _details(result: Result) -> list[str]:
     """What the theory found, which is part of the answer for a boundary."""
     standard = {*Row.__annotations__, *result.swept, *_printed(result.cells), "truth", "log10_truth", "truth_error"}
-    standard.update(BY_LOOK)
+    standard.update(BY_LOOK, result.solved, ["evaluations"])
     return [name for name in result.rows[0] if name not in standard and result.command == "boundary"]
 
 
@@ -155,10 +155,15 @@ def _digits(row: Cells) -> int:
     return min(_MOST_DIGITS, max(2, math.ceil(1.3 - math.log10(error)))) if error else _MOST_DIGITS
 
 
+def _is_whole_solution(row: Cells, *columns: str) -> bool:
+    return row["quantity"] == "solution" and all(row[name] is not None and row[name] % 1 == 0 for name in columns)
+
+
 def _estimate(row: Cells) -> str:
     if row["status"] == "failed":
         return "failed"
-    if row["interval"] == "exact" and isinstance(row["estimate"], int | float):
+    is_exact = row["interval"] == "exact" and isinstance(row["estimate"], int | float)
+    if is_exact or _is_whole_solution(row, "estimate"):
         return f"{row['estimate']:.{_MOST_DIGITS}g}"
     return column_text(row, "estimate", _digits(row)) or "none"
 
@@ -174,6 +179,8 @@ def _error(row: Cells) -> str:
 
 
 def _interval(row: Cells) -> str:
+    if row["interval"] != "exact" and _is_whole_solution(row, "ci_low", "ci_high"):
+        return f"[{row['ci_low']:.0f}, {row['ci_high']:.0f}]"
     low, high = (column_text(row, name, _digits(row)) for name in ("ci_low", "ci_high"))
     if row["interval"] != "statistical" or not (low and high):
         return ""

@@ -74,7 +74,7 @@ def _setting(axis: _Axis, value: Any, scope: Scope) -> Any:
     """A swept value as its column shows it: a formula as its number, where that is the same in every case."""
     # Stored results hold a set's formulas, and a law's fractions, as text; `verify` finds their rows by it.
     as_typed = axis.key[0] in ("event", "boundary") or axis.key[-1] in TEXT_KEYS
-    if isinstance(value, str) and (axis.key[0] == "let" or not (as_typed or is_plain_number(value))):
+    if isinstance(value, str) and (axis.key[0] in ("let", "solve") or not (as_typed or is_plain_number(value))):
         with suppress(Fault):  # it is other text, or the case itself will report the fault
             return strict_json(scope.afresh().number(value))
     return strict_json(value)

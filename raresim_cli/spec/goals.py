@@ -50,7 +50,7 @@ def goal_cases(combination: Combination, combinations: int) -> Iterator[Case]:
                 *["n"] * (low.n != high.n),
                 *(key for key in low.swept if low.swept[key] != high.swept[key]),
             ]
-            jagged = stepwise or any(end.problem.process.step.atoms() is not None for end in (low, high))
+            jagged = stepwise or all(end.problem.process.step.atoms() is not None for end in (low, high))
             goal = Goal(
                 name, *solve.between, whole, jagged, _quantity(solve, low.problem), solve.target,
                 tuple(dict.fromkeys(moving)), partial(_case_at, combination, solve.key, j, k),

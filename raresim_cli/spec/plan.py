@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,11 @@ class Goal:
     """The result columns that move with the unknown, its own first."""
     case_at: Callable[[float], Case]
     """The plain case at a value, whose `swept` has those columns too. Raises ModelError where it is not valid."""
+
+    @cached_property
+    def log_target(self) -> float:
+        """Of a positive target, which may lie beyond the range of a double."""
+        return float(self.target.ln())
 
     @property
     def usual_side(self) -> int:

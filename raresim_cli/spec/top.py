@@ -157,6 +157,7 @@ class Spec(Model):
     )
     nu: Annotated[list[float], *_series_of(_order)] | None = about("Moment orders to check. [2, 4] by default.", None)
 
+    solve: Annotated[Any, *_raw(ref("Solve"))] = about("Finds the value of a name that meets a target.", None)
     methods: Annotated[Any, *_raw(either(ref("Method"), list_of(ref("Method"))))] = about("[auto] by default.", None)
     baseline: Text | None = about("The method that ratios compare with. The first sampling one by default.", None)
     samples: Annotated[list[int], *_series_of(lambda value: as_whole(value, 2, limits.SAMPLES), True)] | None = about(

@@ -40,7 +40,7 @@ def estimates_figure(sweep: Sweep, panels: list[Panel], interval_name: str) -> F
         read = log10_of if positive and quantity not in SIGNED else _plain
         _draw_values(sheet, sweep, panel, top, read)
         _draw_distances(sweep, panel, bottom, read)
-        top.set_ylabel(literal(quantity.replace("_", " ")))
+        top.set_ylabel(literal(sweep.title_of(quantity).replace("_", " ")))
         sheet.title(top, panel.title)
         sweep.x.label(bottom, sheet.width / sheet.columns)
     sheet.remarks[:0] = _meaning_of_bars(rows, interval_name)

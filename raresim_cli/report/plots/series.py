@@ -103,7 +103,8 @@ class Sweep:
     """The key with the most values runs along x. Seeds share a panel, and each other key splits the panels."""
 
     def __init__(self, result: Result) -> None:
-        self.rows, keys = result.cells, ["n", *result.swept]
+        self.rows, keys = result.cells, result.case_columns
+        self.title_of = result.title_of
         self.case_columns = [*keys, "seed"]
         counts = {key: self._count([key]) for key in keys}
         # A threshold that is a formula in n varies, but adds no cases.

@@ -1,0 +1,118 @@
+"""The search for a whole unknown: the least value from which on the target is met, up to the end of the range.
+
+On a lattice, a tail is saw-toothed in n: the threshold moves smoothly and the atoms do not. So the first n that meets a
+target is often followed by some that miss it, and a bisection may end on any of them.
+"""
+
+import math
+from itertools import pairwise
+
+from raresim_cli.experiment.solving.bracket import enclose, narrow
+from raresim_cli.experiment.solving.curve import Curve, Point, Solution, Unsolved
+from raresim_cli.experiment.solving.wording import relation, stated
+from raresim_cli.model.caveats import Caveat, Kind
+from raresim_cli.spec.plan import Goal
+
+_MOST_POINTS, _MOST_SAMPLED_POINTS = 3000, 120
+"""Tuning: some ten seconds of evaluations. Teeth that need more leave an interval in place of one number."""
+_TEETH = 3.0
+"""Margin: a jump moves one of the two points beside it a third of its height, or more, off its neighbours' chord."""
+_SPREAD = 0.5
+"""Tuning: no gap is left longer than this share of its distance from the solution, so teeth of any period show."""
+_CUT = 0.43
+"""Tuning: where a gap is split. Off centre, so that the points do not keep one phase of a period."""
+
+
+def last_crossing(curve: Curve, goal: Goal) -> Solution:
+    side = _side_that_meets(curve, goal)
+
+    def misses(point: Point) -> bool:
+        return side * point.miss < 0 and not point.is_tie
+
+    def last_miss() -> float:
+        return max((point.x for point in curve.points if misses(point)), default=curve.points[0].x - 1)
+
+    if misses(curve.points[-1]):
+        ends = ", and ".join(stated(goal, point) for point in (curve.points[0], curve.points[-1]))
+        cause = f"there is no crossing after which the {goal.quantity} stays {relation(goal, side)}: {ends}"
+        raise Unsolved(Caveat(cause, "widen `between`"))
+    if last_miss() in curve.known:
+        centre = narrow(curve, goal, curve.known[last_miss()], _after(curve, last_miss()))
+        if centre.side == 0 and not centre.is_tie:
+            enclose(curve, goal, centre, side)
+    most = _MOST_SAMPLED_POINTS if any(point.standard_error for point in curve.points) else _MOST_POINTS
+    gaps = _open_gaps(curve, goal, side, last_miss())
+    while gaps and (room := most - len(curve.known)) > 0:
+        places = [min(max(round(low + _CUT * (high - low)), low + 1), high - 1) for low, high in gaps[-room:]]
+        curve.measure(places)
+        for x in places:
+            curve.at(x)  # a gap with a failure in it can never be closed
+        gaps = _open_gaps(curve, goal, side, last_miss())
+    return _concluded(curve, goal, side, _after(curve, last_miss()), gaps)
+
+
+def _side_that_meets(curve: Curve, goal: Goal) -> int:
+    """The one that the quantity moves to over the range; the usual one where its ends do not tell."""
+    first, last = curve.points[0].side, curve.points[-1].side
+    return goal.usual_side if first == last else last or -first
+
+
+def _after(curve: Curve, x: float) -> Point:
+    return next(point for point in curve.points if point.x > x)
+
+
+def _open_gaps(curve: Curve, goal: Goal, side: int, last_miss: float) -> list[tuple[float, float]]:
+    """The gaps after the last miss that may hide another.
+
+    A gap is closed once the points at its ends clear the target by more than the teeth seen so far are high.
+    """
+    if not goal.jagged:
+        return []
+    points = [point for point in curve.points if point.x >= last_miss]
+    sharp = [point for point in points if point.is_sharp]
+    heights = {
+        left.x: _TEETH * _off_chord(left, *others) for left, *others in zip(sharp, sharp[1:], sharp[2:], strict=False)
+    }
+    gaps, teeth, clearance = [], 0.0, math.inf
+    for left, right in pairwise(points):
+        teeth = max(teeth, heights.get(left.x, 0.0))
+        # An estimate of 0, as at every other n for a point mass, says nothing of its neighbours.
+        clearance = min((side * point.miss for point in (left, right) if point.is_sharp), default=math.inf)
+        is_long = right.x - left.x > _SPREAD * (left.x - last_miss)
+        if right.x - left.x > 1 and (is_long or clearance <= teeth):
+            gaps.append((left.x, right.x))
+    return gaps
+
+
+def _off_chord(left: Point, middle: Point, right: Point) -> float:
+    """How far the middle point lies from the chord of the others, beyond their errors."""
+    chord = left.miss + (right.miss - left.miss) * (middle.x - left.x) / (right.x - left.x)
+    return abs(middle.miss - chord) - middle.margin - max(left.margin, right.margin)
+
+
+def _concluded(curve: Curve, goal: Goal, side: int, first: Point, gaps: list[tuple[float, float]]) -> Solution:
+    points = curve.points
+    sure_miss = max((point.x for point in points if point.side == -side), default=None)
+    unsure = [point.x for point in points if point.side != side and not point.is_tie] + [low for low, _ in gaps]
+    high = (
+        _after(curve, max(unsure)).x if unsure and max(unsure) < points[-1].x else points[-1].x if unsure else first.x
+    )
+    low = points[0].x if sure_miss is None else sure_miss + 1
+    solution = Solution(first.x, low, high, evidence=[high, *([] if sure_miss is None else [sure_miss])])
+    claim = f"the {goal.quantity} is {relation(goal, side)}"
+    if sure_miss is None:
+        cause = f"there is no crossing: {claim} throughout, and {stated(goal, points[0])} already"
+        solution.warnings.append(Caveat(cause, "lower the start of `between`"))
+    elif points[-1].x in unsure:
+        cause = f"{stated(goal, points[-1])}, which is the target within its error"
+        solution.warnings.append(Caveat(cause, "raise the end of `between`"))
+    elif low == high:
+        solution.notes.append(f"From {goal.name} = {first.x:.0f} on, {claim}; {stated(goal, curve.known[sure_miss])}.")
+    if earlier := [point.x for point in points if point.side == side and point.x < low]:
+        solution.notes.append(
+            f"The target is also met at {goal.name} = {max(earlier):.0f}, but not at all that follow."
+        )
+    if gaps:
+        cause = f"the {goal.quantity} is saw-toothed, and {len(points):,} values left some up to {high:.0f} untried"
+        solution.warnings.append(Caveat(cause, "take the upper end of the interval", kind=Kind.NOT_PRECISE))
+    return solution
