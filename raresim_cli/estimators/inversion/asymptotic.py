@@ -12,6 +12,9 @@ from raresim_cli.estimators.quadrature.integrand import Integrand
 from raresim_cli.model.problems import SetProblem, TailProblem
 from raresim_cli.model.sets.events import Polyhedron
 
+_BINDS = 1e-6
+"""Margin: in standard deviations, over the error of the most likely point, within which an end binds."""
+
 
 def _binding(problem: TailProblem) -> list[Integrand]:
     """Without the coordinates that do not bind at the most likely point, since their share tends to 1."""
@@ -20,7 +23,7 @@ def _binding(problem: TailProblem) -> list[Integrand]:
         found = window.likeliest
         sd = np.sqrt(np.diag(window.law.hessian(found.twist)))
         for j, side in enumerate(window.sides):
-            if min(found.point[j] - side.low, side.high - found.point[j]) > 1e-6 * sd[j]:
+            if min(found.point[j] - side.low, side.high - found.point[j]) > _BINDS * sd[j]:
                 window = window.with_side(j, Side(-math.inf))
     bounded = window.bounded()
     return [bounded.integrand()] if bounded else []

@@ -1,6 +1,7 @@
 """From a problem to the integrals that answer it, one for each column."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from raresim_cli.model.problems import DensityProblem, OvershootProblem, SetProb
 from raresim_cli.model.sets.events import Paraboloid, Polyhedron
 from raresim_cli.theory.saddle import dominating_point
 
+_ZERO_TWIST = 1e-6
+"""Margin: in 1 / sd, over the error of the search for the twist. A smaller twist is 0."""
+
 
 def shape_refusal(problem: SetProblem) -> str | None:
     if problem.target.convex:
@@ -23,8 +27,9 @@ def shape_refusal(problem: SetProblem) -> str | None:
     return "it needs a set whose Laplace transform is known: a box, a polyhedron, a cone or a convex paraboloid"
 
 
+@lru_cache(maxsize=8)
 def windows(problem: SetProblem) -> list[Window]:
-    """For a problem whose set is a polyhedron."""
+    """For a problem whose set is a polyhedron, one for each column. They share their law."""
     assert isinstance(problem.target, Polyhedron)
     window = Window.of(problem.transform, problem.target)
     if not isinstance(problem, OvershootProblem):
@@ -82,5 +87,4 @@ def paper_line(integrand: Integrand) -> Line | None:
         line = Line(integrand, found.twist, hessian)
     except NumericalFailure:
         return None
-    # A twist that is 0 but for rounding is 0.
-    return line if (line.theta * np.sqrt(np.diag(hessian)) > 1e-6)[poles].all() else None
+    return line if (line.theta * np.sqrt(np.diag(hessian)) > _ZERO_TWIST)[poles].all() else None

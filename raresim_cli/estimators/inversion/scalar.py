@@ -1,193 +1,405 @@
-"""Tails, overshoots and densities of a scalar law, each by the rule that suits its transform."""
+"""Tails, overshoots and densities of a scalar law: each is reduced to the fewest and tamest integrals."""
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from raresim_cli.estimators.inversion.window import Side
-from raresim_cli.estimators.quadrature.bent_rule import bent_rule
-from raresim_cli.estimators.quadrature.enclosure import ONE, ZERO, Enclosure, tighter
+from raresim_cli.estimators.inversion.choice_of_rule import continuous_integral
+from raresim_cli.estimators.inversion.heavy_atoms import heavy_atoms
+from raresim_cli.estimators.inversion.large_steps import Split, Term, split_by_large_steps
+from raresim_cli.estimators.inversion.window import Side, direct_sum
+from raresim_cli.estimators.quadrature.enclosure import ONE, UNKNOWN, ZERO, Enclosure, over_components, tighter
+from raresim_cli.estimators.quadrature.goal import WORK, Goal
+from raresim_cli.estimators.quadrature.grid import KnownPart
 from raresim_cli.estimators.quadrature.integrand import Integrand, Line
 from raresim_cli.estimators.quadrature.kernels import Excess, Factor, LatticeExcess, Point, ProductKernel
-from raresim_cli.estimators.quadrature.line_rule import alias_period, cutoff, lattice_rule, line_rule, node_limit
-from raresim_cli.estimators.quadrature.rough_rules import sandwich_rule, tapered_rule
+from raresim_cli.estimators.quadrature.lattice_rule import lattice_rule
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.families.discrete import Discrete, constant
-from raresim_cli.model.laws.ties import lattice_position, tie_tolerance, uncut
+from raresim_cli.model.laws.ties import lattice_position, tie_width, uncut
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array
-from raresim_cli.model.numerics.logs import log_sum_exp
+from raresim_cli.model.numerics.clock import checkpoint
 
-_MIRROR = -np.ones((1, 1))
-_QUICK_NODES = 600
-
-
-def expectation(law: TransformLaw, side: Side, tolerance: float) -> Enclosure:
-    """E[(Y - origin)^power; low < Y < high], where a power needs high = inf."""
-    least, greatest = law.support
-    if side.low >= min(side.high, greatest) or side.high <= least:
-        return ZERO
-    if side.power == 0:
-        side = Side(side.low if side.low > least else -math.inf, side.high if side.high < greatest else math.inf)
-        if side.free:
-            return ONE
-    if isinstance(law, Discrete):
-        return direct_sum(law, [side])
-    if least == greatest:
-        return direct_sum(constant(np.array([least])), [side])
-    if len(components := law.components()) > 1:
-        # An end that was moved off an atom goes back for the components that have none.
-        stated = replace(side, low=uncut(law, side.low), high=uncut(law, side.high))
-        terms = (expectation(part, side if part.atoms() else stated, tolerance).times_exp(w) for w, part in components)
-        return sum(terms, ZERO)
-    if side.high == math.inf:
-        return _upper_tail(law, side, tolerance)
-    if side.low == -math.inf or side.low / 2 + side.high / 2 < law.mean[0] < math.inf:
-        return _interval(affine(law, _MIRROR), side.mirrored(), tolerance)
-    return _interval(law, side, tolerance)
-
-
-def direct_sum(law: Discrete, sides: list[Side]) -> Enclosure:
-    lows = [max(side.low, side.origin) if side.power else side.low for side in sides]
-    inside = np.all((law.values > lows) & (law.values < [side.high for side in sides]), axis=1)
-    if not inside.any():
-        return ZERO
-    terms, slack = law.log_probabilities[inside], np.zeros(int(inside.sum()))
-    for y, side in zip(law.values[inside].T, sides, strict=True):
-        if side.power:
-            terms = terms + side.power * np.log(y - side.origin)
-            slack += side.power * np.abs(y) / (y - side.origin)
-    total = float(log_sum_exp(terms))
-    return Enclosure(1.0, EPS * (256 + 64 * abs(total) + 8 * float(np.exp(terms - total) @ slack)), total, len(terms))
+_LIKELY = 2.0
+"""Tuning: this many standard deviations below the mean, the contour is near the pole and the complement is tamer."""
+_ALL_IN_ATOM = 1e-10
+"""Tuning: continuous mass under this share of the atom at the top of the support is bounded and not integrated."""
+_NEAR_TOP = 1e-6
+"""Margin: within this share of the law's resolution, the continuous part is one power of the distance to the top."""
+_TINY_GAP = 1e-60
+"""Margin: nearer than this to the top of the support, powers of the twisted variance, about gap^2, could underflow."""
+_SERVED_WIDTHS = 1.5
+"""Tuning: a contour serves thresholds this many twisted standard deviations away, at a loss of exp(1.5^2 / 2) = 3."""
+_LOG_WORSE_SERVED = math.log(20.0)
+"""Tuning: where it turns out to lose more than this, the threshold gets a contour of its own."""
+_TWO_SCALES = 5e-3
+"""Tuning: a bound looser than this, after all the work, is taken as a sign of structure that a split may resolve."""
+_FIRST_LOOK = 1e-2
+"""Tuning: enough to tell which terms of a split matter."""
+_LOG_MINOR = math.log(0.25)
+"""Tuning: a term whose error is under this share of what the refined terms leave is not refined."""
+_LOG_CANCELLED, _HARMLESS = math.log(1e-3), 1e-8
+"""Tuning: an answer this far under its peak has cancelled, and the sum is split unless its bound is this tight."""
+_HELD_TWIST = 2.0
+"""Tuning: with one peak, the twist times the distance to the threshold is about log(1 / p); under this, it is held."""
+_COSTLY = 10.0
+"""Tuning: the cost of a table's transform. A cheaper one can afford the nodes that a held twist takes."""
+_MOST_NESTED, _MOST_LEVELS, _MOST_TERMS = 4, 8, 40
+"""Tuning: the splits within splits, the halvings of the level tried for one, and its terms. They bound the work."""
+_DENSITY_ROUNDING = 1e-13
+"""Margin: a few hundred roundings of a log density's terms."""
+_EDGE_TWISTS = np.array([[1e4], [1e7]])
+"""Tuning: over the resolution. A density that vanishes at the edge like any power over 0.07 falls by e^0.5 between."""
 
 
-def _interval(law: TransformLaw, side: Side, tolerance: float) -> Enclosure:
-    """A difference of two tails, unless that cancels."""
-    found = _upper_tail(law, Side(side.low), tolerance) - expectation(law, Side(side.high), tolerance)
-    if side.high < math.inf and found.relative_error > tolerance:
-        with contextlib.suppress(NumericalFailure):
-            width = Enclosure(1.0, 0.0 if law.lattice else 2 * EPS * abs(side.low) / (side.high - side.low))
-            found = tighter(found, _invert(law, *side.factor(law), side, tolerance) * width)
-    return found
+class ScalarInversion:
+    """Answers questions about one scalar law Y, and keeps each contour and its transform for the next question.
 
+    `expectation` leads through `_upper_tail` and `_integral` to a rule. On the way, the law may be replaced by its
+    components, its mirror image, its atoms, or the terms of a split by large steps; each has an inversion of its own.
+    """
 
-def _upper_tail(law: TransformLaw, side: Side, tolerance: float) -> Enclosure:
-    least, greatest = law.support
-    atoms = law.atoms()
-    hair = 2 * tie_tolerance(law, side.low) if atoms is not None and atoms[0] < 0 else 0.0
-    mean, variance = law.mean[0], law.hessian(np.zeros(1))[0, 0]
-    if atoms is not None and atoms[0] < 0 and greatest < math.inf:
-        share = 0.0 if greatest - side.low <= hair else _continuous_share(law, *atoms, greatest - side.low)
-        if share < 1e-10:
-            return expectation(atoms[1], side, tolerance).times_exp(atoms[0]) * Enclosure(1.0, share)
-    likely = side.low < mean - 2 * math.sqrt(variance) if math.isfinite(variance) else False
-    if side.power in (0, 1, 2) and (side.low <= least + hair or (law.domain[0] < 0 and (likely or law.domain[1] == 0))):
-        # The whole moment, less the part below: the contour would otherwise pass too close to the pole.
+    def __init__(self, law: TransformLaw, nesting: int = 0) -> None:
+        self.law, self._nesting = law, nesting
+        self._lines: list[tuple[Line, Factor]] = []
+        self._splits: dict[float, _LargeSteps | None] = {}
+
+    def expectation(self, side: Side, goal: Goal) -> Enclosure:
+        """E[(Y - origin)^power; low < Y < high], where a power needs high = inf."""
+        checkpoint()
+        law, (least, greatest) = self.law, self.law.support
+        if side.low >= min(side.high, greatest) or side.high <= least:
+            return ZERO
+        if side.power == 0:
+            side = Side(side.low if side.low > least else -math.inf, side.high if side.high < greatest else math.inf)
+            if side.free:
+                return ONE
+        if isinstance(law, Discrete):
+            return direct_sum(law, [side])
+        if least == greatest:
+            return direct_sum(constant(np.array([least])), [side])
+        if self._components:
+            return self._over_components(lambda part: part.expectation(self._for(part, side), goal))
+        if side.high == math.inf:
+            return self._upper_tail(side, goal)
+        if side.low == -math.inf or side.low / 2 + side.high / 2 < law.mean[0] < math.inf:
+            return self._mirror._interval(side.mirrored(), goal)
+        return self._interval(side, goal)
+
+    def density(self, x: float, goal: Goal) -> Enclosure:
+        """The density at x of the law's continuous part."""
+        least, greatest = self.law.support
+        if not least <= x <= greatest or self.law.is_discrete:
+            return ZERO
+        if self._components:
+            return self._over_components(lambda part: part.density(x, goal))
+        if x in (least, greatest):
+            return _density_at_edge(self.law, x, 1.0 if x == greatest else -1.0)
+        upright, at = (self._mirror, -x) if x < self.law.mean[0] else (self, x)
+        return upright._integral(at, Point(), None, goal.patient())
+
+    def point_mass(self, x: float, goal: Goal) -> Enclosure:
+        """P(Y = x) for a discrete law."""
+        law, lattice = self.law, self.law.lattice
+        if lattice is None or lattice.span == 0:
+            return self.expectation(Side(x - tie_width(law, x), x + tie_width(law, x)), goal)
+        side = Side(x - lattice.span / 2, x + lattice.span / 2)
+        if lattice_position(lattice, x) % 1 or side.low >= law.support[1] or side.high <= law.support[0]:
+            return ZERO
+        if isinstance(law, Discrete):
+            return direct_sum(law, [side])
+        if self._components:
+            return self._over_components(lambda part: part.point_mass(x, goal))
+        return self._integral(x, Point(lattice.span), None, goal.patient())
+
+    @cached_property
+    def _components(self) -> "list[tuple[float, ScalarInversion]]":
+        """Empty unless the law is a mixture."""
+        components = self.law.components()
+        return [(w, ScalarInversion(part, self._nesting)) for w, part in components if len(components) > 1]
+
+    def _over_components(self, answer: "Callable[[ScalarInversion], Enclosure]") -> Enclosure:
+        return over_components(self._components, lambda part: answer(part) * Enclosure(1.0, part._mass_error))
+
+    @cached_property
+    def _mass_error(self) -> float:
+        """The relative error of a numerical law's mass and moments, which counts even where no integral is taken."""
+        return self.law.cgf_error(np.zeros(1, complex))
+
+    @cached_property
+    def _mirror(self) -> "ScalarInversion":
+        return ScalarInversion(affine(self.law, -np.ones((1, 1))), self._nesting)
+
+    @cached_property
+    def _atoms(self) -> "tuple[float, ScalarInversion] | None":
+        """Their log mass and the law given an atom, if the law has a continuous part as well."""
+        atoms = self.law.atoms()
+        return None if atoms is None or self.law.is_discrete else (atoms[0], ScalarInversion(atoms[1], self._nesting))
+
+    @cached_property
+    def _moments(self) -> tuple[float, float]:
+        return self.law.mean[0], self.law.hessian(np.zeros(1))[0, 0]
+
+    def _for(self, part: "ScalarInversion", side: Side) -> Side:
+        """An end that was moved off an atom goes back, for a part of the law that has none."""
+        if part.law.atoms():
+            return side
+        return replace(side, low=uncut(self.law, side.low), high=uncut(self.law, side.high))
+
+    def _interval(self, side: Side, goal: Goal) -> Enclosure:
+        """A difference of two tails, unless that cancels."""
+        found = self._upper_tail(Side(side.low), goal) - self.expectation(Side(side.high), goal)
+        if side.high < math.inf and not goal.is_met(found):
+            with contextlib.suppress(NumericalFailure):
+                width = Enclosure(1.0, 0.0 if self.law.lattice else 2 * EPS * abs(side.low) / (side.high - side.low))
+                found = tighter(found, self._integral(*side.factor(self.law), side, goal) * width)
+        return found
+
+    def _upper_tail(self, side: Side, goal: Goal) -> Enclosure:
+        near = 2 * tie_width(self.law, side.low) if self._atoms else 0.0
+        if self._atoms and (share := self._continuous_share(side.low, near)) < _ALL_IN_ATOM:
+            return self._atoms[1].expectation(side, goal).times_exp(self._atoms[0]) * Enclosure(1.0, share)
+        if self._prefers_complement(side, near):
+            return self._by_complement(side, goal)
+        return self._by_contours(side, goal)
+
+    def _continuous_share(self, x: float, near: float) -> float:
+        """A bound on the continuous mass above x, over the mass of an atom at the top of the support.
+
+        By Chernoff's bound at theta = 1 / gap it is at most e (M(theta) / M_atoms(theta) - 1), and e < 3.
+        """
+        assert self._atoms is not None
+        law, (log_mass, atoms), gap = self.law, self._atoms, self.law.support[1] - x
+        if gap <= near:
+            return 0.0
+        if gap == math.inf or atoms.law.support[1] < law.support[1]:
+            return math.inf
+        if gap > _NEAR_TOP * (resolution := law.resolution(np.zeros(1))):
+            return math.inf
+        theta = np.array([1 / max(gap, 1e-50 * resolution)])  # no overflow
+        excess = float(law.cgf(theta) - log_mass - atoms.law.cgf(theta))
+        return 3 * math.expm1(min(abs(excess) + law.cgf_error(theta.astype(complex)), 1.0))
+
+    def _prefers_complement(self, side: Side, near: float) -> bool:
+        if side.power not in (0, 1, 2):  # the whole moment must follow from the mean and the variance
+            return False
+        if side.low <= self.law.support[0] + near:  # no continuous mass lies below
+            return True
+        mean, variance = self._moments
+        is_likely = math.isfinite(variance) and side.low < mean - _LIKELY * math.sqrt(variance)
+        has_light_left_tail, has_light_right_tail = self.law.domain[0] < 0, self.law.domain[1] > 0
+        return has_light_left_tail and (is_likely or not has_light_right_tail)
+
+    def _by_complement(self, side: Side, goal: Goal) -> Enclosure:
+        """E[g; Y > x] = E[g] - E[g; Y < x], for g = (Y - origin)^power."""
+        mean, variance = self._moments
         excess = mean - side.origin
         moment = (1.0, excess, variance + excess**2)[int(side.power)]
-        error = side.power * (law.cgf_error(np.zeros(1, complex)) + 8 * EPS * (1 + abs(mean / (excess or mean or 1))))
-        below = Side(-side.low, math.inf, side.power, -side.origin)
-        rest = expectation(affine(law, _MIRROR), below, tolerance) if side.low > least else ZERO
-        return Enclosure(moment, error * abs(moment)) + (rest if side.power == 1 else -rest)
-    return _invert(law, *side.factor(law), side, tolerance)
+        cancellation = 1 + abs(mean / (excess or mean or 1))
+        whole = Enclosure(moment, side.power * (self._mass_error + 8 * EPS * cancellation) * abs(moment))
+        if side.low <= self.law.support[0]:
+            return whole
+        enough = replace(goal, log_floor=max(goal.log_floor, whole.log_value + math.log(goal.tolerance / 100)))
+        below = self._mirror.expectation(Side(-side.low, math.inf, side.power, -side.origin), enough)
+        return whole + (below if side.power == 1 else -below)
+
+    def _by_contours(self, side: Side, goal: Goal) -> Enclosure:
+        """By one contour, or where rare large steps spoil that, by one for each number of them."""
+        vertex, factor = side.factor(self.law)
+        if split := self._split_at_threshold(vertex, factor) or self._proven_split(vertex):
+            with contextlib.suppress(NumericalFailure):
+                return split.expectation(side, goal)
+        try:
+            found = self._integral(vertex, factor, side, goal)
+        except NumericalFailure:
+            if not (split := self._split_below_threshold(vertex)):
+                raise
+            return split.expectation(side, goal)
+        if goal.is_met(found, or_within=_HARMLESS):
+            return found
+        is_hopeless = goal.work >= WORK and found.relative_error > _TWO_SCALES
+        is_spoilt = is_hopeless or self._has_cancelled(found, vertex, factor)
+        if is_spoilt and (split := self._split_below_threshold(vertex)) and split.is_better is None:
+            split.is_better = False
+            with contextlib.suppress(NumericalFailure):
+                by_terms = split.expectation(side, goal)
+                split.is_better = by_terms.log_error < found.log_error
+                return by_terms if split.is_better else found
+        return found
+
+    def _proven_split(self, x: float) -> "_LargeSteps | None":
+        """The split for this threshold, if it has already beaten the single contour at another."""
+        if not any(split and split.is_better for split in self._splits.values()):
+            return None
+        split = self._split_below_threshold(x)
+        return split if split and split.is_better else None
+
+    def _has_cancelled(self, found: Enclosure, vertex: float, factor: Factor) -> bool:
+        if self._is_at_top(vertex, factor):
+            return False
+        return found.log_ends[0] < self._line(vertex, factor).log_laplace + _LOG_CANCELLED
+
+    def _split_at_threshold(self, x: float, factor: Factor) -> "_LargeSteps | None":
+        """By the steps that pass x on their own, if they hold the twist down. They then need no integral."""
+        distance = x - self.law.support[0]
+        if self.law.cost < _COSTLY or not 0 < distance < math.inf or self._is_at_top(x, factor):
+            return None
+        level = 2.0 ** math.ceil(math.log2(distance))
+        if split := self._splits.get(level) or self._splits.get(2 * level):
+            return split
+        with contextlib.suppress(NumericalFailure):
+            if self._line(x, factor).theta[0] * distance >= _HELD_TWIST:
+                return None
+        return self._split(level)
+
+    def _split_below_threshold(self, x: float) -> "_LargeSteps | None":
+        """At the highest level, up to the distance to x, that some steps exceed."""
+        mean, least = self.law.mean[0], self.law.support[0]
+        distance = x - least if x <= mean and math.isfinite(least) else abs(x - mean)
+        if not 0 < distance < math.inf:
+            return None
+        levels = (2.0 ** (math.floor(math.log2(distance)) - halvings) for halvings in range(_MOST_LEVELS))
+        return next(filter(None, map(self._split, levels)), None)
+
+    def _split(self, level: float) -> "_LargeSteps | None":
+        if level not in self._splits:
+            split = split_by_large_steps(self.law, level) if self._nesting < _MOST_NESTED else None
+            self._splits[level] = _LargeSteps(self, split) if split else None
+        return self._splits[level]
+
+    def _is_at_top(self, vertex: float, factor: Factor) -> bool:
+        return 0 < self.law.support[1] - vertex < _TINY_GAP and isinstance(factor, Excess | Point) and not factor.span
+
+    def _integral(self, vertex: float, factor: Factor, side: Side | None, goal: Goal) -> Enclosure:
+        """The inversion integral itself. `side` is None for a density or a point mass."""
+        if self._is_at_top(vertex, factor):
+            gap = self.law.support[1] - vertex
+            order = factor.power if isinstance(factor, Excess) else -1.0
+            magnified = ScalarInversion(affine(self.law, np.array([[1 / gap]])), self._nesting)
+            side = side and Side(side.low / gap, side.high / gap, side.power, side.origin / gap)
+            found = magnified._integral(vertex / gap, factor, side, replace(goal, log_floor=-math.inf))
+            return found.times_exp(order * math.log(gap))
+        try:
+            return self._along_line(vertex, factor, side, goal)
+        except NumericalFailure:
+            is_lattice_tail = isinstance(factor, LatticeExcess) and factor.count == math.inf
+            if side is None or not is_lattice_tail:
+                raise
+        # A lattice that is too fine to sum over is treated as none.
+        return self._integral(side.origin if side.power else side.low, Excess(side.power), side, goal)
+
+    def _along_line(self, vertex: float, factor: Factor, side: Side | None, goal: Goal) -> Enclosure:
+        line = self._line(vertex, factor)
+        found = self._by_rule(line, factor, side, goal)
+        log_yield = found.log_value - line.log_laplace
+        is_badly_served = log_yield < line.remembered("first yield", lambda: log_yield) - _LOG_WORSE_SERVED
+        if is_badly_served and not goal.is_met(found):
+            found = tighter(found, self._by_rule(self._new_line(vertex, factor), factor, side, goal))
+        return found
+
+    def _line(self, vertex: float, factor: Factor) -> Line:
+        """A contour that is already evaluated, if its saddle is near enough, or else the saddle's own."""
+        for line, first in reversed(self._lines):
+            is_near = abs(vertex - line.vertex[0]) * line.axes[0, 0] <= _SERVED_WIDTHS
+            if is_near and _are_alike(factor, first):
+                return line.serving(Integrand(self.law, np.array([vertex]), ProductKernel([factor])))
+        return self._new_line(vertex, factor)
+
+    def _new_line(self, vertex: float, factor: Factor) -> Line:
+        line = Integrand(self.law, np.array([vertex]), ProductKernel([factor])).whole_saddle()
+        self._lines.append((line, factor))
+        return line
+
+    def _by_rule(self, line: Line, factor: Factor, side: Side | None, goal: Goal) -> Enclosure:
+        if factor.span:
+            return lattice_rule(line, goal)
+
+        def all_atoms() -> KnownPart:
+            assert self._atoms is not None
+            log_mass, atoms = self._atoms
+            share = atoms.expectation(side, goal).times_exp(log_mass) if side else ZERO
+            return KnownPart(log_mass, atoms.law, share)
+
+        def heaviest_atoms() -> KnownPart | None:
+            listed = line.remembered("heavy atoms", lambda: heavy_atoms(self.law, float(line.theta[0])))
+            return KnownPart(*listed, direct_sum(listed[1], [side]).times_exp(listed[0])) if listed and side else None
+
+        return continuous_integral(line, factor, goal, all_atoms if self._atoms else None, heaviest_atoms)
 
 
-def _continuous_share(law: TransformLaw, log_mass: float, atoms: TransformLaw, gap: float) -> float:
-    """Chernoff's bound on the continuous mass within `gap` of the top of the support, over that of an atom there."""
-    if atoms.support[1] < law.support[1] or gap > 1e-6 * (grain := law.resolution(np.zeros(1))):
-        return math.inf
-    theta = np.array([1 / max(gap, 1e-50 * grain)])
-    excess = float(law.cgf(theta) - log_mass - atoms.cgf(theta))
-    return 3 * math.expm1(min(abs(excess) + law.cgf_error(theta.astype(complex)), 1.0))
+def _are_alike(factor: Factor, other: Factor) -> bool:
+    """Whether both are tails or overshoots, with powers so close that their saddles are too."""
+    powers = [
+        each.power
+        for each in (factor, other)
+        if isinstance(each, Excess) or (isinstance(each, LatticeExcess) and each.count == math.inf)
+    ]
+    return len(powers) == 2 and abs(powers[0] - powers[1]) <= 1
 
 
-def density(law: TransformLaw, x: float, tolerance: float) -> Enclosure:
-    """The density at x of the law's continuous part."""
-    least, greatest = law.support
-    if not least <= x <= greatest or law.is_discrete:
-        return ZERO
-    if len(components := law.components()) > 1:
-        return sum((density(part, x, tolerance).times_exp(weight) for weight, part in components), ZERO)
-    if x in (least, greatest):
-        return _density_at_edge(law, x, 1.0 if x == greatest else -1.0)
-    if x < law.mean[0]:
-        law, x = affine(law, _MIRROR), -x
-    return _invert(law, x, Point(), None, tolerance)
+class _LargeSteps:
+    """The terms of a `Split`, each with its inversion, made as they are needed."""
 
+    def __init__(self, whole: ScalarInversion, split: Split) -> None:
+        self._whole, self._split = whole, split
+        self._unmade = split.terms()
+        self._made: list[tuple[Term, ScalarInversion]] = []
+        self.is_better: bool | None = None
+        """Than a single contour, once the two have been compared."""
 
-def point_mass(law: TransformLaw, x: float, tolerance: float) -> Enclosure:
-    """P(Y = x) for a discrete law."""
-    lattice = law.lattice
-    if lattice is None or lattice.span == 0:
-        return expectation(law, Side(x - tie_tolerance(law, x), x + tie_tolerance(law, x)), tolerance)
-    side = Side(x - lattice.span / 2, x + lattice.span / 2)
-    if lattice_position(lattice, x) % 1 or side.low >= law.support[1] or side.high <= law.support[0]:
-        return ZERO
-    if isinstance(law, Discrete):
-        return direct_sum(law, [side])
-    if len(components := law.components()) > 1:
-        return sum((point_mass(part, x, tolerance).times_exp(weight) for weight, part in components), ZERO)
-    return _invert(law, x, Point(lattice.span), None, tolerance)
+    def expectation(self, side: Side, goal: Goal) -> Enclosure:
+        """Works on the largest error that can still shrink: a term's first look, or the bound on all later terms."""
+        refined, looked = ZERO, dict[int, Enclosure]()
+        count, beyond = 0, UNKNOWN
+        while True:
+            total = sum(looked.values(), refined + beyond)
+            log_floor = max(goal.log_floor, refined.log_error + _LOG_MINOR)
+            worst = max(looked, key=lambda k: looked[k].log_error, default=None)
+            log_worst = -math.inf if worst is None else looked[worst].log_error
+            if goal.is_met(total):
+                return total
+            if count < _MOST_TERMS and beyond.log_error > max(log_worst, log_floor):
+                first_look = Goal.rough(max(goal.tolerance, _FIRST_LOOK))
+                looked[count] = self._term(count, side, first_look, log_floor)
+                log_beyond = self._split.log_beyond(count, side.origin if side.power else side.low, side.power)
+                count, beyond = count + 1, Enclosure.at_most(log_beyond)
+            elif worst is not None and log_worst > log_floor:
+                del looked[worst]
+                log_enough = total.log_ends[0] + math.log(goal.tolerance) + _LOG_MINOR
+                refined += self._term(worst, side, goal, max(log_floor, log_enough))
+            else:
+                return total
+
+    def _term(self, k: int, side: Side, goal: Goal, log_floor: float) -> Enclosure:
+        if k == len(self._made):
+            term = next(self._unmade)
+            self._made.append((term, ScalarInversion(term.law, self._whole._nesting + 1)))
+        term, part = self._made[k]
+        found = part.expectation(self._whole._for(part, side), replace(goal, log_floor=log_floor - term.log_weight))
+        return found.times_exp(term.log_weight) * Enclosure(1.0, term.error)
 
 
 def closed_form_density(law: TransformLaw, x: Array) -> Enclosure:
     log_density = float(law.log_density(x))
     if log_density == math.inf:
         raise NumericalFailure("the density is infinite at this point")
-    return ZERO if log_density == -math.inf else Enclosure(1.0, 1e-13 * (1 + abs(log_density)), log_density, 1)
+    if log_density == -math.inf:
+        return ZERO
+    return Enclosure(1.0, _DENSITY_ROUNDING * (1 + abs(log_density)), log_density, 1)
 
 
 def _density_at_edge(law: TransformLaw, x: float, sign: float) -> Enclosure:
     """The limit from inside, which is that of |theta| E exp(theta (Y - x)) as the twist grows toward the edge."""
     if law.has_density:
         return closed_form_density(law, np.array([x]))
-    theta = sign * np.array([[1e4], [1e7]]) / law.resolution(np.zeros(1))
+    theta = sign * _EDGE_TWISTS / law.resolution(np.zeros(1))
     limits = law.cgf(theta) - theta[:, 0] * x + np.log(np.abs(theta[:, 0]))
     if law.atoms() is None and limits[1] < limits[0] - 0.5:
         return ZERO
-    raise NumericalFailure("the density jumps at the edge of the support; ask for a point inside")
-
-
-def _invert(law: TransformLaw, vertex: float, factor: Factor, side: Side | None, tolerance: float) -> Enclosure:
-    gap = law.support[1] - vertex
-    if 0 < gap < 1e-60 and not factor.span and isinstance(factor, Excess | Point):
-        # The twisted variance, about gap^2, would underflow.
-        order = factor.power if isinstance(factor, Excess) else -1.0
-        rescaled = side and Side(side.low / gap, side.high / gap, side.power, side.origin / gap)
-        found = _invert(affine(law, np.array([[1 / gap]])), vertex / gap, factor, rescaled, tolerance)
-        return found.times_exp(order * math.log(gap))
-    integrand = Integrand(law, np.array([vertex]), ProductKernel([factor]))
-    if not factor.span:
-        return _invert_continuous(integrand.whole_saddle(), factor, side, tolerance)
-    try:
-        return lattice_rule(integrand.whole_saddle())
-    except NumericalFailure:
-        if side is None or not isinstance(factor, LatticeExcess) or factor.count < math.inf:
-            raise
-        return _invert(law, side.origin if side.power else side.low, Excess(side.power), side, tolerance)
-
-
-def _invert_continuous(line: Line, factor: Factor, side: Side | None, tolerance: float) -> Enclosure:
-    step = 2 * math.pi / alias_period(line)
-    nodes = cutoff(line) * line.axes[0, 0] / step
-    best = line.enclose(0.0, math.inf, 0)
-    if nodes > _QUICK_NODES and (shift := line.law.analytic_shift) is not None:
-        best = bent_rule(line, float(shift[0]))
-        if best.relative_error <= max(tolerance, 100 * line.noise):
-            return best
-    atoms = line.law.atoms()
-    if nodes > 30 * _QUICK_NODES and (atoms is None or atoms[0] < 0):
-        found = tapered_rule(line, step, factor, tolerance)
-        if atoms is not None and side is not None and found.error < math.inf:
-            found += expectation(atoms[1], side, tolerance).times_exp(atoms[0])
-        best = tighter(best, found)
-        if best.relative_error <= 1e-8:
-            return best
-    if nodes <= node_limit(line):
-        return tighter(best, line_rule(line, step, math.ceil(nodes)))
-    if isinstance(factor, Excess) and best.relative_error > 1e-5:
-        best = tighter(best, sandwich_rule(line, step, factor.power, node_limit(line) // 8))
-    return best
+    raise NumericalFailure("the density jumps at the edge of the support", "ask for a point inside")

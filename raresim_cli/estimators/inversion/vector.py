@@ -4,28 +4,45 @@ import math
 
 import numpy as np
 
-from raresim_cli.estimators.inversion import scalar
-from raresim_cli.estimators.inversion.window import Side, Window
-from raresim_cli.estimators.quadrature.enclosure import ONE, ZERO, Enclosure
+from raresim_cli.estimators.inversion.scalar import ScalarInversion
+from raresim_cli.estimators.inversion.window import Side, Window, direct_sum
+from raresim_cli.estimators.quadrature.enclosure import ONE, ZERO, Enclosure, over_components
+from raresim_cli.estimators.quadrature.goal import TIGHT, Goal
 from raresim_cli.estimators.quadrature.integrand import Integrand
 from raresim_cli.estimators.quadrature.kernels import Point, ProductKernel
+from raresim_cli.estimators.quadrature.mixed_rule import mixed_rule
+from raresim_cli.estimators.quadrature.tapered_rule import DENSITY_TOLERANCE
 from raresim_cli.estimators.quadrature.tensor_rule import tensor_rule
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.families.discrete import Discrete
-from raresim_cli.model.laws.ties import tie_tolerance
+from raresim_cli.model.laws.ties import lattice_position, tie_width
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 
 MOST_DIMENSIONS = 3
-_DEFAULT_TOLERANCE = {1: 1e-11, 2: 1e-10, 3: 5e-7}
-"""By dimension: as far as is cheap."""
+"""Tuning: a product grid in four dimensions takes longer than sampling does."""
+_DEFAULT_TOLERANCE = {1: TIGHT, 2: 1e-10, 3: 5e-7}
+"""Tuning: by dimension, as far as is cheap."""
+_ROUGH = 1e-3
+"""Tuning: a scalar integral with a tolerance this loose gets little work."""
+_SLACK = 1.0
+"""Tuning: an end this many standard deviations from the most likely point is removed by subtraction."""
+_LOG_OVERSHOOT_MARGIN = 10.0
+"""Margin: over the ratio of two overshoots' factors before the exponential, for which there is no Chernoff bound."""
+_LOG_NEGLIGIBLE_SHARE = -40.0
+"""Derived: under EPS / 50, so a part this small is bounded and not integrated."""
+_LOOSEST_PART = 1e-2
+"""Tuning: a rule's estimate of its error is not trusted when it is looser than this."""
 
 
-def _goal(tolerance: float | None, dim: int) -> float:
-    if tolerance is None:
-        return _DEFAULT_TOLERANCE[dim]
-    return tolerance if dim > 1 else min(tolerance, 1e-6)
+def _tolerance(asked: float | None, dim: int) -> float:
+    return _DEFAULT_TOLERANCE[dim] if asked is None else asked
+
+
+def _scalar_goal(asked: float | None) -> Goal:
+    tolerance = _tolerance(asked, 1)
+    return Goal.rough(tolerance) if tolerance >= _ROUGH else Goal(tolerance)
 
 
 def expectation(whole: Window, tolerance: float | None) -> Enclosure:
@@ -34,46 +51,47 @@ def expectation(whole: Window, tolerance: float | None) -> Enclosure:
         return ONE
     law, sides = window.law, window.sides
     if law.dim == 1:
-        return scalar.expectation(law, sides[0], _goal(tolerance, 1))
+        return ScalarInversion(law).expectation(sides[0], _scalar_goal(tolerance))
     if isinstance(law, Discrete):
-        return scalar.direct_sum(law, list(sides))
+        return direct_sum(law, list(sides))
     if len(components := law.components()) > 1:
-        return sum((expectation(Window(part, sides), tolerance).times_exp(weight) for weight, part in components), ZERO)
+        return over_components(components, lambda part: expectation(Window(part, sides), tolerance))
     if len(factors := law.factors()) > 1:
         share = tolerance and tolerance / len(factors)
         parts = (expectation(Window(part, tuple(sides[j] for j in group)), share) for group, part in factors)
         return math.prod(parts, start=ONE)
     if any(side.low >= side.high for side in sides) or window.likeliest.rate == math.inf:
         return ZERO
-    if slack := window.slack_ends(1.0):
+    if slack := window.slack_ends(_SLACK):
         return _difference(*slack[0], tolerance)
     return integral(window.integrand(), tolerance)
 
 
 def _difference(without: Window, added: Window, tolerance: float | None) -> Enclosure:
+    """Each of the two integrals gets a third of the tolerance, the second in proportion to its share."""
     main = expectation(without, tolerance and tolerance / 3)
     if added.likeliest.rate == math.inf:
         return main
     if any(side.power for side in added.sides):
-        log_share = without.likeliest.rate - added.likeliest.rate + 10
+        log_share = without.likeliest.rate - added.likeliest.rate + _LOG_OVERSHOOT_MARGIN
     else:
         log_share = -added.likeliest.rate - main.log_value  # Chernoff's bound
-    if log_share < -40:
-        return main + Enclosure(0.0, math.exp(-40), main.log_value)
-    goal = _goal(tolerance, min(added.law.dim, MOST_DIMENSIONS)) / 3
-    return main - expectation(added, min(1e-2, goal * math.exp(-min(log_share, 0.0))))
+    if log_share < _LOG_NEGLIGIBLE_SHARE:
+        return main + Enclosure(0.0, math.exp(_LOG_NEGLIGIBLE_SHARE), main.log_value)
+    goal = _tolerance(tolerance, min(added.law.dim, MOST_DIMENSIONS)) / 3
+    return main - expectation(added, min(_LOOSEST_PART, goal * math.exp(-min(log_share, 0.0))))
 
 
 def integral(integrand: Integrand, tolerance: float | None) -> Enclosure:
     if integrand.law.dim > MOST_DIMENSIONS:
         raise NumericalFailure(f"quadrature stops at {MOST_DIMENSIONS} dependent coordinates")
-    return tensor_rule(integrand.whole_saddle(), _goal(tolerance, integrand.law.dim))
+    return tensor_rule(integrand.whole_saddle(), _tolerance(tolerance, integrand.law.dim))
 
 
 def paraboloid(integrand: Integrand, tolerance: float | None) -> Enclosure:
     law = integrand.law
     if law.dim == 1:
-        return scalar.expectation(law, Side(float(integrand.vertex[0])), _goal(tolerance, 1))
+        return ScalarInversion(law).expectation(Side(float(integrand.vertex[0])), _scalar_goal(tolerance))
     return integral(integrand, tolerance)
 
 
@@ -84,17 +102,27 @@ def point_integrand(law: TransformLaw, x: Array) -> Integrand:
 
 
 def density(law: TransformLaw, x: Array, discrete: bool, tolerance: float | None) -> Enclosure:
-    """The point mass if `discrete`. Independent coordinates are each taken in their own sense."""
+    """The point mass if `discrete`. Otherwise a mass along lattice coordinates, and a density along the rest."""
     if law.dim == 1:
-        return (scalar.point_mass if discrete else scalar.density)(law, float(x[0]), _goal(tolerance, 1))
+        inversion, goal = ScalarInversion(law), Goal(min(_tolerance(tolerance, 1), DENSITY_TOLERANCE))
+        return (inversion.point_mass if discrete else inversion.density)(float(x[0]), goal)
     if isinstance(law, Discrete):
-        slack = [tie_tolerance(affine(law, row[None, :]), at) for row, at in zip(np.eye(law.dim), x, strict=True)]
-        return scalar.direct_sum(law, [Side(at - hair, at + hair) for at, hair in zip(x, slack, strict=True)])
+        widths = [tie_width(affine(law, row[None, :]), at) for row, at in zip(np.eye(law.dim), x, strict=True)]
+        return direct_sum(law, [Side(at - width, at + width) for at, width in zip(x, widths, strict=True)])
     if len(components := law.components()) > 1:
-        return sum((density(part, x, discrete, tolerance).times_exp(weight) for weight, part in components), ZERO)
+        return over_components(components, lambda part: density(part, x, discrete, tolerance))
     if len(factors := law.factors()) > 1:
         parts = (density(part, x[group], part.is_discrete, tolerance) for group, part in factors)
         return math.prod(parts, start=ONE)
     if law.is_discrete != discrete:
         return ZERO
-    return integral(point_integrand(law, x), tolerance)
+    integrand = point_integrand(law, x)
+    is_amount_with_counts = np.count_nonzero(integrand.kernel.spans == 0) == 1 and law.dim <= MOST_DIMENSIONS
+    if not is_amount_with_counts:
+        return integral(integrand, tolerance)
+    lattices = (affine(law, row[None, :]).lattice for row in np.eye(law.dim))
+    if any(
+        lattice and lattice.span and lattice_position(lattice, at) % 1 for lattice, at in zip(lattices, x, strict=True)
+    ):
+        return ZERO
+    return mixed_rule(integrand.whole_saddle(), Goal(min(_tolerance(tolerance, law.dim), DENSITY_TOLERANCE)))

@@ -6,16 +6,23 @@ from functools import cached_property
 
 import numpy as np
 
+from raresim_cli.estimators.quadrature.enclosure import ZERO, Enclosure
 from raresim_cli.estimators.quadrature.integrand import Integrand
 from raresim_cli.estimators.quadrature.kernels import Band, Excess, Factor, LatticeExcess, ProductKernel
 from raresim_cli.model.laws.composites.linear import affine
+from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.transform import TransformLaw
-from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.sets.events import Polyhedron
 from raresim_cli.theory.saddle import DominatingPoint, dominating_point
 
 _REMOTE = 70.0
-"""A side is dropped when crossing it costs this much more than the set's own rate."""
+"""Margin: an end is dropped when crossing it costs this much more than the set's rate; exp(-36) is rounding."""
+_WORTH_TESTING = 3.0
+"""Tuning: an end nearer than this many standard deviations cannot be remote."""
+_PARALLEL = 1e-13
+"""Margin: a few hundred roundings, within which two rows are one direction."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,25 @@ class Side:
         return first, LatticeExcess(span, self.power, first - self.origin if self.power else 0.0, count)
 
 
+def direct_sum(law: Discrete, sides: list[Side]) -> Enclosure:
+    """The expectation over a table, row by row.
+
+    The bound is the rows' own error, and with a margin the rounding of the sum, the logs and each y - origin.
+    """
+    lows = [max(side.low, side.origin) if side.power else side.low for side in sides]
+    inside = np.all((law.values > lows) & (law.values < [side.high for side in sides]), axis=1)
+    if not inside.any():
+        return ZERO
+    terms, cancellation = law.log_probabilities[inside], np.zeros(int(inside.sum()))
+    for y, side in zip(law.values[inside].T, sides, strict=True):
+        if side.power:
+            terms = terms + side.power * np.log(y - side.origin)
+            cancellation += side.power * np.abs(y) / (y - side.origin)
+    total = float(log_sum_exp(terms))
+    error = EPS * (256 + 64 * abs(total) + 8 * float(np.exp(terms - total) @ cancellation)) + law.error_of(inside)
+    return Enclosure(1.0, error, total, len(terms))
+
+
 @dataclass(frozen=True, eq=False)
 class Window:
     """The expectation, under `law`, of the product of its coordinates' sides."""
@@ -63,7 +89,9 @@ class Window:
                 continue
             pivot = np.argmax(np.abs(row))
             for j, other in enumerate(rows):
-                if row[pivot] and np.allclose(row * (ratio := other[pivot] / row[pivot]), other, rtol=1e-13, atol=0):
+                if row[pivot] and np.allclose(
+                    row * (ratio := other[pivot] / row[pivot]), other, rtol=_PARALLEL, atol=0
+                ):
                     side = side if ratio > 0 else side.mirrored()
                     sides[j] = Side(
                         max(sides[j].low, side.low * abs(ratio)), min(sides[j].high, side.high * abs(ratio))
@@ -118,7 +146,7 @@ class Window:
         window = self.bounded()
         if window is None or not math.isfinite(window.likeliest.rate):
             return window
-        for without, added in window.slack_ends(3.0):
+        for without, added in window.slack_ends(_WORTH_TESTING):
             if added.likeliest.rate > window.likeliest.rate + _REMOTE:
                 return without.trimmed()
         return window

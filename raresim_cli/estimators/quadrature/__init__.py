@@ -1,1 +1,1 @@
-"""The saddle-point integral, and the rules that sum it with an error bound."""
+"""The saddle-point integral, and the rules that sum it with an error bound. docs/mathematics.md derives the bounds."""

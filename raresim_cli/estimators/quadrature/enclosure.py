@@ -1,10 +1,14 @@
 """A number with an error bound, at any magnitude."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import TypeVar
 
 from raresim_cli.estimators.contract import Estimate
 from raresim_cli.model.numerics.arrays import EPS
+
+Component = TypeVar("Component")
 
 
 @dataclass(frozen=True)
@@ -15,6 +19,11 @@ class Enclosure:
     error: float = 0.0
     log_scale: float = 0.0
     evaluations: int = 0
+
+    @classmethod
+    def at_most(cls, log_bound: float) -> "Enclosure":
+        """A number of which only a bound on its size is known."""
+        return cls(0.0, 1.0, log_bound) if math.isfinite(log_bound) else cls(0.0, math.exp(log_bound))
 
     @property
     def relative_error(self) -> float:
@@ -27,6 +36,20 @@ class Enclosure:
         return math.log(abs(self.value)) + self.log_scale if self.value else -math.inf
 
     @property
+    def log_error(self) -> float:
+        return math.log(self.error) + self.log_scale if self.error else -math.inf
+
+    @property
+    def log_ends(self) -> tuple[float, float]:
+        """The logs of the least and the greatest value, for a number that cannot be negative."""
+        if not math.isfinite(self.value + self.error):
+            return -math.inf, math.inf
+        low, high = (
+            Enclosure(max(self.value + shift, 0.0), 0.0, self.log_scale) for shift in (-self.error, self.error)
+        )
+        return low.log_value, high.log_value
+
+    @property
     def is_zero(self) -> bool:
         return self.value == 0 and self.error == 0
 
@@ -36,6 +59,8 @@ class Enclosure:
         if len(terms) < 2:
             only = terms[0] if terms else self
             return Enclosure(only.value, only.error, only.log_scale, evaluations)
+        if math.inf in (self.error, other.error):
+            return Enclosure(0.0, math.inf, 0.0, evaluations)
         top = max(term.log_scale for term in terms)
         value = error = 0.0
         for term in terms:
@@ -76,7 +101,15 @@ class Enclosure:
 
 ZERO = Enclosure(0.0)
 ONE = Enclosure(1.0)
+UNKNOWN = Enclosure(0.0, math.inf)
 
 
 def tighter(first: Enclosure, second: Enclosure) -> Enclosure:
     return second if second.relative_error < first.relative_error else first
+
+
+def over_components(
+    components: Iterable[tuple[float, Component]], answer: Callable[[Component], Enclosure]
+) -> Enclosure:
+    """An expectation under a mixture, from the log weights and the answer for each component."""
+    return sum((answer(component).times_exp(log_weight) for log_weight, component in components), ZERO)

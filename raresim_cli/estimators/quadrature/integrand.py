@@ -1,8 +1,10 @@
 """The saddle-point representation: Dey, Juneja and Agarwal, equations (4) and (22)."""
 
 import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -14,6 +16,17 @@ from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.newton import minimise
 from raresim_cli.theory.saddle import unit_twist
+
+T = TypeVar("T")
+
+_SADDLE_TOLERANCE = 1e-3
+"""Tuning: how far log(peak) may stay above its minimum. Every contour gives the same integral, so little is lost."""
+_INSIDE = 1 / 8
+"""Tuning: in spans, how far inside the last point of a lattice the saddle is sought. Nearer takes a larger twist."""
+_NEAR_EDGE = 1e-3
+"""Tuning: the gap to the top of the support, in standard deviations, below which Newton's doublings are too slow."""
+_SINGULAR = 1e-12
+"""Margin: thousands of roundings, for the least eigenvalue of a correlation matrix."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +50,14 @@ class Integrand:
             gradient, hessian = self.kernel.derivatives(theta)
             return self.law.gradient(theta) - vertex + gradient, self.law.hessian(theta) + hessian
 
-        found = minimise(function, derivatives, self._start(), tolerance=1e-3)
+        found = minimise(function, derivatives, self._start(), tolerance=_SADDLE_TOLERANCE)
         return Line(self, found.point, found.hessian)
 
     def _inner_vertex(self) -> Array:
         """On the last point of a lattice the minimum is at infinity, and that of a point just inside serves as well."""
         vertex = self.vertex.copy()
         for j in np.flatnonzero(self.kernel.spans):
-            axis, margin = np.eye(self.law.dim)[j], self.kernel.spans[j] / 8
+            axis, margin = np.eye(self.law.dim)[j], self.kernel.spans[j] * _INSIDE
             vertex[j] = min(max(vertex[j], margin - self.law.extent(-axis)), self.law.extent(axis) - margin)
         return vertex
 
@@ -56,23 +69,23 @@ class Integrand:
             elif 0 in (ahead := self.law.twist_limit(axis), behind := self.law.twist_limit(-axis)):
                 sign = 1.0 if ahead > behind else -1.0
                 start[j] = sign * unit_twist(self.law, sign * axis) / self.law.dim
-        if (
-            self.law.dim == 1
-            and not self.kernel.spans[0]
-            and 0 < (gap := self.law.support[1] - self.vertex[0]) < math.inf
-        ):
-            # Close to the edge of the support, the twist is about one over the gap.
-            start[0] = 1 / gap if gap * max(start[0], unit_twist(self.law, np.ones(1))) < 1e-3 else start[0]
+        if self.law.dim == 1 and not self.kernel.spans[0]:
+            gap = self.law.support[1] - self.vertex[0]
+            if 0 < gap < math.inf and gap * max(start[0], unit_twist(self.law, np.ones(1))) < _NEAR_EDGE:
+                start[0] = 1 / gap  # about the twist there
         return start
 
 
 class Line:
     """The contour theta + i t, along which the integrand is taken relative to its value at theta."""
 
-    def __init__(self, integrand: Integrand, theta: Array, hessian: Array) -> None:
+    def __init__(
+        self, integrand: Integrand, theta: Array, hessian: Array, memory: dict[Hashable, object] | None = None
+    ) -> None:
         self.integrand, self.theta = integrand, theta
+        self._memory = {} if memory is None else memory
         self.law, self.kernel, self.vertex = integrand.law, integrand.kernel, integrand.vertex
-        self.cgf = float(self.law.cgf(theta))
+        self.cgf = self.remembered("cgf", lambda: float(self.law.cgf(theta)))
         self.log_kernel = float(self.kernel.log(theta))
         self.log_peak = self.cgf - float(theta @ self.vertex) + self.log_kernel
         # On a lattice the integrand is never wider than its period.
@@ -83,6 +96,16 @@ class Line:
         self.log_volume = float(np.linalg.slogdet(self.axes)[1])
         if not math.isfinite(self.log_peak + self.log_volume):
             raise NumericalFailure("the integrand has no saddle point within the range of a double")
+
+    def serving(self, integrand: Integrand) -> "Line":
+        """The same contour for another vertex or kernel. The two lines share all that is `remembered`."""
+        return Line(integrand, self.theta, self.hessian, self._memory)
+
+    def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """For what depends on the law, the twist and the key, but not on the vertex or the kernel."""
+        if key not in self._memory:
+            self._memory[key] = compute()
+        return cast(T, self._memory[key])
 
     @property
     def log_laplace(self) -> float:
@@ -102,7 +125,11 @@ class Line:
 
     def log_characteristic(self, offset: Array) -> Array:
         """At theta + offset: for an imaginary offset, the twisted law's characteristic function about the vertex."""
-        return self.law.cgf(self.theta + offset) - self.cgf - offset @ self.vertex
+        return self.centred(offset, self.law.cgf(self.theta + offset))
+
+    def centred(self, offset: Array, cgf: Array) -> Array:
+        """`log_characteristic`, from values of the cgf that are already known."""
+        return cgf - self.cgf - offset @ self.vertex
 
     def log_kernel_ratio(self, offset: Array) -> Array:
         return self.kernel.log(self.theta + offset) - self.log_kernel
@@ -120,19 +147,20 @@ class Line:
 
     @cached_property
     def noise(self) -> float:
-        """The relative error of one evaluation near the peak."""
+        """The relative error of one evaluation, two widths from the peak.
+
+        It is that of the cgf, of a threshold that was moved off an atom, and of the sum in the exponent.
+        """
         z = self.theta + 2j * np.abs(self.axes).sum(axis=1)
         moved = abs(z[0]) * tie_shift(self.law, float(self.vertex[0])) if self.law.dim == 1 else 0.0
-        return (
-            self.law.cgf_error(z)
-            + moved
-            + 2 * EPS * (4 + float(np.abs(z) @ np.abs(self.vertex)) + abs(self.log_kernel))
-        )
+        exponent = 2 * EPS * (4 + float(np.abs(z) @ np.abs(self.vertex)) + abs(self.log_kernel))
+        return self.remembered("cgf error", lambda: self.law.cgf_error(z)) + moved + exponent
 
     def rounding(self, offset: Array, log_characteristic: Array, log_weight: Array) -> float:
         """A bound on the error that inexact evaluations leave in a weighted sum.
 
-        The square root allows for transforms whose error does not shrink with their modulus.
+        The square root allows for transforms whose error does not shrink with their modulus. The phase t.vertex is
+        rounded a few times, in the cgf and here; 8 EPS is a margin over that.
         """
         modulus = log_characteristic.real
         phase = 8 * EPS * (np.abs(offset) @ np.abs(self.vertex))
@@ -153,6 +181,6 @@ def _inverse_root(hessian: Array) -> Array:
         return 1 / np.sqrt(hessian)
     sd = np.sqrt(np.diag(hessian))
     values, vectors = np.linalg.eigh(hessian / np.outer(sd, sd))
-    if values[0] < 1e-12:
+    if values[0] < _SINGULAR:
         raise NumericalFailure("the Hessian is singular at the saddle point")
     return (vectors / np.sqrt(values)) @ vectors.T / sd[:, None]

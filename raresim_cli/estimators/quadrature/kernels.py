@@ -18,6 +18,9 @@ from raresim_cli.model.numerics.exponential_sum import exponential_sum
 from raresim_cli.theory.saddle import paraboloid_penalty
 
 _MOST_TERMS = 10**6
+"""Tuning: the longest series for a fractional power on a lattice. A finer lattice is treated as none."""
+_SERIES_DEPTH, _SERIES_DEPTH_PER_POWER = 45.0, 5.0
+"""Margin: past u = 45 + 5 m lies less than 1e-17 of the integral of u^m exp(-u)."""
 
 
 class Factor(ABC):
@@ -117,7 +120,7 @@ class LatticeExcess(Factor):
     def _term_by_term(self, w: Array) -> Array:
         series = np.empty(w.shape, complex)
         for decay in np.unique(w.real):
-            count = 2 + math.ceil((45 + 5 * self.power) / decay)
+            count = 2 + math.ceil((_SERIES_DEPTH + _SERIES_DEPTH_PER_POWER * self.power) / decay)
             if count > _MOST_TERMS:
                 raise NumericalFailure("the lattice is too fine for a fractional power")
             index, chosen = np.arange(count, dtype=float), w.real == decay

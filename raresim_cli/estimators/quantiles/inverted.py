@@ -5,10 +5,21 @@ import math
 import numpy as np
 
 from raresim_cli.estimators.contract import Answer, Estimate
-from raresim_cli.estimators.quantiles.bracketing import Search
+from raresim_cli.estimators.inversion.scalar import ScalarInversion
+from raresim_cli.estimators.quadrature.goal import TIGHT, Goal
+from raresim_cli.estimators.quantiles.search import Search
+from raresim_cli.model.caveats import Caveat
+from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS
 from raresim_cli.model.problems import QuantileProblem
 from raresim_cli.theory.saddle import conjugate_twist
+
+_WORST_BOUND = 0.05
+"""Tuning: a mean excess with a looser bound is no answer."""
+_FLAT_STRETCH = Caveat(
+    "the tail probability cannot be told from the level over the whole interval, so the quantile is anywhere in it",
+    "move the probability a little to either side",
+)
 
 
 def tidy(x: float) -> float:
@@ -17,30 +28,43 @@ def tidy(x: float) -> float:
     return short if abs(short - x) <= 3 * EPS * abs(x) else float(x)
 
 
-def inverted_quantile(problem: QuantileProblem) -> Answer:
+def inverted_quantile(problem: QuantileProblem, precision: float | None = None) -> Answer:
     upright = problem.typical_overshoot()
-    search = Search(upright.transform, math.log(problem.probability))
-    x, error = search.run()
+    inversion, log_p = ScalarInversion(upright.transform), math.log(problem.probability)
+    found = (search := Search(inversion, log_p)).run()
+    if precision and found.error > precision * abs(found.x):
+        found = (search := Search(inversion, log_p, Goal(TIGHT).patient())).run()
+    # E[Y | Y > x] rises with x, so its values at the ends of the bracket enclose the tail mean.
+    ends = [_tail_mean(search, x) for x in dict.fromkeys((found.low, found.high))]
+    least, most = ends[0][0] - ends[0][1], ends[-1][0] + ends[-1][1]
+    mean, mean_error = ends[0] if len(ends) == 1 else (least / 2 + most / 2, most / 2 - least / 2)
+    mean_error += found.error if len(ends) == 1 else 0.0
     notes = []
-    if x >= upright.transform.support[1] or (tail := search.tail(x)).is_zero:
-        mean, mean_error = x, error
+    if found.x >= upright.transform.support[1]:
         notes.append("The quantile is the edge of the support, so the tail mean is that edge too.")
-    else:
-        excess = search.tail(x, 1.0) / tail
-        mean = x + math.exp(excess.log_value)
-        mean_error = math.exp(excess.log_value) * (excess.relative_error + 8 * EPS * (1 + abs(excess.log_value)))
-        # Moving the threshold moves the tail mean by the mean excess times the change in log P.
-        shift = abs(search.misses.get(x, 0.0)) + tail.relative_error if error and search.low < x < search.high else 0.0
-        mean_error += error + math.exp(excess.log_value) * shift + 4 * EPS * abs(mean)
-    twist = conjugate_twist(upright.limit, np.array(x / problem.n))[0]
+    twist = conjugate_twist(upright.limit, np.array(found.x / problem.n))[0]
     if np.isfinite(twist):
         notes += upright.process.cautions(twist.reshape(1))
     unit = (1.0 if problem.side == "upper" else -1.0) / problem.scale
-    value = x * unit + 0.0
+    value = found.x * unit + 0.0
     estimates = [
-        Estimate.plain("quantile", value, error * abs(unit) + 2 * EPS * abs(value), "numerical")
-        if error
+        Estimate.plain("quantile", value, found.error * abs(unit) + 2 * EPS * abs(value), "numerical")
+        if found.error
         else Estimate.plain("quantile", tidy(value), 0.0, "exact"),
         Estimate.plain("tail_mean", mean * unit + 0.0, mean_error * abs(unit), "numerical" if mean_error else "exact"),
     ]
-    return Answer(algorithm="contour", estimates=estimates, evaluations=search.evaluations, notes=notes)
+    warnings = [_FLAT_STRETCH] if found.on_flat_stretch else []
+    return Answer(
+        algorithm="contour", estimates=estimates, evaluations=search.evaluations, notes=notes, warnings=warnings
+    )
+
+
+def _tail_mean(search: Search, x: float) -> tuple[float, float]:
+    """E[Y | Y > x] = x + E(Y - x)+ / P(Y > x), and its error; x itself if nothing lies beyond."""
+    if x >= search.law.support[1] or (tail := search.tail(x, search.goal)).is_zero:
+        return x, 0.0
+    excess = search.tail(x, search.goal, power=1.0) / tail if tail.value > 0 else tail
+    if not (excess.value > 0 and excess.relative_error <= _WORST_BOUND):
+        raise NumericalFailure("the quadrature did not converge near the quantile")
+    size = math.exp(excess.log_value)
+    return x + size, size * (excess.relative_error + 8 * EPS * (1 + abs(excess.log_value))) + 4 * EPS * abs(x + size)

@@ -9,20 +9,30 @@ import numpy as np
 from scipy.special import ndtri
 
 from raresim_cli.estimators.contract import Answer, Block, Budget, Estimate, Sampler, Summary
+from raresim_cli.estimators.inversion.scalar import ScalarInversion
 from raresim_cli.estimators.payoff import block_size_for, ratio
-from raresim_cli.estimators.quantiles.bracketing import Search, top_atom_exceeds
 from raresim_cli.estimators.quantiles.inverted import inverted_quantile, tidy
+from raresim_cli.estimators.quantiles.search import Search, chernoff_guess, top_atom_exceeds
 from raresim_cli.estimators.refusals import has_twist
+from raresim_cli.model.caveats import Use
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.ties import tie_tolerance
+from raresim_cli.model.laws.ties import tie_width
 from raresim_cli.model.laws.transform import TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.problems import QuantileProblem, SetProblem
 from raresim_cli.theory.saddle import conjugate_twist
 
 _SPREAD = np.array([0.3, 0.0, -0.3])
-"""The thresholds have tail probabilities whose odds are about those of p times exp(_SPREAD)."""
+"""Tuning: the thresholds' odds are those of p times exp(_SPREAD). Wider bends the log tail; narrower may miss p."""
 _PILOT = 2**17
+"""Tuning: the samples that place the thresholds where quadrature cannot, to a few percent in probability."""
+_PILOT_HITS, _FEWEST_HITS, _PILOT_WORK = 2000, 100, 2e8
+"""Tuning: an untwisted pilot aims at so many hits, needs so many to place p within the spread, and has seconds."""
+_LEAST_FALL = 1e-3
+"""Margin: the least fall of the log tail across the thresholds that is extrapolated, so that the root stays finite."""
+_ON_THRESHOLD = 1e-9
+"""Margin: over the rounding of an interpolated root, as a share of the thresholds' range or of a span."""
 
 
 def sampled_quantile(
@@ -33,16 +43,16 @@ def sampled_quantile(
         return inverted_quantile(problem)  # no sample can lie beyond the edge
     levels = p * np.exp(_SPREAD) / (1 - p + p * np.exp(_SPREAD))
     thresholds = _locate(problem, levels)
-    hair = 0.0 if law.lattice else 4 * max(tie_tolerance(law, x) for x in thresholds)
+    width = 0.0 if law.lattice else 4 * max(tie_width(law, x) for x in thresholds)
     if law.atoms() is not None:
         # A threshold just below each one shows the jump there, if there is any.
-        thresholds = np.append(thresholds, thresholds - (law.lattice.span if law.lattice else hair))
+        thresholds = np.append(thresholds, thresholds - (law.lattice.span if law.lattice else width))
     thresholds = np.unique([tidy(x) for x in thresholds if x < law.support[1]])
     parts = [build(problem.overshoot(x / problem.scale), budget) for x in thresholds]
     samplers = [part for part in parts if isinstance(part, Sampler)]
     if len(samplers) < max(2, len(parts)):
         raise NumericalFailure(
-            "the quantile lies at the edge of the support, where sampling has nothing to compare; use contour"
+            "the quantile lies at the edge of the support, where sampling has nothing to compare", Use("contour")
         )
     centre = samplers[len(samplers) // 2]
     for sampler in samplers:
@@ -50,7 +60,7 @@ def sampled_quantile(
     return _Sampler(
         algorithm=centre.algorithm, warnings=centre.warnings, problem=problem, thresholds=thresholds / problem.scale,
         samplers=samplers, span=law.lattice.span / problem.scale if law.lattice else 0.0, smooth=law.atoms() is None,
-        hair=hair / problem.scale, z=float(ndtri((1 + budget.confidence) / 2)),
+        tie_width=width / problem.scale, z=float(ndtri((1 + budget.confidence) / 2)),
         cost=sum(part.cost for part in samplers), block_size=centre.block_size,
         evaluations_per_row=centre.evaluations_per_row,
         log_variances=[value for part in samplers for value in part.log_variances],
@@ -61,16 +71,15 @@ def _locate(problem: QuantileProblem, levels: Array) -> Array:
     """Values of the upright sum with about these tail probabilities."""
     upright = problem.typical_overshoot()
     if has_twist(problem):
-        law = upright.transform
+        law, inversion = upright.transform, ScalarInversion(upright.transform)
         try:
-            return np.array([Search(law, math.log(level)).run()[0] for level in levels])
+            return np.array([Search(inversion, math.log(level)).run().x for level in levels])
         except NumericalFailure:
-            return _pilot(
-                problem, levels, conjugate_twist(law, np.array([Search(law, math.log(levels[1])).chernoff()[0]]))[0]
-            )
-    if levels[-1] * 2e8 / upright.total.draw_cost < 100:
+            guess = chernoff_guess(law, math.log(levels[1]))
+            return _pilot(problem, levels, conjugate_twist(law, np.array([guess.x]))[0])
+    if levels[-1] * _PILOT_WORK / upright.total.draw_cost < _FEWEST_HITS:
         raise NumericalFailure(
-            "this level is too deep to sample on a heavy-tailed side; add a policy limit with type: clipped"
+            "this level is too deep to sample on a heavy-tailed side", "add a policy limit with type: clipped"
         )
     return _pilot(problem, levels, np.zeros(1))
 
@@ -83,10 +92,11 @@ def _pilot(problem: QuantileProblem, levels: Array, theta: Array) -> Array:
     twisted, cgf = law, 0.0
     if theta.any():
         twisted, cgf = with_transform(law).twisted(theta), float(with_transform(law).cgf(theta))
-    count = _PILOT if theta.any() else int(max(_PILOT, min(2000 / levels[-1], 2e8 / law.draw_cost)))
+    count = _PILOT if theta.any() else int(max(_PILOT, min(_PILOT_HITS / levels[-1], _PILOT_WORK / law.draw_cost)))
     rng, size, kept = np.random.Generator(np.random.SFC64(0)), 8 * block_size_for(twisted.draw_cost), np.empty(0)
     blocks = math.ceil(count / size)
-    for _ in range(blocks):
+    for block in range(blocks):
+        checkpoint(block / blocks)
         kept = np.sort(np.append(kept, twisted.sample(rng, size)))[-2 * _PILOT :]
     kept = kept[::-1]
     log_tails = np.logaddexp.accumulate(cgf - theta[0] * kept) - math.log(blocks * size)
@@ -102,7 +112,7 @@ class _Sampler(Sampler):
     samplers: list[Sampler]
     span: float
     smooth: bool
-    hair: float
+    tie_width: float
     """Off a lattice, the width of the gap in which an atom's jump is seen."""
     z: float
 
@@ -117,7 +127,7 @@ class _Sampler(Sampler):
             return [Estimate(name, math.nan, math.nan, "statistical") for name in ("quantile", "tail_mean")]
         errors = np.array([tail.relative_error for tail in tails])
         low, x, high = (self._root(misses + shift * errors) for shift in (-self.z, 0.0, self.z))
-        error = max(high - x, x - low) / self.z if self.span else max((high - low) / (2 * self.z), self.hair)
+        error = max(high - x, x - low) / self.z if self.span else max((high - low) / (2 * self.z), self.tie_width)
         j = int(np.argmin(np.abs(misses if self.smooth else self.thresholds - x)))
         if self.smooth:
             # x + E(T - x)+ / p is flat in x at the quantile, so a nearby threshold serves, with a second-order term.
@@ -141,11 +151,13 @@ class _Sampler(Sampler):
         x, misses = self.thresholds, np.minimum.accumulate(misses)
         if not misses[0] > 0 >= misses[-1]:
             end = 0 if misses[0] <= 0 else -1
-            root = x[end] + misses[end] * (x[-1] - x[0]) / max(misses[0] - misses[-1], 1e-3)
+            root = x[end] + misses[end] * (x[-1] - x[0]) / max(misses[0] - misses[-1], _LEAST_FALL)
         elif self.smooth and len(x) == 3 and (np.diff(misses) < 0).all():
             root = x[1] + np.polyfit(misses, x - x[1], 2)[-1]
         else:
             above = x[np.argmax(misses <= 0)]
             root = np.interp(0.0, -misses, x)
-            root = above if above - root < max(1e-9 * (x[-1] - x[0]), 2 * self.hair) else root
-        return tidy(x[0] + self.span * math.ceil((root - x[0]) / self.span - 1e-9)) if self.span else float(root)
+            root = above if above - root < max(_ON_THRESHOLD * (x[-1] - x[0]), 2 * self.tie_width) else root
+        return (
+            tidy(x[0] + self.span * math.ceil((root - x[0]) / self.span - _ON_THRESHOLD)) if self.span else float(root)
+        )

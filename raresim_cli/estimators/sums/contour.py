@@ -6,11 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from raresim_cli.estimators.contract import Answer, Budget, Estimate
-from raresim_cli.estimators.inversion import scalar, vector
+from raresim_cli.estimators.inversion import vector
 from raresim_cli.estimators.inversion.representation import paraboloid_integrand, shape_refusal, windows
+from raresim_cli.estimators.inversion.scalar import ScalarInversion
 from raresim_cli.estimators.payoff import log_units, quantities, tail_mean
-from raresim_cli.estimators.quadrature.enclosure import ZERO, Enclosure
+from raresim_cli.estimators.quadrature.enclosure import Enclosure, over_components, tighter
+from raresim_cli.estimators.quadrature.goal import TIGHT, Goal
+from raresim_cli.estimators.quantiles.inverted import inverted_quantile
 from raresim_cli.estimators.sums.method import SumMethod
+from raresim_cli.model.caveats import Caveat
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.transform import TransformLaw
@@ -18,6 +22,13 @@ from raresim_cli.model.problems import DensityProblem, OvershootProblem, Quantil
 from raresim_cli.model.sets.events import Paraboloid
 
 _WORST_BOUND = 0.05
+"""Tuning: a looser bound is no answer, and one from refinement could not be trusted."""
+_LOOSEST_SCALAR = 1e-6
+"""Tuning: a scalar integral is cheap up to here, whatever precision is asked for."""
+_POOR_BOUND = 1e-3
+"""Tuning: without a precision, a bound looser than this is worth a second, more patient pass."""
+_LOG_VISIBLE_ATOM = -25.0
+"""Margin: over the rounding of a point mass that is really 0, against the mass within one standard deviation."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +55,9 @@ class Contour(SumMethod):
 
     def build(self, problem: SetProblem, budget: Budget) -> Answer:
         found = _columns(problem, budget.precision and budget.precision / 2)
-        if (doubt := problem.transform.cgf_error(np.zeros(problem.dim, complex))) > 0:
+        if (error := problem.transform.cgf_error(np.zeros(problem.dim, complex))) > 0:
             # The weights of a numerical law's atoms and components are inexact, even where no integral is taken.
-            found = [column * Enclosure(1.0, doubt) if column.log_scale else column for column in found]
+            found = [column * Enclosure(1.0, error) if column.log_scale else column for column in found]
         columns = [column.times_exp(float(unit)) for column, unit in zip(found, log_units(problem), strict=True)]
         if any(column.value < 0 or not column.relative_error <= _WORST_BOUND for column in columns):
             raise NumericalFailure("the quadrature did not converge: the transform decays too slowly, or cancels")
@@ -57,9 +68,7 @@ class Contour(SumMethod):
         return answer
 
     def quantile(self, problem: QuantileProblem, budget: Budget) -> Answer:
-        from raresim_cli.estimators.quantiles.inverted import inverted_quantile
-
-        return inverted_quantile(problem)
+        return inverted_quantile(problem, budget.precision)
 
 
 def _dependent_dimensions(law: TransformLaw) -> int:
@@ -69,19 +78,23 @@ def _dependent_dimensions(law: TransformLaw) -> int:
 
 
 def _columns(problem: SetProblem, tolerance: float | None) -> list[Enclosure]:
+    law, event = problem.transform, problem.target
     if isinstance(problem, DensityProblem):
-        return [vector.density(problem.transform, problem.at * problem.scale, problem.discrete, tolerance)]
-    if isinstance(event := problem.target, Paraboloid):
+        return [vector.density(law, problem.at * problem.scale, problem.discrete, tolerance)]
+    if isinstance(event, Paraboloid):
+        components = law.components()
         return [
-            sum(
-                (
-                    vector.paraboloid(paraboloid_integrand(part, event), tolerance).times_exp(weight)
-                    for weight, part in problem.transform.components()
-                ),
-                ZERO,
-            )
+            over_components(components, lambda part: vector.paraboloid(paraboloid_integrand(part, event), tolerance))
         ]
-    return [vector.expectation(window, tolerance) for window in windows(problem)]
+    columns = windows(problem)
+    if columns[0].law.dim > 1:
+        return [vector.expectation(window, tolerance) for window in columns]
+    inversion, goal = ScalarInversion(columns[0].law), Goal(min(tolerance, _LOOSEST_SCALAR) if tolerance else TIGHT)
+    found = [inversion.expectation(window.sides[0], goal) for window in columns]
+    if any(column.relative_error > (tolerance or _POOR_BOUND) for column in found):
+        again = (inversion.expectation(window.sides[0], goal.patient()) for window in columns)
+        return list(map(tighter, found, again))
+    return found
 
 
 def _estimates(problem: SetProblem, columns: list[Enclosure]) -> list[Estimate]:
@@ -104,10 +117,9 @@ def _mention_atoms(problem: DensityProblem, answer: Answer) -> None:
     if atoms is None or problem.discrete or problem.dim > 1:
         return
     answer.notes.append("The law has atoms as well as a density. This is the density of its continuous part.")
-    mass = scalar.point_mass(atoms[1], float(problem.at[0] * problem.scale), 1e-6).times_exp(atoms[0])
-    width = 0.5 * np.log(problem.transform.hessian(np.zeros(1))[0, 0]) - math.log(problem.scale)
-    if mass.log_value > answer.estimates[0].log_value + width - 25:
-        answer.warnings.append(
-            "an atom lies at this very point, where the density is not defined; for its mass, "
-            "use tail with at_least and at_most"
-        )
+    at = float(problem.at[0] * problem.scale)
+    mass = ScalarInversion(atoms[1]).point_mass(at, Goal(_LOOSEST_SCALAR)).times_exp(atoms[0])
+    log_sd = 0.5 * np.log(problem.transform.hessian(np.zeros(1))[0, 0]) - math.log(problem.scale)
+    if mass.log_value > answer.estimates[0].log_value + log_sd + _LOG_VISIBLE_ATOM:
+        cause = "an atom lies at this very point, where the density is not defined"
+        answer.warnings.append(Caveat(cause, "for its mass, use tail with at_least and at_most"))

@@ -1,5 +1,6 @@
 """The bracketing solver: where increasing functions cross 0, many at once."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -43,19 +44,21 @@ def find_root(
     start: Array,
     tolerance: float,
     span: float = 0.0,
+    first_step: float = math.inf,
 ) -> Root:
     """Newton's or secant steps that stay inside a bracket, which is halved where they leave it or stall.
 
     probe(x, rows) evaluates the functions numbered `rows` at x. An end may be infinite, and is never probed. A row
     stops when its step is under tolerance * |x|, when |miss| <= noise, or when its bracket has closed, so its digits
     do not depend on the other rows. With a `span`, only the points start + k span are probed, and the search ends on
-    two neighbours.
+    two neighbours. With a `first_step`, for a start that is near the root and far from 0, no step is longer than that,
+    doubled each turn.
     """
     x = np.array(start, float)
     low, high = (np.array(np.broadcast_to(end, x.shape), float) for end in (low, high))
     best, best_miss, stalls = np.full(len(x), np.nan), np.full(len(x), np.inf), np.zeros(len(x), int)
     rows = np.arange(len(x))
-    for _ in range(_MOST_STEPS):
+    for turn in range(_MOST_STEPS):
         if not len(rows):
             break
         checkpoint()
@@ -69,7 +72,9 @@ def find_root(
                 slope = np.where((stalls[rows] < _PATIENCE) & np.isfinite(secant), secant, np.nan)
                 better = np.abs(miss) < np.abs(best_miss[rows])
                 best[rows[better]], best_miss[rows[better]] = now[better], miss[better]
-            following, by_halving, done = _step(now, now - miss / slope, below, above, tolerance, span)
+            following, by_halving, done = _step(
+                now, now - miss / slope, below, above, tolerance, span, first_step * 2.0**turn
+            )
         done |= np.abs(miss) <= noise
         x[rows] = np.where(done & by_halving, now, following)
         low[rows], high[rows] = below, above
@@ -78,12 +83,14 @@ def find_root(
 
 
 def _step(
-    now: Array, proposed: Array, low: Array, high: Array, tolerance: float, span: float
+    now: Array, proposed: Array, low: Array, high: Array, tolerance: float, span: float, longest: float
 ) -> tuple[Array, Array, Array]:
     """The next point, whether it is a halving because the proposed one is unsafe, and whether the search is over."""
     size = np.where(now == 0, max(span, 1.0), np.abs(now))
     floor = np.where(np.isfinite(low), low, np.minimum(_WIDENING * now, -size))
     ceiling = np.where(np.isfinite(high), high, np.maximum(_WIDENING * now, size))
+    if longest < math.inf:
+        floor, ceiling = np.maximum(low, now - longest), np.minimum(high, now + longest)
     lopsided = (low >= 0) & (high > _LOPSIDED * low)
     middle = np.where(lopsided, np.fmax(np.sqrt(low * high), high / _LOPSIDED), (low + high) / 2)
     safe = (proposed > floor) & (proposed < ceiling)

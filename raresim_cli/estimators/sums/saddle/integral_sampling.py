@@ -11,9 +11,10 @@ from raresim_cli.estimators.contract import Answer, Budget, Sampler
 from raresim_cli.estimators.inversion.representation import integrands, shape_refusal
 from raresim_cli.estimators.payoff import SumSampler, log_units
 from raresim_cli.estimators.quadrature.enclosure import Enclosure
+from raresim_cli.estimators.quadrature.goal import TIGHT, Goal
 from raresim_cli.estimators.quadrature.integrand import Integrand, Line
 from raresim_cli.estimators.quadrature.kernels import Kernel
-from raresim_cli.estimators.quadrature.line_rule import lattice_nodes
+from raresim_cli.estimators.quadrature.lattice_rule import lattice_nodes
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.trivial import trivial_answer
 from raresim_cli.model.errors import NumericalFailure
@@ -114,10 +115,10 @@ def has_stray_peaks(line: Line) -> bool:
     if line.law.dim > 1:
         return _stray_in_cell(line)
     try:
-        step, index, log_characteristic, _ = lattice_nodes(line)
+        _, step, index, cgf = lattice_nodes(line, Goal(TIGHT))
     except NumericalFailure:
         return True
-    moduli = np.exp((log_characteristic + line.log_kernel_ratio(1j * step * index[:, None])).real)
+    moduli = np.exp((cgf - line.cgf + line.log_kernel_ratio(1j * step * index[:, None])).real)
     return bool(moduli[step * index > 20 * line.axes[0, 0]].sum() > 1e-5 * moduli.sum())
 
 

@@ -1,0 +1,41 @@
+"""How tight a bound is wanted, and how much work it is worth."""
+
+import math
+from dataclasses import dataclass, replace
+
+from raresim_cli.estimators.quadrature.enclosure import Enclosure
+
+WORK = 6e6
+"""Tuning: nodes times the law's `cost`, for one integral. It is about half a second."""
+TIGHT = 1e-11
+"""Tuning: the tolerance where none is asked for. Rounding allows little more."""
+_ROUGH_WORK = WORK / 16
+"""Tuning: it still gives three digits on any table of claims."""
+_PATIENCE = 5.0
+"""Tuning: the factor of further work that is spent when the alternative is a useless bound."""
+_FEWEST_NODES, _MOST_NODES = 400, 2**21
+"""Tuning: a normal peak is always afforded, and the working arrays stay under 300 MB."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A rule stops at a relative error of `tolerance`, an absolute one of exp(`log_floor`), or the end of `work`."""
+
+    tolerance: float
+    work: float = WORK
+    log_floor: float = -math.inf
+
+    def is_met(self, found: Enclosure, or_within: float = 0.0) -> bool:
+        return found.relative_error <= max(self.tolerance, or_within) or found.log_error <= self.log_floor
+
+    def nodes(self, cost: float) -> int:
+        """How many nodes of this cost the work pays for."""
+        return int(max(_FEWEST_NODES, min(_MOST_NODES, self.work / cost)))
+
+    def patient(self) -> "Goal":
+        return replace(self, work=_PATIENCE * self.work)
+
+    @classmethod
+    def rough(cls, tolerance: float) -> "Goal":
+        """For a number that only steers a search, checks a sampler or describes a row."""
+        return cls(tolerance, _ROUGH_WORK)
