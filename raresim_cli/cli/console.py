@@ -11,7 +11,7 @@ from raresim_cli.report.layout import paragraph, printable
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 _PATIENCE = 0.7
-"""Seconds of work before a progress bar shows."""
+"""Tuning: the seconds of work before a progress bar shows. It trades flicker against silence."""
 
 
 def width() -> int:
@@ -59,10 +59,18 @@ def _paint(name: str, share: list[float], ended: threading.Event) -> None:
     if ended.wait(_PATIENCE):
         return
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+    from rich.progress import (
+        BarColumn,
+        Progress,
+        TaskProgressColumn,
+        TextColumn,
+        TimeElapsedColumn,
+        TimeRemainingColumn,
+    )
 
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
+    clocks = TimeElapsedColumn(), TimeRemainingColumn()  # the first moves even where no share is known
+    with Progress(*columns, *clocks, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(printable(name), total=1.0, completed=0)
         while not ended.wait(0.1):
             bar.update(task, completed=share[0])

@@ -18,7 +18,7 @@ def sentence(caveat: Caveat, problem: Problem, used: Method, algorithm: str | No
         if name not in METHOD_NAMES:
             return name
         method = _with_default_options(name, problem)
-        if method is None or method == used or method.refusal(problem):
+        if method is None or method == used or _refuses(method, problem):
             return None
         if name == used.name:
             return f"{name} with its default options"
@@ -32,6 +32,13 @@ def stored_kind(text: str) -> Kind:
     if text.endswith(_FORMER_NOT_PRECISE):
         return Kind.NOT_PRECISE
     return next((kind for kind in Kind if text.startswith(f"{kind.value}: ")), Kind.OTHER)
+
+
+def _refuses(method: Method, problem: Problem) -> bool:
+    try:
+        return bool(method.refusal(problem))
+    except Exception:  # a fault in a method that was not asked for must not cost the run its rows
+        return True
 
 
 def _with_default_options(name: str, problem: Problem) -> Method | None:

@@ -91,8 +91,9 @@ class Caveat:
         if not self.remedies:
             return finding
         first, *others = map(str, self.remedies)
-        shared_verb = "use " if first.startswith("use ") and len(others) == 1 and first.count(" or ") == 0 else ""
-        advice = ", or ".join([first, *(other.removeprefix(shared_verb) for other in others)])
+        if first.startswith("use ") and len(others) == 1:  # one verb serves both: "use x, or y"
+            others = [others[0].removeprefix("use ")]
+        advice = ", or ".join([first, *others])
         return f"{finding} {advice[0].upper()}{advice[1:]}." if finding.endswith(".") else f"{finding}; {advice}"
 
 

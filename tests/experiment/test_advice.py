@@ -44,3 +44,8 @@ def test_a_method_that_would_refuse_is_not_advised():
 def test_the_examples_in_the_docstring_hold():
     failed, attempted = doctest.testmod(caveats)
     assert (failed, attempted > 0) == (0, True)
+
+
+def test_a_method_that_cannot_even_be_asked_is_not_advised(monkeypatch):
+    monkeypatch.setattr("raresim_cli.estimators.sums.oet.Oet.refusal", lambda *_: 1 / 0)
+    assert worded(Caveat("slow", Use("contour", "oet")), "naive") == "slow; use contour"
