@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.sets.cones import cone
@@ -19,7 +19,7 @@ def test_membership_agrees_with_non_negative_least_squares():
         region, spanning = cone(vertex, generators, free), np.vstack([generators, free, -free])
         combinations = rng.integers(-1, 3, (15, len(spanning))) @ spanning
         for offset in np.vstack([combinations, rng.integers(-3, 4, (15, dim))]):
-            inside = nnls(spanning.T, offset)[1] < 1e-9
+            inside = np.linalg.norm(lsq_linear(spanning.T, offset, (0, np.inf), "bvls").fun) < 1e-9
             assert region.contains(vertex + offset) == inside
             seen.add(inside)
     assert seen == {True, False}

@@ -41,6 +41,7 @@ def test_tails_that_scipy_blurs_or_cannot_place(name, parameters, event, log10):
         ("hypergeom", (30, 12, 25)),
         ("betabinom", (20, 0.3, 4.5)),
         ("nhypergeom", (30, 12, 4)),
+        ("logser", (0.6,)),
         ("norminvgauss", (2, -1)),
     ],
 )

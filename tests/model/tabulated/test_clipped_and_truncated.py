@@ -105,7 +105,7 @@ def test_a_lattice_sum_is_recovered_from_its_transform():
         (lambda: clipped(Normal(0, 1), 2, 1), "low", "above high"),
         (lambda: clipped(Normal(0, 1), 0, math.nan), "high", "finite"),
         (lambda: clipped(stacked([Normal(0, 1)] * 2), 0, 1), "of", "scalar"),
-        (lambda: truncated(compound(Poisson(3), Discrete([1, 1000])), 300, 700), "high", "no probability"),
+        (lambda: truncated(compound(Poisson(3), Discrete([999, 1000])), 300, 700), "high", "no probability"),
     ],
 )
 def test_refusals_name_the_key(build, key, words):

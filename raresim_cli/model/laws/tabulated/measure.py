@@ -9,6 +9,7 @@ import numpy as np
 from raresim_cli.model.laws.tabulated.tails import LogFunction, Tail
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.lattice import Lattice
+from raresim_cli.model.numerics.lobatto import ORDER, SHARES, TO_COEFFICIENTS
 from raresim_cli.model.numerics.logs import log1p
 
 NEGLIGIBLE = 50.0
@@ -16,6 +17,11 @@ NEGLIGIBLE = 50.0
 MOST_LOST = 1e-13
 """The share of a twisted law that may lie where the density can no longer be computed."""
 _TAYLOR_TERMS = 19
+"""Derived: 1 / 19! < EPS / 20, for a series used where |t| radius <= 1."""
+_BINS = 64
+"""Derived: a twist of 10 / radius changes the exponent by 1/3 across a bin, which a polynomial follows to rounding."""
+_LONG_TABLE = 2**15
+"""Tuning: condensing a table costs about as much as twenty twists of it."""
 
 
 class Table(ABC):
@@ -68,13 +74,30 @@ class Table(ABC):
         moments[-2:] = 0.0
         return moments / [float(math.factorial(power)) for power in reversed(range(_TAYLOR_TERMS))]
 
+    @cached_property
+    def _condensed(self) -> tuple[Array, Array]:
+        """Fewer deviations and weights, with the same integral of any function that is a polynomial on each bin."""
+        if len(self.weights) <= _LONG_TABLE:
+            return self.deviations, self.weights
+        least, width = self.deviations.min(), np.ptp(self.deviations) / _BINS
+        position = (self.deviations - least) / width
+        bins = np.minimum(position.astype(np.intp), _BINS - 1)
+        starts = np.flatnonzero(np.diff(bins, prepend=-1))
+        u, moments = 2 * (position - bins) - 1, []
+        previous, current = np.zeros(len(u)), self.weights
+        for degree in range(ORDER):  # Legendre's recurrence
+            moments.append(np.add.reduceat(current, starts))
+            previous, current = current, ((2 * degree + 1) * u * current - degree * previous) / (degree + 1)
+        return (least + width * (bins[starts, None] + SHARES)).ravel(), (TO_COEFFICIENTS @ moments).T.ravel()
+
     def nearby(self, steps: Array) -> Array:
         """The change in the cgf, the mean and the variance, as rows, after further twists of a few / radius."""
-        growth = np.expm1(steps[:, None] * self.deviations)
-        excess = growth @ self.weights
-        first = self.weights * self.deviations
+        deviations, weights = self._condensed
+        growth = np.expm1(steps[:, None] * deviations)
+        excess = growth @ weights
+        first = weights * deviations
         move = growth @ first / (1 + excess)
-        square = (self.sd**2 + growth @ (first * self.deviations)) / (1 + excess)
+        square = (self.sd**2 + growth @ (first * deviations)) / (1 + excess)
         return np.array([steps * self.mean + np.log1p(excess), self.mean + move, square - move**2])
 
 

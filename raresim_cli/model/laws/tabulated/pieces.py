@@ -14,7 +14,7 @@ from raresim_cli.model.laws.tabulated.measure import Measure
 from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.laws.tabulated.tails import LogFunction, evaluate
 from raresim_cli.model.laws.transform import TransformLaw
-from raresim_cli.model.numerics.arrays import EPS
+from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.lattice import Lattice
 from raresim_cli.model.numerics.logs import log_sum_exp
 
@@ -96,12 +96,12 @@ def missing_mass(pieces: Sequence[Piece | None], log_total: float = 0.0) -> floa
     return missing
 
 
-def with_error(law: TransformLaw, error: float) -> TransformLaw:
+def with_error(law: TransformLaw, error: float | Array) -> TransformLaw:
     """The same table or tabulated law, with this much more relative error in its probabilities."""
-    if isinstance(law, Discrete) and error:
+    if isinstance(law, Discrete) and np.any(error):
         known = np.zeros(len(law.values)) if law.errors is None else law.errors
         return Discrete.from_logs(law.values, law.log_probabilities, known + error)
-    return NumericalLaw(law.measure, law.error + error, law.tilt) if isinstance(law, NumericalLaw) else law
+    return NumericalLaw(law.measure, law.error + float(error), law.tilt) if isinstance(law, NumericalLaw) else law
 
 
 def normalised_law(source: Source) -> TransformLaw:

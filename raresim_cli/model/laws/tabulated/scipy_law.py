@@ -8,13 +8,14 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from raresim_cli.model.errors import ModelError, NumericalFailure
 from raresim_cli.model.laws.composites.linear import affine, combine
 from raresim_cli.model.laws.composites.repeated import sum_of
 from raresim_cli.model.laws.families.continuous import ChiSquared, Gamma, InverseGaussian, Laplace, Normal, Uniform
 from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial, Poisson
-from raresim_cli.model.laws.families.discrete import constant
+from raresim_cli.model.laws.families.discrete import Discrete, constant
 from raresim_cli.model.laws.tabulated.continuation import continued
 from raresim_cli.model.laws.tabulated.pieces import Source, normalised_law, with_error
 from raresim_cli.model.laws.tabulated.stable_formulas import STABLE_FORMULAS
@@ -66,8 +67,8 @@ _ZOOMS, _ZOOM_POINTS = 8, 33
 """Tuning: each zoom refines the search for the bulk tenfold, so a peak 1e-8 of its distance from 0 wide is found."""
 _NOISE_ORDER = 8
 """Tuning: differences of a higher order remove more of the trend, and need more points."""
-_NOISE_MARGIN = 12.0
-"""Margin: over a typical rounding error, for the largest. It is 8 sd where the typical one is a median."""
+_NOISE_MARGIN = 8.0
+"""Margin: over the size of one rounding error, since a formula adds up several."""
 
 
 @dataclass(frozen=True)
@@ -168,7 +169,12 @@ def _tabulated(family: Any, name: str, shapes: tuple[float, ...], discrete: bool
         if discrete:
             mode = _mode(formula, low, high)
             law = normalised_law(continued(Source(formula, low, high, mode, 1.0, Lattice(0.0, 1.0))))
-            return with_error(law, 0.0 if name in STABLE_FORMULAS else _noise(formula, low, high, mode))
+            if name in STABLE_FORMULAS:
+                return law
+            if isinstance(law, Discrete):
+                return with_error(law, _noise(law.log_probabilities, max(*law.support, *shapes, key=abs)))
+            near = np.arange(max(low, mode - _ZOOM_POINTS), min(high, mode + _ZOOM_POINTS) + 1)
+            return with_error(law, float(_noise(evaluate(formula, near), max(mode, *shapes, key=abs)).min()))
         try:
             return _density_law(formula, low, high, family.ppf(_QUARTILES, *shapes))
         except _FAILURES:  # SciPy's root finder or its quadrature has missed the bulk
@@ -216,16 +222,16 @@ def _quartiles(formula: _LogFormula, low: float, high: float) -> Array:
     return quartiles
 
 
-def _noise(formula: _LogFormula, low: float, high: float, mode: float) -> float:
-    """The rounding in SciPy's log masses, as the lesser of two overestimates.
+def _noise(logs: Array, largest: float) -> Array:
+    """The rounding in each of a run of SciPy's log masses, as the lesser of two overestimates.
 
-    The formulas subtract log factorials of the parameters, each rounded to EPS m log m. And differences of a high order
-    remove a smooth trend, but multiply independent noise by the root of (2 order choose order).
+    The formulas subtract log factorials of numbers up to m = `largest`, each rounded to EPS m log m. And differences
+    of a high order remove a smooth trend, but multiply independent noise by the root of (2 order choose order).
     """
-    largest = max([abs(mode), *map(abs, formula.shapes)])
-    noise = _NOISE_MARGIN * EPS * largest * math.log1p(largest)
-    logs = evaluate(formula, np.arange(max(low, mode - _ZOOM_POINTS), min(high, mode + _ZOOM_POINTS) + 1))
-    if len(logs := logs[np.isfinite(logs)]) < 3 * _NOISE_ORDER:
+    noise = np.full(len(logs), _NOISE_MARGIN * EPS * abs(largest) * math.log1p(abs(largest)))
+    if len(logs) <= 2 * _NOISE_ORDER:
         return noise
     gain = math.sqrt(math.comb(2 * _NOISE_ORDER, _NOISE_ORDER))
-    return min(noise, _NOISE_MARGIN * float(np.median(np.abs(np.diff(logs, _NOISE_ORDER)))) / gain)
+    differences = np.pad(np.abs(np.diff(logs, _NOISE_ORDER)), (_NOISE_ORDER + _NOISE_ORDER // 2,) * 2, "edge")
+    nearby = sliding_window_view(differences, 2 * _NOISE_ORDER + 1).max(axis=1)
+    return np.fmin(noise, _NOISE_MARGIN * nearby / gain)

@@ -33,6 +33,7 @@ STABLE_FORMULAS: dict[str, Callable[..., Array]] = {
     "hypergeom": _hypergeometric,
     "betabinom": _beta_binomial,
     "nhypergeom": lambda k, population, marked, r: _beta_binomial(k, marked, r, population - marked - r + 1),
+    "logser": lambda k, p: k * math.log(p) - np.log(k) - math.log(-math.log1p(-p)),
     "norminvgauss": _normal_inverse_gaussian,
 }
 """By SciPy's name, with its shape parameters in its order, at points of the support."""
