@@ -96,7 +96,7 @@ class Bands:
 
     def _mean(self, payoff: Payoff) -> Reading:
         unit = self.sum.unit
-        level = unit * RATIO ** math.ceil(math.log(1 + abs(payoff.vertex) / unit, RATIO))
+        level = RATIO ** math.ceil(math.log(unit + abs(payoff.vertex), RATIO))
         exact_top = self.positive and not payoff.power
         total = self._below(payoff, level, self._top(payoff, level) if exact_top else Part(0.0, 0.0))
         total = total if exact_top else self._above(payoff, level, total)
@@ -128,7 +128,7 @@ class Bands:
             if not chance > 0:
                 return total
             band = self._part(payoff, self._saddle(payoff, level, True), total.value + top.value / 1e3)
-            total, level = total.plus(band), RATIO * level
+            total, level = total.plus(band), _moved(level, 1)
             above, chance_above = self._top(payoff, level), -math.expm1(float(self.sum.at(level, np.zeros(1)).base[0]))
             if chance_above < 0.99 * chance:  # otherwise the band was all but empty, and shows nothing
                 expected = top.value - above.value
@@ -146,14 +146,14 @@ class Bands:
         for _ in range(_MOST_BANDS):
             if self._size(payoff, base) <= _TOLERANCE * total.value:
                 break
-            lower = self._saddle(payoff, level / RATIO, False)
+            lower = self._saddle(payoff, _moved(level, -1), False)
             if level < self.sum.unit / RATIO:
                 break
             if lower.theta < 1.3 * base.theta:
                 found = total.plus(self._part(payoff, base, total.value))
                 if self._size(payoff, base) < _WORST_CANCELLATION * found.value or found.error < 1e-8 * found.value:
                     return found
-            base, level = lower, level / RATIO
+            base, level = lower, _moved(level, -1)
             total = total.plus(self._part(payoff, self._saddle(payoff, level, True), total.value))
         return total.plus(self._part(payoff, base, total.value))
 
@@ -174,7 +174,7 @@ class Bands:
             return np.nan_to_num(logs + special.xlogy(power, power / (math.e * thetas)), nan=np.inf, posinf=np.inf)
 
         span = abs(payoff.vertex) + abs(self._bulk[0]) + self._bulk[1] + RATIO**2 * level
-        thetas = np.geomspace(0.01 / span, 30 / level, 24)
+        thetas = np.geomspace(0.01 / _rounded_up(span, 1 / 4), 30 / level, 24)
         logs = log_bounds(thetas)
         while np.argmin(logs - np.log(thetas)) >= len(thetas) - 2 and logs.min() > _LEAST_LOG and len(thetas) < 120:
             further = thetas[-1] * 1.5 ** np.arange(1, 7)
@@ -306,6 +306,15 @@ class Bands:
         raise NumericalFailure("the quantile could not be bracketed")
 
 
+def _moved(level: float, steps: int) -> float:
+    """Along the ladder of levels, with no rounding that depends on the way taken."""
+    return RATIO ** (round(math.log(level, RATIO)) + steps)
+
+
+def _rounded_up(x: float, steps_in_octave: float) -> float:
+    return 2.0 ** (math.ceil(steps_in_octave * math.log2(x)) / steps_in_octave)
+
+
 def _bend(logs: Array) -> float:
     return float(logs[2] - 2 * logs[1] + logs[0])
 
@@ -330,4 +339,4 @@ def _contour(saddle: _Saddle, log_error: float) -> tuple[float, float]:
     periods = np.where(objective <= objective.min() + 2, np.maximum(left, right), np.inf)
     if not np.isfinite(periods).any():
         raise NumericalFailure("the transform has no saddle at this threshold")
-    return float(thetas[periods.argmin()]), float(periods.min())
+    return float(thetas[periods.argmin()]), _rounded_up(float(periods.min()), 2)

@@ -29,13 +29,14 @@ _FAIR_BOUND = 1e-5
 
 
 class Effort(NamedTuple):
-    """The most additions, besides one for each term, and the most panels in a table."""
+    """What tables may cost: additions, besides one for each term; and panels, in a sum of one addition or of many."""
 
     additions: int
-    panels: int
+    panels_for_one: int
+    panels_for_many: int
 
 
-_QUICK, _PATIENT = Effort(130, 160), Effort(2000, 1000)
+_QUICK, _PATIENT = Effort(130, 280, 64), Effort(2000, 1500, 400)
 """Tuning: up to a few seconds, before the transform is tried; up to minutes, where that has failed."""
 
 
@@ -149,9 +150,11 @@ class ScalarSum:
     def table(self, depth: Depth, effort: Effort) -> LogTable:
         if (key := (depth, effort)) not in self._tables:
             try:
-                if size_of(self.node, depth.depth).additions > effort.additions + len(blueprint.leaves(self.node)):
+                additions = size_of(self.node, depth.depth).additions
+                if additions > effort.additions + len(blueprint.leaves(self.node)):
                     raise NumericalFailure("the count or the lattice is too widely spread to tabulate")
-                self._tables[key] = tabulate(self.node, depth, effort.panels)
+                panels = max(effort.panels_for_one / math.sqrt(1 + additions), effort.panels_for_many)
+                self._tables[key] = tabulate(self.node, depth, round(panels * (depth.depth / DEPTHS[0]) ** 0.2))
             except NumericalFailure as failure:
                 self._tables[key] = failure
         if isinstance(found := self._tables[key], NumericalFailure):

@@ -1,7 +1,7 @@
 """The transform of a sum whose terms are all faded out past a level, and what the next level adds to it."""
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,8 @@ _NOTHING = -2000.0
 """Margin: stands for the log of 0, far under any answer, so that differences stay finite."""
 _TAYLOR_TERMS = 20
 """Derived: for |z y| <= 1 the series of exp(z y) - 1 is then within 1 / 20! < EPS / 100 of its sum, relatively."""
+_MOST_REMEMBERED = 1100
+"""Tuning: transforms at more points are not kept, which bounds the memory at 30 MB."""
 _MOST_PAIRS = 3e7
 """Tuning: of a count and a frequency. It is about three seconds of work."""
 
@@ -126,6 +128,7 @@ class TaperedSum:
         self.node, self.power, self.unit = node, power, blueprint.unit_of(node)
         self._leaves: dict[Leaf | Points, TaperedLeaf] = {}
         self._means: dict[Blueprint, float] = {}
+        self._remembered = lru_cache(maxsize=512)(self._unpacked)  # nearby thresholds ask for the very same values
 
     def leaf(self, node: Leaf | Points, unit: float | None = None) -> TaperedLeaf:
         if node not in self._leaves:
@@ -160,7 +163,12 @@ class TaperedSum:
 
     def at(self, level: float, z: Array, without: frozenset[Blueprint] = frozenset()) -> Transform:
         """z is real, or runs up a vertical line in even steps. The leaves `without` count as always cut."""
-        return self._at(self.node, level, z, without)
+        if len(z) > _MOST_REMEMBERED:
+            return self._at(self.node, level, z, without)
+        return self._remembered(level, z.tobytes(), z.dtype, without)
+
+    def _unpacked(self, level: float, packed: bytes, kind: np.dtype, without: frozenset[Blueprint]) -> Transform:
+        return self._at(self.node, level, np.frombuffer(packed, kind), without)
 
     def _at(self, node: Blueprint, level: float, z: Array, without: frozenset[Blueprint]) -> Transform:
         checkpoint()
