@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from raresim_cli.estimators.convolution.fitting import Floors, Target, fit
-from raresim_cli.estimators.convolution.log_quadrature import LogValues, log_integrals, log_sums
 from raresim_cli.estimators.convolution.log_table import (
     ZERO_TABLE,
     Atoms,
@@ -20,6 +19,7 @@ from raresim_cli.estimators.convolution.spans import COINCIDENT, Places, joined_
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.decimals import tidied
+from raresim_cli.model.numerics.log_quadrature import LogValues, log_integrals, log_sums
 from raresim_cli.model.numerics.logs import log_sum_exp
 
 LOG_FLOOR_RISE = math.log(2)

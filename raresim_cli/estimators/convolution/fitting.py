@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raresim_cli.estimators.convolution.log_quadrature import LogValues
 from raresim_cli.estimators.convolution.log_table import (
     NODE_SHARES,
     NODES,
@@ -22,6 +21,7 @@ from raresim_cli.estimators.convolution.spans import Places, Spans, joined_place
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.clock import checkpoint
+from raresim_cli.model.numerics.log_quadrature import LogValues
 from raresim_cli.model.numerics.logs import log_sum_exp
 
 HORIZON = 1e270

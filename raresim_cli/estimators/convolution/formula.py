@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raresim_cli.estimators.convolution.log_quadrature import LogValues
 from raresim_cli.model.laws.tabulated.tails import LogFunction, evaluate, follow_tail
 from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.log_quadrature import LogValues
 
 _SHORTEST_RUN = 8
 """Tuning: a tail is a power law if it is straight, in logarithms, over so many doublings."""

@@ -8,11 +8,11 @@ from scipy import special
 from raresim_cli.estimators.convolution.addition import MOST_ATOMS, finished
 from raresim_cli.estimators.convolution.blueprint import Leaf, Points
 from raresim_cli.estimators.convolution.fitting import HORIZON, Floors, Target, fit
-from raresim_cli.estimators.convolution.log_quadrature import LogValues
 from raresim_cli.estimators.convolution.log_table import Atoms, Errors, LogDensity, LogTable
 from raresim_cli.estimators.convolution.spans import Places
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.log_quadrature import LogValues
 from raresim_cli.model.numerics.logs import log_sum_exp
 
 _PROBE_DISTANCES = np.exp(np.concatenate([np.arange(-40, 40, 0.37), np.arange(40, 620, 7.3)]))

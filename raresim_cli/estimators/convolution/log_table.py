@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from raresim_cli.estimators.convolution.log_quadrature import LogValues, log_integrals
 from raresim_cli.estimators.convolution.spans import Places, Spans
 from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.log_quadrature import LogValues, log_integrals
 from raresim_cli.model.numerics.logs import log_sum_exp
 
 NODES = 17

@@ -8,10 +8,10 @@ import numpy as np
 
 from raresim_cli.estimators.convolution.blueprint import Blueprint, tail_index, unit_of
 from raresim_cli.estimators.convolution.fitting import HORIZON
-from raresim_cli.estimators.convolution.log_quadrature import log_integrals
 from raresim_cli.estimators.convolution.log_table import NODES, LogDensity, LogTable
 from raresim_cli.estimators.convolution.spans import Places
 from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.log_quadrature import log_integrals
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.numerics.roots import Probe, find_root
 
