@@ -1,7 +1,6 @@
 """The cases of a spec with `solve`."""
 
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -40,7 +39,7 @@ def goal_cases(combination: Combination, combinations: int) -> Iterator[Case]:
         if len(lows) != len(highs):
             raise same_cases
         if solve.key[0] == "let" and solve.key[1] not in combination.outer.tally.names:
-            remedy = "Write it in the place of the number that is unknown, as in {at_least: x0}."
+            remedy = "Write it in the place of the number that is unknown."
             raise Fault(f"No formula uses the name '{name}'. {remedy}", "solve", "for")
         check_case_count(combinations * len(first.steps) * len(runs) * len(lows))
         whole = solve.whole or solve.key == ("n",) or _takes_only_whole_values(combination, solve, j)
@@ -68,6 +67,7 @@ def _read_solve(combination: Combination) -> Solve:
     scope = define(combination.outer, tree.get("let"), {}, [str(key[1])] if key and key[0] == "let" else [])
     with Under("solve"):
         solve = Solve.read(tree["solve"], scope)
+    solve.key = key or solve.key
     swept = [split_key(canonical(dotted)) for dotted in combination.settings]
     if solve.key in swept or (solve.key == ("n",) and is_series(tree.get("n"))):
         raise Fault("The spec also lists values for this unknown. Remove them, or `solve`.", "solve", "for")
@@ -122,11 +122,12 @@ def _quantity(solve: Solve, problem: Problem) -> str:
 
 
 def _takes_only_whole_values(combination: Combination, solve: Solve, j: int) -> bool:
-    """Whether the spec, which is valid at two whole ends, is not valid at a fraction between them."""
+    """Whether the spec is valid at a whole number between whole ends, but not at a fraction."""
     low, high = solve.between
     if not (low.is_integer() and high.is_integer()):
         return False
-    return bool(re.search("whole|integer", _fault_at(combination, solve, (low + high) // 2 + 1 / math.pi, j)))
+    middle = (low + high) // 2
+    return bool(_fault_at(combination, solve, middle + 1 / math.pi, j)) and not _fault_at(combination, solve, middle, j)
 
 
 def _case_at(combination: Combination, key: Key, j: int, k: int, value: float) -> Case:

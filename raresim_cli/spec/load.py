@@ -14,6 +14,7 @@ from raresim_cli.spec.document import Document, strict_json
 from raresim_cli.spec.edits import Overrides, apply_overrides
 from raresim_cli.spec.errors import Fault, Under, split_key, suggestion
 from raresim_cli.spec.fields import Scope, each
+from raresim_cli.spec.formula import names_in
 from raresim_cli.spec.known import read_known
 from raresim_cli.spec.plan import Case, Plan
 from raresim_cli.spec.scalars import as_whole, canonical, choose
@@ -54,6 +55,8 @@ def _plan(tree: dict[str, Any], invoked: str | None, default_seed: int | None, d
     _check_used(tree, scope)
     heading = {"command": command, "name": spec.name or _default_name(document.path, command)}
     resolved = heading | strict_json(tree) | heading
+    if isinstance(confidence := resolved.get("confidence"), str) and not names_in(confidence):
+        resolved["confidence"] = scope.number(confidence)  # a result's headings show it
     if data.hashes:
         resolved["data_files"] = [{"file": file, "sha256": digest} for file, digest in data.hashes.items()]
     return Plan(

@@ -97,7 +97,7 @@ def _level(node: Any, scope: Scope) -> dict[str, float]:
         raise Fault(f"{rounded(level):g} is out of range. Give a level above 0 and below 1, such as 0.995 or 99.5%.")
     if level < _LOWEST_LEVEL:
         raise Fault(f"1 - {rounded(level):g} would lose its digits. Give this as probability, with side: lower.")
-    return {"level": rounded(level), "probability": as_probability(rounded(1 - level))}
+    return {"probability": as_probability(rounded(1 - level)), "level": rounded(level)}
 
 
 def _points(node: Any, dim: int, scope: Scope) -> list[Array]:

@@ -9,10 +9,12 @@ from pydantic import WithJsonSchema
 from raresim_cli.spec.edits import parse_key
 from raresim_cli.spec.errors import Fault, Key, Under, join_key, shown
 from raresim_cli.spec.fields import NUMBER, Model, Scope, Text, about, as_text, each, list_of, reader, simple
-from raresim_cli.spec.formula import has_steps
+from raresim_cli.spec.formula import has_steps, names_in
 from raresim_cli.spec.known import any_magnitude
 from raresim_cli.spec.scalars import as_finite, choose
 
+_NUMBER_KEYS = ("at", "threshold", "probability", "level", "floor")
+"""Keys of the top level that `for` may name, unless a formula uses the word as a name."""
 _NOT_OF_THE_MODEL = ("solve", "sweep", "known", "seed", "samples", "name", "description", "data_files")
 
 
@@ -48,7 +50,7 @@ class Solve(Model):
     """Finds the value of a name at which a quantity meets a target."""
 
     key: Annotated[Key, simple(_unknown), WithJsonSchema({"type": "string"})] = about(
-        "It is the unknown: n, a name that formulas use, or a dotted key.", alias="for"
+        "It is the unknown: n, a name that formulas use, or a key.", alias="for"
     )
     between: Annotated[tuple[float, float], reader(_ends), WithJsonSchema(list_of(NUMBER))] = about(
         "It holds the two ends of the search, such as [1, 100]."
@@ -66,12 +68,19 @@ def solved_key(tree: dict[str, Any]) -> Key | None:
     if not isinstance(node, dict) or node.get("for") is None:
         return None
     with Under("solve", "for"):
-        return _unknown(node["for"])
+        key = _unknown(node["for"])
+    is_key = key[0] == "let" and key[1] in _NUMBER_KEYS and not any(key[1] in names_in(text) for text in _model(tree))
+    return key[1:] if is_key else key
 
 
 def uses_steps(tree: dict[str, Any]) -> bool:
     """Whether a formula of the model rounds, so that a quantity may jump even under a continuous law."""
-    return any(map(has_steps, _texts([value for key, value in tree.items() if key not in _NOT_OF_THE_MODEL])))
+    return any(map(has_steps, _model(tree)))
+
+
+def _model(tree: dict[str, Any]) -> Iterator[str]:
+    """The texts that may be formulas of the law or the question."""
+    return _texts([value for key, value in tree.items() if key not in _NOT_OF_THE_MODEL])
 
 
 def _texts(node: Any) -> Iterator[str]:

@@ -72,8 +72,8 @@ def stop_loss(d):
             -stats.norm.isf(0.005) / 2,
         ),
         (
-            "command: density, distribution: normal, n: 1, at: c",
-            "for: c, between: [0, 30], target: 1e-9",
+            "command: density, distribution: normal, n: 1",
+            "for: at, between: [0, 30], target: 1e-9",
             math.sqrt(-2 * math.log(1e-9 * math.sqrt(2 * math.pi))),
         ),
         (  # Pocock's constant
@@ -137,6 +137,13 @@ def test_the_other_rows_are_taken_at_the_solution():
 def test_whole_unknowns(model, solve, truth):
     (row,) = solutions(model, solve)
     assert (row["estimate"], row["interval"], row["status"]) == (truth, "exact", "ok")
+
+
+def test_a_name_that_ends_a_range_is_whole():
+    law = "{type: sum, for: {i: {from: 1, to: m}}, of: {type: normal, sd: sqrt(i)}}"
+    (row,) = solutions(f"distribution: {law}, n: 1, event: x > m^2", "for: m, between: [1, 99], target: 1e-30")
+    m = np.arange(1, 100)
+    assert row["estimate"] == m[stats.norm.sf(m**2 / np.sqrt(m * (m + 1) / 2)) < 1e-30][0]
 
 
 def test_a_jump_is_located_and_never_passed_off_as_meeting_the_target():
