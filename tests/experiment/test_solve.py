@@ -260,7 +260,8 @@ def test_a_result_is_stored_verified_shown_and_drawn(tmp_path):
     assert digits(run(path)) == digits(stored)
     assert not any(check.faults for check in judge(gather(execute(reseeded(plan, 7), Threads(1)), stored)))
     moved = json.loads(path.read_text())
-    moved["rows"][2]["estimate"] += 0.01
+    row = moved["rows"][2]
+    row.update(estimate=row["estimate"] + 0.01, log10_estimate=math.log10(row["estimate"] + 0.01))
     path.write_text(json.dumps(moved))
     assert sum(bool(check.faults) for check in judge(gather(stored, read_result(path)))) == 1
     assert "solution: c" in estimates_text(stored, 100)
