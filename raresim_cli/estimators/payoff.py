@@ -109,6 +109,10 @@ class WeightedSampler(SumSampler):
         return Block.from_logs(log_payoffs(self.problem, sums) + log_weights[:, None])
 
 
+_BLOCK_WORK = 2e7
+"""Tuning: in normal draws, about 0.2 s. A block of 16 to 16,384 rows stays in the cache and amortises its calls."""
+
+
 def block_size_for(cost: float) -> int:
     """A power of two that keeps a block of rows with this cost to a fraction of a second."""
-    return int(2 ** np.clip(np.floor(np.log2(2e7 / max(cost, 1.0))), 4, 14))
+    return int(2 ** np.clip(np.floor(np.log2(_BLOCK_WORK / max(cost, 1.0))), 4, 14))

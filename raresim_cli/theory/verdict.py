@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 TOLERANCE = 1e-6
-"""Efficiency is the equality nu I = I_nu. It is taken to hold within this share of nu I."""
+"""Margin: over the error of two searches. Efficiency, nu I = I_nu, is taken to hold within this share of nu I."""
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,18 @@ from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.trivial import likeliest
 from raresim_cli.model.laws.transform import with_transform
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.problems import SetProblem
 from raresim_cli.model.sets.events import Polyhedron
 from raresim_cli.theory.saddle import conjugate_twist
 from raresim_cli.theory.verdict import Verdict
 
 _FREEZE = 4.0
-"""The twist is frozen once the drift still needed is this many times the first: the paper's 2 x_0 on its example."""
+"""Tuning: the twist is frozen at a needed drift this many times the first: the paper's 2 x_0 on its example."""
+_DRIFT_RATIOS, _COSTLY_DRIFT_RATIOS = (1 + 0.1 * np.sinh(np.linspace(-1, 1, k) * math.asinh(100)) for k in (257, 25))
+"""Tuning: the table's drifts over the first, up to 11 and densest near 1. Each costs a saddle point."""
+_COSTLY = 8
+"""Tuning: a law whose cgf costs this much is tabulated anew under each twist, and gets the shorter table."""
 
 
 @dataclass(frozen=True)
@@ -46,9 +51,7 @@ class Bgl(SumMethod):
         law = with_transform(problem.process.step)
         mean = sign * float(law.mean[0])
         drift = max(goal / problem.n - mean, 0.0)
-        # Ratios of the drift still needed to the first drift, densest near 1.
-        half = 128 if law.cost < 8 else 12
-        ratios = 1 + 0.1 * np.sinh(np.linspace(-1, 1, 2 * half + 1) * math.asinh(100))
+        ratios = _DRIFT_RATIOS if law.cost < _COSTLY else _COSTLY_DRIFT_RATIOS
         ratios = np.append(0.0, ratios[ratios > 0])
         twists = sign * conjugate_twist(law, sign * (mean + drift * ratios))[0]
         steepest = max(np.max(twists[np.isfinite(twists)]), sign * likeliest(problem).twist[0])
@@ -79,6 +82,7 @@ class _Sampler(WeightedSampler):
         sums, log_weights = np.zeros(size), np.zeros(size)
         entry, frozen = np.zeros(size, np.intp), np.zeros(size, bool)
         for k in range(n):
+            checkpoint()
             needed = (self.goal - self.sign * sums) / (n - k)
             entry = np.where(frozen, entry, np.searchsorted(self.edges, needed))
             frozen |= (needed >= self.freeze) | (entry == 0)

@@ -9,9 +9,13 @@ from raresim_cli.estimators.payoff import SumSampler, block_size_for, log_units
 from raresim_cli.estimators.refusals import heavy_tail
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.trivial import likeliest
+from raresim_cli.model.caveats import Caveat, Use
 from raresim_cli.model.laws.transform import TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, SetProblem
+
+_FEWEST_NEAR, _USUAL_SAMPLES = 30, 1e6
+"""Tuning: so many samples must come near the point for their spread to show, out of this many if none is stated."""
 
 
 @dataclass(frozen=True)
@@ -33,10 +37,9 @@ class Cmc(SumMethod):
         if problem.n > 1 and not heavy_tail(problem):
             # The other steps must get there untwisted, which one sample in exp(rate) does.
             rate = likeliest(problem).rate * (problem.n - 1) / problem.n
-            if rate > np.log((budget.samples or 1e6) / 30):
-                sampler.warnings.append(
-                    "the point is too far out for untwisted samples to reach; use contour or sp-qmc"
-                )
+            if rate > np.log((budget.samples or _USUAL_SAMPLES) / _FEWEST_NEAR):
+                cause = "the point is too far out for untwisted samples to reach"
+                sampler.warnings.append(Caveat(cause, Use("contour", "sp-qmc")))
         return sampler
 
 

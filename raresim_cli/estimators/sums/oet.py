@@ -10,6 +10,7 @@ from raresim_cli.estimators.contract import Budget, Sampler
 from raresim_cli.estimators.payoff import WeightedSampler, block_size_for
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.trivial import likeliest
+from raresim_cli.model.caveats import Use
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
@@ -59,14 +60,12 @@ class Oet(SumMethod):
         from raresim_cli.theory.sets.landscape import landscape
 
         found = landscape(problem.limit, problem.mean_event)
-        if (
-            not found.points and not problem.process.independent
-        ):  # a few steps of a chain may reach what its long run cannot
+        if not (found.points or problem.process.independent):  # a few steps may reach what the long run cannot
             found = landscape(problem.transform, problem.target)
         if not found.points or found.rate == math.inf:
             raise NumericalFailure("no point of the set was found that the law can reach")
         if not np.isfinite(problem.transform.cgf(found.points[0].twist)):
-            raise NumericalFailure("one component's optimal twist is too large for another component; use mixture")
+            raise NumericalFailure("one component's optimal twist is too large for another component", Use("mixture"))
         return np.asarray(found.points[0].twist, float)
 
     def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:

@@ -11,11 +11,17 @@ from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.transform import TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.problems import SetProblem
 from raresim_cli.model.processes.process import Distribution, as_process
 from raresim_cli.theory.verdict import Verdict
 
-_SLAB = 2**16
+_DRAWS_AT_ONCE = 2**16
+"""Tuning: enough to amortise the calls, and few enough for the cache."""
+_PROBES = 4096
+"""Tuning: steps of the true law on which the proposal must have a density. A gap of mass 1e-3 escapes 1 time in 60."""
+_SAME_END = 1e-12
+"""Margin: over the rounding of an end of the support."""
 
 
 @dataclass(frozen=True)
@@ -34,8 +40,10 @@ class Proposal(SumMethod):
         if not (isinstance(proposal, TransformLaw) and proposal.has_density):
             return "the likelihood ratio needs both laws' densities in closed form"
         axes = np.concatenate([np.eye(law.dim), -np.eye(law.dim)])
-        steps = law.sample(np.random.Generator(np.random.SFC64(0)), 4096)
-        narrower = any(proposal.extent(axis) < law.extent(axis) - 1e-12 * abs(proposal.extent(axis)) for axis in axes)
+        steps = law.sample(np.random.Generator(np.random.SFC64(0)), _PROBES)
+        narrower = any(
+            proposal.extent(axis) < law.extent(axis) - _SAME_END * abs(proposal.extent(axis)) for axis in axes
+        )
         if narrower or (_log_ratio(proposal, law, steps) == -np.inf).any():
             return (
                 "its distribution must be able to produce every value that a step can, atoms included, or the "
@@ -80,8 +88,9 @@ class _Sampler(WeightedSampler):
     def weighted(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
         law, n = self.problem.process.step, self.problem.n
         sums, log_weights = np.zeros((size, law.dim)), np.zeros(size)
-        depth = max(1, _SLAB // size)
+        depth = max(1, _DRAWS_AT_ONCE // size)
         for done in range(0, n, depth):
+            checkpoint()
             steps = self.proposal.sample(rng, size * min(depth, n - done))
             sums += steps.reshape(-1, size, law.dim).sum(axis=0)
             log_weights += _log_ratio(law, self.proposal, steps).reshape(-1, size).sum(axis=0)

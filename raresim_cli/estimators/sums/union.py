@@ -8,8 +8,10 @@ import numpy as np
 from raresim_cli.estimators.contract import Answer, Budget
 from raresim_cli.estimators.quadrature.enclosure import ZERO, Enclosure
 from raresim_cli.estimators.sums.contour import Contour
+from raresim_cli.model.caveats import Caveat
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.transform import with_transform
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.problems import TailProblem
 from raresim_cli.model.sets.events import Event, Polyhedron
@@ -17,9 +19,14 @@ from raresim_cli.theory.saddle import dominating_point
 from raresim_cli.theory.sets.minima import layout, untied
 from raresim_cli.theory.sets.reduction import intersection
 
-_MOST_INTEGRALS = 64
-_DEFAULT_PRECISION = 1e-6
-_MOST_EVALUATIONS = 2_000_000
+_MOST_INTEGRALS, _MOST_EVALUATIONS = 64, 2_000_000
+"""Tuning: about a second of quadrature, after which sampling is quicker."""
+_TERM_PRECISION, _LOOSEST_TERM = 1e-6, 0.01
+"""Tuning: the error of an overlap as a share of the largest piece, if no precision is asked; and of itself, at most."""
+_PRECISION_SHARE = 8
+"""Margin: so many terms may each use their whole allowance before the sum misses the precision."""
+_NEGLIGIBLE = 10
+"""Margin: a term is left as Chernoff's bound where that is this many times under its allowance."""
 
 
 def by_inclusion(problem: TailProblem, budget: Budget) -> Answer:
@@ -41,13 +48,13 @@ class _Inclusion:
 
     def __init__(self, problem: TailProblem, budget: Budget) -> None:
         self.problem = problem
-        self.precision = budget.precision and budget.precision / 8
+        self.precision = budget.precision and budget.precision / _PRECISION_SHARE
         self.totals = [
             (weight, with_transform(branch.sum_of(problem.n))) for weight, branch in problem.process.branches()
         ]
         self.integrals, self.evaluations = 0, 0
         self.log_largest = -math.inf
-        self.warnings: list[str] = []
+        self.warnings: list[Caveat] = []
         self.notes: list[str] = []
 
     def probability(self) -> Enclosure:
@@ -60,6 +67,7 @@ class _Inclusion:
 
     def _log_bound(self, piece: Event) -> float:
         """Chernoff's."""
+        checkpoint()
         if (target := untied(self.problem.transform, piece)) is None:
             return -math.inf
         bounds = [log_weight - dominating_point(total, target).rate for log_weight, total in self.totals]
@@ -72,11 +80,13 @@ class _Inclusion:
             if log_bound == -math.inf:
                 break
             # A term needs only so many digits as will show in the largest one.
-            allowed = (self.precision or _DEFAULT_PRECISION) * math.exp(min(self.log_largest - log_bound, 100))
-            if allowed > 10:
+            allowed = (self.precision or _TERM_PRECISION) * math.exp(min(self.log_largest - log_bound, 100))
+            if allowed > _NEGLIGIBLE:
                 total += Enclosure(0.0, 1.0, log_bound)
                 continue
-            total += self._integral(piece, min(max(allowed, self.precision or 0), 0.01) if overlaps else self.precision)
+            total += self._integral(
+                piece, min(max(allowed, self.precision or 0), _LOOSEST_TERM) if overlaps else self.precision
+            )
             if self.problem.dim > 1:  # on the line the pieces are disjoint
                 total -= self._union([both for other in earlier if (both := self._overlap(piece, other))], True)
             earlier.append(piece)
@@ -90,7 +100,8 @@ class _Inclusion:
     def _integral(self, piece: Event, precision: float | None) -> Enclosure:
         self.integrals += 1
         problem = TailProblem(self.problem.distribution, self.problem.n, "sum", piece)
-        if self.integrals > _MOST_INTEGRALS or self.evaluations > _MOST_EVALUATIONS or Contour().refusal(problem):
+        over_budget = self.integrals > _MOST_INTEGRALS or self.evaluations > _MOST_EVALUATIONS
+        if over_budget or Contour().refusal(problem):
             raise NumericalFailure("the pieces are too many, or have too many faces, for quadrature")
         answer = Contour().prepare(problem, Budget(precision=precision))
         assert isinstance(answer, Answer)

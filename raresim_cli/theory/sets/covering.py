@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from raresim_cli.model.laws.transform import Cgf
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.sets.events import Event, Region
 from raresim_cli.theory.saddle import DominatingPoint, dominating_point
 from raresim_cli.theory.sets import wording
@@ -18,9 +19,11 @@ from raresim_cli.theory.sets.verdicts import blank_verdict
 from raresim_cli.theory.verdict import TOLERANCE, Verdict
 
 _MOST_TWISTS = 192
-"""For one curved piece."""
+"""Tuning: for one curved piece. Every sample is weighted against each twist, so its cost grows with their number."""
 _SLACK = 0.5
-"""A point counts as covered when some twist's log likelihood ratio there is within this of the piece's rate."""
+"""Tuning: a point is covered when some twist's log likelihood ratio there is within this of the piece's rate."""
+_MOST_LISTED = 16
+"""Tuning: the twists shown in a verdict."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Cover:
     """Points of the set at which to test a sampler: the sites, and many on the edge of each curved piece."""
     curved_rate: float
     """The least rate found on a curved piece."""
-    doubt: float
+    missed_rate: float
     """The least rate that a part which the search missed could have; inf if it can have missed none."""
 
 
@@ -40,10 +43,14 @@ def cover(total: Cgf, target: Event) -> Cover:
     """For the law of the sum and a set in its units. One twist covers a convex piece; a curved one may need many."""
     pieces = layout(total, target)
     convex = (untied(total, piece) for piece in (*pieces.convex, *pieces.unresolved))
-    found = (dominating_point(total, piece) for piece in convex if piece is not None)
-    sites = [site for site in found if site.rate < math.inf]
-    probes, curved_rate, doubt = list(sites), math.inf, math.inf
+    sites = []
+    for piece in filter(None, convex):
+        checkpoint()
+        if (site := dominating_point(total, piece)).rate < math.inf:
+            sites.append(site)
+    probes, curved_rate, missed_rate = list(sites), math.inf, math.inf
     for region in pieces.curved:
+        checkpoint()
         lowest = curved_minima(total, region, (0.0,) * total.dim)
         edge = _edge(total, region)
         # Where rays are sparse, some are held back: if the sites do not cover those, others were missed altogether.
@@ -51,8 +58,8 @@ def cover(total: Cgf, target: Event) -> Cover:
         sites += _covering_sites(total, lowest.points, edge[: len(edge) - held])
         probes += lowest.points + edge
         curved_rate = min(curved_rate, lowest.value)
-        doubt = min(doubt, lowest.floor if lowest.floor < lowest.value else math.inf)
-    return Cover(sites, probes, curved_rate, doubt)
+        missed_rate = min(missed_rate, lowest.floor if lowest.floor < lowest.value else math.inf)
+    return Cover(sites, probes, curved_rate, missed_rate)
 
 
 def _edge(law: Cgf, region: Region) -> list[DominatingPoint]:
@@ -89,7 +96,7 @@ def judge_cover(law: Cgf, event: Event, orders: Sequence[float], all_round: bool
         blank = blank_verdict(found, nu)
         if found.points:
             holds, reason = _covering_condition(found, nu, all_round)
-            twists = [listed(point.twist) for point in found.minima.points[:16]]
+            twists = [listed(point.twist) for point in found.minima.points[:_MOST_LISTED]]
             blank = replace(blank, reason=reason, twist=twists, recommendation=None if all_round else "mixture")
             if holds:
                 blank = replace(blank, verdict="efficient", moment_rate=nu * found.rate, recommendation=None)

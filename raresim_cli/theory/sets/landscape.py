@@ -17,13 +17,20 @@ from raresim_cli.theory.sets.minima import Minima, layout, minima
 from raresim_cli.theory.verdict import TOLERANCE
 
 CERTIFIED_SHARE = 0.02
-"""A search is conclusive once it is proven that no point lies more than this share of the rate below its best."""
+"""Margin: twice the gap that branch and bound proves. A search is conclusive if no point can lie this share lower."""
 _STEEP = 200.0
+"""Tuning: in twists. Under so steep a penalty the lowest point is the one furthest back; more would overflow."""
+_ON_FACE = 1e-12
+"""Margin: over the search's error at an end of the support, as a share of that end's distance from the mean."""
+_NEAR_ZERO = 1e-7
+"""Margin: over the root of rounding, the error of a minimiser, as a share of the point's distance from the mean."""
+_SAME = 10 * TOLERANCE
+"""Margin: over the tolerance of a rate, for two rates, or a level and a rate, that come from separate searches."""
 
 
-def lowest(law: Cgf, event: Event, tilt: Array | None = None) -> Minima:
-    """The minima of I(x) + tilt.x on the set, where I is the least of the branches' rate functions."""
-    found = [minima(branch, event, tilt) for _, branch in law.branches()]
+def lowest(law: Cgf, event: Event, penalty: Array | None = None) -> Minima:
+    """The minima of I(x) + penalty.x on the set, where I is the least of the branches' rate functions."""
+    found = [minima(branch, event, penalty) for _, branch in law.branches()]
     points = sorted((point for part in found for point in part.points), key=lambda point: point.rate)
     return Minima(points, min(part.floor for part in found))
 
@@ -33,7 +40,7 @@ def _on_face(law: Cgf, normal: Array, x: Array) -> bool:
     top = law.extent(normal)
     if not (math.isfinite(top) and np.isfinite(x).all() and np.isfinite(law.mean).all()):
         return False
-    near = abs(top - normal @ x) < 1e-12 * (top - normal @ law.mean)
+    near = abs(top - normal @ x) < _ON_FACE * (top - normal @ law.mean)
     return bool(near) and affine(law, normal[None, :]).atoms() is not None
 
 
@@ -70,7 +77,7 @@ class Landscape:
         with np.errstate(invalid="ignore"):
             spread = np.sqrt(np.diag(self.law.branches()[0][1].hessian(np.zeros(self.law.dim))) * self.rate)
             near_edge = np.array([0 in (self.law.extent(axis), self.law.extent(-axis)) for axis in np.eye(len(x))])
-            return np.where((np.abs(x) < 1e-7 * spread) & np.isfinite(spread) & ~near_edge, 0.0, x)
+            return np.where((np.abs(x) < _NEAR_ZERO * spread) & np.isfinite(spread) & ~near_edge, 0.0, x)
 
     @cached_property
     def face(self) -> Callable[[Array], bool] | None:
@@ -83,7 +90,7 @@ class Landscape:
         return None
 
     def _same(self, a: DominatingPoint, b: DominatingPoint) -> bool:
-        return abs(float((a.twist - b.twist) @ (a.point - b.point))) <= 10 * TOLERANCE * self.rate
+        return abs(float((a.twist - b.twist) @ (a.point - b.point))) <= _SAME * self.rate
 
     @cached_property
     def has_dominating_point(self) -> bool:
@@ -94,15 +101,15 @@ class Landscape:
         if self.rate == 0:
             return True
         pieces = layout(branches[0][1], self.event)
-        if len(branches) == len(pieces.convex) == 1 and not pieces.curved and not pieces.unresolved:
+        one_convex_piece = len(pieces.pieces) == len(pieces.convex) == 1
+        if one_convex_piece and len(branches) == 1:
             return True
-        level = float(best.twist @ best.point) - 10 * TOLERANCE * self.rate
-        if level - self.law.cgf(best.twist) < self.rate * (1 - 20 * TOLERANCE):
+        level = float(best.twist @ best.point) - _SAME * self.rate
+        if level - self.law.cgf(best.twist) < self.rate * (1 - 2 * _SAME):
             return False
         if any(best.twist @ point.point < level for point in self.minima.points):
             return False
         try:
-            # Under a steep tilt the lowest point is the one that lies furthest back.
             back = lowest(self.law, self.event, _STEEP * best.twist)
         except NumericalFailure:
             return False

@@ -1,4 +1,4 @@
-"""The lowest points of I(x) + tilt.x on a set, for one law with a convex rate."""
+"""The lowest points of I(x) + penalty.x on a set, for one law with a convex rate."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.ties import tie_tolerance
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.sets.events import Event, Polyhedron, Region
 from raresim_cli.model.sets.tied_faces import onto_edges, untie
 from raresim_cli.theory.saddle import DominatingPoint, conjugate_twist, dominating_point, unit_twist
@@ -21,9 +22,15 @@ from raresim_cli.theory.sets.search import local_minima, refine
 from raresim_cli.theory.sets.shape import is_convex, is_plain
 
 _GAPS, _WIDEST_GAP = (1e-3, 1e-2), 2.0
-"""Branch and bound tries to prove that no rate lies this share below the least found: in a plane, and beyond."""
+"""Tuning: the proof seeks a floor this share below the least rate, in a plane and beyond, and at most this far."""
 _DEEPEST = 1e4
-"""Where no point was found, it looks for one up to this rate."""
+"""Tuning: where no point was found, the proof looks for one up to this rate, a probability of 1e-4343."""
+_MOST_PROOFS = 4
+"""Tuning: so often the proof starts again from a lower point that it met."""
+_PARALLEL = 1e-9
+"""Margin: over the error of a twist, for telling that a penalty is a multiple of it."""
+_COINCIDENT = 1e-2
+"""Tuning: minima closer than this share of a rate, in the divergence between their twisted laws, are one."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +82,7 @@ def layout(law: Cgf, event: Event) -> Layout:
     return Layout(convex, curved, [piece for piece in unresolved if not _is_null(law, piece)])
 
 
-def _reach(law: Cgf, direction: Array) -> float:
+def _support_edge(law: Cgf, direction: Array) -> float:
     """The edge of the support, and as far beyond as an atom there may tie."""
     top = law.extent(direction)
     return top + tie_tolerance(affine(law, direction[None, :]), top) if math.isfinite(top) else top
@@ -83,17 +90,16 @@ def _reach(law: Cgf, direction: Array) -> float:
 
 def _is_null(law: Cgf, piece: Event) -> bool:
     if isinstance(piece, Region):
-        low, high = ([[sign * _reach(law, sign * axis) for axis in np.eye(law.dim)]] for sign in (-1, 1))
+        low, high = ([[sign * _support_edge(law, sign * axis) for axis in np.eye(law.dim)]] for sign in (-1, 1))
         return not may_meet(piece, np.array(low), np.array(high))[0]
     if not isinstance(piece, Polyhedron):
         return False
     for j, row in enumerate(piece.matrix):
         top, bottom, low, high = law.extent(row), -law.extent(-row), piece.low[j], piece.high[j]
-        if low > min(high, top) or high < bottom:
-            return True
-        if (low == top and piece.open_low[j]) or (high == bottom and piece.open_high[j]):
-            return True
-        if (low in (high, top) or high == bottom) and affine(law, row[None, :]).atoms() is None:
+        outside = low > min(high, top) or high < bottom
+        excludes_edge = (low == top and piece.open_low[j]) or (high == bottom and piece.open_high[j])
+        one_value = low in (high, top) or high == bottom
+        if outside or excludes_edge or (one_value and affine(law, row[None, :]).atoms() is None):
             return True
     return False
 
@@ -110,70 +116,71 @@ def is_empty(total: Cgf, target: Event) -> bool:
     return all(untied(total, piece) is None for piece in layout(total, target).pieces)
 
 
-def minima(law: Cgf, event: Event, tilt: Array | None = None) -> Minima:
-    tilt = np.zeros(law.dim) if tilt is None else tilt
+def minima(law: Cgf, event: Event, penalty: Array | None = None) -> Minima:
+    penalty = np.zeros(law.dim) if penalty is None else penalty
     pieces = layout(law, event)
-    points = [_convex_minimum(law, piece, tilt) for piece in pieces.convex]
+    points = [_convex_minimum(law, piece, penalty) for piece in pieces.convex]
     floors = [point.rate for point in points]
-    floors += [_convex_minimum(law, piece, tilt).rate for piece in pieces.unresolved]
+    floors += [_convex_minimum(law, piece, penalty).rate for piece in pieces.unresolved]
     for region in pieces.curved:
-        found = curved_minima(law, region, tuple(tilt))
+        found = curved_minima(law, region, tuple(penalty))
         points += found.points
         floors.append(found.floor)
     reached = sorted((point for point in points if point.rate < math.inf), key=lambda point: point.rate)
     return Minima(reached, min(floors, default=math.inf))
 
 
-def _convex_minimum(law: Cgf, piece: Event, tilt: Array) -> DominatingPoint:
+def _convex_minimum(law: Cgf, piece: Event, penalty: Array) -> DominatingPoint:
     """Takes the cases with a closed form first: a search that starts outside the cgf's domain is the least sure."""
+    checkpoint()
     own = dominating_point(law, piece)
-    if own.rate == math.inf or not tilt.any():
+    if own.rate == math.inf or not penalty.any():
         return own
-    multiple = float(tilt @ own.twist / (own.twist @ own.twist)) if own.twist.any() else 0.0
-    if multiple > 0 and np.allclose(tilt, multiple * own.twist, rtol=1e-9, atol=0):
-        return replace(own, rate=own.rate + float(tilt @ own.point))
+    multiple = float(penalty @ own.twist / (own.twist @ own.twist)) if own.twist.any() else 0.0
+    if multiple > 0 and np.allclose(penalty, multiple * own.twist, rtol=_PARALLEL, atol=0):
+        return replace(own, rate=own.rate + float(penalty @ own.point))
     if law.dim > 1 or not isinstance(piece, Polyhedron):
-        # A tilt that squeezes the law onto an atom leaves the search no curvature to go by.
-        known = replace(own, rate=own.rate + float(tilt @ own.point))
-        return min(dominating_point(law, piece, tilt), known, key=lambda point: point.rate)
-    if np.isfinite(law.cgf(-tilt)):
-        nearest, likeliest = (np.clip(x, piece.low, piece.high) for x in (law.gradient(-tilt), law.mean))
+        # A penalty that squeezes the law onto an atom leaves the search no curvature to go by.
+        known = replace(own, rate=own.rate + float(penalty @ own.point))
+        return min(dominating_point(law, piece, penalty), known, key=lambda point: point.rate)
+    if np.isfinite(law.cgf(-penalty)):
+        nearest, likeliest = (np.clip(x, piece.low, piece.high) for x in (law.gradient(-penalty), law.mean))
         if own.twist.any() and nearest == likeliest:
-            return DominatingPoint(own.twist, nearest, own.rate + float(tilt @ nearest))
-        return dominating_point(law, piece, tilt)
-    # No slope of the rate function is as steep as the tilt, so the far end is the lowest.
-    end = piece.high if tilt[0] < 0 else piece.low
+            return DominatingPoint(own.twist, nearest, own.rate + float(penalty @ nearest))
+        return dominating_point(law, piece, penalty)
+    # No slope of the rate function is as steep as the penalty, so the far end is the lowest.
+    end = piece.high if penalty[0] < 0 else piece.low
     if np.isinf(end[0]):
         return DominatingPoint(np.zeros(1), np.full(1, np.nan), -math.inf)
     twist, rate = conjugate_twist(law, end)
-    return DominatingPoint(twist, end, float(rate[0] + tilt @ end))
+    return DominatingPoint(twist, end, float(rate[0] + penalty @ end))
 
 
 @lru_cache(maxsize=64)
 def curved_minima(law: Cgf, region: Region, slope: tuple[float, ...]) -> Minima:
-    """I(x) + tilt.x is the rate function of the law twisted by -tilt, less cgf(-tilt)."""
-    tilt = np.array(slope)
+    """I(x) + penalty.x is the rate function of the law twisted by -penalty, less cgf(-penalty)."""
+    penalty = np.array(slope)
     if not np.isfinite(law.hessian(np.zeros(law.dim))).all():
         raise NumericalFailure("a curved set can be searched only under a law with a finite variance")
-    shift = float(law.cgf(-tilt))
-    if math.isfinite(shift) and region.contains(centre := law.gradient(-tilt)):
-        return Minima([DominatingPoint(0.0 - tilt, centre, 0.0 - shift)], -shift)
-    known = curved_minima(law, region, (0.0,) * law.dim).points if tilt.any() else []
-    points = local_minima(law, region, tilt, np.array([point.twist for point in known[:2]]))
+    shift = float(law.cgf(-penalty))
+    if math.isfinite(shift) and region.contains(centre := law.gradient(-penalty)):
+        return Minima([DominatingPoint(0.0 - penalty, centre, 0.0 - shift)], -shift)
+    known = curved_minima(law, region, (0.0,) * law.dim).points if penalty.any() else []
+    points = local_minima(law, region, penalty, np.array([point.twist for point in known[:2]]))
     if points and (is_plain(region) if math.isfinite(shift) else is_convex(region)):
         return Minima(_distinct(points), min(point.rate for point in points))
-    floor = _prove(law, region, tilt, points) if math.isfinite(shift) else -math.inf
+    floor = _prove(law, region, penalty, points) if math.isfinite(shift) else -math.inf
     return Minima(_distinct(points), floor)
 
 
-def _prove(law: Cgf, region: Region, tilt: Array, points: list[DominatingPoint]) -> float:
+def _prove(law: Cgf, region: Region, penalty: Array, points: list[DominatingPoint]) -> float:
     """The floor that branch and bound gives. The lower points that it meets are added to the list."""
-    twisted, shift = law.twisted(-tilt), float(law.cgf(-tilt))
-    for _ in range(4):
+    twisted, shift = law.twisted(-penalty), float(law.cgf(-penalty))
+    for _ in range(_MOST_PROOFS):
         best = min((point.rate for point in points), default=_DEEPEST - shift)
         level = best + shift - min((best + shift) * _GAPS[law.dim > 2], _WIDEST_GAP)
         floor, suspects = rate_floor(twisted, region, level) if level > 0 else (level, np.zeros(0))
-        found = [point for start in suspects if (point := refine(law, region, tilt, start - tilt)) is not None]
+        found = [point for start in suspects if (point := refine(law, region, penalty, start - penalty)) is not None]
         points += found
         if not any(point.rate + shift < level for point in found):
             return best if points and floor >= level else floor - shift
@@ -189,5 +196,4 @@ def _distinct(points: list[DominatingPoint]) -> list[DominatingPoint]:
 
 
 def _coincide(a: DominatingPoint, b: DominatingPoint) -> bool:
-    """Whether two points are closer, in the divergence between their twisted laws, than 1% of a rate."""
-    return abs(float((a.twist - b.twist) @ (a.point - b.point))) <= 1e-2 * abs(b.rate)
+    return abs(float((a.twist - b.twist) @ (a.point - b.point))) <= _COINCIDENT * abs(b.rate)

@@ -10,15 +10,26 @@ import numpy as np
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.logs import log_sum_exp
+from raresim_cli.model.numerics.roots import Probe, find_root
 from raresim_cli.theory.saddle import unit_twist
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _FARTHEST = 1e6
-"""The nodes reach this many standard deviations out."""
-_MOST_ATOMS = 20_000
+"""Tuning: the nodes go this many standard deviations out. Only a power law has mass left there."""
+_MOST_ATOMS, _MOST_PANELS, _MOST_HALVINGS = 20_000, 4000, 40
+"""Tuning: they keep a measure to some 50,000 points, and a jump's panel to 1e-12 of its first width."""
 _DIVERGENT_SHARE = 1e-3
-_UNSEEN_MASS = 1e-7
+"""Margin: far over the share that the last nodes have of an integral that converges."""
+_UNSEEN_MASS, _UNLISTED_MASS = 1e-7, 1e-9
+"""Margin: under the tolerance of a verdict, for the mass that the nodes, and the list of atoms, may leave out."""
+_PANEL_ERROR, _LOG_ROUNDING = 1e-11, 1e-14
+"""Margin: under the 1e-10 that a verdict allows for quadrature, and over the rounding of a logarithm."""
+_STEEPEST, _STEEPEST_ON_ATOMS = 200, 20
+"""Tuning: the asinh of the largest twist tried, in 1 / spread. At an atom a larger one only magnifies rounding."""
+_TWIST_TOLERANCE = 1e-10
+"""Margin: the transform is stationary in the twist, so its error is the square of this."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +40,6 @@ class MomentMeasure:
     """The last nodes before infinity or an end of the support. They carry weight only if the integral diverges."""
     spread: float
     steepest: float
-    """The largest twist tried is the sinh of this, over the spread. At an atom a larger one only magnifies rounding."""
 
     def shares(self, twist: float) -> tuple[Array, float]:
         """The twisted measure as probabilities, and the log transform."""
@@ -42,13 +52,20 @@ class MomentMeasure:
 
     def conjugate(self, x: float) -> tuple[float, float]:
         """The twist with mean x, and the Legendre transform at x: -inf where the integral diverges."""
-        from scipy.optimize import brentq
 
         def miss(u: float) -> float:
             return float(self.shares(np.sinh(u) / self.spread)[0] @ (self.points - x))
 
+        def probe(u: Array, _: Array) -> Probe:
+            shares, offsets = self.shares(np.sinh(u[0]) / self.spread)[0], self.points - x
+            mean = shares @ offsets
+            return Probe(np.array([mean]), shares @ (offsets - mean) ** 2 * np.cosh(u) / self.spread)
+
         edge = self.steepest
-        u = -edge if miss(-edge) >= 0 else edge if miss(edge) <= 0 else brentq(miss, -edge, edge, xtol=1e-10)
+        if miss(-edge) >= 0 or miss(edge) <= 0:
+            u = -edge if miss(-edge) >= 0 else edge
+        else:
+            u = find_root(probe, np.array([-edge]), np.array([edge]), np.zeros(1), _TWIST_TOLERANCE).x[0]
         twist = float(np.sinh(u) / self.spread)
         if abs(u) < edge and self.diverges(twist):
             return twist, -np.inf
@@ -104,8 +121,9 @@ class _Quadrature:
 
     def refine(self, twists: list[float]) -> None:
         """Halves every panel on which the rule disagrees with its two halves, under any of the twists."""
-        for _ in range(40):
-            if not 0 < len(self.panels) < 4000:
+        for _ in range(_MOST_HALVINGS):
+            checkpoint()
+            if not 0 < len(self.panels) < _MOST_PANELS:
                 return
             middle = self.panels.mean(axis=1)
             halves = np.stack([self.panels[:, 0], middle, middle, self.panels[:, 1]], axis=1).reshape(-1, 2, 2)
@@ -114,7 +132,7 @@ class _Quadrature:
             for twist in twists:
                 whole, split = (log_sum_exp(logs + twist * nodes) for nodes, logs in rules)
                 top = max(whole.max(), split.max())
-                rough |= np.abs(np.exp(whole - top) - np.exp(split - top)) > 1e-11 + 1e-14 * abs(top)
+                rough |= np.abs(np.exp(whole - top) - np.exp(split - top)) > _PANEL_ERROR + _LOG_ROUNDING * abs(top)
             if not rough.any():
                 return
             self.panels = np.concatenate([self.panels[~rough], halves[rough].reshape(-1, 2)])
@@ -137,7 +155,9 @@ class _Quadrature:
                 np.append(fringe, self.last_atoms),
             )
         kept = logs > -np.inf
-        return MomentMeasure(nodes[kept], logs[kept], fringe[kept], self.spread, 20 if len(self.atoms) else 200)
+        return MomentMeasure(
+            nodes[kept], logs[kept], fringe[kept], self.spread, _STEEPEST_ON_ATOMS if len(self.atoms) else _STEEPEST
+        )
 
 
 def _atoms(log_total: float, given_atom: TransformLaw, law: TransformLaw) -> tuple[Array, Array]:
@@ -156,6 +176,6 @@ def _atoms(log_total: float, given_atom: TransformLaw, law: TransformLaw) -> tup
         laws = [given_atom.twisted(twist) for twist in twists if np.isfinite(given_atom.cgf(twist))]
         points = np.unique([twisted.sample(rng, _MOST_ATOMS) for twisted in laws])
         last = np.zeros(len(points), bool)
-    if abs(log_sum_exp(law.log_mass(points[:, None])) - log_total) > 1e-9:
+    if abs(log_sum_exp(law.log_mass(points[:, None])) - log_total) > _UNLISTED_MASS:
         raise NumericalFailure("the step law has too many atoms to list them all")
     return points, last

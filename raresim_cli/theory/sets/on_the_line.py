@@ -9,13 +9,25 @@ import numpy as np
 from raresim_cli.model.expression import COMPARISONS, LOGICAL, Expression
 from raresim_cli.model.laws.ties import snap, tie_slack
 from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.lattice import Lattice
 from raresim_cli.model.sets.events import Event, Polyhedron, Region
 from raresim_cli.theory.sets.interval_arithmetic import formula_range
 
 _MOST_CELLS = 2**13
+"""Tuning: the cells that may hold a root at one time. With more, the search is tried again on a shorter range."""
 _MOST_ROOTS = 96
+"""Tuning: on each side of the centre. Each pair of roots is an integral or a twist."""
 _FAR = 1e300
+"""Margin: under the largest double, so that differences stay finite."""
+_RADII = 30.0 ** np.arange(6, -5, -1)
+"""Tuning: the ranges tried, in spreads, where the whole line holds too many roots."""
+_FLAT_ROOT = 1e-7
+"""Margin: in spans, over the root of rounding, by which a double root moves."""
+_ISOLATED = 1e-5
+"""Margin: over the cube root of rounding, the relative width of the cells around a triple root."""
+_UNDERFLOWED = 1e-20
+"""Derived: powers up to the 15th underflow only for arguments under this."""
 
 
 def interval(low: float, high: float, open_low: bool = False, open_high: bool = False) -> Polyhedron:
@@ -81,8 +93,8 @@ def _formula_intervals(
     # Points that tie with each other are joined, or an atom there would count twice.
     tied = np.isin(ends[:-1], points) & np.isin(ends[1:], points) & (np.diff(finite) <= 2 * tie_slack(finite[1:]))
     inside = inside | tied
-    stretches = [interval(a, b, True, True) for a, b in zip(ends[:-1][inside], ends[1:][inside], strict=True)]
-    return stretches + [interval(x, x) for x in points], (low, high)
+    between = [interval(a, b, True, True) for a, b in zip(ends[:-1][inside], ends[1:][inside], strict=True)]
+    return between + [interval(x, x) for x in points], (low, high)
 
 
 def _onto_lattice(condition: Expression, roots: Array, lattice: Lattice | None) -> Array:
@@ -92,7 +104,7 @@ def _onto_lattice(condition: Expression, roots: Array, lattice: Lattice | None) 
     near = snap(lattice, roots)
     for function in _differences(condition):
         tied = function.evaluate_with_ties({"x1": near}, {"x1": tie_slack(near)})[0] == 0
-        roots = np.where(tied & (np.abs(near - roots) <= 1e-7 * lattice.span), near, roots)
+        roots = np.where(tied & (np.abs(near - roots) <= _FLAT_ROOT * lattice.span), near, roots)
     return roots
 
 
@@ -103,7 +115,7 @@ def _side_roots(condition: Expression, centre: float, spread: float, sign: float
         return np.zeros(0), sign * math.inf
     # A strict comparison fails a little past its root, which may therefore lie just inside the gap.
     behind = start - sign * (1e-6 * spread + 1e-12 * abs(start))
-    for radius in (math.inf, *(spread * 30.0 ** np.arange(6, -5, -1))):
+    for radius in (math.inf, *(spread * _RADII)):
         end = start + sign * radius
         low, high = np.clip(sorted((behind, end)), -_FAR, _FAR)
         found = [_roots(function, low, high) for function in _differences(condition)]
@@ -152,6 +164,7 @@ def _roots(function: Expression, low: float, high: float) -> Array | None:
 
     cells = _ranks(np.array([[low, high]]))
     while 0 < len(cells) <= _MOST_CELLS and (cells[:, 0] + 1 < cells[:, 1]).any():
+        checkpoint()
         for _ in range(4 if len(cells) < 256 else 1):
             middle = _halfway(cells[:, 0], cells[:, 1])
             cells = np.stack([cells[:, 0], middle, middle, cells[:, 1]], axis=1).reshape(-1, 2)
@@ -161,7 +174,7 @@ def _roots(function: Expression, low: float, high: float) -> Array | None:
         # A pole at the very end of a cell does not show in its range.
         cells = cells[~(found.void | (level & ~found.holed)) | (signs(cells[:, 0]) != signs(cells[:, 1]))]
     corners = _doubles(cells)
-    if (np.diff(corners)[:, 0] > np.maximum(1e-5 * np.abs(corners[:, 0]), 1 / _FAR)).any():
+    if (np.diff(corners)[:, 0] > np.maximum(_ISOLATED * np.abs(corners[:, 0]), 1 / _FAR)).any():
         return None
 
     left, right = cells[signs(cells[:, 0]) != signs(cells[:, 1])].T
@@ -171,6 +184,6 @@ def _roots(function: Expression, low: float, high: float) -> Array | None:
         left, right = np.where(same, middle, left), np.where(same, right, middle)
     nearer = np.isnan(values(right)) | (np.abs(values(left)) < np.abs(values(right)))
     roots = _doubles(np.where(nearer, left, right))
-    # A power underflows to 0 on a stretch around its root.
-    stretch = (np.abs(roots) < 1e-20) & (np.abs(values(_ranks(roots))) < 1 / _FAR) & (values(np.zeros(1, int)) == 0)
-    return np.where(stretch, 0.0, roots)
+    # A power underflows to 0 on an interval around its root.
+    flat = (np.abs(roots) < _UNDERFLOWED) & (np.abs(values(_ranks(roots))) < 1 / _FAR) & (values(np.zeros(1, int)) == 0)
+    return np.where(flat, 0.0, roots)

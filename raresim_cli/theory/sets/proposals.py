@@ -84,16 +84,16 @@ def _of_factors(law: TransformLaw, proposal: TransformLaw, event: Event, nu: flo
     best = landscape(law, event).points[0].point
     pairs = ([affine(each, axis[None, :]) for each in (law, proposal)] for axis in np.eye(law.dim))
     measures = [moment_measure(own, other, nu, np.array([x])) for (own, other), x in zip(pairs, best, strict=True)]
-    tilt, rates = np.transpose([measure.conjugate(x) for measure, x in zip(measures, best, strict=True)])
+    penalty, rates = np.transpose([measure.conjugate(x) for measure, x in zip(measures, best, strict=True)])
     if np.isneginf(rates).any():
         return _infinite(law.dim)
     laws: list[TransformLaw] = []
-    for measure, twist in zip(measures, tilt, strict=True):
+    for measure, twist in zip(measures, penalty, strict=True):
         shares = measure.shares(twist)[0]
         laws.append(Discrete(measure.points, shares / shares.sum()))
-    found = minima(combine(laws, np.split(np.eye(len(laws)), len(laws), axis=1)), event, tilt).lowered(
-        float(tilt @ best - rates.sum())
+    found = minima(combine(laws, np.split(np.eye(len(laws)), len(laws), axis=1)), event, penalty).lowered(
+        float(penalty @ best - rates.sum())
     )
-    if found.points and any(map(lambda m, twist: m.diverges(twist), measures, found.points[0].twist + tilt)):
+    if found.points and any(map(lambda m, twist: m.diverges(twist), measures, found.points[0].twist + penalty)):
         return _infinite(law.dim)
     return found

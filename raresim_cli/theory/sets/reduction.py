@@ -14,6 +14,7 @@ from raresim_cli.model.sets.events import AnyOf, Event, Paraboloid, Polyhedron, 
 
 _OPPOSITE = {">=": "<", ">": "<=", "<=": ">", "<": ">=", "==": "!=", "!=": "=="}
 _MOST_TERMS = 128
+"""Tuning: the most polyhedra. A formula that needs more is searched as a curved piece."""
 
 Terms = list[list[Any]]
 """An `or` of `and`s, or a maximum of minima."""

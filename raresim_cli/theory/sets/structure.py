@@ -5,6 +5,11 @@ import numpy as np
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 
+_DEGENERATE = 1e-12
+"""Margin: over the rounding of a correlation matrix's eigenvalues."""
+_SAME_COVARIANCE, _ADDITIVE = 1e-10, 1e-9
+"""Margin: over the relative error of a closed-form Hessian, and of a cgf along axes that were found numerically."""
+
 
 def whitening(law: Cgf) -> Array:
     """Rows: twists that move the mean by one standard deviation, in uncorrelated directions."""
@@ -12,7 +17,7 @@ def whitening(law: Cgf) -> Array:
     size = np.sqrt(np.diag(covariance))
     size = np.where(size > 0, size, 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
-    kept = values > 1e-12
+    kept = values > _DEGENERATE
     return (vectors[:, kept] / np.sqrt(values[kept])).T / size
 
 
@@ -25,7 +30,7 @@ def is_normal(law: Cgf) -> bool:
     twists = 3 * np.random.Generator(np.random.SFC64(0)).standard_normal((4, law.dim)) / size
     if not np.isfinite(law.cgf(twists)).all():
         return False
-    return bool(np.abs((law.hessian(twists) - covariance) / np.outer(size, size)).max() < 1e-10)
+    return bool(np.abs((law.hessian(twists) - covariance) / np.outer(size, size)).max() < _SAME_COVARIANCE)
 
 
 def independent_axes(law: Cgf) -> Array | None:
@@ -46,5 +51,5 @@ def independent_axes(law: Cgf) -> Array | None:
             together, apart = law.cgf(parts.sum(axis=1)), law.cgf(parts)
             error = np.abs(together - apart.sum(axis=1))
             if np.isfinite(error).all():
-                return axes if (error <= 1e-9 * (size**2 + np.abs(apart).sum(axis=1))).all() else None
+                return axes if (error <= _ADDITIVE * (size**2 + np.abs(apart).sum(axis=1))).all() else None
     return None

@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from raresim_cli.model.caveats import Caveat, Kind, Use
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.transform import Cgf, TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import Array
@@ -16,10 +17,11 @@ from raresim_cli.model.sets.events import Event
 from raresim_cli.theory.sets import wording
 from raresim_cli.theory.sets.landscape import CERTIFIED_SHARE, Landscape, landscape, listed, lowest
 from raresim_cli.theory.sets.minima import Minima, minima
+from raresim_cli.theory.sets.proposals import proposal_minima
 from raresim_cli.theory.verdict import TOLERANCE, Verdict, is_efficient
 
 _ROUNDING, _QUADRATURE_ERROR = 1e-14, 1e-10
-"""Allowed on top of the relative tolerance, for rates near 0. Rates have no units."""
+"""Margin: allowed on top of the relative tolerance, for rates near 0. Rates have no units."""
 
 
 def blank_verdict(found: Landscape, nu: float) -> Verdict:
@@ -66,8 +68,6 @@ def _off_the_edge(found: Landscape) -> Array | None:
 
 def judge_proposal(law: TransformLaw, proposal: TransformLaw, event: Event, orders: Sequence[float]) -> list[Verdict]:
     """Sadowsky and Bucklew: I_nu is the least value on the set of the moment's own rate function."""
-    from raresim_cli.theory.sets.proposals import proposal_minima
-
     found = landscape(law, event)
     if not found.points:
         return [blank_verdict(found, nu) for nu in orders]
@@ -136,13 +136,14 @@ def _sadowsky(found: Landscape, theta: Array, verdict: Verdict) -> Literal["hold
         return "not applicable"
     best = found.points[0]
     on_edge = law.extent(best.twist) - best.twist @ best.point <= TOLERANCE * rate
-    if rate == 0 or on_edge or found.face or verdict.verdict == "undetermined":
+    interior = rate > 0 and not (on_edge or found.face)
+    if not interior or verdict.verdict == "undetermined":
         return "not applicable"
     conjugate = max(theta @ point.point for point in found.points) - law.cgf(theta) >= rate * (1 - 4 * TOLERANCE)
     return "holds" if conjugate and verdict.verdict == "efficient" else "fails"
 
 
-def guard(verdict: Verdict) -> list[str]:
+def guard(verdict: Verdict) -> list[Caveat]:
     """The warning that a row earns from its method's verdict at nu = 2, if any."""
     if verdict.verdict == "efficient" or verdict.reason == wording.UNREACHABLE:
         return []
@@ -154,11 +155,14 @@ def guard(verdict: Verdict) -> list[str]:
         near, growth = wording.point_text(np.atleast_1d(verdict.witness)), verdict.sample_growth
         cost = "" if growth is None else f", and needs about exp({growth:.3g} n) samples"
         finding = f"is not efficient for this set (it seldom visits S_n / n near {near}{cost})"
-    remedy = verdict.recommendation or "mixture"
-    return [f"doubtful sampler: it {finding}, {wording.CONSEQUENCE}; use {remedy}"]
+    return [_doubtful(f"it {finding}", verdict.recommendation or "mixture")]
 
 
-def _guarded(judge: Callable[[], list[Verdict]]) -> tuple[str, ...]:
+def _doubtful(finding: str, better: str) -> Caveat:
+    return Caveat(f"{finding}, {wording.CONSEQUENCE}", Use(better), kind=Kind.DOUBTFUL_SAMPLER)
+
+
+def _guarded(judge: Callable[[], list[Verdict]]) -> tuple[Caveat, ...]:
     try:
         return tuple(guard(judge()[0]))
     except NumericalFailure as failure:
@@ -166,20 +170,20 @@ def _guarded(judge: Callable[[], list[Verdict]]) -> tuple[str, ...]:
 
 
 @lru_cache(maxsize=32)
-def _twist_warnings(law: Cgf, event: Event, twist: tuple[float, ...] | None) -> tuple[str, ...]:
+def _twist_warnings(law: Cgf, event: Event, twist: tuple[float, ...] | None) -> tuple[Caveat, ...]:
     return _guarded(lambda: judge_twist(law, event, twist, [2]))
 
 
 @lru_cache(maxsize=32)
-def _proposal_warnings(law: TransformLaw, proposal: TransformLaw, event: Event) -> tuple[str, ...]:
+def _proposal_warnings(law: TransformLaw, proposal: TransformLaw, event: Event) -> tuple[Caveat, ...]:
     return _guarded(lambda: judge_proposal(law, proposal, event, [2]))
 
 
-def guard_twist(law: Cgf, event: Event, twist: Sequence[float] | None) -> list[str]:
+def guard_twist(law: Cgf, event: Event, twist: Sequence[float] | None) -> list[Caveat]:
     return list(_twist_warnings(law, event, None if twist is None else tuple(twist)))
 
 
-def guard_short_run(problem: SetProblem) -> list[str]:
+def guard_short_run(problem: SetProblem) -> list[Caveat]:
     """A chain's first and last steps can reach parts of a set that the long run cannot, and no verdict sees those."""
     if all(branch.independent for _, branch in problem.process.branches()):
         return []
@@ -187,9 +191,8 @@ def guard_short_run(problem: SetProblem) -> list[str]:
     reached = sum(len(minima(total, problem.target).points) for total in totals)
     if reached <= len(landscape(problem.limit, problem.mean_event).minima.points):
         return []
-    finding = "the chain reaches a part of the set at this n but not in the long run"
-    return [f"doubtful sampler: {finding}, {wording.CONSEQUENCE}; use mixture"]
+    return [_doubtful("the chain reaches a part of the set at this n but not in the long run", "mixture")]
 
 
-def guard_proposal(law: TransformLaw, proposal: TransformLaw, event: Event) -> list[str]:
+def guard_proposal(law: TransformLaw, proposal: TransformLaw, event: Event) -> list[Caveat]:
     return list(_proposal_warnings(law, proposal, event))

@@ -76,7 +76,7 @@ def test_an_infinite_twist_that_loses_a_part_has_no_growth_rate(law, text, point
         assert (found.verdict, found.sample_growth) == ("inefficient", None)
         assert found.most_likely_points[0] == pytest.approx(point, rel=1e-9, abs=0)
         assert "edge" in found.reason
-    assert "seldom visits" in guard_twist(law, where(text), None)[0]
+    assert "seldom visits" in str(guard_twist(law, where(text), None)[0])
 
 
 def test_a_twist_that_squeezes_the_law_onto_an_atom_has_its_exact_moment():

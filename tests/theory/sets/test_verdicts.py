@@ -97,7 +97,7 @@ def test_an_infinite_moment_has_no_growth_rate():
     event, law = where("x1 < 0.1 or x1 > 10"), Gamma(1.0, 1.0)
     (found,) = judge_twist(law, event, None, [2])
     assert (found.verdict, found.sample_growth) == ("inefficient", None) and "infinite" in found.reason
-    assert "use mixture" in guard_twist(law, event, None)[0]
+    assert "use mixture" in str(guard_twist(law, event, None)[0])
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_a_circle_defeats_one_twist_but_not_a_mixture_in_any_units(unit):
 def test_an_unsure_search_gives_no_verdict():
     law, event = PLANE, where("x1 + 1e6 * (sin(x2) - sin(x2)) >= 1")
     assert judge_twist(law, event, None, [2])[0].verdict == "undetermined"
-    assert "could not be shown" in guard_twist(law, event, None)[0]
+    assert "could not be shown" in str(guard_twist(law, event, None)[0])
 
 
 def test_unreachable_sets_and_edges_of_the_support():
@@ -167,7 +167,7 @@ def test_a_proposal_that_is_a_twist_has_its_verdict(law, proposal, twist, text):
     ("law", "proposal"), [(NORMAL, Normal(1.0, 0.7)), (Gamma(1.0, 1.0), Gamma(3.0, 1.0)), (Laplace(0.0, 1.0), NORMAL)]
 )
 def test_a_proposal_with_thin_tails_has_an_infinite_variance(law, proposal):
-    assert "infinite variance" in guard_proposal(law, proposal, where("x1 >= 2"))[0]
+    assert "infinite variance" in str(guard_proposal(law, proposal, where("x1 >= 2"))[0])
 
 
 def test_the_variance_rate_function_of_a_wider_normal():

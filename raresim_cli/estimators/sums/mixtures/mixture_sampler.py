@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.estimators.payoff import WeightedSampler
-from raresim_cli.estimators.sums.mixtures.sampling_laws import Branch
+from raresim_cli.estimators.sums.mixtures.sampling_laws import BranchProposal
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.logs import log_sum_exp
 
@@ -15,13 +15,13 @@ from raresim_cli.model.numerics.logs import log_sum_exp
 class MixtureSampler(WeightedSampler):
     """Each row draws a part by its share, and is weighted against all the parts of the same branch."""
 
-    branches: list[Branch]
+    branches: list[BranchProposal]
     log_shares: Array
 
     def split(self, by_part: Array) -> list[Array]:
         return np.split(by_part, np.cumsum([len(branch) for branch in self.branches])[:-1])
 
-    def log_densities(self, branch: Branch, log_shares: Array, sums: Array) -> Array:
+    def log_densities(self, branch: BranchProposal, log_shares: Array, sums: Array) -> Array:
         """What each part adds to the sampling density, over the law's: shape (parts, size)."""
         return branch.log_ratios(sums) + (log_shares - branch.log_weight)[:, None]
 

@@ -8,7 +8,7 @@ import numpy as np
 from raresim_cli.estimators.contract import Budget, Sampler
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.mixtures.mixture_sampler import MixtureSampler
-from raresim_cli.estimators.sums.mixtures.sampling_laws import Branch
+from raresim_cli.estimators.sums.mixtures.sampling_laws import BranchProposal
 from raresim_cli.estimators.sums.mixtures.shares import fitted
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import Problem, SetProblem
@@ -41,7 +41,7 @@ class Partition(SumMethod):
 class _PartitionSampler(MixtureSampler):
     """Each row draws a part by its share, so rows stay independent, and counts only if it lands in that part."""
 
-    def log_densities(self, branch: Branch, log_shares: Array, sums: Array) -> Array:
+    def log_densities(self, branch: BranchProposal, log_shares: Array, sums: Array) -> Array:
         ratios = branch.log_ratios(sums)
         # Lattice points may lie exactly on a cut, where rounding must not decide.
         owners = np.argmax(ratios - _TIE_BREAK * np.arange(len(ratios))[:, None], axis=0)

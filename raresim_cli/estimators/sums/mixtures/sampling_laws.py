@@ -10,12 +10,18 @@ from scipy.special import gammaln, ive
 from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.theory.sets.structure import independent_axes, is_normal, whitening
 
 _MOST_RUNGS = 200
+"""Tuning: on each side. Every sample is weighted against each rung."""
 _RUNG = 1.5
-"""Neighbouring twists of a ladder have means about this many standard deviations apart."""
+"""Derived: normal laws this many sd apart add up to a density whose ripple, 2 exp(-2 pi^2 / 1.5^2), is 3e-4."""
+_LEAST_GAIN = 1e-3
+"""Tuning: a rung that adds less to the rate has met an atom at the end of the support."""
+_DEEPER = 20
+"""Margin: a ladder goes this far past the set's rate, where exp(-20) of the probability is left."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +34,7 @@ class Ladder:
     cgfs: Array
 
     @classmethod
-    def reaching(cls, law: TransformLaw, depth: float, temper: float) -> "Ladder":
+    def out_to(cls, law: TransformLaw, depth: float, temper: float) -> "Ladder":
         sizes = np.array([*_rungs(law, -1.0, depth)[::-1], 0.0, *_rungs(law, 1.0, depth)])[:, None]
         cgfs = law.cgf(sizes)
         log_shares = -temper * (sizes[:, 0] * law.gradient(sizes)[:, 0] - cgfs)
@@ -46,13 +52,14 @@ def _rungs(law: TransformLaw, sign: float, depth: float) -> list[float]:
     """Twists out to the given rate, or until the law has shrunk onto an end of its support."""
     sizes: list[float] = []
     twist, rate = np.zeros(1), 0.0
-    reach, stride = law.twist_limit(np.array([sign])), max(_RUNG, math.sqrt(2 * depth) / _MOST_RUNGS)
+    twist_limit, spacing = law.twist_limit(np.array([sign])), max(_RUNG, math.sqrt(2 * depth) / _MOST_RUNGS)
     while rate < depth and len(sizes) < _MOST_RUNGS and (variance := law.hessian(twist)[0, 0]) > 0:
+        checkpoint()
         size = abs(twist[0])
-        step = min(stride / math.sqrt(variance), (reach - size) / 2, 2 * size or math.inf)
+        step = min(spacing / math.sqrt(variance), (twist_limit - size) / 2, 2 * size or math.inf)
         twist = twist + sign * step
         previous, rate = rate, float(twist @ law.gradient(twist) - law.cgf(twist))
-        if not rate > previous + 1e-3:
+        if not rate > previous + _LEAST_GAIN:
             break
         sizes.append(float(twist[0]))
     return sizes
@@ -106,11 +113,11 @@ def all_round_law(total: TransformLaw, rate: float) -> Shell | Tempered | None:
     if (rows := independent_axes(total)) is None:
         return None
     temper = min(1.0, total.dim / (2 * max(rate, 0.5)))
-    return Tempered(rows, [Ladder.reaching(affine(total, row[None, :]), rate + 20, temper) for row in rows])
+    return Tempered(rows, [Ladder.out_to(affine(total, row[None, :]), rate + _DEEPER, temper) for row in rows])
 
 
 @dataclass(frozen=True, eq=False)
-class Branch:
+class BranchProposal:
     """The parts for one branch: a twist each, and last, perhaps, an all-round law."""
 
     log_weight: float

@@ -17,12 +17,25 @@ from raresim_cli.estimators.quadrature.kernels import Kernel
 from raresim_cli.estimators.quadrature.lattice_rule import lattice_nodes
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.trivial import trivial_answer
+from raresim_cli.model.caveats import Caveat, Use
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
 
 _FAR = 1e3
-"""In widths of the peak: where the integrand's tail is probed."""
+"""Tuning: in widths of the peak. The tail is probed here, and as far beyond again, where a power law has set in."""
+EXPONENT_ERROR = 0.01
+"""Margin: over the error of a decay exponent that is measured there."""
+_LOG_NEGLIGIBLE = -40
+"""Margin: under the log of rounding. An integrand this small beside its peak adds nothing."""
+_STEEPNESS = 12
+"""Derived: the window erfc(12 u) / 2 is under rounding half a period past its edge."""
+_COARSE = 0.2
+"""Tuning: structure this coarse, in sd, has its peaks within 30 widths, where the proposal's tails find them."""
+_FAR_PEAK, _STRAY_HEIGHT = 30, 1e-3
+"""Tuning: beyond so many widths a peak is seldom sampled, and matters above this share of the main one."""
+_FAR_NODE, _STRAY_MASS, _STRAY_HEIGHT_IN_CELL = 20, 1e-5, 1e-4
+"""Tuning: the same on a lattice, where the far nodes can be added up, and for a lattice vector, where they cannot."""
 
 
 @dataclass(kw_only=True, eq=False)
@@ -44,7 +57,7 @@ class IntegralSampler(SumSampler):
         for j in np.flatnonzero(line.kernel.spans):
             # One period, cut off softly: the shifted copies of this window add up to 1.
             turns = np.abs(t[:, j]) * line.kernel.spans[j] / (2 * math.pi)
-            values *= 0.5 * (erfc(12 * (turns - 0.5)) - erfc(12 * (turns + 0.5)))[:, None]
+            values *= 0.5 * (erfc(_STEEPNESS * (turns - 0.5)) - erfc(_STEEPNESS * (turns + 0.5)))[:, None]
         return values
 
     @property
@@ -75,7 +88,7 @@ class IntegralMethod(SumMethod):
             return str(failure)
         if line is None:
             return None
-        if decay_exponent(line) <= 1.01:
+        if decay_exponent(line) <= 1 + EXPONENT_ERROR:
             cause = "the law has atoms" if line.law.atoms() is not None else "the transform decays too slowly"
             return f"the saddle-point integral does not converge absolutely, because {cause}"
         return None
@@ -87,9 +100,8 @@ class IntegralMethod(SumMethod):
             return Answer(algorithm="exact", estimates=[Enclosure(1.0, 1e-20).estimate("probability")], notes=[note])
         sampler = self.sampler(problem, columns, budget)
         if has_stray_peaks(sampler.line):
-            sampler.warnings.append(
-                "the law is close to a lattice: the integrand has far peaks that sampling can miss; use contour or oet"
-            )
+            cause = "the law is close to a lattice: the integrand has far peaks that sampling can miss"
+            sampler.warnings.append(Caveat(cause, Use("contour", "oet")))
         return sampler
 
 
@@ -101,17 +113,18 @@ def decay_exponent(line: Line) -> float:
         return math.inf
     far = _FAR * max(1.0, float(np.max(np.abs(line.theta) * np.sqrt(np.diag(line.hessian)))))
     near, beyond = line.log_bound(far * probes), line.log_bound(_FAR * far * probes)
-    matters = near > -40
+    matters = near > _LOG_NEGLIGIBLE
     return float(np.min((near[matters] - beyond[matters]) / math.log(_FAR), initial=math.inf))
 
 
 def has_stray_peaks(line: Line) -> bool:
     if line.law.analytic_shift is not None:
         return False
-    if line.law.dim == 1 and not line.kernel.spans[0] and line.law.resolution(line.theta) * line.axes[0, 0] > 0.2:
+    continuous_scalar = line.law.dim == 1 and not line.kernel.spans[0]
+    if continuous_scalar and line.law.resolution(line.theta) * line.axes[0, 0] > _COARSE:
         return False  # no structure is fine enough to cause one
     if not line.kernel.spans.any():
-        return bool(line.log_envelope(30 * line.ridges @ line.axes.T).max() > math.log(1e-3))
+        return bool(line.log_envelope(_FAR_PEAK * line.ridges @ line.axes.T).max() > math.log(_STRAY_HEIGHT))
     if line.law.dim > 1:
         return _stray_in_cell(line)
     try:
@@ -119,7 +132,7 @@ def has_stray_peaks(line: Line) -> bool:
     except NumericalFailure:
         return True
     moduli = np.exp((cgf - line.cgf + line.log_kernel_ratio(1j * step * index[:, None])).real)
-    return bool(moduli[step * index > 20 * line.axes[0, 0]].sum() > 1e-5 * moduli.sum())
+    return bool(moduli[step * index > _FAR_NODE * line.axes[0, 0]].sum() > _STRAY_MASS * moduli.sum())
 
 
 def _stray_in_cell(line: Line) -> bool:
@@ -130,4 +143,4 @@ def _stray_in_cell(line: Line) -> bool:
     t = 2 * math.pi * turns * np.divide(1, spans, out=np.zeros(len(spans)), where=spans > 0)
     far = t[np.linalg.norm(t @ np.linalg.inv(line.axes).T, axis=1) > 5 + math.sqrt(len(spans))]
     with np.errstate(divide="ignore"):
-        return bool(len(far) and line.log_characteristic(1j * far).real.max() > math.log(1e-4))
+        return bool(len(far) and line.log_characteristic(1j * far).real.max() > math.log(_STRAY_HEIGHT_IN_CELL))

@@ -10,13 +10,23 @@ from raresim_cli.estimators.contract import Block, Budget
 from raresim_cli.estimators.inversion.representation import paper_line
 from raresim_cli.estimators.payoff import block_size_for
 from raresim_cli.estimators.quadrature.integrand import Integrand
-from raresim_cli.estimators.sums.saddle.integral_sampling import IntegralMethod, IntegralSampler, decay_exponent
+from raresim_cli.estimators.sums.saddle.integral_sampling import (
+    EXPONENT_ERROR,
+    IntegralMethod,
+    IntegralSampler,
+    decay_exponent,
+)
+from raresim_cli.model.caveats import Caveat, Use
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
 
 _FEWEST_IN_TAIL = 50
-"""With fewer samples beyond a, their share of the variance goes unseen."""
+"""Tuning: the schedule leaves so many samples beyond a. With a fifth of them, their variance goes unseen."""
+_CLEAR_OF_POLE = 0.3
+"""Tuning: in widths of the peak. Nearer than this, a kernel's pole is a spike that the normal core does not fit."""
+_LOG_FARTHEST = 150.0
+"""Derived: a radius is cut at exp of this, so that its square is a double. The integrand is 0 long before."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +54,10 @@ class SpIs(IntegralMethod):
     def sampler(self, problem: SetProblem, columns: list[Integrand], budget: Budget) -> IntegralSampler:
         line = paper_line(columns[0])
         # The paper's twist must keep clear of the kernel's poles. Where it cannot, the whole integrand's saddle does.
-        if line is None or (line.theta * np.sqrt(np.diag(line.hessian)) < 0.3)[line.kernel.poles].any():
+        if line is None or (line.theta * np.sqrt(np.diag(line.hessian)) < _CLEAR_OF_POLE)[line.kernel.poles].any():
             line = columns[0].whole_saddle()
         dim = line.law.dim
-        count = budget.samples if budget.samples and budget.precision is None else 2048
+        count = budget.samples if budget.samples and budget.precision is None else 2048  # the engine's fewest
         # s_n ~ n^(-5/6) gives a_n ~ n^(1/12), and b_n = 1 - n^(-0.6).
         a = self.a or (math.sqrt(dim) + 0.7) * problem.n ** (1 / 12)
         scheduled = (1 - (problem.n + 9) ** -0.6) * gammainc(dim / 2, a * a / 2)
@@ -58,14 +68,12 @@ class SpIs(IntegralMethod):
             algorithm=self.name, problem=problem, line=line, kernels=[column.kernel for column in columns],
             a=a, alpha=alpha, p=p, cost=cost, block_size=block_size_for(cost),
         )  # fmt: skip
-        if 2 * decay_exponent(line) <= alpha + dim + 0.01:
-            sampler.warnings.append(
-                "the transform decays too slowly for this alpha: the variance is infinite; use contour or oet"
-            )
-        elif (1 - p) * count < 10 and count >= 100:
-            sampler.warnings.append(
-                "p leaves too few samples beyond a to measure their variance; lower p or add samples"
-            )
+        if 2 * decay_exponent(line) <= alpha + dim + EXPONENT_ERROR:
+            cause = "the transform decays too slowly for this alpha: the variance is infinite"
+            sampler.warnings.append(Caveat(cause, Use("contour", "oet")))
+        elif (1 - p) * count < _FEWEST_IN_TAIL / 5 and count >= 2 * _FEWEST_IN_TAIL:
+            cause = "p leaves too few samples beyond a to measure their variance"
+            sampler.warnings.append(Caveat(cause, "lower p or add samples"))
         return sampler
 
 
@@ -83,7 +91,7 @@ class _Sampler(IntegralSampler):
         log_core = math.log(self.p / inner_mass) - 0.5 * (
             dim * math.log(2 * math.pi) + np.einsum("ij,ij->i", core, core)
         )
-        log_radius = math.log(self.a) + np.minimum(rng.standard_exponential(outer) / (self.alpha - 1), 150.0)
+        log_radius = math.log(self.a) + np.minimum(rng.standard_exponential(outer) / (self.alpha - 1), _LOG_FARTHEST)
         log_sphere = math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
         log_constant = math.log((1 - self.p) * (self.alpha - 1)) + (self.alpha - 1) * math.log(self.a) - log_sphere
         tail = _directions(rng, outer, dim) * np.exp(log_radius)[:, None]

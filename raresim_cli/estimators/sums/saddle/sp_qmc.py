@@ -6,19 +6,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from raresim_cli.estimators.contract import Block, Budget
+from raresim_cli.estimators.contract import DEFAULT_PRECISION, Block, Budget
 from raresim_cli.estimators.quadrature.integrand import Integrand, Line
-from raresim_cli.estimators.sums.saddle.integral_sampling import IntegralMethod, IntegralSampler, decay_exponent
+from raresim_cli.estimators.sums.saddle.integral_sampling import (
+    EXPONENT_ERROR,
+    IntegralMethod,
+    IntegralSampler,
+    decay_exponent,
+)
+from raresim_cli.model.caveats import Caveat, Use
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.problems import SetProblem
 
-_REPLICATES = 32
-_LARGEST_REPLICATE = 2**14
-_PILOT = 2048
-_TAIL_WEIGHTS = (0.03, 0.12, 0.25, 0.5, 1.0)
-_SCALES = (0.55, 0.7, 0.9, 1.3)
+_REPLICATES, _LARGEST_REPLICATE, _SMALLEST_REPLICATE = 32, 2**14, 256
+"""Tuning: more replicates measure the error better, and more points in each make it fall faster."""
+_SOBOL_GAIN = 8
+"""Tuning: a cautious guess at the variance that Sobol points save. Too high a guess only adds replicates."""
+_PILOT, _PILOT_WORK = 2048, 4e6
+"""Tuning: a pilot's points, and its most work in cgfs of a gamma law: some milliseconds."""
+_TAIL_WEIGHTS, _SCALES = (0.03, 0.12, 0.25, 0.5, 1.0), (0.55, 0.7, 0.9, 1.3)
+"""Tuning: the proposals tried, from the logistic to the Cauchy. The variance changes little between neighbours."""
 _SURE_COV = 3.0
-"""Above this, the best of a few small pilots may be the luckiest, so a larger one checks it."""
+"""Tuning: above this, the best of a few small pilots may be the luckiest, so a larger one checks it."""
 
 
 @dataclass(frozen=True)
@@ -38,16 +48,18 @@ class SpQmc(IntegralMethod):
         sampler = _fitted(
             SobolSampler(algorithm=self.name, problem=problem, line=line, kernels=kernels, tail=_tail_weight(line))
         )
-        if 2 * decay_exponent(line) <= 2 * dim + 1.01:
-            sampler.warnings.append("the transform decays too slowly for a finite variance; use contour or oet")
+        if 2 * decay_exponent(line) <= 2 * dim + 1 + EXPONENT_ERROR:
+            cause = "the transform decays too slowly for a finite variance"
+            sampler.warnings.append(Caveat(cause, Use("contour", "oet")))
         if budget.samples and budget.precision is None:
             wanted = budget.samples / _REPLICATES
         else:
-            wanted = max(256, (sampler.pilot_cov / (budget.precision or 0.01)) ** 2 / (8 * _REPLICATES))
+            plain = (sampler.pilot_cov / (budget.precision or DEFAULT_PRECISION)) ** 2
+            wanted = max(_SMALLEST_REPLICATE, plain / (_SOBOL_GAIN * _REPLICATES))
             wanted = min(wanted, (budget.samples or math.inf) / _REPLICATES)
         points = int(2 ** np.clip(np.floor(np.log2(wanted)), 0, math.log2(_LARGEST_REPLICATE)))
         cost = points * 8 * (2 * dim + line.law.cost) + 2e4
-        block_size = max(1, min(_REPLICATES, 2**14 // points))
+        block_size = max(1, min(_REPLICATES, _LARGEST_REPLICATE // points))
         return replace(sampler, evaluations_per_row=points, cost=cost, block_size=block_size)
 
 
@@ -60,6 +72,7 @@ class SobolSampler(IntegralSampler):
 
     def at(self, uniforms: Array) -> Array:
         """The values at points of the unit cube, which are overwritten."""
+        checkpoint()
         # The real part is even, so half of the space will do, and gets twice the points.
         uniforms[:, 0] /= 2
         uniforms += 2.0**-54
@@ -98,7 +111,7 @@ def _tail_weight(line: Line) -> float:
 def _fitted(sampler: SobolSampler) -> SobolSampler:
     """The scale with the least second moment on one fixed pilot sample, widened, since Sobol points reward that."""
     dim = sampler.line.law.dim
-    count = int(np.clip(4e6 / sampler.line.law.cost, 32, _PILOT))
+    count = int(np.clip(_PILOT_WORK / sampler.line.law.cost, _REPLICATES, _PILOT))
     rng = np.random.Generator(np.random.SFC64(0))
     uniforms = rng.random((count, dim))
     cov, scale = min((_cov(replace(sampler, scale=scale), [uniforms.copy()]), scale) for scale in _SCALES)
