@@ -15,15 +15,25 @@ _UNSEEN = 3.0
 """Margin: over the factor by which a sample that carries its estimate can understate its own standard error."""
 _UNRELIABLE = 40**-0.5
 """Derived: the relative error of a mean that 40 samples carry, the fewest whose spread the engine trusts."""
+_LAW_SHARE, _LEAST_LAW_ERROR = 1 / 3, 1e-6
+"""Derived: a bias of a third of a standard error takes 95% coverage to 94%. Under the second it is only rounding."""
 
 
 def checked(sampler: Sampler, row: int, seen: Estimate, widened: Estimate) -> tuple[Estimate, list[Caveat]]:
     """The estimate to report, and its warnings. `widened` has the true variance where `seen` has the sample's."""
+    if sign := sampler.infinite.get(widened.quantity):
+        return Estimate(widened.quantity, math.inf, -math.inf, "exact", sign), []
     if not math.isfinite(widened.log_value) or widened.sign < 0:
         return widened, []
     for bound in sampler.bounds:
         if bound.row == row and (found := _outside(bound, widened)):
             return found
+    if widened.quantity in sampler.without_variance:
+        cause = "the tail is so heavy that the samples have no variance, so the interval may be far too narrow"
+        return widened, [Caveat(cause, USE_DEFAULT_METHOD, kind=Kind.DOUBTFUL_SAMPLER)]
+    if sampler.law_error > _LAW_SHARE * widened.relative_error and sampler.law_error > _LEAST_LAW_ERROR:
+        cause = f"where this answer lies, the law itself is known only to a relative error of {sampler.law_error:.1g}"
+        return widened, [Caveat(cause, kind=Kind.NOT_PRECISE)]
     if sampler.log_variances and widened.relative_error > max(_UNRELIABLE, _UNSEEN * seen.relative_error):
         cause = "outcomes too rare to have been drawn carry the variance, so the estimate may be far too low"
         return widened, [Caveat(cause, USE_DEFAULT_METHOD, kind=Kind.HEAVY_WEIGHTS)]
@@ -39,7 +49,7 @@ def _outside(bound: Bound, estimate: Estimate) -> tuple[Estimate, list[Caveat]] 
     log_distance = max(nearest, estimate.log_value) + math.log(-math.expm1(-gap))
     limit = "at least" if nearest > estimate.log_value else "at most"
     cause = f"by {bound.source} the true value is {limit} {_text(nearest)}, so the samples missed a part that matters"
-    return replace(estimate, log_error=log_distance), [Caveat(cause, USE_DEFAULT_METHOD, kind=Kind.HEAVY_WEIGHTS)]
+    return replace(estimate, log_error=log_distance), [Caveat(cause, USE_DEFAULT_METHOD, kind=Kind.BROKEN_BOUND)]
 
 
 def _text(log_value: float) -> str:

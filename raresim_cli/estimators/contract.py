@@ -15,7 +15,7 @@ from raresim_cli.theory.verdict import Verdict
 
 DEFAULT_PRECISION = 0.01
 """Tuning: the relative standard error at which sampling stops. Each further digit takes 100 times as long."""
-SIGNED = ("quantile", "tail_mean")
+SIGNED = ("quantile", "tail_mean", "solution", "expectation")
 """The quantities that may lie on either side of 0."""
 
 
@@ -146,6 +146,12 @@ class Sampler(Prepared, ABC):
     """By column, the log of one row's true variance, or -inf. It stands in for a sample's that falls far short."""
     bounds: list[Bound] = field(default_factory=list)
     """These and `log_variances` are what `checks` holds the rows to. They come from the problem, not the sampler."""
+    infinite: dict[str, float] = field(default_factory=dict)
+    """The quantities that are means which do not exist, with their signs."""
+    without_variance: set[str] = field(default_factory=set)
+    """The quantities whose samples may have an infinite variance."""
+    law_error: float = 0.0
+    """A bound on the relative error of the law that is sampled, where that is itself numerical."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, size: int) -> Block: ...

@@ -79,6 +79,10 @@ class SumSampler(Sampler):
     problem: SetProblem
     twist: Array | None = None
     """The one twist under which every sum is drawn, if there is one. The true variance follows from it."""
+    takes_every_way: bool = False
+    """Whether it draws the ordinary way into the set as well as the way by a rare large step."""
+    fitted: bool = False
+    """Whether no theorem vouches for its law, so that even an ordinary row is held to quadrature, if that is cheap."""
 
     def conclude(self, summary: Summary) -> list[Estimate]:
         names = quantities(self.problem)

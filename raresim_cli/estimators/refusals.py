@@ -1,21 +1,20 @@
 """Reasons for refusal that several methods share."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from raresim_cli.estimators.contract import Need
 from raresim_cli.model.laws.composites.linear import affine
+from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, QuantileProblem, SetProblem, SumProblem
 from raresim_cli.model.processes.process import Process
 from raresim_cli.model.sets.events import Paraboloid, Polyhedron
 
-HEAVY_TAIL = (
-    "the law has a heavy tail on the side that matters: its moment generating function is infinite there, so no "
-    "exponential twist exists. Add a policy limit, as in distribution: {type: clipped, high: LIMIT, of: {...}} "
-    "(low: for the lower side), or use naive if the event is not too rare"
-)
+_HEAVY_TAIL = "the law has a heavy tail on the side that matters, where its moment generating function is infinite"
+_NO_TRANSFORM = "the law has no known transform, and can only be sampled"
 
 
 def _outward(problem: SumProblem) -> list[Array]:
@@ -41,13 +40,22 @@ def _outward(problem: SumProblem) -> list[Array]:
     return directions
 
 
+@lru_cache(maxsize=16)
+def _is_light(law: Cgf) -> bool:
+    return all(law.twist_limit(axis) > 0 and law.twist_limit(-axis) > 0 for axis in np.eye(law.dim))
+
+
 def heavy_tail(problem: SumProblem) -> str | None:
-    if not problem.process.has_transform:
+    if not problem.process.has_transform or _is_light(law := problem.limit):
         return None
-    law = problem.limit
-    if all(law.twist_limit(axis) > 0 and law.twist_limit(-axis) > 0 for axis in np.eye(law.dim)):
-        return None
-    return HEAVY_TAIL if any(law.twist_limit(direction) == 0 for direction in _outward(problem)) else None
+    is_heavy = any(law.twist_limit(direction) == 0 for direction in _outward(problem))
+    return f"{_HEAVY_TAIL}, so no exponential twist exists. Use auto, which needs none" if is_heavy else None
+
+
+def no_twist(problem: SumProblem) -> str:
+    """Why a problem has no twist, and what answers it."""
+    cause = _HEAVY_TAIL if problem.process.has_transform else _NO_TRANSFORM
+    return f"{cause}. Use auto, which convolves a scalar sum, and otherwise samples without a twist"
 
 
 def has_twist(problem: SumProblem) -> bool:

@@ -151,3 +151,17 @@ def _pollaczek() -> type[Method]:
     from raresim_cli.estimators.walks.pollaczek import Pollaczek
 
     return Pollaczek
+
+
+@_method("normal-scores")
+def _normal_scores() -> type[Method]:
+    from raresim_cli.estimators.sums.untwisted.normal_scores import NormalScores
+
+    return NormalScores
+
+
+@_method("asmussen-kroese")
+def _asmussen_kroese() -> type[Method]:
+    from raresim_cli.estimators.sums.untwisted.asmussen_kroese import AsmussenKroese
+
+    return AsmussenKroese

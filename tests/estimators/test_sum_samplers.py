@@ -110,7 +110,7 @@ def test_a_proposal_with_atoms():
         (EXPONENTIAL, {"name": "proposal", "distribution": {"type": "uniform", "low": 0, "high": 50}}, "every value"),
         (EXPONENTIAL, {"name": "oet", "twist": 1.5}, "infinite"),
         (EXPONENTIAL, {"name": "sp-is", "alpha": 1}, "above 1"),
-        ({"type": "scipy", "name": "lognorm", "s": 0.1, "scale": 0.1}, "auto", "heavy"),
+        ({"type": "scipy", "name": "lognorm", "s": 0.1, "scale": 0.1}, "oet", "heavy"),
     ],
 )
 def test_refusals_name_the_cause(law, method, cause):

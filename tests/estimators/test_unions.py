@@ -98,7 +98,7 @@ def test_more_most_likely_points_than_the_search_can_list_are_flagged():
 def test_a_formula_with_a_bounded_piece_on_a_heavy_side_is_refused():
     law = {"type": "scipy", "name": "lognorm", "s": 1}
     with pytest.raises(SpecError, match="heavy tail"):
-        row("tail", law, 5, event={"where": "x < 0.5 or (x - 4)^2 < 1"})
+        row("tail", law, 5, event={"where": "x < 0.5 or (x - 4)^2 < 1"}, methods=["mixture"])
     found = row("tail", law, 1, event={"above": 3, "below": 5}, methods=["naive"], samples=20000)
     assert_holds(found, normal_tail(mp.log(3)) - normal_tail(mp.log(5)), 0.03)
 

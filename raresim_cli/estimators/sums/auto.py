@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -9,39 +10,73 @@ from raresim_cli.estimators.attempts import Attempt, first_accepted
 from raresim_cli.estimators.contract import Answer, Budget, Sampler
 from raresim_cli.estimators.inversion.scalar import closed_form_density
 from raresim_cli.estimators.payoff import log_units
+from raresim_cli.estimators.refusals import has_twist
 from raresim_cli.estimators.sums.cmc import Cmc, conditional_sampler
 from raresim_cli.estimators.sums.contour import Contour
+from raresim_cli.estimators.sums.large_steps import ways
 from raresim_cli.estimators.sums.method import SumMethod
+from raresim_cli.estimators.sums.naive import Naive
 from raresim_cli.estimators.sums.oet import Oet
 from raresim_cli.estimators.sums.saddle.sp_qmc import SobolSampler, SpQmc
 from raresim_cli.estimators.sums.trivial import likeliest
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.problems import DensityProblem, QuantileProblem, SetProblem, TailProblem
 from raresim_cli.theory.verdict import Verdict
 
 _WORST_PILOT_COV = 8.0
 """Tuning: above this, `oet` reaches a given error sooner than `sp-qmc`, and its error is easier to trust."""
+_MOST_SEARCHED, _TABULATED_COST = 24, 40
+"""Tuning: in more dimensions, or with a cgf that is tabulated for each twist, a curved set takes long to search."""
 
 
 @dataclass(frozen=True)
 class Auto(SumMethod):
-    """The first of `_attempts` that earns a bound or can sample: quadrature, then `sp-qmc`, then efficient twists."""
+    """The first of `_attempts` that earns a bound or can sample."""
 
     name = "auto"
     commands = ("density", "tail", "overshoot", "quantile")
+    needs = ()
+
+    def own_refusal(self, problem: SetProblem) -> str | None:
+        if isinstance(problem, DensityProblem) and not problem.process.has_transform:
+            reason = _convolution().refusal(problem)
+            return reason and f"a density needs the law's transform, or else convolution, but {reason}. Use tail"
+        return None
 
     def build(self, problem: SetProblem, budget: Budget) -> Answer | Sampler:
         return first_accepted(_attempts(problem, budget), budget)
 
     def quantile(self, problem: QuantileProblem, budget: Budget) -> Answer | Sampler:
-        return first_accepted([_by(method, problem, budget) for method in (Contour(), Oet())], budget)
+        sampling = Attempt("sampling", lambda: _Sampling().quantile(problem, budget))
+        return first_accepted(chain(_deterministic(problem, budget), [sampling]), budget)
 
-    def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
-        from raresim_cli.estimators.sums.mixtures.twist_mixture import TwistMixture
-
-        sampler = Oet() if problem.target.convex and len(problem.process.branches()) == 1 else TwistMixture()
+    def verdicts(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
+        sampler = Oet() if problem.target.convex and len(problem.process.branches()) == 1 else _mixture()
         preface = f"auto integrates where it can, and otherwise falls back on {sampler.name}. "
         return [replace(verdict, reason=preface + verdict.reason) for verdict in sampler.judge(problem, orders)]
+
+
+@dataclass(frozen=True)
+class _Sampling(SumMethod):
+    """For the overshoots around a quantile. Each has the same kind of sampler, so that they share their samples."""
+
+    def build(self, problem: SetProblem, budget: Budget) -> Answer | Sampler:
+        if has_twist(problem):
+            return (_mixture() if _has_several_ways(problem) else Oet()).build(problem, budget)
+        return first_accepted(_without_twist(problem, budget), budget)
+
+
+def _convolution() -> SumMethod:
+    from raresim_cli.estimators.sums.by_convolution import Convolution
+
+    return Convolution()
+
+
+def _mixture() -> SumMethod:
+    from raresim_cli.estimators.sums.mixtures.twist_mixture import TwistMixture
+
+    return TwistMixture()
 
 
 def _by(method: SumMethod, problem: SetProblem | QuantileProblem, budget: Budget) -> Attempt:
@@ -55,28 +90,85 @@ def _by(method: SumMethod, problem: SetProblem | QuantileProblem, budget: Budget
     return Attempt(method.name, run)
 
 
-def _attempts(problem: SetProblem, budget: Budget) -> Iterator[Attempt]:
-    """Those that concern this problem, in order: the deterministic ones first."""
-    if isinstance(problem, TailProblem) and not problem.target.convex:
+def _deterministic(problem: SetProblem | QuantileProblem, budget: Budget) -> Iterator[Attempt]:
+    """The attempts that earn a bound, in order. One that does not concern the problem is left out without a note."""
+    convolution_first = not has_twist(problem) or _has_remote_limit(problem)
+    if convolution_first:
+        yield _by(_convolution(), problem, budget)
+    if isinstance(problem, TailProblem) and not problem.target.convex and has_twist(problem):
         from raresim_cli.estimators.sums.union import by_inclusion
 
         yield Attempt("contour", lambda: by_inclusion(problem, budget))
-    else:
+    elif has_twist(problem):
         yield _by(Contour(), problem, budget)
-    if isinstance(problem, DensityProblem) and not problem.discrete:
-        yield from _density_attempts(problem, budget)
-    elif not problem.target.convex or (len(problem.process.branches()) > 1 and problem.command != "density"):
-        from raresim_cli.estimators.sums.mixtures.twist_mixture import TwistMixture
+    if isinstance(problem, TailProblem) and problem.total.is_discrete:
+        from raresim_cli.estimators.sums.enumeration import by_enumeration
 
-        yield _by(TwistMixture(), problem, budget)
+        yield Attempt("enumeration", lambda: by_enumeration(problem))
+    if not convolution_first and _convolution().refusal(problem) is None:
+        yield _by(_convolution(), problem, budget)
+
+
+def _has_remote_limit(problem: SetProblem | QuantileProblem) -> bool:
+    if problem.dim > 1 or problem.limit.cost < _TABULATED_COST:
+        return False
+    from raresim_cli.estimators.sums.by_convolution import has_remote_limit
+
+    return has_remote_limit(problem)
+
+
+def _attempts(problem: SetProblem, budget: Budget) -> Iterator[Attempt]:
+    yield from _deterministic(problem, budget)
+    twistable = has_twist(problem)
+    if isinstance(problem, DensityProblem) and not (problem.discrete and twistable):
+        yield from _density_attempts(problem, budget)
+    elif twistable:
+        yield from _with_twists(problem, budget)
     else:
+        yield from _without_twist(problem, budget)
+
+
+def _with_twists(problem: SetProblem, budget: Budget) -> Iterator[Attempt]:
+    if isinstance(problem, DensityProblem) or (problem.target.convex and not _has_several_ways(problem)):
         yield Attempt("sp-qmc", lambda: _tame_sp_qmc(problem, budget))
         yield _by(Oet(), problem, budget)
+        return
+    scores = next(_without_twist(problem, budget))
+    twists = _by(_mixture(), problem, budget)
+    yield from (scores, twists) if _defeats_the_search(problem) else (twists, scores)
+    yield _by(Naive(), problem, budget)
+
+
+def _without_twist(problem: SetProblem, budget: Budget) -> Iterator[Attempt]:
+    from raresim_cli.estimators.sums.untwisted.normal_scores import NormalScores
+
+    yield _by(NormalScores(), problem, budget)
+    yield _by(Naive(), problem, budget)
+
+
+def _has_several_ways(problem: SetProblem) -> bool:
+    return len(problem.process.branches()) > 1 or bool(ways(problem.transform, problem.target).large)
+
+
+def _defeats_the_search(problem: SetProblem) -> bool:
+    """A curved piece whose search is slow, or an equality that holds on atoms, where no twist has its mean."""
+    from raresim_cli.theory.sets.minima import layout
+    from raresim_cli.theory.sets.shape import has_equality
+
+    curved = layout(problem.transform, problem.target).curved
+    if any(map(has_equality, curved)):
+        return any(affine(problem.total, axis[None, :]).atoms() for axis in np.eye(problem.dim))
+    return bool(curved) and (problem.dim > _MOST_SEARCHED or problem.limit.cost >= _TABULATED_COST)
 
 
 def _density_attempts(problem: DensityProblem, budget: Budget) -> Iterator[Attempt]:
-    if problem.transform.has_density:
+    if not problem.process.has_transform:
+        return
+    if problem.transform.has_density and not problem.discrete:
         yield Attempt("the closed form", lambda: _closed_form(problem))
+    if not has_twist(problem):
+        yield _by(Cmc(), problem, budget)
+        return
     yield Attempt("sp-qmc", lambda: _tame_sp_qmc(problem, budget))
     yield Attempt("cmc", lambda: _twisted_cmc(problem))
     yield _by(SpQmc(), problem, budget)

@@ -63,7 +63,7 @@ class Bgl(SumMethod):
             cost=cost, block_size=max(1024, block_size_for(cost)),
         )  # fmt: skip
 
-    def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
+    def verdicts(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         reason = "bgl changes its twist with the walk's position, and the efficiency theorems cover fixed twists only."
         return [Verdict(nu, "undetermined", reason) for nu in orders]
 

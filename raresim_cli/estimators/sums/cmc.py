@@ -34,7 +34,10 @@ class Cmc(SumMethod):
 
     def build(self, problem: SetProblem, budget: Budget) -> Sampler:
         sampler = conditional_sampler(problem, np.zeros(problem.dim))
-        if problem.n > 1 and not heavy_tail(problem):
+        if problem.n > 1 and heavy_tail(problem):
+            cause = "on a heavy-tailed side the largest term is seldom the last, so far points rest on rare samples"
+            sampler.warnings.append(Caveat(cause, Use("convolution")))
+        elif problem.n > 1:
             # The other steps must get there untwisted, which one sample in exp(rate) does.
             rate = likeliest(problem).rate * (problem.n - 1) / problem.n
             if rate > np.log((budget.samples or _USUAL_SAMPLES) / _FEWEST_NEAR):

@@ -13,21 +13,22 @@ from raresim_cli.estimators.inversion.window import Window
 from raresim_cli.estimators.payoff import SumSampler, log_units, powers
 from raresim_cli.estimators.quadrature.enclosure import Enclosure
 from raresim_cli.estimators.refusals import has_twist
+from raresim_cli.estimators.sums.large_steps import has_gaps, ways
+from raresim_cli.model.caveats import Caveat, Kind, Use
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, SetProblem, TailProblem
 from raresim_cli.model.sets.events import Polyhedron
 from raresim_cli.theory.saddle import dominating_point
+from raresim_cli.theory.sets.minima import layout, untied
+from raresim_cli.theory.sets.wording import CONSEQUENCE
 
 _TOLERANCE = 1e-3
 """Tuning: a tenth of the default standard error. A tighter one would slow the integrals and catch no more."""
 _LOOSEST_VARIANCE = 0.1
 """Margin: well under the factor of 2 by which a true variance must exceed the sample's to replace it."""
-_FREQUENCY, _LOG_FAINT = 4.0, math.log(0.1)
-"""Tuning: in 1 / sd, and the modulus beyond it. A gamma law passes from shape 3 on, and no law with a wide gap does."""
 _STEP, _MOST_BEND = 0.5, 0.5
 """Tuning: in 1 / sd, and the cgf's rise above its tangent. A normal law's is 0.125, and an exponential's 0.19."""
 _MOST_PIECES = 8
@@ -36,42 +37,59 @@ _MOST_PIECES = 8
 
 def supply_checks(problem: SetProblem, sampler: SumSampler) -> None:
     """Chernoff's bound; and, unless the twisted law is one smooth hump, the mean and the variance by quadrature."""
-    if isinstance(problem, DensityProblem) or not has_twist(problem):
+    if isinstance(problem, DensityProblem):
         return
+    if not has_twist(problem):
+        from raresim_cli.estimators.sums.known_heavy import supply_heavy_checks
+
+        return supply_heavy_checks(problem, sampler)
     with contextlib.suppress(NumericalFailure):
-        if not isinstance(problem.target, Polyhedron):
+        if isinstance(problem.target, Polyhedron):
+            if not _is_checked_whole(problem, sampler):
+                _warn_of_other_ways(problem, sampler)
+        else:
             sampler.bounds += _bounds_by_piece(problem)
-            return
-        found = dominating_point(problem.transform, problem.target)
-        if found.rate == math.inf:
-            return
-        sampler.bounds.append(Bound("Chernoff's bound", log_high=_TOLERANCE - found.rate))
-        twist = found.twist if sampler.twist is None else sampler.twist
-        if _is_worth_integrating(problem, found.twist) or _hides_an_excess(problem, twist):
-            means = [vector.expectation(window, _TOLERANCE) for window in windows(problem)]
-            units = log_units(problem)
-            sampler.bounds += [_bound(mean.times_exp(units[row]), row) for row, mean in enumerate(means[:2])]
-            if sampler.twist is not None:
-                sampler.log_variances = _log_variances(problem, sampler.twist, means)
+            _warn_of_other_ways(problem, sampler)
 
 
-def has_gaps(law: TransformLaw, theta: Array, directions: Array) -> bool:
-    """Whether the twisted law, seen along some direction, is other than one smooth hump.
+def _is_checked_whole(problem: SetProblem, sampler: SumSampler) -> bool:
+    """Supplies what is known of a polyhedron, and says whether that is the answer itself."""
+    found = dominating_point(problem.transform, problem.target)
+    if found.rate == math.inf:
+        return True
+    sampler.bounds.append(Bound("Chernoff's bound", log_high=_TOLERANCE - found.rate))
+    twist = found.twist if sampler.twist is None else sampler.twist
+    sampler.law_error = problem.transform.cgf_error(found.twist.astype(complex))
+    hidden_excess = _hides_an_excess(problem, twist)
+    high_power = isinstance(problem, OvershootProblem) and problem.power.max() > 1
+    if not (sampler.fitted or hidden_excess or high_power or _has_gaps(problem, found.twist)):
+        return True
+    if not _is_cheap(windows(problem)[0].law):
+        if hidden_excess and sampler.evaluations_per_row == 1:
+            sampler.warnings.append(_doubtful("rare large steps may carry the overshoot unseen", Use("contour")))
+        return False
+    means, units = [vector.expectation(window, _TOLERANCE) for window in windows(problem)], log_units(problem)
+    sampler.bounds += [_bound(mean.times_exp(units[row]), row) for row, mean in enumerate(means[:2])]
+    if sampler.twist is not None:
+        sampler.log_variances = _log_variances(problem, sampler.twist, means)
+    return True
 
-    A rare large step makes several humps, and the edge of the set may lie between them, where no sample falls. The
-    characteristic function then stays large, or comes back, far beyond the frequency 1 / sd.
-    """
-    with np.errstate(all="ignore"):
-        for seen in (affine(law.twisted(theta), direction[None, :]) for direction in directions):
-            sd = math.sqrt(max(float(seen.hessian(np.zeros(1))[0, 0]), 0.0))
-            if 0 < sd < math.inf and not seen.envelope(np.array([1j * _FREQUENCY / sd])) < _LOG_FAINT:
-                return True
-    return False
+
+def _warn_of_other_ways(problem: SetProblem, sampler: SumSampler) -> None:
+    if sampler.binomial or sampler.takes_every_way or len(problem.process.branches()) > 1:
+        return
+    if ways(problem.transform, problem.target).large:
+        finding = "a rare large step or regime sets the twist, and hides the ordinary way into the set"
+        sampler.warnings.append(_doubtful(finding, Use("auto", "mixture")))
 
 
-def _is_worth_integrating(problem: SetProblem, theta: Array) -> bool:
+def _doubtful(finding: str, remedy: Use) -> Caveat:
+    return Caveat(f"{finding}, {CONSEQUENCE}", remedy, kind=Kind.DOUBTFUL_SAMPLER)
+
+
+def _has_gaps(problem: SetProblem, theta: Array) -> bool:
     assert isinstance(problem.target, Polyhedron)
-    return has_gaps(problem.transform, theta, problem.target.half_spaces()[0]) and _is_cheap(windows(problem)[0].law)
+    return has_gaps(problem.transform, theta, problem.target.half_spaces()[0])
 
 
 def _is_cheap(law: TransformLaw) -> bool:
@@ -88,7 +106,7 @@ def _hides_an_excess(problem: SetProblem, theta: Array) -> bool:
     with np.errstate(all="ignore"):
         steps = _STEP * axes / np.sqrt(np.diag(law.hessian(theta)))[problem.power > 0, None]
         bends = law.cgf(theta + steps) - law.cgf(theta) - steps @ law.gradient(theta) if np.isfinite(steps).all() else 1
-    return bool(problem.power.max() > 1 or not np.all(bends < _MOST_BEND)) and _is_cheap(windows(problem)[0].law)
+    return not np.all(bends < _MOST_BEND)
 
 
 def _bound(found: Enclosure, row: int = 0) -> Bound:
@@ -100,15 +118,13 @@ def _bound(found: Enclosure, row: int = 0) -> Bound:
 
 def _bounds_by_piece(problem: SetProblem) -> list[Bound]:
     """A union is at least as likely as each of its flat pieces."""
-    from raresim_cli.theory.sets.minima import layout, untied
-
     law = problem.transform
     pieces = [untied(law, piece) for piece in layout(law, problem.target).convex]
     points = [(dominating_point(law, piece), piece) for piece in pieces if isinstance(piece, Polyhedron)]
     bounds = []
     for found, piece in sorted(points, key=lambda pair: pair[0].rate)[:_MOST_PIECES]:
         part = TailProblem(law, 1, "sum", piece)
-        if found.rate < math.inf and _is_worth_integrating(part, found.twist):
+        if found.rate < math.inf and _has_gaps(part, found.twist) and _is_cheap(windows(part)[0].law):
             log_low = _bound(vector.expectation(windows(part)[0], _TOLERANCE)).log_low
             bounds.append(Bound("quadrature on one piece of the set", log_low))
     return sorted(bounds, key=lambda bound: -bound.log_low)

@@ -2,16 +2,18 @@
 
 import contextlib
 from abc import abstractmethod
+from collections.abc import Sequence
 
 from raresim_cli.estimators.contract import Answer, Budget, Method, Need, Sampler
 from raresim_cli.estimators.inversion.asymptotic import log_asymptotics
 from raresim_cli.estimators.inversion.variances import log_naive_variances
 from raresim_cli.estimators.payoff import SumSampler
-from raresim_cli.estimators.refusals import has_twist, heavy_tail, unmet_need
+from raresim_cli.estimators.refusals import has_twist, heavy_tail, no_twist, unmet_need
 from raresim_cli.estimators.sums.known import supply_checks
 from raresim_cli.estimators.sums.trivial import likeliest, trivial_answer
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.problems import OvershootProblem, QuantileProblem, SetProblem
+from raresim_cli.theory.verdict import Verdict
 
 
 class SumMethod(Method[SetProblem | QuantileProblem, SetProblem]):
@@ -45,14 +47,36 @@ class SumMethod(Method[SetProblem | QuantileProblem, SetProblem]):
 
     def prepare(self, problem: SetProblem | QuantileProblem, budget: Budget) -> Answer | Sampler:
         if isinstance(problem, QuantileProblem):
-            return self.quantile(problem, budget)
-        if (answer := trivial_answer(problem)) is not None:
+            prepared = self.quantile(problem, budget)
+        elif (answer := trivial_answer(problem)) is not None:
             return answer
-        prepared = self._checked(problem, budget)
-        if problem.target.convex and has_twist(problem):
-            with contextlib.suppress(NumericalFailure):
-                prepared.notes += problem.process.cautions(likeliest(problem).twist)
-                prepared.log_asymptotic = log_asymptotics(problem)
-                if isinstance(prepared, Sampler) and isinstance(problem, OvershootProblem) and problem.dim == 1:
-                    prepared.log_naive_variance = log_naive_variances(problem)
+        else:
+            prepared = self._checked(problem, budget)
+            _describe(problem, prepared)
+        if isinstance(prepared, Sampler) and not has_twist(problem):
+            from raresim_cli.estimators.sums.known_heavy import supply_missing_moments
+
+            supply_missing_moments(problem, prepared)
         return prepared
+
+    def verdicts(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
+        """The method's own verdicts, for a set toward which a twist exists."""
+        return super().judge(problem, orders)
+
+    def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
+        if has_twist(problem):
+            return self.verdicts(problem, orders)
+        reason = f"No exponential twist exists, so there is no rate for the theorems to judge: {no_twist(problem)}."
+        return [Verdict(nu, "undetermined", reason, recommendation="auto") for nu in orders]
+
+
+def _describe(problem: SetProblem, prepared: Answer | Sampler) -> None:
+    """Adds the law's cautions, and the columns that only describe: those are left empty where they would take long."""
+    if not (problem.target.convex and has_twist(problem)):
+        return
+    with contextlib.suppress(NumericalFailure):
+        theta = likeliest(problem).twist
+        prepared.notes += problem.process.cautions(theta)
+        prepared.log_asymptotic = log_asymptotics(problem)
+        if isinstance(prepared, Sampler) and isinstance(problem, OvershootProblem) and problem.dim == 1:
+            prepared.log_naive_variance = log_naive_variances(problem)

@@ -28,7 +28,7 @@ class Naive(SumMethod):
             twist=np.zeros(problem.dim),
         )  # fmt: skip
 
-    def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
+    def verdicts(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         from raresim_cli.theory.sets.verdicts import judge_twist
 
         return judge_twist(problem.limit, problem.mean_event, (0.0,) * problem.dim, orders)

@@ -68,7 +68,7 @@ class Oet(SumMethod):
             raise NumericalFailure("one component's optimal twist is too large for another component", Use("mixture"))
         return np.asarray(found.points[0].twist, float)
 
-    def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
+    def verdicts(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         from raresim_cli.theory.sets.verdicts import judge_twist
 
         return judge_twist(problem.limit, problem.mean_event, self.twist, orders)

@@ -65,7 +65,7 @@ class Proposal(SumMethod):
     def _laws(self, problem: SetProblem) -> tuple[TransformLaw, TransformLaw]:
         return with_transform(problem.process.step), with_transform(as_process(self.distribution).step)
 
-    def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
+    def verdicts(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         from raresim_cli.theory.sets.verdicts import judge_proposal
 
         return judge_proposal(*self._laws(problem), problem.mean_event, orders)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from raresim_cli.model.interval_arithmetic import formula_range
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.sets.events import Region
-from raresim_cli.theory.sets.interval_arithmetic import formula_range
 from raresim_cli.theory.sets.rays import twisted_means
 
 _MOST_BOXES, _MOST_WORK = 6000, 150_000

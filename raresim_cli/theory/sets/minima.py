@@ -88,10 +88,15 @@ def _support_edge(law: Cgf, direction: Array) -> float:
     return top + tie_tolerance(affine(law, direction[None, :]), top) if math.isfinite(top) else top
 
 
+@lru_cache(maxsize=16)
+def _support_box(law: Cgf) -> tuple[Array, Array]:
+    low, high = ([[sign * _support_edge(law, sign * axis) for axis in np.eye(law.dim)]] for sign in (-1, 1))
+    return np.array(low), np.array(high)
+
+
 def _is_null(law: Cgf, piece: Event) -> bool:
     if isinstance(piece, Region):
-        low, high = ([[sign * _support_edge(law, sign * axis) for axis in np.eye(law.dim)]] for sign in (-1, 1))
-        return not may_meet(piece, np.array(low), np.array(high))[0]
+        return not may_meet(piece, *_support_box(law))[0]
     if not isinstance(piece, Polyhedron):
         return False
     for j, row in enumerate(piece.matrix):

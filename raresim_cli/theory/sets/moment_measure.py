@@ -28,8 +28,8 @@ _PANEL_ERROR, _LOG_ROUNDING = 1e-11, 1e-14
 """Margin: under the 1e-10 that a verdict allows for quadrature, and over the rounding of a logarithm."""
 _STEEPEST, _STEEPEST_ON_ATOMS = 200, 20
 """Tuning: the asinh of the largest twist tried, in 1 / spread. At an atom a larger one only magnifies rounding."""
-_TWIST_TOLERANCE = 1e-10
-"""Margin: the transform is stationary in the twist, so its error is the square of this."""
+_MEAN_TOLERANCE = 1e-8
+"""Derived: in spreads. The transform is stationary in the twist, so its error is the square of this: rounding."""
 
 
 @dataclass(frozen=True)
@@ -57,15 +57,15 @@ class MomentMeasure:
             return float(self.shares(np.sinh(u) / self.spread)[0] @ (self.points - x))
 
         def probe(u: Array, _: Array) -> Probe:
+            """Halvings, since the mean of a measure that nearly diverges is too abrupt for Newton's steps."""
             shares, offsets = self.shares(np.sinh(u[0]) / self.spread)[0], self.points - x
-            mean = shares @ offsets
-            return Probe(np.array([mean]), shares @ (offsets - mean) ** 2 * np.cosh(u) / self.spread)
+            return Probe(np.array([shares @ offsets]), np.full(1, np.nan), _MEAN_TOLERANCE * shares @ np.abs(offsets))
 
         edge = self.steepest
         if miss(-edge) >= 0 or miss(edge) <= 0:
             u = -edge if miss(-edge) >= 0 else edge
         else:
-            u = find_root(probe, np.array([-edge]), np.array([edge]), np.zeros(1), _TWIST_TOLERANCE).x[0]
+            u = find_root(probe, np.array([-edge]), np.array([edge]), np.zeros(1), 0.0).x[0]
         twist = float(np.sinh(u) / self.spread)
         if abs(u) < edge and self.diverges(twist):
             return twist, -np.inf

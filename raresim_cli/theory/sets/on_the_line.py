@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from raresim_cli.model.expression import COMPARISONS, LOGICAL, Expression
+from raresim_cli.model.interval_arithmetic import formula_range
 from raresim_cli.model.laws.ties import snap, tie_slack
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.lattice import Lattice
 from raresim_cli.model.sets.events import Event, Polyhedron, Region
-from raresim_cli.theory.sets.interval_arithmetic import formula_range
 
 _MOST_CELLS = 2**13
 """Tuning: the cells that may hold a root at one time. With more, the search is tried again on a shorter range."""

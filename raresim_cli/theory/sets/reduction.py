@@ -124,9 +124,28 @@ def _disjunction(condition: Expression, holds: bool, dim: int) -> Terms:
             raise _Irreducible
         return _comparison(Expression("-", condition.operands), operation if holds else _OPPOSITE[operation], dim)
     except _Irreducible:
+        if operation == "==" and holds and len(factors := _vanishing(*condition.operands)) > 1:
+            return _any(_disjunction(Expression("==", (factor, _number(0))), True, dim) for factor in factors)
         if operation == "==" and holds:
             return [[Expression(side, condition.operands) for side in (">=", "<=")]]
         return [[condition if holds else Expression("not", (condition,))]]
+
+
+def _vanishing(left: Expression, right: Expression) -> list[Expression]:
+    """For `a product == 0`: factors that are defined everywhere, of which one must be 0. Otherwise none."""
+    if not right.names and right.evaluate({}) == 0 and _is_polynomial(left):
+        pending, factors = [left], []
+        while pending:
+            factor = pending.pop()
+            pending += factor.operands if factor.operation == "*" else ()
+            factors += [factor] if factor.operation != "*" else []
+        return factors
+    return _vanishing(right, left) if right.names and not left.names else []
+
+
+def _is_polynomial(formula: Expression) -> bool:
+    whole = formula.operation in ("+", "-", "*", "negate", "abs", "min", "max", "name", "number")
+    return whole and all(map(_is_polynomial, formula.operands))
 
 
 def _comparison(difference: Expression, operation: str, dim: int) -> Terms:

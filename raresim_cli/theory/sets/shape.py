@@ -32,6 +32,16 @@ def margins(region: Region, x: Array) -> Array:
     return np.stack([np.broadcast_to(value, len(x)) for value in values], axis=1)
 
 
+def has_equality(region: Region) -> bool:
+    """Whether a simplified region asks for an equality, which `simplify` may have written as two comparisons."""
+
+    def within(formula: Expression) -> bool:
+        return formula.operation in ("==", "!=") or any(map(within, formula.operands))
+
+    sides = [condition.operands for condition in region.condition.operands if condition.operation in COMPARISONS]
+    return within(region.condition) or len(set(sides)) < len(sides)
+
+
 def is_convex(region: Region) -> bool:
     """True only where convexity is certain."""
     return all(_is_convex(_margin(condition), -1) for condition in region.condition.operands)

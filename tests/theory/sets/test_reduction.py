@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from raresim_cli.model.interval_arithmetic import formula_range
 from raresim_cli.model.sets.events import AnyOf, Polyhedron, Region
 from raresim_cli.spec.formula import parse_formula
-from raresim_cli.theory.sets.interval_arithmetic import formula_range
 from raresim_cli.theory.sets.on_the_line import scalar_intervals
 from raresim_cli.theory.sets.reduction import simplify
 from raresim_cli.theory.sets.shape import is_plain

@@ -6,8 +6,8 @@ from scipy import stats
 
 from raresim_cli import run
 from raresim_cli.model.expression import OPERATIONS, Expression
+from raresim_cli.model.interval_arithmetic import formula_range
 from raresim_cli.spec.formula import parse_formula
-from raresim_cli.theory.sets.interval_arithmetic import formula_range
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ class MixtureSampler(WeightedSampler):
 
     branches: list[BranchProposal]
     log_shares: Array
+    takes_every_way: bool = True
 
     def split(self, by_part: Array) -> list[Array]:
         return np.split(by_part, np.cumsum([len(branch) for branch in self.branches])[:-1])
@@ -35,7 +36,10 @@ class MixtureSampler(WeightedSampler):
         for branch, log_shares, own in zip(self.branches, self.split(self.log_shares), self.split(counts), strict=True):
             sums = branch.sample(rng, own)
             log_densities = self.log_densities(branch, log_shares, sums)
-            yield sums, log_densities, self.log_weights(log_densities, np.repeat(np.arange(len(own)), own))
+            log_weights = self.log_weights(log_densities, np.repeat(np.arange(len(own)), own))
+            if branch.counted:
+                sums, log_weights = sums[:, :-1], np.where(sums[:, -1] > 0.5, log_weights, -np.inf)
+            yield sums, log_densities, log_weights
 
     def weighted(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
         sums, log_weights = zip(*((x, logs) for x, _, logs in self.by_branch(rng, size)), strict=True)

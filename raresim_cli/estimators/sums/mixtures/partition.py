@@ -32,7 +32,7 @@ class Partition(SumMethod):
     def build(self, problem: SetProblem, budget: Budget) -> Sampler:
         return fitted(_PartitionSampler, self.name, problem, all_round=False)
 
-    def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
+    def verdicts(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
         assert isinstance(problem, SetProblem)
         return judge_cover(problem.limit, problem.mean_event, orders, all_round=False)
 

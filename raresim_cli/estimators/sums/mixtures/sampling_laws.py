@@ -124,6 +124,8 @@ class BranchProposal:
     total: TransformLaw
     twists: Array
     all_round: Shell | Tempered | None = None
+    counted: bool = False
+    """The last coordinate of `total` counts large steps, and only the paths that have one belong to this branch."""
 
     def __len__(self) -> int:
         return len(self.twists) + (self.all_round is not None)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from raresim_cli.estimators.payoff import block_size_for
+from raresim_cli.estimators.sums.large_steps import ways
 from raresim_cli.estimators.sums.mixtures.mixture_sampler import MixtureSampler
 from raresim_cli.estimators.sums.mixtures.sampling_laws import BranchProposal, all_round_law
 from raresim_cli.model.caveats import Caveat, Kind, Use
@@ -15,7 +16,9 @@ from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.problems import SetProblem
+from raresim_cli.model.sets.events import Event
 from raresim_cli.theory.sets.covering import Cover, cover
+from raresim_cli.theory.sets.minima import layout
 from raresim_cli.theory.sets.wording import CONSEQUENCE, point_text
 
 _PILOT, _LEAST_EFFECTIVE_HITS = 4096, 8
@@ -37,14 +40,13 @@ def fitted(kind: type[MixtureSampler], name: str, problem: SetProblem, all_round
     branches, covers, bounds, notes = [], [], [], []
     for log_weight, process in problem.process.branches():
         total = problem.transform if process is problem.process else with_transform(process.sum_of(problem.n))
-        if (found := cover(total, problem.target)).sites or found.missed_rate < math.inf:
-            branch, rates = _branch(log_weight, total, found, all_round)
-            branches.append(branch)
+        for log_share, law, found in _covers(total, problem.target):
+            branch, rates = _branch(log_weight + log_share, law, found, all_round and law.dim == total.dim)
+            branches.append(replace(branch, counted=law.dim > total.dim))
             covers.append(found)
-            bounds.append(log_weight - rates)
-            notes += (
-                [] if problem.target.convex else process.cautions(branch.twists[np.argmin(rates[: len(branch.twists)])])
-            )
+            bounds.append(branch.log_weight - rates)
+            if law is total and not problem.target.convex:
+                notes += process.cautions(branch.twists[np.argmin(rates[: len(branch.twists)])])
     if not any(found.sites for found in covers):
         raise NumericalFailure("no point of the set was found that the law can reach, so its probability may be 0")
     bounded = _normalised(np.concatenate(bounds))
@@ -63,13 +65,27 @@ def fitted(kind: type[MixtureSampler], name: str, problem: SetProblem, all_round
             trust = _MOST_TRUST / (1 + _effective_count(bounded) / _effective_count(log_values))
             shares = _blend((trust, _normalised(demands)), (1 - _LAST_EVEN - trust, bounded), (_LAST_EVEN, even))
             sampler = replace(sampler, log_shares=shares)
-    if len(bounded) == len(problem.process.branches()) == 1:
+    if len(bounded) == 1 and branches[0].total is problem.transform:
         sampler.twist = branches[0].twists[0]
     sampler.details["twists"] = sum(len(branch.twists) for branch in branches)
     if finding := _uncovered(sampler, covers, _pilot(sampler, rng)[0]):
         remedies = "state the set with any_of and linear bounds if you can", Use("auto")
         sampler.warnings.append(Caveat(f"{finding}, {CONSEQUENCE}", *remedies, kind=Kind.NOT_COVERED))
     return sampler
+
+
+def _covers(total: TransformLaw, target: Event) -> list[tuple[float, TransformLaw, Cover]]:
+    """For each way into the set that may have any probability: its log weight, its law and its twists."""
+    split = ways(total, target)
+    covers = [(split.log_ordinary, split.ordinary, cover(split.ordinary, target))]
+    for way in split.large:
+        sites = way.sites
+        if layout(total, target).curved:  # the way's own twists suit only the likeliest points of a curved edge
+            least = min((site.rate for site in sites), default=0.0)
+            edge = cover(total, target).sites
+            sites = sites + [replace(s, twist=np.append(s.twist, 0.0), rate=max(s.rate, least)) for s in edge]
+        covers.append((way.log_weight, way.counted, Cover(sites, [], math.inf, math.inf)))
+    return [(weight, law, found) for weight, law, found in covers if found.sites or found.missed_rate < math.inf]
 
 
 def _branch(log_weight: float, total: TransformLaw, found: Cover, all_round: bool) -> tuple[BranchProposal, Array]:

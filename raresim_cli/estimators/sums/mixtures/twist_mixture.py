@@ -23,6 +23,6 @@ class TwistMixture(SumMethod):
     def build(self, problem: SetProblem, budget: Budget) -> Sampler:
         return fitted(MixtureSampler, self.name, problem, all_round=True)
 
-    def judge(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
+    def verdicts(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
         assert isinstance(problem, SetProblem)
         return judge_cover(problem.limit, problem.mean_event, orders, all_round=True)

@@ -1,0 +1,65 @@
+"""Sampling laws for the scores: mixtures of products, in which each input has a histogram of its own.
+
+Within a bin a score keeps its normal law, so the likelihood ratio of a draw is the ratio of its bin's two masses.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from raresim_cli.estimators.sums.untwisted.inputs import Recipe
+from raresim_cli.estimators.sums.untwisted.scores import FARTHEST
+from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.logs import log_sum_exp
+
+WIDTH = 0.25
+"""Derived: a staircase of this step in place of a shift by m adds (m / 14)^2 to the relative variance."""
+CENTRES = np.arange(-FARTHEST + WIDTH / 2, FARTHEST, WIDTH)
+_OUTER_TAIL = ndtr(-np.abs(CENTRES) - WIDTH / 2)
+MASSES = ndtr(-np.abs(CENTRES) + WIDTH / 2) - _OUTER_TAIL
+"""Of the bins, under the law itself."""
+
+
+class Drawn(NamedTuple):
+    sums: Array
+    log_densities: Array
+    """What each product adds to the sampling density, over the law's: shape (products, size)."""
+    bins: list[tuple[Array, Array]]
+    """For each input: the row and the bin of each of its draws."""
+
+    @property
+    def log_weights(self) -> Array:
+        return -log_sum_exp(self.log_densities, axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    shares: Array
+    masses: Array
+    """Shape (products, inputs, bins). Each is positive, and they add to 1 over the bins."""
+
+    @cached_property
+    def _tables(self) -> tuple[Array, Array]:
+        """By input: the products' distribution functions laid end to end, and their log ratios to the law."""
+        masses = self.masses.swapaxes(0, 1)
+        return np.cumsum(masses.reshape(len(masses), -1), axis=1), np.log(masses) - np.log(MASSES)
+
+    def draw(self, recipe: Recipe, rng: np.random.Generator, size: int) -> Drawn:
+        cumulative, log_ratios = self._tables
+        which = np.repeat(np.arange(len(self.shares)), rng.multinomial(size, self.shares))
+        log_densities = np.tile(np.log(self.shares)[:, None], size)
+        drawn: list[tuple[Array, Array]] = [(np.zeros(0, np.intp),) * 2] * len(cumulative)
+
+        def source(number: int, rows: Array) -> Array:
+            own = which[rows]
+            bins = np.searchsorted(cumulative[number], own + rng.random(len(rows))) - own * len(CENTRES)
+            bins = np.clip(bins, 0, len(CENTRES) - 1)
+            for total, ratios in zip(log_densities, log_ratios[number], strict=True):
+                total += np.bincount(rows, ratios[bins], size)
+            drawn[number] = rows, bins
+            return -np.sign(CENTRES[bins]) * ndtri(_OUTER_TAIL[bins] + rng.random(len(rows)) * MASSES[bins])
+
+        return Drawn(recipe(source, np.arange(size)), log_densities, drawn)
