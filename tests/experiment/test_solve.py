@@ -139,6 +139,13 @@ def test_whole_unknowns(model, solve, truth):
     assert (row["estimate"], row["interval"], row["status"]) == (truth, "exact", "ok")
 
 
+def test_a_huge_n_gets_an_interval_where_one_step_is_within_the_errors():
+    (row,) = solutions("distribution: normal, event: {at_least: 2e-7}", "for: n, between: [1, 1e15], target: 1e-9")
+    truth = (stats.norm.isf(1e-9) / 2e-7) ** 2
+    assert row["ci_low"] < truth < row["ci_high"] < truth * (1 + 1e-8)
+    assert (row["interval"], row["status"]) == ("numerical", "ok")
+
+
 def test_a_name_that_ends_a_range_is_whole():
     law = "{type: sum, for: {i: {from: 1, to: m}}, of: {type: normal, sd: sqrt(i)}}"
     (row,) = solutions(f"distribution: {law}, n: 1, event: x > m^2", "for: m, between: [1, 99], target: 1e-30")

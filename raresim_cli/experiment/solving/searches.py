@@ -134,13 +134,12 @@ class _Search:
         estimate = replace(Estimate.plain("solution", x, error, kind), bounds=(solution.low, solution.high))
         warnings = [*solution.warnings, *(warning for finding in sources for warning in finding.warnings)]
         # A solution at 0 has no relative error, so a small share of the range stands in for its size.
-        if not warnings and error > _LOOSEST * max(
-            abs(x), _LOOSEST * (goal.high - goal.low) * (solution.low <= 0 <= solution.high)
-        ):
-            cause = (
-                f"the {goal.quantity} is the target, within its error, from {solution.low:.6g} to {solution.high:.6g}"
+        size = _LOOSEST * (goal.high - goal.low) if solution.low <= 0 <= solution.high else abs(x)
+        if not warnings and error > _LOOSEST * size:
+            stretch = f"from {solution.low:.6g} to {solution.high:.6g}"
+            warnings.append(
+                Caveat(f"the {goal.quantity} is the target, within its error, {stretch}", kind=Kind.NOT_PRECISE)
             )
-            warnings.append(Caveat(cause, kind=Kind.NOT_PRECISE))
         return Finding(estimate_columns(estimate, z), warnings, solution.notes)
 
 

@@ -19,6 +19,8 @@ _TEETH = 3.0
 """Margin: a jump moves one of the two points beside it a third of its height, or more, off its neighbours' chord."""
 _SPREAD = 0.5
 """Tuning: no gap is left longer than this share of its distance from the solution, so teeth of any period show."""
+_CLEAR_STEP = 1e-6
+"""Margin: a thousand times the widest bound that counts as a tie."""
 _CUT = 0.43
 """Tuning: where a gap is split. Off centre, so that the points do not keep one phase of a period."""
 
@@ -38,7 +40,7 @@ def last_crossing(curve: Curve, goal: Goal) -> Solution:
         raise Unsolved(Caveat(cause, "widen `between`"))
     if last_miss() in curve.known:
         centre = narrow(curve, goal, curve.known[last_miss()], _after(curve, last_miss()))
-        if centre.side == 0 and not centre.is_tie:
+        if centre.side == 0:
             enclose(curve, goal, centre, side)
     most = _MOST_SAMPLED_POINTS if any(point.standard_error for point in curve.points) else _MOST_POINTS
     gaps = _open_gaps(curve, goal, side, last_miss())
@@ -93,11 +95,12 @@ def _off_chord(left: Point, middle: Point, right: Point) -> float:
 def _concluded(curve: Curve, goal: Goal, side: int, first: Point, gaps: list[tuple[float, float]]) -> Solution:
     points = curve.points
     sure_miss = max((point.x for point in points if point.side == -side), default=None)
-    unsure = [point.x for point in points if point.side != side and not point.is_tie] + [low for low, _ in gaps]
-    high = (
-        _after(curve, max(unsure)).x if unsure and max(unsure) < points[-1].x else points[-1].x if unsure else first.x
-    )
     low = points[0].x if sure_miss is None else sure_miss + 1
+    # On a curve so gentle that a step hardly moves it, a tie is no sign of equality.
+    ties_meet = sure_miss is None or (low == first.x and abs(curve.known[sure_miss].miss) > _CLEAR_STEP)
+    unsure = [point.x for point in points if point.side != side and not (point.is_tie and ties_meet)]
+    last_unsure = max([*unsure, *(start for start, _ in gaps)], default=-math.inf)
+    high = next((point.x for point in points if point.x > last_unsure), last_unsure)
     solution = Solution(first.x, low, high, evidence=[high, *([] if sure_miss is None else [sure_miss])])
     claim = f"the {goal.quantity} is {relation(goal, side)}"
     if sure_miss is None:
