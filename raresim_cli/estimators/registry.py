@@ -165,3 +165,17 @@ def _asmussen_kroese() -> type[Method]:
     from raresim_cli.estimators.sums.untwisted.asmussen_kroese import AsmussenKroese
 
     return AsmussenKroese
+
+
+@_method("proposal", boundary=True)
+def _boundary_proposal() -> type[Method]:
+    from raresim_cli.estimators.walks.proposal import BoundaryProposal
+
+    return BoundaryProposal
+
+
+@_method("partition", boundary=True)
+def _boundary_partition() -> type[Method]:
+    from raresim_cli.estimators.walks.partition import BoundaryPartition
+
+    return BoundaryPartition

@@ -285,4 +285,4 @@ def _split_chain(law: TransformMarkovSum, theta: Array, gauges: Array) -> Split 
 
 def _log_paths(chain: TransformLaw) -> float:
     assert isinstance(chain, TransformMarkovSum)
-    return chain._log_norm
+    return chain.log_norm

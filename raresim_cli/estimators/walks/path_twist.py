@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.estimators.contract import Block, Budget, Sampler
-from raresim_cli.estimators.walks.method import WalkMethod
-from raresim_cli.estimators.walks.sampling.guard import guard
+from raresim_cli.estimators.walks.one_twist import OneTwist
 from raresim_cli.estimators.walks.sampling.walker import Paths, Steps, walk, workload
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.theory.paths.looks import steps_looked_at
@@ -18,7 +17,7 @@ from raresim_cli.theory.verdict import Verdict
 
 @dataclass(kw_only=True, eq=False)
 class _Legs(Sampler):
-    """The likelihood ratio is that of the whole twisted stretch, even for a path that crosses within it."""
+    """The likelihood ratio is that of the whole twisted leg, even for a path that crosses within it."""
 
     problem: BoundaryProblem
     legs: list[tuple[Steps, range]]
@@ -36,33 +35,36 @@ class _Legs(Sampler):
 
 
 @dataclass(frozen=True)
-class PathTwist(WalkMethod):
+class PathTwist(OneTwist):
     """Dieker and Mandjes, "Efficient simulation of random walks exceeding a nonlinear boundary", Section 3.
 
     Steps up to n tau have the twist alpha, step floor(n tau) + 1 a fraction of it, and the rest none.
     """
 
     name = "path-twist"
-    twists = True
 
     def own_refusal(self, branch: BoundaryProblem) -> str | None:
-        return "with n: inf there is no fixed time at which to end the twist" if branch.endless else None
+        if branch.endless:
+            return "with n: inf there is no fixed time at which to end the twist"
+        if branch.floor is None and not branch.is_plain:
+            return "it gives only the probability, for a walk of n steps: it takes no looks and no other quantities"
+        return super().own_refusal(branch)
 
     def build(self, branch: BoundaryProblem, budget: Budget) -> Sampler:
         aim, theta = working_profile(branch).aim
+        theta = theta if self.twist is None else self.twist
         fraction, whole = math.modf(round(aim.time * branch.n, 9))
         turn, end = int(whole), int(whole) + (fraction > 0)
         last = int(steps_looked_at(branch)[-1])
         twists = [(theta, range(turn)), (fraction * theta, range(turn, end)), (0.0, range(end, last))]
-        return _Legs(
+        sampler = _Legs(
             algorithm=self.name,
             problem=branch,
             legs=[(Steps.of(branch.process, twist), span) for twist, span in twists if span],
             binomial=theta == 0,
-            warnings=guard(branch, self.name, theta, self.verdict(branch, 2)),
-            details={"twist": theta},
             **workload(branch.process, last),
         )
+        return self.guarded(sampler, branch, theta)
 
     def verdict(self, branch: BoundaryProblem, nu: float) -> Verdict:
-        return judge_twist(limit_profile(branch), "path-twist", nu)
+        return judge_twist(limit_profile(branch), "path-twist", nu, self.twist)

@@ -58,6 +58,7 @@ class Pollaczek(WalkMethod):
 
     name = "convolution"
     needs = ()
+    only_samples = False
 
     def refusal(self, problem: BoundaryProblem) -> str | None:
         """Unlike the other methods for walks without end, it needs no Lundberg exponent."""

@@ -46,6 +46,8 @@ class BoundaryProblem(Problem):
     floor: float | None = None
     """In units of S_k / scale. After each step a walk that lies below it is put back on it."""
     quantities: tuple[str, ...] = DEFAULT_QUANTITIES
+    every_step: bool = False
+    """Whether a method wants the whole times between looks followed too."""
 
     def __post_init__(self) -> None:
         if self.dim != 1:
@@ -84,7 +86,7 @@ class BoundaryProblem(Problem):
 
     @cached_property
     def schedule(self) -> Schedule:
-        return Schedule(self.n, self.looks, self.looks is None or self._needs_every_step)
+        return Schedule(self.n, self.looks, self.looks is None or self.every_step or self._needs_every_step)
 
     @property
     def _needs_every_step(self) -> bool:

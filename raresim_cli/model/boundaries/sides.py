@@ -9,7 +9,7 @@ import numpy as np
 from raresim_cli.model.boundaries.schedule import Schedule
 from raresim_cli.model.boundaries.shapes import Boundary
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.laws.ties import possible_atoms, spread_of
+from raresim_cli.model.laws.ties import possible_atoms, tie_widths
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.lattice import Lattice
@@ -19,8 +19,6 @@ _CURVE_POINTS = 2048
 """Tuning: a polygon looks at a curve about so often in all. The error falls as the square of the spacing."""
 _FIRST_INSTANT = 2.0**-20
 """Tuning: the earliest time at which a polygon looks at a curve, which matters for one that starts at 0."""
-_TYPICAL_SPREADS = 64.0
-"""Margin: in root mean squares, over the size of any step that is common enough for its rounding to matter."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,21 +137,10 @@ class Side:
         return origin + (first_point(levels, origin, lattice.span, k) - 0.5) * lattice.span
 
     def _tie_tolerance(self, k: Array, levels: Array) -> Array:
-        """How far rounding can move a sum of k atoms that ends at the level: EPS times its terms' total size.
-
-        That size is at most |level| plus twice the terms of one sign, so a remote limit on one side plays no part.
-        """
-        step = self.process.step
-        atoms = possible_atoms(step)
-        if atoms is None:
+        """How far rounding can move a sum of k atoms. Derived: `tie_widths` allows 256 roundings, and k come on top."""
+        if possible_atoms(self.process.step) is None:
             return np.zeros(len(k))
-        cancelling = max(min(-atoms.support[0], atoms.support[1]), 0.0)
-        if cancelling:
-            mean = abs(float(step.mean[0])) if isinstance(step, Cgf) else 0.0
-            typical = _TYPICAL_SPREADS * (spread_of(step) + mean)
-            cancelling = min(cancelling, typical if math.isfinite(typical) else _TYPICAL_SPREADS)
-        # Margin: 256 roundings for the formulas that gave the atoms and the level, beside one for each addition.
-        return EPS * (256 + k) * (np.where(np.isfinite(levels), np.abs(levels), 0) + 2 * k * cancelling) + 1e-300
+        return (1 + k / 256) * tie_widths(self.process.step, levels, k)
 
     @cached_property
     def dips(self) -> Dips | None:

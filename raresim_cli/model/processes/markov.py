@@ -26,6 +26,9 @@ from raresim_cli.model.processes.markov_sum import markov_sum
 from raresim_cli.model.processes.process import Independent, Limit, Process
 
 _NEVER = -700.0
+"""Margin: the log weight of a move that cannot happen, where a formula needs every state to reach every other."""
+_RETURN = -1e4
+"""Margin: the same for a chain's way back from a class that absorbs it. No twist in use makes up for this much."""
 
 
 @quiet
@@ -34,6 +37,7 @@ def markov_additive(transition: Array, initial: Array | None, increments: Sequen
     log_transition = np.log(_checked_transition(transition))
     size = len(log_transition)
     if initial is None:
+        _check_irreducible(log_transition)
         log_initial = log_stationary(log_transition)
     elif np.shape(initial) == (size,):
         log_initial = np.log(checked_probabilities(initial, "initial", "the initial probabilities"))
@@ -41,10 +45,12 @@ def markov_additive(transition: Array, initial: Array | None, increments: Sequen
         raise ModelError(f"initial must be stationary, or {size} probabilities, one for each state", "initial")
     if len(increments) != size or any(len(row) != size for row in increments):
         raise ModelError(f"increments must be a list of {size}, by arrival state, or {size} by {size}", "increments")
+    kept = np.flatnonzero(reachable(log_transition > -np.inf)[log_initial > -np.inf].any(axis=0))
+    log_transition, log_initial = log_transition[np.ix_(kept, kept)], log_initial[kept]
     laws: dict[Law, int] = {}
-    which = np.zeros((size, size), int)
+    which = np.zeros(log_transition.shape, int)
     for i, j in np.argwhere(log_transition > -np.inf):
-        which[i, j] = laws.setdefault(increments[i][j], len(laws))
+        which[i, j] = laws.setdefault(increments[kept[i]][kept[j]], len(laws))
     require_one_dimension(list(laws), "increments")
     return MarkovAdditive(log_transition, log_initial, list(laws), which)
 
@@ -56,14 +62,21 @@ def _checked_transition(transition: Array) -> Array:
     matrix = np.array(
         [checked_probabilities(row, "transition", subject.format(i + 1)) for i, row in enumerate(transition)]
     )
-    if len(cut_off := np.argwhere(~reachable(matrix > 0))):
+    return matrix
+
+
+def _check_irreducible(log_transition: Array) -> None:
+    if len(cut_off := np.argwhere(~reachable(log_transition > -np.inf))):
         start, end = cut_off[0] + 1
         raise ModelError(
             f"the transition matrix is not irreducible: state {end} cannot be reached from state {start}. "
-            "For a regime that is drawn once, use a mixture with per: path",
+            "Such a chain has no one stationary law to start from: give `initial`, a probability for each state",
             "transition",
         )
-    return matrix
+
+
+def is_reducible(process: Process) -> bool:
+    return isinstance(process, MarkovAdditive) and not process.irreducible
 
 
 class MarkovAdditive(Process):
@@ -75,9 +88,31 @@ class MarkovAdditive(Process):
         self.transition, self.initial = np.exp(log_transition), np.exp(log_initial)
 
     @cached_property
+    def irreducible(self) -> bool:
+        return bool(reachable(self.log_transition > -np.inf).all())
+
+    @cached_property
+    def recurrent(self) -> "MarkovAdditive":
+        """The chain itself, or one that all but never leaves a closed class for the start again.
+
+        Its Perron-Frobenius root is the greatest of the classes' roots, which is the limit of this chain's too.
+        """
+        if self.irreducible:
+            return self
+        reaches = reachable(self.log_transition > -np.inf)
+        is_closed = np.asarray((reaches <= reaches.T).all(axis=1))
+        added = is_closed[:, None] & (self.log_initial > -np.inf) & (self.log_transition == -np.inf)
+        own_law = self.which[np.arange(len(added)), self.log_transition.argmax(axis=1)]
+        log_transition, which = (
+            np.where(added, _RETURN, self.log_transition),
+            np.where(added, own_law[:, None], self.which),
+        )
+        return MarkovAdditive(log_transition, self.log_initial, self.laws, which)
+
+    @cached_property
     def log_stationary_moves(self) -> Array:
         """The log probability of each move in the stationary chain."""
-        return log_stationary(self.log_transition)[:, None] + self.log_transition
+        return log_stationary(self.recurrent.log_transition)[:, None] + self.log_transition
 
     @cached_property
     def _thresholds(self) -> Array:
@@ -96,7 +131,7 @@ class MarkovAdditive(Process):
 
     @cached_property
     def limit(self) -> "PerronRoot":
-        return PerronRoot(self)
+        return PerronRoot(self.recurrent)
 
     @cached_property
     def step(self) -> Law:

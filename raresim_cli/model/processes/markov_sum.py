@@ -76,12 +76,12 @@ class MarkovSum(Law):
         return self._whole(self._ends[0], self._log_kernel(exponents), self._ends[1], _log_product)[:, 0, 0]
 
     @cached_property
-    def _log_norm(self) -> float:
+    def log_norm(self) -> float:
         return float(self._log_weight(np.zeros((1, len(self.laws))))[0])
 
     @quiet
     def _log_mean(self, exponents: Array) -> Array:
-        return inf_for_nan(in_chunks(self._log_weight, exponents, len(self.which) ** 3) - self._log_norm)
+        return inf_for_nan(in_chunks(self._log_weight, exponents, len(self.which) ** 3) - self.log_norm)
 
     def extent(self, direction: Array) -> float:
         return self._greatest(np.array([law.extent(direction) for law in self.laws]))
@@ -207,7 +207,7 @@ class TransformMarkovSum(MarkovSum, TransformChoice):  # type: ignore[misc]
         start, end = ((log_weight, np.ones(log_weight.shape)) for log_weight in self._ends)
         step = self._log_kernel(real), np.exp(self._cgfs(z) - real)[:, self.which]
         log_weight, characteristic = (part[:, 0, 0] for part in self._whole(start, step, end, join))
-        return log_weight - self._log_norm + np.log(np.where(characteristic == 0, 1e-320, characteristic))
+        return log_weight - self.log_norm + np.log(np.where(characteristic == 0, 1e-320, characteristic))
 
     def envelope(self, z: Array) -> Array:
         return self._log_mean(self._envelopes(z))
@@ -248,7 +248,7 @@ class TransformMarkovSum(MarkovSum, TransformChoice):  # type: ignore[misc]
         """Each squaring doubles the error that went before it."""
         cgfs = np.abs(self._cgfs(z.real)).max() + np.abs(self.log_moves.max(axis=1).clip(-1e3)).max()
         each = max(law.cgf_error(z) for law in self.laws) + 4 * EPS * (2 + cgfs)
-        return float(self.n * each + 4 * EPS * (8 + abs(self._log_norm)))
+        return float(self.n * each + 4 * EPS * (8 + abs(self.log_norm)))
 
     def twisted(self, theta: Array) -> TransformLaw:
         return with_transform(self._reweighted([law.twisted(theta) for law in self.laws], self._cgfs(theta)))

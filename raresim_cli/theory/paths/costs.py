@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.model.laws.transform import Cgf
-from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.arrays import Array, in_chunks
 from raresim_cli.model.processes.process import Limit
 from raresim_cli.theory.paths.sketch import sketch_of
 from raresim_cli.theory.saddle import conjugate_twist, unit_twist
@@ -30,16 +30,27 @@ def variance(law: Cgf, theta: Array | float) -> Array:
     return law.hessian(np.asarray(theta, float)[..., None])[..., 0, 0]
 
 
-def farthest(law: Cgf, theta: float, sign: int, steps: Array) -> Array:
-    """Chernoff's bound on sign * S_k under the twist theta, for each k of `steps`; inf on a heavy side."""
+def farthest(law: Cgf, theta: float, sign: int, steps: Array, tail: Array | float = TAIL) -> Array:
+    """For each k of `steps`, a level that sign * S_k passes with a chance under exp(-tail) when twisted by theta.
+
+    It is Chernoff's (k (cgf(theta + s) - cgf(theta)) + tail) / s at the best of some s, and inf on a heavy side.
+    """
     spread, growth = math.sqrt(variance(law, theta)), float(cgf(law, theta))
     end, room = sign * law.support[sign > 0] * steps, sign * (law.domain[sign > 0] - theta)
     if 0 < spread < math.inf and room > 0:
-        shifts = 2.0 ** np.arange(-math.log2(steps.max()) / 2 - 12, 6, 0.5) / spread
+        # Tuning: a normal law's best s is 9 / (spread sqrt(k)), and a rare large step's may be far smaller.
+        shifts = (
+            2.0 ** np.arange(-math.log2(steps.max()) / 2 - 12, 6 - math.log2(min(steps.min(), 1)) / 2, 0.5) / spread
+        )
         shifts = np.append(shifts[shifts < room], room * np.array([0.8, 0.95]) if room < math.inf else [])
         with np.errstate(all="ignore"):
-            for shift, rise in zip(shifts, cgf(law, theta + sign * shifts) - growth, strict=True):
-                end = np.fmin(end, (steps * rise + TAIL) / shift)
+            rises, tails = cgf(law, theta + sign * shifts) - growth, np.broadcast_to(tail, steps.shape)
+            bounds = in_chunks(
+                lambda rows: np.fmin.reduce((rows[:, :1] * rises + rows[:, 1:]) / shifts, axis=1, initial=np.inf),
+                np.column_stack([steps, tails]),
+                len(shifts) + 1,
+            )
+        end = np.fmin(end, bounds)
     return end
 
 

@@ -60,9 +60,10 @@ def most_likely_paths(problem: BoundaryProblem) -> list[tuple[Array, Array]]:
 def leading_branch(problem: BoundaryProblem) -> BoundaryProblem | None:
     """The branch of least rate; None where no large deviation describes the crossing."""
     branches = [branch for _, branch in problem.branches if certainty(branch) is None]
-    if not problem.process.has_transform or any(map(heavy_side, branches)):
+    if problem.floor is not None or not problem.process.has_transform or any(map(heavy_side, branches)):
         return None
     try:
+        branches = [branch for branch in branches if not problem.endless or ruins(branch)]
         rates = [ruins(branch)[0].rate if problem.endless else working_profile(branch).rate for branch in branches]
     except NumericalFailure:
         return None

@@ -11,26 +11,30 @@ from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
-from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.theory.paths.certainty import in_reach
 from raresim_cli.theory.paths.costs import Leg, bent_cost, cgf, straight_cost, variance
-from raresim_cli.theory.paths.ruin import ruins
+from raresim_cli.theory.paths.horizons import LONGEST_HORIZON, NEGLIGIBLE, horizon
+from raresim_cli.theory.paths.possible import OUTCOME_OF
 
-NEGLIGIBLE = 45.0
-"""A look whose rate exceeds the least by this much adds under 3e-20 of the answer."""
-LONGEST_HORIZON = 200_000
 _SOLVED_AT_FIRST = 96
+"""Tuning: the looks whose twists are solved in the first round. Each further round solves twice as many."""
 _TIGHT = 0.1
+"""Tuning: a rate from a borrowed twist is kept if it is proved to lie within this of the look's own."""
 _MOST_DIPS = 64
+"""Tuning: the dips that get a twist of their own, each of which costs a likelihood ratio for every path."""
 
 
 @dataclass(frozen=True, eq=False)
 class Looks:
-    """Crossing `level` on the side `sign` at time step - 1 + fraction has probability at most exp(-rate)."""
+    """Crossing `level` on the side `sign` at `time` has probability at most exp(-rate).
+
+    The look ends the stride that is number `step` of the schedule, from 1, or lies at a `fraction` of it.
+    """
 
     sign: Array
     step: Array
     fraction: Array
+    time: Array
     level: Array
     twist: Array
     rate: Array
@@ -41,10 +45,6 @@ class Looks:
     @classmethod
     def join(cls, parts: "list[Looks]") -> "Looks":
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
-
-    @property
-    def time(self) -> Array:
-        return self.step - 1 + self.fraction
 
     @property
     def least_rate(self) -> float:
@@ -58,7 +58,7 @@ class Looks:
 @lru_cache(maxsize=4)
 def looks_of(problem: BoundaryProblem) -> Looks:
     """The looks in reach, for a problem with one branch. Without end, those up to a horizon past which none matters."""
-    steps = int(min(horizon(problem), LONGEST_HORIZON)) if problem.endless else int(problem.n)
+    steps = int(min(horizon(problem), LONGEST_HORIZON)) if problem.endless else problem.schedule.count
     parts = [_at_steps(side, steps) for side in problem.sides]
     least = min(np.min(part.rate, initial=np.inf) for part in parts)
     looks = Looks.join(parts + [_in_sharp_dips(side, least) for side in problem.sides if side.dips is not None])
@@ -79,24 +79,25 @@ def steps_looked_at(problem: BoundaryProblem) -> Array:
     return np.flatnonzero(looked) + 1
 
 
-@lru_cache(maxsize=4)
-def horizon(problem: BoundaryProblem) -> float:
-    """For a walk without end, the step after which all is NEGLIGIBLE beside the most likely look."""
-    rates = []
-    for ruin in ruins(problem):
-        step = min(math.ceil(ruin.time), 2**50)
-        rates.append(
-            straight_cost(problem.limit, ruin.side.sign, np.array([step]), ruin.side.levels(step - 1, step))[1]
-        )
-    return max(ruin.horizon(float(np.min(rates)) + NEGLIGIBLE) for ruin in ruins(problem))
+def log_chernoff_bounds(problem: BoundaryProblem) -> Array:
+    """Upper bounds on the logs of each outcome's chance at each index. A floor or a chain leaves them at 0."""
+    bounds = np.zeros((3, problem.schedule.count))
+    if problem.process.independent and problem.floor is None:
+        looks = looks_of(problem)
+        bounds[:2] = -np.inf
+        for sign, outcome in OUTCOME_OF.items():
+            own = looks[(looks.sign == sign) & (looks.fraction == 1)]
+            bounds[outcome, own.step - 1] = -own.rate
+    return bounds
 
 
 def _at_steps(side: Side, steps: int) -> Looks:
     step, level = np.arange(1, steps + 1), side.levels(0, steps)
-    reached = in_reach(side, step, level)
-    step, level = step[reached], level[reached]
-    twist, rate = _tabulated_cost(side, step, level)
-    return Looks(np.full(len(step), side.sign, np.int8), step, np.ones(len(step)), level, twist, rate)
+    time = step.astype(float) if side.schedule.every_step else side.schedule.times
+    reached = in_reach(side, time, level)
+    step, time, level = step[reached], time[reached], level[reached]
+    twist, rate = _tabulated_cost(side, time, level)
+    return Looks(np.full(len(step), side.sign, np.int8), step, np.ones(len(step)), time, level, twist, rate)
 
 
 def _tabulated_cost(side: Side, time: Array, level: Array) -> tuple[Array, Array]:
@@ -152,7 +153,8 @@ def _in_sharp_dips(side: Side, least: float) -> Looks:
     chosen = chosen[sharp]
     step, fraction, level = dips.step[chosen], dips.fraction[chosen], dips.level[chosen]
     legs = [Leg(step - 1.0), Leg(np.ones(len(step)), fraction)]
-    found = Looks(np.full(len(step), side.sign), step, fraction, level, *bent_cost(side.limit, side.sign, legs, level))
+    costs = bent_cost(side.limit, side.sign, legs, level)
+    found = Looks(np.full(len(step), side.sign), step, fraction, time[chosen], level, *costs)
     found = found[np.argsort(found.rate, kind="stable")]
     _, distinct = np.unique(np.floor(8 * found.time), return_index=True)
     found = found[np.sort(distinct)]
@@ -160,7 +162,7 @@ def _in_sharp_dips(side: Side, least: float) -> Looks:
     spare = (np.arange(len(found.rate)) >= _MOST_DIPS) & (found.twist != 0) & np.isfinite(found.rate)
     theta = found.twist[spare]
     found.level[spare] = (found.rate[spare] + found.step[spare] * cgf(side.limit, theta)) / np.abs(theta)
-    found.fraction[spare] = 1.0
+    found.fraction[spare], found.time[spare] = 1.0, found.step[spare]
     return found
 
 
@@ -180,10 +182,10 @@ class Group:
         return -self.looks.rate - np.log(2 + spread * np.sqrt(2 * np.pi * self.looks.step))
 
 
-def cover(law: Cgf, looks: Looks, slack: float, most: int, by_own_rate: bool) -> list[Group] | None:
+def cover(law: Cgf, looks: Looks, slack: float, most: int) -> list[Group] | None:
     """Groups in which no crossing has a likelihood ratio above exp(slack - rate); None if that takes more than `most`.
 
-    The rate is the least of the group's own looks, or of all looks. NEGLIGIBLE looks are left out.
+    The rate is the least of the group's own looks. NEGLIGIBLE looks are left out.
     """
     least = looks.least_rate
     left = looks[np.flatnonzero(looks.rate <= least + NEGLIGIBLE)]
@@ -193,7 +195,7 @@ def cover(law: Cgf, looks: Looks, slack: float, most: int, by_own_rate: bool) ->
         if len(groups) == most:
             return None
         theta = float(left.twist[0])
-        served = left.exponent(law, theta) >= (left.rate[0] if by_own_rate else least) - slack
+        served = left.exponent(law, theta) >= left.rate[0] - slack
         served &= (theta * left.sign >= 0) & (theta == 0 or (left.fraction == 1) & (left.fraction[0] == 1))
         served[0] = True
         groups.append(Group(left[served]))
@@ -201,12 +203,14 @@ def cover(law: Cgf, looks: Looks, slack: float, most: int, by_own_rate: bool) ->
     return groups
 
 
+def fewest_groups(law: Cgf, looks: Looks, most: int) -> list[Group]:
+    """The cover with the least slack, among 1, 2, 4, ..., that has at most so many groups."""
+    slack, most = 1.0, max(most, len(np.unique(looks.sign)))
+    while (groups := cover(law, looks, slack, most)) is None and slack < NEGLIGIBLE**2:
+        slack *= 2
+    return groups or [Group(looks[np.argsort(looks.rate, kind="stable")])]
+
+
 def steps_of(groups: list[Group]) -> Array:
     """The steps of all the groups' looks, once each and in order."""
     return np.flatnonzero(np.bincount(np.concatenate([group.looks.step for group in groups])))
-
-
-def log_left_out(looks: Looks) -> float:
-    """The log of a bound on the probability of all that `cover` and `horizon` leave out."""
-    limit = looks.least_rate + NEGLIGIBLE
-    return float(log_sum_exp(np.append(-looks.rate[looks.rate > limit], [-limit, -limit])))

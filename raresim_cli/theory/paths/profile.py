@@ -18,7 +18,10 @@ from raresim_cli.theory.verdict import TOLERANCE
 Cost = Callable[[int, Array, Array], Array]
 """A function of the side's sign, the times and the finite heights there."""
 
-_ZOOMS, _ZOOM_POINTS, _BASINS = 5, 33, 6
+_ZOOMS, _ZOOM_POINTS = 5, 33
+"""Derived: each zoom narrows a cell 16 times, so five place a minimum to 1e-9 of the horizon."""
+_BASINS = 6
+"""Tuning: the local minima of each side that are refined."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Curve:
     height: Callable[[Array], Array] | None = None
 
     def minima(self, cost: Cost) -> list[Crossing]:
-        """The lowest local minima. A stretch over which the cost is least and flat gives its two ends."""
+        """The lowest local minima. An interval over which the cost is least and flat gives its two ends."""
         values = self._costs(cost, self.times, self.heights)
         if not np.min(values, initial=np.inf) < np.inf:
             return []
@@ -62,6 +65,15 @@ class Curve:
         found = [(self.times[i], self.heights[i], values[i]) for i in flat]
         found += zip(*self._zoom(cost, np.array(chosen, int), values), strict=True)
         return [Crossing(self.sign, *map(float, place)) for place in found]
+
+    def sampled(self, cost: Cost, count: int) -> list[Crossing]:
+        """At about so many even times, and on both sides of the greatest jumps."""
+        with np.errstate(invalid="ignore"):
+            jumps = np.argsort(-np.nan_to_num(np.abs(np.diff(self.heights))))[:_BASINS]
+        evenly = np.linspace(0, len(self.times) - 1, min(count, len(self.times))).astype(int)
+        chosen = np.unique(np.concatenate([evenly, jumps, jumps + 1]))
+        places = self.times[chosen], self.heights[chosen], self._costs(cost, self.times[chosen], self.heights[chosen])
+        return [Crossing(self.sign, *map(float, place)) for place in zip(*places, strict=True) if place[2] < np.inf]
 
     def _costs(self, cost: Cost, times: Array, heights: Array) -> Array:
         values, looked = np.full(times.shape, np.inf), heights < np.inf
@@ -99,6 +111,15 @@ class Profile:
     def minima(self, cost: Cost) -> list[Crossing]:
         return sorted((found for curve in self.curves for found in curve.minima(cost)), key=lambda found: found.cost)
 
+    def corridor(self, before: float) -> tuple[Array, Array, Array]:
+        """The grid's times before this one, and the least and greatest S / n at which a path goes on there."""
+        times = np.unique(np.concatenate([curve.times[curve.times < before] for curve in self.curves]))
+        ends = {1: np.full(len(times), np.inf), -1: np.full(len(times), np.inf)}
+        for curve in self.curves:
+            earlier = curve.times < before
+            ends[curve.sign][np.searchsorted(times, curve.times[earlier])] = curve.heights[earlier]
+        return times, -ends[-1], ends[1]
+
     @cached_property
     def most_likely(self) -> list[Crossing]:
         """Every crossing of least rate, in time order: (4) of Dieker and Mandjes. Empty if none is in reach."""
@@ -127,7 +148,7 @@ class Profile:
 def limit_profile(problem: BoundaryProblem) -> Profile:
     """The curve that the boundary tends to, or its looks where it is only a list. For one branch and a finite n."""
     boundaries = [side.boundary for side in problem.sides]
-    if any(isinstance(boundary, PerStep) for boundary in boundaries):
+    if problem.looks is not None or any(isinstance(boundary, PerStep) for boundary in boundaries):
         return _profile_of_looks(problem)
     fixed = problem.statistic == "mean" and not any(boundary.depends_on_n for boundary in boundaries)
     n = 1.0 if fixed else float(problem.n)

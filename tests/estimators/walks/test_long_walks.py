@@ -39,10 +39,10 @@ def test_strides_see_both_sides_and_a_short_notch():
 
 
 @pytest.mark.parametrize("capital", [400, 20_000])
-def test_auto_samples_deep_ruin_in_strides(capital):
+def test_mixture_samples_deep_ruin_in_strides(capital):
     law = weighted_sum([Gamma(1.0, 1.0), Gamma(1.0, 0.9)], np.array([1.0, -1.0]))
     task = problem(math.inf, capital, law=law, statistic="sum")
-    assert assert_sampled(BoundaryAuto(), task, math.log(0.9) - 0.1 * capital, 0.003, 2000).twists[0].strides
+    assert assert_sampled(BoundaryMixture(), task, math.log(0.9) - 0.1 * capital, 0.003, 2000).twists[0].strides
 
 
 @pytest.mark.parametrize("n", [3000, 100_000])

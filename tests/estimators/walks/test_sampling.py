@@ -142,8 +142,8 @@ def test_a_chain_that_cannot_repeat_its_largest_step():
 def test_a_twist_that_shuns_the_state_of_crossing_is_flagged():
     laws = [Normal(0.0, 1.0), Normal(3.0, 1.0), Normal(-30.0, 1.0)]
     law = markov_additive(np.array([[0.9, 0.1, 0.0], [0.0, 0.0, 1.0], [1.0, 0.0, 0.0]]), None, [laws] * 3)
-    for method in (StepTwist(), BoundaryAuto()):
-        assert "almost never visits" in method.prepare(problem(400, 1.5, law=law), Budget()).warnings[0]
+    for method in (StepTwist(), BoundaryMixture()):
+        assert "almost never visits" in method.prepare(problem(400, 1.5, law=law), Budget()).warnings[0].cause
 
 
 def test_a_chain_whose_steps_undo_each_other_is_not_certain_of_ruin():
@@ -193,7 +193,7 @@ def test_exact_answers_say_why(method, task, log_truth, words):
 def test_heavy_tails_are_refused_with_a_remedy_and_naive_works():
     law = scipy_law("pareto", {"b": 3})
     task = problem(1, 4, law=law)
-    for method in [*TWISTING, BoundaryAuto(), Recursion()]:
+    for method in [StepTwist(), PathTwist(), Recursion()]:
         assert "heavy" in method.refusal(task) and "{type: clipped, high: LIMIT" in method.refusal(task)
     assert_sampled(BoundaryNaive(), task, -3 * math.log(4), 0.1)
 
@@ -213,7 +213,7 @@ def test_methods_that_would_never_end_refuse(method):
 )
 def test_the_guard_names_a_better_method(method, task, better):
     (warning,) = method.prepare(task, Budget()).warnings
-    assert f"Use {better}" in warning
+    assert f"Use {better}" in str(warning)
 
 
 @pytest.mark.parametrize("method", TWISTING, ids=named)

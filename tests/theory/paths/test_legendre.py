@@ -29,5 +29,5 @@ def test_lent_twists_bound_every_look_and_a_few_cover_them_all():
     slope = looks.level / looks.step
     exact = looks.step * (slope - 1 - np.log(slope))
     assert np.all(looks.rate <= exact * (1 + 1e-9)) and np.all(looks.rate > exact - 0.1)
-    groups = cover(law, looks, 1.0, 64, by_own_rate=True)
+    groups = cover(law, looks, 1.0, 64)
     assert np.max([looks.exponent(law, group.twist) for group in groups], axis=0).min() >= exact.min() - 1.1

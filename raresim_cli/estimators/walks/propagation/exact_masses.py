@@ -1,64 +1,174 @@
-"""The crossing probability of a chain with whole-number steps, from the law of its state and position."""
+"""Walks whose steps take a few values on a lattice, Markov chains included, by adding masses and never subtracting.
+
+Every mass then keeps its own relative accuracy, so no twist is needed at any depth.
+"""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.estimators.contract import Estimate
+from raresim_cli.estimators.walks.propagation.ledger import Count, Course, Ledger
+from raresim_cli.estimators.walks.propagation.moves import laws_of
+from raresim_cli.estimators.walks.propagation.work import Meter
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.boundaries.quantities import SIGNS
+from raresim_cli.model.laws.families.counts import Binomial
 from raresim_cli.model.laws.families.discrete import Discrete
-from raresim_cli.model.numerics.arrays import EPS
+from raresim_cli.model.numerics.arrays import EPS, Array, quiet
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.processes.markov import MarkovAdditive
+from raresim_cli.theory.paths.certainty import line_of
+from raresim_cli.theory.paths.possible import LOWER, OUTCOME_OF, SURVIVAL, UPPER
 
-_MOST_WORK = 3e9
-"""Roughly in nanoseconds."""
-
-Move = tuple[int, int, int, float]
-"""From one state to another, by so many lattice points, with this log probability."""
-
-
-def chain_refusal(problem: BoundaryProblem) -> str | None:
-    chain = problem.process
-    assert isinstance(chain, MarkovAdditive)
-    if not (chain.step.lattice and chain.step.lattice.span and all(isinstance(law, Discrete) for law in chain.laws)):
-        return "with a markov law it needs increments that are numbers or `discrete` laws, all on one lattice"
-    jumps = [jump for _, _, jump, _ in _moves(chain)]
-    if problem.n * len(jumps) * (3000 + 10.0 * problem.n * (max(jumps) - min(jumps))) > _MOST_WORK:
-        return "following every state and position of the chain over so many steps would take too long"
-    return None
+_MOST_VALUES = 1000
+"""Tuning: each value of a step costs a pass over the masses."""
+_MOST_UNKNOWNS = 1000
+"""Tuning: with no horizon, the pairs of a state and a position, whose elimination costs their number cubed."""
+_SMALLEST = 1e-280
+"""Margin: a chance this large has lost nothing that matters to underflow."""
 
 
-def _moves(chain: MarkovAdditive) -> list[Move]:
-    moves, lattice = [], chain.step.lattice
-    for start, end in np.argwhere(chain.log_transition > -np.inf).tolist():
-        law = chain.laws[chain.which[start, end]]
-        assert isinstance(law, Discrete) and lattice is not None
-        for value, log_probability in zip(law.values[:, 0], law.log_probabilities, strict=True):
-            jump = round((value - lattice.offset) / lattice.span)
-            moves.append((start, end, jump, chain.log_transition[start, end] + log_probability))
-    return moves
+@dataclass(frozen=True)
+class Jump:
+    """From one state to another, by so many lattice points."""
+
+    start: int
+    end: int
+    points: int
+    log_probability: float
 
 
-def chain_crossing(problem: BoundaryProblem) -> tuple[Estimate, int]:
-    """Also the masses computed. They are kept in logs and never subtracted, so no twist is needed at any depth."""
-    chain = problem.process
-    assert isinstance(chain, MarkovAdditive) and chain.step.lattice is not None
-    moves = _moves(chain)
-    least, greatest = (pick(jump for _, _, jump, _ in moves) for pick in (min, max))
-    masses, first, log_value, evaluations = chain.log_initial[:, None], 0, -np.inf, 0
-    for step in range(1, int(problem.n) + 1):
-        moved = np.full((len(masses), masses.shape[1] + greatest - least), -np.inf)
-        for start, end, jump, log_probability in moves:
-            target = moved[end, jump - least : jump - least + masses.shape[1]]
-            np.logaddexp(target, masses[start] + log_probability, out=target)
-        first, evaluations = first + least, evaluations + moved.size
-        position = step * chain.step.lattice.offset + chain.step.lattice.span * np.arange(first, first + moved.shape[1])
-        crossed = np.any([side.sign * position >= side.levels(step - 1, step) for side in problem.sides], axis=0)
-        log_value = float(log_sum_exp(np.append(moved[:, crossed], log_value)))
-        if crossed.all():
-            break
-        masses, first = moved[:, ~crossed], first + int(np.argmin(crossed))
-    if log_value == -np.inf:
-        return Estimate.plain("probability", 0.0, 0.0, "exact"), evaluations
-    # Each addition rounds a logarithm, and that of a mass that matters is at most a little below the answer's.
-    log_error = log_value + float(np.log(EPS * problem.n * (len(moves) + 4) * (60 - log_value)))
-    return Estimate("probability", min(log_value, 0.0), log_error, "numerical"), evaluations
+@dataclass(frozen=True, eq=False)
+class ExactMasses:
+    problem: BoundaryProblem
+    jumps: list[Jump]
+    log_initial: Array
+    offset: float
+    span: float
+
+    @classmethod
+    def of(cls, problem: BoundaryProblem) -> "ExactMasses | None":
+        """None unless the steps can be listed, and are taken one at a time."""
+        process, lattice = problem.process, problem.lattice
+        if lattice is None or not problem.schedule.every_step:
+            return None
+        offset, span, tables = lattice.offset, lattice.span or 1.0, []
+        if problem.endless:  # positions must stand still, so the lattice has to hold 0
+            if abs(offset / span - round(offset / span)) > 1e-9 or any(line_of(side)[1] for side in problem.sides):
+                return None
+            offset = 0.0
+        for law in laws_of(process):
+            if isinstance(law, Binomial) and law.support[1] <= _MOST_VALUES:
+                values = np.arange(law.support[0], law.support[1] + 1)[:, None]
+                law = Discrete.from_logs(values, law.log_mass(values))
+            if not isinstance(law, Discrete) or len(law.values) > _MOST_VALUES:
+                return None
+            points = np.rint((law.values[:, 0] - offset) / span).astype(np.int64).tolist()
+            tables.append(list(zip(points, law.log_probabilities.tolist(), strict=True)))
+        log_transition, log_initial, which = np.zeros((1, 1)), np.zeros(1), np.zeros((1, 1), int)
+        if isinstance(process, MarkovAdditive):
+            log_transition, log_initial, which = process.log_transition, process.log_initial, process.which
+        jumps = [
+            Jump(start, end, points, log_transition[start, end] + log_probability)
+            for start, end in np.argwhere(log_transition > -np.inf).tolist()
+            for points, log_probability in tables[which[start, end]]
+        ]
+        return cls(problem, jumps, log_initial, offset, span)
+
+    @property
+    def _range(self) -> tuple[int, int]:
+        return min(jump.points for jump in self.jumps), max(jump.points for jump in self.jumps)
+
+    def work(self) -> float:
+        """Tuning: roughly in nanoseconds."""
+        if self.problem.endless:
+            first, stop = self._positions()
+            unknowns = (stop - first) * len(self.log_initial)
+            return unknowns**3 if 0 < unknowns <= _MOST_UNKNOWNS else math.inf
+        (least, greatest), n = self._range, int(self.problem.n)
+        low, high = self.problem.corridor(0, n)
+        with np.errstate(invalid="ignore"):
+            widths = (high - np.maximum(low, self.problem.floor_level)) / self.span
+        nodes = np.fmin(np.arange(n) * float(greatest - least), widths) + greatest - least
+        return float(len(self.jumps) * (3000.0 * n + 20 * nodes.sum()) + 5e4 * n)
+
+    def count(self, meter: Meter) -> Count:
+        return self._eliminated(meter) if self.problem.endless else self._stepped(meter)
+
+    @quiet
+    def _stepped(self, meter: Meter) -> Count:
+        """The masses are kept as logs, with a row for each state."""
+        problem, (least, greatest), n = self.problem, self._range, int(self.problem.n)
+        low, high = problem.corridor(0, n)
+        masses, first, found = self.log_initial[:, None], 0, np.full((3, n), -np.inf)
+        for index in range(n):
+            checkpoint(index / n)
+            moved = np.full((len(masses), masses.shape[1] + greatest - least), -np.inf)
+            for jump in self.jumps:
+                target = moved[jump.end, jump.points - least : jump.points - least + masses.shape[1]]
+                np.logaddexp(target, masses[jump.start] + jump.log_probability, out=target)
+            first, meter.nodes = first + least, meter.nodes + moved.size
+            if problem.floor is not None and (under := round(problem.floor_level / self.span) - first) > 0:
+                held = log_sum_exp(moved[:, : under + 1])
+                moved, first = np.column_stack([held, moved[:, under + 1 :]]), first + under
+            position = (index + 1) * self.offset + self.span * np.arange(first, first + moved.shape[1])
+            stop = int(np.searchsorted(position, high[index]))
+            start = min(int(np.searchsorted(position, low[index], "right")), stop)
+            for outcome, part in (
+                (UPPER, moved[:, stop:]),
+                (LOWER, moved[:, :start]),
+                (SURVIVAL, moved[:, start:stop]),
+            ):
+                found[outcome, index] = log_sum_exp(part.ravel()) if part.size else -np.inf
+            if start == stop:
+                break
+            masses, first = moved[:, start:stop], first + start
+        # Each addition rounds a logarithm. Margin: that of a mass that matters is at most 60 below the result's.
+        rounding = EPS * n * (len(self.jumps) + 4) * (60 - np.nan_to_num(found, neginf=0.0))
+        course = Course(np.arange(n), np.arange(1.0, n + 1), np.ones(n), low, high, found > -np.inf)
+        ledger = Ledger(found, np.full((3, n), -np.inf), rounding, np.zeros((3, n), int))
+        return ledger.count(course, problem.rows)
+
+    def _positions(self) -> tuple[float, float]:
+        """With no horizon, the first lattice point at which a walk can go on, and the one after the last."""
+        (low,), (high,) = self.problem.corridor(0, 1)
+        (least, greatest), floor = self._range, self.problem.floor_level / self.span
+        first = max(np.ceil(low / self.span), np.rint(floor), -np.inf if least < 0 else 0)
+        return float(first), float(min(np.ceil(high / self.span), np.inf if greatest > 0 else max(first, 0) + 1))
+
+    @quiet
+    def _eliminated(self, meter: Meter) -> Count:
+        """Grassmann, Taksar and Heyman's reduction: each pair in turn is cut out, and the paths through it joined.
+
+        The first columns hold the chances of ending above, below or never, and the time taken. Row 0 is the start.
+        """
+        (first, stop), states, ends = map(int, self._positions()), len(self.log_initial), 4
+        (low,), (high,), floor = *self.problem.corridor(0, 1), np.rint(self.problem.floor_level / self.span)
+        positions, size = np.append(0, np.arange(first, stop)), (stop - first) * states
+        table = np.zeros((size + 1, ends + size))
+        table[:, ends - 1] = 1.0
+        for jump in self.jumps:
+            landing = np.maximum(positions + jump.points, floor).astype(np.int64)
+            outcomes = [landing * self.span >= high, landing * self.span <= low]
+            columns = np.select(outcomes, [UPPER, LOWER], ends + (landing - first) * states + jump.end)
+            rows = np.append(0, 1 + np.arange(stop - first) * states + jump.start)
+            starts = np.append(math.exp(self.log_initial[jump.start]), np.ones(stop - first))
+            np.add.at(table, (rows, columns), math.exp(jump.log_probability) * starts)
+        for last in range(size, 0, -1):
+            checkpoint(1 - (last / size) ** 3)
+            row = table[last, : ends + last - 1]
+            if not (leaving := row[: ends - 1].sum() + row[ends:].sum()):
+                row[SURVIVAL] = leaving = 1.0
+            entering = np.flatnonzero(table[:last, ends + last - 1])
+            table[entering, : ends + last - 1] += np.outer(table[entering, ends + last - 1] / leaving, row)
+        meter.nodes += size
+        chances, time = table[0, : ends - 1], math.inf if table[0, SURVIVAL] else table[0, ends - 1]
+        sums = {name: sum(chances[OUTCOME_OF[sign]] for sign in signs) for name, signs in SIGNS.items()}
+        by_quantity = sums | {"survival": chances[SURVIVAL], "stopping_time": time}
+        values = np.array([by_quantity[row.quantity] for row in self.problem.rows])
+        # Derived: a path's weight gathers a few roundings in each elimination. A zero may be an underflow.
+        is_shallow = min(jump.log_probability for jump in self.jumps) * size > math.log(_SMALLEST)
+        errors = np.where(values < np.inf, 8 * EPS * (size + 2) ** 2 * values + (0.0 if is_shallow else _SMALLEST), 0.0)
+        return Count(np.log(values), np.log(errors))

@@ -1,40 +1,38 @@
-"""A twisted step law as masses on an even grid, and quadrature weights that cut the grid anywhere.
+"""Masses on an even grid, and quadrature weights that cut the grid anywhere.
 
 Both come from transforms, through a filter that is 1 at low frequencies and falls smoothly to 0. Such a filter keeps
 every moment and acts only locally, so sums over the grid converge spectrally wherever the integrand is smooth.
+Frequencies are in radians a node, and a `place` is a position counted in nodes, which need not be whole.
 """
 
 import math
 from dataclasses import dataclass, field
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.special import erfc
 
-from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
-from raresim_cli.theory.paths.costs import cgf, farthest
 
+KERNEL_FILTER = 2.0, 0.16
+"""Derived: the middle and width of a filter that is within 1e-12 of 0 at pi, and within 1e-4 of 1 up to 1.4."""
 RINGING = 48
-"""The nodes over which a filtered jump dies away."""
+"""Derived: the nodes over which a filtered jump dies away, since exp(-(0.16 * 48)^2 / 2) < 1e-12."""
 TRIMMED = 2e-15
-"""The mass cut from a kernel's ends, where only rounding is left."""
-_EDGE = 40
+"""Margin: the mass cut from a kernel's ends, over the rounding that an FFT leaves there."""
+_EDGE_FILTER = math.pi, 0.2
+"""Derived: it passes a product of two filtered functions whose aliases lie beyond 2 pi - 1.4 - 1.4."""
+_EDGE_NODES = 40
+"""Derived: an edge's weights are 0 or 1 past so many nodes, since exp(-(0.2 * 40)^2 / 2) < 2e-14."""
 _DEGREE = 19
+"""Derived: a Chebyshev series in the cut's place errs by about (5 / 4)^20 / 20! for frequencies up to 5."""
 _DIRECT_TAPS = 256
+"""Tuning: a shorter kernel is applied directly, and a longer one by FFT."""
 
 
-def _low_pass(frequency: Array, middle: float, width: float) -> Array:
+def low_pass(frequency: Array, middle: float, width: float) -> Array:
     return erfc((frequency - middle) / (width * math.sqrt(2))) / 2
-
-
-def likely_range(law: TransformLaw, theta: float, steps: Array) -> tuple[Array, Array]:
-    """Chernoff's bounds on S_k under the twist theta, for each k of `steps`, with tails of exp(-TAIL)."""
-    low, high = (sign * farthest(law, theta, sign, steps) for sign in (-1, 1))
-    if not np.isfinite([low, high]).all():
-        raise NumericalFailure("the steps have a heavy tail, which no grid can hold")
-    return low, high
 
 
 def fast_size(length: int) -> int:
@@ -43,94 +41,144 @@ def fast_size(length: int) -> int:
     return next(size * unit for size in (4, 5, 6, 8) if size * unit >= length)
 
 
-def convolution_cost(length: Array, taps: Array) -> Array:
-    """Roughly in nanoseconds."""
-    return np.where(taps <= _DIRECT_TAPS, length * (8 + taps / 6), 25.0 * (length + taps))
+def frequencies(nodes: range) -> Array:
+    """Those at which `inverted` needs a transform."""
+    size = fast_size(len(nodes))
+    return 2 * np.pi * np.arange(size // 2 + 1) / size
 
 
-@dataclass(frozen=True)
-class Grid:
-    """After k steps, node i lies at k * offset + i * spacing."""
-
-    offset: float
-    spacing: float
-    margin: int
-    """The nodes kept beyond a range."""
-
-    def place(self, steps: Array, x: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.clip((x - steps * self.offset) / self.spacing, -(2.0**60), 2.0**60)
-
-    def nodes(self, steps: Array, low: Array, high: Array) -> list[range]:
-        firsts = np.floor(self.place(steps, low)).astype(np.int64) - self.margin
-        stops = np.ceil(self.place(steps, high)).astype(np.int64) + self.margin + 1
-        return list(map(range, firsts.tolist(), stops.tolist()))
+def inverted(transform: Array, nodes: range) -> Array:
+    """The masses m_j on these nodes whose sum of m_j exp(-i j frequency) is the transform."""
+    size = fast_size(len(nodes))
+    return np.fft.irfft(transform, size).take(np.arange(len(nodes)) + nodes.start % size, mode="wrap")
 
 
 @dataclass(eq=False)
 class Kernel:
-    """A twisted sum of steps moves first + i nodes with probability masses[i]."""
+    """A move by first + i nodes has the mass masses[i]."""
 
     first: int
     masses: Array
     _spectra: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, law: TransformLaw, theta: float, steps: int, grid: Grid, nodes: range) -> "Kernel":
-        """By Fourier inversion over nodes that hold the sum, which is exact on a lattice."""
-        size = fast_size(len(nodes))
-        frequency = 2 * np.pi * np.arange(size // 2 + 1) / size
-        z = theta + 1j * frequency / grid.spacing
-        with np.errstate(all="ignore"):
-            centred = law.cgf(z[:, None]) - float(cgf(law, theta)) - 1j * z.imag * grid.offset
-            transform = np.exp(steps * centred.real) * np.exp(-1j * steps * centred.imag)
-        if law.lattice is None:
-            transform *= _low_pass(frequency, 2.0, 0.16)
-        masses = np.roll(np.fft.irfft(transform, size), -nodes.start % size)[: len(nodes)]
-        if not np.isfinite(masses).all():
-            raise NumericalFailure("the transform of the steps could not be evaluated")
+    def trimmed(cls, first: int, masses: Array) -> "Kernel":
         head, tail = (int(np.searchsorted(np.cumsum(np.abs(ends)), TRIMMED / 2)) for ends in (masses, masses[::-1]))
-        return cls(nodes.start + head, masses[head : len(nodes) - tail])
+        return (
+            cls(first + head, masses[head : len(masses) - tail]) if head + tail < len(masses) else cls(0, np.zeros(1))
+        )
+
+    @classmethod
+    def impulse(cls, place: float) -> "Kernel":
+        """A unit mass at a place, as a smooth function on the grid sees it."""
+        node = round(place)
+        if abs(place - node) <= 1e-12 * max(abs(node), 1):  # Margin: over the rounding in a place
+            return cls(node, np.ones(1))
+        nodes = range(-RINGING, RINGING + 1)
+        frequency = frequencies(nodes)
+        transform = np.exp(-1j * frequency * (place - node)) * low_pass(frequency, *KERNEL_FILTER)
+        return cls(node + nodes.start, inverted(transform, nodes))
 
     def spread(self, masses: Array) -> Array:
-        """The masses one step later."""
+        """The convolution, whose first node is that of the masses plus `first`."""
         if min(len(masses), len(self.masses)) <= _DIRECT_TAPS:
             return np.convolve(masses, self.masses)
         length = len(masses) + len(self.masses) - 1
         size = fast_size(length)
         if size not in self._spectra:
-            self._spectra[size] = np.fft.rfft(self.masses, size)
+            self._spectra = {size: np.fft.rfft(self.masses, size)}
         return np.fft.irfft(np.fft.rfft(masses, size) * self._spectra[size], size)[:length]
+
+    def work(self, nodes: int) -> float:
+        """Tuning: of one `spread`, roughly in nanoseconds."""
+        taps = min(nodes, len(self.masses))
+        return (nodes + len(self.masses)) * (8 + taps / 6 if taps <= _DIRECT_TAPS else 30.0)
+
+
+def overlaid(parts: list[tuple[int, Array]]) -> tuple[int, Array]:
+    """The sum of arrays whose last axes start at different nodes, and its first node."""
+    first = min(start for start, _ in parts)
+    stop = max(start + masses.shape[-1] for start, masses in parts)
+    total = np.zeros((*parts[0][1].shape[:-1], stop - first))
+    for start, masses in parts:
+        total[..., start - first : start - first + masses.shape[-1]] += masses
+    return first, total
 
 
 @dataclass(frozen=True, eq=False)
 class Edge:
-    """Weights at the `reach` nodes on either side of a cut, for the mass past it and for that mass discounted.
+    """The rule for the integral of f(x) exp(-decay d) over x past a cut, where d is the distance past it in nodes.
 
-    The discount is exp(-decay d) at d nodes past the cut. The weights are polynomials in the cut's place in its cell.
+    Its weights are the filtered values of that discounted step. If f has no frequency that the filter touches, the
+    sum over the nodes equals the integral, by Poisson's summation formula. They differ from the plain step's only
+    within `half_width` nodes of the cut, where they are polynomials in the cut's place in its cell.
     """
 
-    reach: int
+    half_width: int
+    decay: float
     coefficients: Array
 
     @classmethod
-    def sharp(cls) -> "Edge":
+    def sharp(cls, decay: float) -> "Edge":
         """On a lattice a node is simply past the cut or not."""
-        return cls(0, np.zeros((_DEGREE + 1, 0)))
+        return cls(0, decay, np.zeros((_DEGREE + 1, 0)))
 
-    @classmethod
-    def smooth(cls, decay: float) -> "Edge":
-        period, places = 4 * _EDGE, chebpts1(_DEGREE + 1)
-        frequency = 2 * np.pi * np.arange(1, period) / period
-        waves = np.exp(1j * np.outer(frequency, np.arange(1 - _EDGE, _EDGE + 1)))
-        shifts = np.exp(-1j * np.outer((places + 1) / 2, frequency)) * _low_pass(frequency, np.pi, 0.2)
-        weights = []
-        for rate in (0.0, decay):  # the Fourier series of exp(-rate d) on half a period
-            mean = -math.expm1(-rate * period / 2) / rate if rate else period / 2
-            series = -np.expm1(-(rate + 1j * frequency) * period / 2) / (rate + 1j * frequency)
-            weights.append((mean + 2 * ((shifts * series) @ waves).real) / period)
-        return cls(_EDGE, np.linalg.solve(chebvander(places, _DEGREE), np.concatenate(weights, axis=1)))
+    @staticmethod
+    @lru_cache(maxsize=8)
+    def smooth(decay: float) -> "Edge":
+        """From the Fourier series of exp(-decay d) on half a period."""
+        frequency, shifts, waves = _fourier_basis()
+        half = 2 * _EDGE_NODES
+        mean = -math.expm1(-decay * half) / decay if decay else half
+        series = -np.expm1(-(decay + 1j * frequency) * half) / (decay + 1j * frequency)
+        coefficients = 2 * ((shifts * series) @ waves).real
+        coefficients[0] += mean
+        return Edge(_EDGE_NODES, decay, coefficients / (2 * half))
 
-    def basis(self, fractions: Array) -> Array:
-        """A row for each cut; times `coefficients` it gives the weights of the mass, then of the discounted mass."""
-        return np.ascontiguousarray(chebvander(2 * fractions - 1, _DEGREE))
+    def _band(self, place: float, first: int, size: int) -> tuple[int, int, Array]:
+        """Of `size` nodes from `first`: where those near the cut start and stop, and their weights."""
+        cell = math.floor(place)
+        near = cell + 1 - self.half_width - first
+        start, stop = min(max(near, 0), size), min(max(near + 2 * self.half_width, 0), size)
+        if start == stop:
+            return start, stop, _NO_WEIGHTS
+        basis = np.cos(_ORDERS * math.acos(2 * (place - cell) - 1))
+        return start, stop, (basis @ self.coefficients)[start - near : stop - near]
+
+    def beyond(self, masses: Array, first: int, place: float, sign: int) -> Array:
+        """The integral over the side `sign` of the cut, for each row of masses."""
+        size = masses.shape[-1]
+        if sign < 0:
+            masses, first, place = masses[..., ::-1], 1 - first - size, -place
+        place = min(max(place, -_FARTHEST), _FARTHEST)
+        start, stop, weights = self._band(place, first, size)
+        total = masses[..., start:stop] @ weights
+        if stop == size:
+            return total
+        distances = np.arange(size - stop) + (first + stop - place)
+        return total + masses[..., stop:] @ np.exp(-self.decay * distances)
+
+    def between(self, first: int, size: int, low: float, high: float) -> Array:
+        """The weights of the integral from low to high, for an edge with no decay."""
+        weights = np.ones(size)
+        for outward, innermost, place in ((weights, first, high), (weights[::-1], 1 - first - size, -low)):
+            if place < innermost + size + self.half_width:
+                start, stop, band = self._band(max(place, -_FARTHEST), innermost, size)
+                outward[start:stop] -= band
+                outward[stop:] -= 1
+        return weights
+
+
+_ORDERS, _NO_WEIGHTS = np.arange(_DEGREE + 1), np.zeros(0)
+_FARTHEST = 2.0**62
+"""Derived: it stands for an infinite place, and is past every node that a 64-bit integer can number."""
+
+
+@cache
+def _fourier_basis() -> tuple[Array, Array, Array]:
+    """The frequencies, each one's filtered shift by the cut's place as a Chebyshev series, and its wave."""
+    period, places = 4 * _EDGE_NODES, chebpts1(_DEGREE + 1)
+    frequency = 2 * np.pi * np.arange(1, period) / period
+    shifts = np.exp(-1j * np.outer((places + 1) / 2, frequency)) * low_pass(frequency, *_EDGE_FILTER)
+    waves = np.exp(1j * np.outer(frequency, np.arange(1 - _EDGE_NODES, _EDGE_NODES + 1)))
+    return frequency, np.linalg.solve(chebvander(places, _DEGREE), shifts), waves

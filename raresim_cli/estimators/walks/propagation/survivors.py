@@ -1,162 +1,217 @@
-"""The twisted law of the paths that have not crossed, carried step by step on one grid."""
+"""The twisted law of the paths that have not crossed, on one grid, with a bound on the mass that it has misplaced.
+
+The true mass at node i is masses[i] exp(log_scale - twist * i * spacing). Under a twist that makes an outcome
+typical, errors that are small beside the whole mass are small beside that outcome.
+"""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from raresim_cli.estimators.walks.propagation.grid import (
-    RINGING,
-    TRIMMED,
-    Edge,
-    Grid,
-    Kernel,
-    convolution_cost,
-    likely_range,
-)
-from raresim_cli.model.boundaries.crossing import BoundaryProblem
-from raresim_cli.model.boundaries.sides import Side
-from raresim_cli.model.laws.transform import TransformLaw, with_transform
+from raresim_cli.estimators.walks.propagation.grid import Edge, Kernel, overlaid
+from raresim_cli.estimators.walks.propagation.moves import Grid, Move, Texture
+from raresim_cli.estimators.walks.propagation.work import LOOK_WORK, MOST_NODES, TOO_LONG
+from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS, Array
-from raresim_cli.theory.paths.costs import TAIL, cgf, drift, variance
-from raresim_cli.theory.paths.looks import Group
+from raresim_cli.model.processes.markov import MarkovAdditive
+from raresim_cli.model.processes.process import Process
 
-STEP_WORK = 15_000.0
-_MOST_NODES = 3e6
+_NOISE = 4 * EPS
+"""Margin: over what an FFT leaves at an empty node, as a share of the largest mass. Ends under it are dropped."""
+_GROWTH = 1.2
+"""Tuning: the ends are searched only when the grid has grown by this factor."""
+_UNDERFLOW = 1e-300
+"""Margin: over the mass that a state far behind the others loses to underflow."""
+_MOST_LOST = 1e200
+"""Derived: it keeps a bound that has long been useless from overflowing."""
 
 
-@dataclass(frozen=True, eq=False)
+class Chance(NamedTuple):
+    """A true mass of (value +- lost) exp(log_unit)."""
+
+    value: float
+    lost: float
+    log_unit: float
+
+
 class Survivors:
-    """Counts the first crossings at one group's looks, in units of exp(-rate), under that group's twist.
+    """`masses` has a row for each state of a chain, or one row. Levels are given as places on the grid."""
 
-    In that measure they are not rare, so errors that are small beside 1 are small beside the answer.
-    """
-
-    problem: BoundaryProblem
-    group: Group
-    rate: float
-    steps: Array
-    """The steps at which to look, up to the group's last. The walk leaps over the rest."""
+    def __init__(self, process: Process, grid: Grid, twist: float, floor: float = -math.inf) -> None:
+        self.grid, self.floor = grid, floor / grid.spacing
+        chain = process if isinstance(process, MarkovAdditive) else None
+        self.transition = chain.transition if chain else np.ones((1, 1))
+        start = chain.initial if chain else np.ones(1)
+        self.masses, self.first, self.lost = start[:, None].copy(), 0, np.zeros(len(start))
+        self.total, self.log_scale, self.rounding, self._carry = 1.0, 0.0, 0.0, 0.0
+        self.low, self.high, self._trimmed_size = 0.0, 0.0, 0
+        self._plain = self._edge(0.0)
+        self._set_twist(twist)
+        if self.has_floor:
+            self._on_floor = Kernel.impulse(self.floor)
+            # Each state's true mass and the true mass lost, in units of a mass that lies on the floor.
+            self._whole, self._lost_whole = start * math.exp(min(self._decay * self.floor, 700)), np.zeros(len(start))
 
     @property
-    def law(self) -> TransformLaw:
-        return with_transform(self.problem.process.step)
+    def has_floor(self) -> bool:
+        return self.floor > -math.inf
 
-    @cached_property
-    def spread(self) -> float:
-        return math.sqrt(variance(self.law, self.group.twist))
+    def _edge(self, decay: float) -> Edge:
+        return Edge.sharp(decay) if self.grid.texture is Texture.LATTICE else Edge.smooth(decay)
 
-    @cached_property
-    def _ranges(self) -> tuple[Array, Array]:
-        return likely_range(self.law, self.group.twist, self.steps)
+    def _set_twist(self, twist: float) -> None:
+        self.twist, self._decay = twist, twist * self.grid.spacing
+        self._discounted = self._edge(abs(self._decay))
 
-    @cached_property
-    def _leaps(self) -> tuple[Array, Array, tuple[Array, Array]]:
-        """The distinct gaps between looks, which of them precedes each look, and the range of each gap's sum."""
-        gaps, which = np.unique(np.diff(self.steps, prepend=0), return_inverse=True)
-        return gaps, which, likely_range(self.law, self.group.twist, gaps)
+    def _add_to_scale(self, term: float) -> None:
+        """By Kahan's summation, so that the rounding does not grow with the number of looks."""
+        term -= self._carry
+        total = self.log_scale + term
+        self.log_scale, self._carry = total, (total - self.log_scale) - term
 
-    @cached_property
-    def _weights(self) -> Array:
-        """The likelihood ratio at each of the group's looks."""
-        return np.exp(self.rate - self.group.looks.exponent(self.law, self.group.twist))
+    def move(self, move: Move) -> float:
+        """Takes one stride, and returns the work done."""
+        if move.twist != self.twist:
+            self._retwist(move.twist)
+        sizes = self._sizes()
+        self.total = float(sizes.sum())
+        unit = self.total if self.total > _UNDERFLOW else 1.0
+        if self.masses.size > MOST_NODES:
+            raise NumericalFailure(TOO_LONG)
+        work = LOOK_WORK + self._spread(move, 1 / unit)
+        flow, fresh = move.flows.sum(axis=0), sizes * (move.lost / unit) + _UNDERFLOW
+        self.lost = np.minimum(flow @ (self.lost / unit + fresh), _MOST_LOST)
+        if self.has_floor:
+            shrinking = math.exp(min(-move.log_growth, 400)) / unit
+            self._whole = self._whole @ self.transition * shrinking
+            self._lost_whole = np.minimum(self._lost_whole @ self.transition * shrinking + flow @ fresh, _MOST_LOST)
+        self._add_to_scale(move.log_growth + math.log(unit))
+        self.rounding += move.rounding
+        return work
 
-    def _levels(self, side: Side) -> Array:
-        return side.levels(0, int(self.steps[-1]))[self.steps - 1]
+    def _sizes(self) -> Array:
+        return np.abs(self.masses).sum(axis=1)
 
-    def nodes(self, spacing: float) -> Array:
-        """How many nodes the survivors of each look can fill."""
-        ends = {-1: -self._ranges[0], 1: self._ranges[1]}
-        for side in self.problem.sides:
-            ends[side.sign] = np.minimum(ends[side.sign], self._levels(side))
-        return np.maximum(ends[1] + ends[-1], 0) / spacing + 2 * RINGING + 4
+    def _spread(self, move: Move, factor: float) -> float:
+        rows, nodes = self.masses.shape
+        if rows == 1:
+            self.masses = move.kernels[0].spread(self.masses[0] * factor)[None]
+            self.first += move.kernels[0].first
+            return move.kernels[0].work(nodes)
+        parts, work = [], 0.0
+        for kernel, flow in zip(move.kernels, move.flows, strict=True):
+            moved = np.zeros((rows, nodes + len(kernel.masses) - 1))
+            for state in np.flatnonzero(flow.any(axis=1)):
+                moved[state] = kernel.spread(factor * flow[state] @ self.masses)
+                work += kernel.work(nodes) + LOOK_WORK / 2
+            parts.append((self.first + kernel.first, moved))
+        self.first, self.masses = overlaid(parts)
+        return work
 
-    def work(self, spacing: float) -> float:
-        """Roughly in nanoseconds; inf for a grid that would fill the memory."""
-        _, which, (low, high) = self._leaps
-        nodes, taps = self.nodes(spacing), (high - low) / spacing + RINGING
-        if not nodes.max() + taps.sum() < _MOST_NODES:
-            return math.inf
-        convolutions = convolution_cost(nodes, taps[which]).sum()
-        return float(convolutions + STEP_WORK * len(self.steps) + 50 * taps.sum() * self.law.cost)
+    def _retwist(self, twist: float) -> None:
+        """The factor is 1 at the last level on the side where it grows, so the mass lost, wherever it is, shrinks."""
+        change = (twist - self.twist) * self.grid.spacing
+        pivot = self.high if change > 0 else self.low
+        if math.isinf(pivot):
+            raise NumericalFailure("the twist can change only where the walk is held back by a level")
+        self.masses = self.masses * np.exp(change * (np.arange(self.masses.shape[1]) + (self.first - pivot)))
+        if self.has_floor:
+            factor = math.exp(change * (self.floor - pivot))
+            self._whole, self._lost_whole = self._whole * factor, self._lost_whole * factor
+        self._add_to_scale(change * pivot)
+        self._set_twist(twist)
 
-    def count(self, spacing: float) -> tuple[float, float]:
-        """The crossings, and a bound on all that refinement cannot show: rounding and the tails left out."""
-        law, theta, (gaps, which, gap_ranges) = self.law, self.group.twist, self._leaps
-        if law.lattice is None:
-            grid, edge = Grid(float(drift(law, theta)), spacing, RINGING), Edge.smooth(abs(theta) * spacing)
-        else:
-            grid, edge = Grid(law.lattice.offset, spacing, 1), Edge.sharp()
-        kernels = [
-            Kernel.of(law, theta, gap, grid, nodes)
-            for gap, nodes in zip(gaps.tolist(), grid.nodes(gaps, *gap_ranges), strict=True)
-        ]
-        longest = int(self.nodes(spacing).max()) + max(len(kernel.masses) for kernel in kernels)
-        cuts = [self._cut(side, grid, edge, longest) for side in self.problem.sides]
-        masses, first, total = np.ones(1), 0, 0.0
-        for look, window in enumerate(grid.nodes(self.steps, *self._ranges)):
-            kernel = kernels[which[look]]
-            masses, first = kernel.spread(masses), first + kernel.first
-            inside = [0, len(masses)]
-            for band, removed, crossings in [cut.apply(look, masses, first, inside) for cut in cuts]:
-                band -= removed  # only now, since the two sides' bands may overlap
-                total += crossings
-            start, stop = max(inside[0], window.start - first), min(inside[1], window.stop - first)
-            if start >= stop:
-                break
-            masses, first = masses[start:stop], first + start
-        return float(total), self._unseen_error(total)
+    def sees(self, sign: int) -> bool:
+        """Whether the mass on that side of a level is known. On the other, undoing the twist would magnify errors."""
+        return self.twist * sign >= 0
 
-    def _cut(self, side: Side, grid: Grid, edge: Edge, longest: int) -> "_Cut":
-        places = side.sign * grid.place(self.steps, side.sign * self._levels(side))
-        cells, own = np.floor(places), self.group.looks.sign == side.sign
-        weights = np.zeros(len(self.steps))
-        weights[np.searchsorted(self.steps, self.group.looks.step[own])] = self._weights[own]
-        decay = abs(self.group.twist) * grid.spacing
-        discounts = np.exp(-decay * np.arange(longest))
-        return _Cut(side.sign, edge, decay, cells.astype(np.int64), places - cells, weights, discounts)
+    def beyond(self, place: float, sign: int, outward: bool = True) -> Chance:
+        """The true mass on the side `sign` of a level, which is `outward` if the level bounds that side."""
+        if math.isinf(place):
+            is_all = place * sign < 0
+            return self.inside() if is_all and not self.twist else Chance(0.0, math.inf if is_all else 0.0, 0.0)
+        value = float(self._by_state(place, sign, outward).sum())
+        return Chance(value, float(self.lost.sum()), self.log_scale - self._decay * place)
 
-    def _unseen_error(self, total: float) -> float:
-        law, theta, steps = self.law, self.group.twist, float(self.steps[-1])
-        transforms = 4 * steps * law.cgf_error(np.array([theta + 1j / self.spread]))
-        mass = transforms + len(self.steps) * (16 * EPS + TRIMMED + 4 * math.exp(-TAIL))
-        # Rounding in a level shifts it against the grid, and rounding in an exponent scales its weight.
-        size = abs(float(drift(law, theta))) + self.spread
-        exponents = 8 * EPS * steps * ((abs(theta) + 1 / self.spread) * size + abs(float(cgf(law, theta))))
-        return float(mass * self._weights.max() + exponents * abs(total))
+    def _by_state(self, place: float, sign: int, outward: bool) -> Array:
+        return self._discounted.beyond(self.masses, self.first, place, sign)
 
+    def inside(self) -> Chance:
+        """All the mass, when there is no twist."""
+        return Chance(float(self.masses.sum()), float(self.lost.sum()), self.log_scale)
 
-@dataclass(eq=False)
-class _Cut:
-    """One side's levels on the grid. At look i the level lies fractions[i] past node cells[i], counted outward."""
+    def cut(self, low: float, high: float) -> None:
+        """Keeps the mass between the levels, and puts that under the floor on it."""
+        held = self._held(low, high) if self.has_floor else None
+        # Margin: over the rounding in a place, so that a node on the floor is under it for both kinds of sum.
+        self.low, self.high = max(low, self.floor + 1e-13 * max(abs(self.floor), 1) if self.has_floor else low), high
+        self._keep_between()
+        margin, size = self._plain.half_width + 1, self.masses.shape[1]
+        start = int(min(max(self.low - margin - self.first, 0), size - 1))
+        self._narrow(start, int(max(min(self.high + margin + 1 - self.first, size), start + 1)))
+        if self.masses.shape[1] > _GROWTH * self._trimmed_size:
+            self._drop_empty_ends()
+        if held is not None:
+            self._deposit(held)
+            self.lost = self.lost + self._lost_whole
 
-    sign: int
-    edge: Edge
-    decay: float
-    cells: Array
-    fractions: Array
-    weights: Array
-    discounts: Array
+    def _keep_between(self) -> None:
+        self.masses = self.masses * self._plain.between(self.first, self.masses.shape[1], self.low, self.high)
 
-    def __post_init__(self) -> None:
-        self.basis = self.edge.basis(self.fractions)
+    def _narrow(self, start: int, stop: int) -> None:
+        self.masses, self.first = self.masses[:, start:stop], self.first + start
 
-    def apply(self, look: int, masses: Array, first: int, inside: list[int]) -> tuple[Array, Array, float]:
-        """The nodes near the level, what they must lose, and the weighted crossings. Narrows the ends in `inside`."""
-        reach, size = self.edge.reach, len(masses)
-        outward, innermost = (masses, first) if self.sign > 0 else (masses[::-1], 1 - first - size)
-        near = int(self.cells[look]) + 1 - reach - innermost
-        if near >= size:
-            return masses[:0], masses[:0], 0.0
-        start, stop = max(near, 0), min(max(near + 2 * reach, 0), size)
-        band, weights = outward[start:stop], (self.basis[look] @ self.edge.coefficients).reshape(2, 2 * reach)
-        plain, discounted = weights[:, start - near : stop - near]
-        crossings = 0.0
-        if self.weights[look]:
-            gap = max(stop - near - reach + 1 - self.fractions[look], 0)
-            crossings = band @ discounted + math.exp(-self.decay * gap) * (
-                outward[stop:] @ self.discounts[: size - stop]
-            )
-        inside[self.sign > 0] = stop if self.sign > 0 else size - stop
-        return band, band * plain, self.weights[look] * crossings
+    def _drop_empty_ends(self) -> None:
+        sizes = np.abs(self.masses)
+        filled = np.flatnonzero((sizes > _NOISE * sizes.max(axis=1, keepdims=True)).any(axis=0))
+        if len(filled):
+            start, stop = int(filled[0]), int(filled[-1]) + 1
+            self._lose(sizes[:, :start].sum(axis=1) + sizes[:, stop:].sum(axis=1))
+            self._narrow(start, stop)
+        self._trimmed_size = self.masses.shape[1]
+
+    def _lose(self, by_row: Array) -> None:
+        self.lost = self.lost + by_row
+        if self.has_floor:
+            self._lost_whole = self._lost_whole + by_row
+
+    def _held(self, low: float, high: float) -> Array | None:
+        """The mass that the floor takes. Under a positive twist it is the whole less the mass above the floor."""
+        edge = self.floor + 1e-13 * max(abs(self.floor), 1)
+        if self.sees(-1):
+            return None if low > -math.inf else self._by_state(edge, -1, True)
+
+        def above(place: float, outward: bool) -> Array | float:
+            discount = math.exp(-self._decay * (place - self.floor))
+            return discount and discount * self._by_state(place, 1, outward)
+
+        held = None if low > -math.inf else self._whole - above(edge, False)
+        self._whole = np.asarray(above(low, False) if held is None else self._whole) - above(high, True)
+        return held
+
+    def _deposit(self, held: Array) -> None:
+        impulse = self._on_floor
+        self.first, self.masses = overlaid([(self.first, self.masses), (impulse.first, held[:, None] * impulse.masses)])
+
+    def exaggerate(self, factor: float) -> None:
+        """Between two levels, turns the mass lost into `factor` times as much mass at every node.
+
+        The true recursion is positive, so from then on this mass outweighs what was lost, wherever that is, and it
+        decays as the survivors do. Its effect on a result, over the factor, bounds the error.
+        """
+        if not self.high - self.low < MOST_NODES:
+            return
+        margin = self._plain.half_width
+        first = math.floor(self.low) - margin
+        size = math.ceil(self.high) + margin + 1 - first
+        weights = self._plain.between(first, size, self.low - 1, self.high)
+        self._inject(first, factor * self.lost[:, None] * weights)
+        if self.has_floor:
+            nodes = math.ceil(self.high - self.low) + 1
+            self._whole = self._whole + factor * self.lost * np.exp(-abs(self._decay) * np.arange(nodes)).sum() * 2
+            self._lost_whole = np.zeros(len(self.lost))
+        self.lost = np.zeros(len(self.lost))
+
+    def _inject(self, first: int, masses: Array) -> None:
+        self.first, self.masses = overlaid([(self.first, self.masses), (first, masses)])

@@ -6,16 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from raresim_cli.estimators.walks.sampling.walker import SHORTEST_LEAP, Paths, Steps, leaps_pay, walk, workload
+from raresim_cli.estimators.walks.sampling.walker import SHORTEST_STRIDE, Paths, Steps, strides_pay, walk, workload
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.processes.process import Process
 from raresim_cli.theory.paths.costs import TAIL, drift, farthest
 
 _LONG = 1000
+"""Tuning: over fewer looks in a row, testing for room costs more than the steps that it saves."""
 _BRANCHING = 8
+"""Tuning: a stride that comes too near the boundary is cut into so many."""
 _LONGEST = 2**17
+"""Tuning: a stride's levels are searched at once, and should fit the processor's cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +39,9 @@ class Strides:
         """For about `length` looks in a row; None where strides would not pay."""
         if length < _LONG or not problem.process.has_transform or any(side.dips is not None for side in problem.sides):
             return None
-        # The shortest stride balances the overhead of each against the single steps that it leaves.
-        sizes = [max(SHORTEST_LEAP, int(math.sqrt(length) / 4))]
-        if not leaps_pay(steps.process, sizes[0]):
+        # Tuning: the shortest stride balances the overhead of each against the single steps that it leaves.
+        sizes = [max(SHORTEST_STRIDE, int(math.sqrt(length) / 4))]
+        if not strides_pay(steps.process, sizes[0]):
             return None
         while sizes[-1] * _BRANCHING <= min(length, _LONGEST):
             sizes.append(sizes[-1] * _BRANCHING)
@@ -54,6 +58,7 @@ class Strides:
         """As the walker's `walk`, in strides of sizes[rank]."""
         rank %= len(self.sizes)
         for start in range(span.start, span.stop, self.sizes[rank]):
+            checkpoint()
             stride = range(start, min(start + self.sizes[rank], span.stop))
             if not len(alive := np.flatnonzero(paths.crossed_at == 0)):
                 return

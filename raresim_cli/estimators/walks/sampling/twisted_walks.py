@@ -8,7 +8,7 @@ import numpy as np
 
 from raresim_cli.estimators.contract import Block, Sampler
 from raresim_cli.estimators.walks.sampling.strides import Strides
-from raresim_cli.estimators.walks.sampling.walker import Paths, Steps, leap, stretches, walk, workload
+from raresim_cli.estimators.walks.sampling.walker import Paths, Steps, take_stride, walk, watched_spans, workload
 from raresim_cli.model.boundaries.crossing import MOST_STEPS, BoundaryProblem
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import Array
@@ -18,6 +18,7 @@ from raresim_cli.theory.paths.looks import steps_looked_at
 from raresim_cli.theory.paths.ruin import Ruin
 
 _TWISTS_AT_ONCE = 64
+"""Tuning: the likelihood ratios held in memory at once, for each path."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class Twist:
         whole, done = self.horizon - (self.last is not None), 0
         for span in spans:
             start, stop = min(span.start, whole), min(span.stop, whole)
-            leap(rng, self.steps, paths, start - done)
+            take_stride(rng, self.steps, paths, start - done)
             (self.strides.walk if self.strides else walk)(rng, self.steps, problem.sides, paths, range(start, stop))
             done = stop
         if self.last is not None:
@@ -73,7 +74,7 @@ class TwistedWalks(Sampler):
             twist.run(rng, self.problem, self.spans, paths[first:last])
         crossed = np.flatnonzero(paths.crossed_at)
         if self.must_cross and len(crossed) < size:
-            raise NumericalFailure("a twisted path failed to cross long after it was due: give a finite n")
+            raise NumericalFailure("a twisted path failed to cross long after it was due", "give a finite n")
         log_values[crossed] = -self._log_ratio(paths[crossed], origin[crossed])
         if self.binomial:
             return Block((log_values > -np.inf)[:, None].astype(float), np.zeros(1))
@@ -105,8 +106,8 @@ def _paced(
 def twisted_walks(
     algorithm: str, problem: BoundaryProblem, twists: list[Twist], shares: Array, looked: Array
 ) -> TwistedWalks:
-    """Walks that must look at the steps `looked`, and may leap over the others."""
-    spans = stretches(problem.process, looked)
+    """Walks that must look at the steps `looked`, and may take the others in strides."""
+    spans = watched_spans(problem.process, looked)
     striding, load = _paced(problem, twists, max(map(len, spans)), sum(len(span) + 8 for span in spans))
     return TwistedWalks(
         algorithm=algorithm,
@@ -134,11 +135,13 @@ def siegmund_walks(algorithm: str, problem: BoundaryProblem, ruins: tuple[Ruin, 
     if longest > 10 * MOST_STEPS:
         raise NumericalFailure(
             f"a twisted path may need {longest:.1e} steps to reach ruin, since the drift is so slight or the boundary "
-            f"so far. The probability is at most exp(-{ruins[0].rate:.6g}) a side; give a finite n, or longer steps"
+            f"so far. The probability is at most exp(-{ruins[0].rate:.6g}) a side",
+            "give a finite n",
+            "take longer steps",
         )
-    shares = np.exp([ruins[0].rate - ruin.rate for ruin in ruins]) + 0.01
+    shares = np.exp([ruins[0].rate - ruin.rate for ruin in ruins]) + 0.01  # Tuning: so that every side has paths
     length = max(ruin.time + math.sqrt(steps) for ruin, steps in zip(ruins, settling, strict=True))
-    limit = int(200 * longest) + 10_000
+    limit = int(200 * longest) + 10_000  # Margin: over the time that a path takes
     twists, load = _paced(
         problem, [Twist(Steps.of(problem.process, ruin.twist), limit) for ruin in ruins], length, length
     )

@@ -1,4 +1,4 @@
-"""The one walker that every sampling method uses: slabs of steps, added up in place, with finished paths dropped."""
+"""The quick walker: batches of steps, added up in place, with finished paths dropped."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,15 +7,17 @@ import numpy as np
 
 from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.logs import log_sum_exp, shares
 from raresim_cli.model.processes.markov import MarkovAdditive, PerronRoot
 from raresim_cli.model.processes.process import Process, process_of
 
-_SLAB = 1 << 17
-"""The most steps drawn at once, over all paths: it fits the processor's cache."""
+_BATCH = 1 << 17
+"""Tuning: the most steps drawn at once, over all paths: it fits the processor's cache."""
 _WIDE = 512
-"""From this many paths, adding a step at a time beats NumPy's cumsum."""
-SHORTEST_LEAP = 32
+"""Tuning: from this many paths, adding a step at a time beats NumPy's cumsum."""
+SHORTEST_STRIDE = 32
+"""Tuning: fewer steps than this are not worth one draw of their sum."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,23 +58,23 @@ class Steps:
             return 0.0
         return self.log_vector[first] - log_sum_exp(self.chain.log_initial + self.log_vector)
 
-    def slab(self, rng: np.random.Generator, count: int, position: Array, state: Array) -> tuple[Array, Array | None]:
+    def batch(self, rng: np.random.Generator, count: int, position: Array, state: Array) -> tuple[Array, Array | None]:
         """The next `count` positions of each path, a row a step, and the chain's states if there is one."""
         states = None
         if self.log_vector is None:
-            slab = self.process.step.sample(rng, count * len(position))
-            slab = slab.reshape(count, -1) if len(position) >= _WIDE else slab.reshape(-1, count).T
+            batch = self.process.step.sample(rng, count * len(position))
+            batch = batch.reshape(count, -1) if len(position) >= _WIDE else batch.reshape(-1, count).T
         else:
-            slab, states = np.empty((count, len(position))), np.empty((count, len(position)), np.intp)
+            batch, states = np.empty((count, len(position))), np.empty((count, len(position)), np.intp)
             for row in range(count):
                 state, increments = self.chain.advance(rng, state)
-                states[row], slab[row] = state, increments.ravel()
-        slab[0] += position
+                states[row], batch[row] = state, increments.ravel()
+        batch[0] += position
         if len(position) < _WIDE:
-            return np.cumsum(slab, axis=0, out=slab), states
+            return np.cumsum(batch, axis=0, out=batch), states
         for row in range(1, count):
-            slab[row] += slab[row - 1]
-        return slab, states
+            batch[row] += batch[row - 1]
+        return batch, states
 
 
 @dataclass(eq=False)
@@ -98,15 +100,15 @@ class Paths:
             column[chosen] = values
 
 
-def crossings(sides: tuple[Side, ...], done: int, position: Array, slab: Array) -> Array:
-    """Which entries of a slab that follows step `done`, from `position`, end a step that crosses."""
+def crossings(sides: tuple[Side, ...], done: int, position: Array, batch: Array) -> Array:
+    """Which entries of a batch that follows step `done`, from `position`, end a step that crosses."""
     hits = []
     for side in sides:
-        levels = side.levels(done, done + len(slab))[:, None]
-        hits.append(slab >= levels if side.sign > 0 else slab <= -levels)
-        if side.dips is not None and side.dips.first[done + 1] < side.dips.first[done + len(slab) + 1]:
-            heights = side.sign * np.concatenate([position[None, :], slab])
-            floor = side.dips.floor[done + 1 : done + len(slab) + 1]
+        levels = side.levels(done, done + len(batch))[:, None]
+        hits.append(batch >= levels if side.sign > 0 else batch <= -levels)
+        if side.dips is not None and side.dips.first[done + 1] < side.dips.first[done + len(batch) + 1]:
+            heights = side.sign * np.concatenate([position[None, :], batch])
+            floor = side.dips.floor[done + 1 : done + len(batch) + 1]
             near = (heights[:-1] >= floor[:, :1]) | (heights[1:] >= floor[:, 1:])
             row, path = np.nonzero(near & ~hits[-1])
             hits[-1][row, path] = side.dips.crossed(done + 1 + row, heights[row, path], heights[row + 1, path])
@@ -120,19 +122,20 @@ def walk(
     alive = np.flatnonzero(paths.crossed_at == 0) if stop else np.arange(len(paths.position))
     position, state, done = paths.position[alive], paths.state[alive], span.start
     while done < span.stop and len(alive):
-        # Steps drawn past a crossing are wasted, so slabs grow only as the walk does.
-        count = min(span.stop - done, max(_SLAB // len(alive), 1), max(4, done // 8, 8192 // len(alive)))
-        slab, states = steps.slab(rng, count, position, state)
-        hits = crossings(sides, done, position, slab)
+        checkpoint()
+        # Tuning: steps drawn past a crossing are wasted, so batches grow only as the walk does.
+        count = min(span.stop - done, max(_BATCH // len(alive), 1), max(4, done // 8, 8192 // len(alive)))
+        batch, states = steps.batch(rng, count, position, state)
+        hits = crossings(sides, done, position, batch)
         crossed = hits.any(axis=0)
-        before, position, state = position, slab[-1], state if states is None else states[-1]
+        before, position, state = position, batch[-1], state if states is None else states[-1]
         if len(ended := np.flatnonzero(crossed)):
             row, index = hits[:, ended].argmax(axis=0), alive[ended]
             earlier = paths.crossed_at[index]
             paths.crossed_at[index] = np.where(earlier > 0, earlier, done + 1 + row)
             if stop:
-                paths.position[index] = slab[row, ended]
-                paths.previous[index] = np.where(row > 0, slab[row - 1, ended], before[ended])
+                paths.position[index] = batch[row, ended]
+                paths.previous[index] = np.where(row > 0, batch[row - 1, ended], before[ended])
                 if states is not None:
                     paths.state[index] = states[row, ended]
                 going = np.flatnonzero(~crossed)
@@ -141,28 +144,29 @@ def walk(
     paths.position[alive], paths.state[alive] = position, state
 
 
-def leap(rng: np.random.Generator, steps: Steps, paths: Paths, count: int) -> None:
+def take_stride(rng: np.random.Generator, steps: Steps, paths: Paths, count: int) -> None:
     """Moves the paths that have not crossed over `count` independent steps at once, with no look."""
     alive = np.flatnonzero(paths.crossed_at == 0)
     if count and len(alive):
         paths.position[alive] += steps.process.sum_of(count).sample(rng, len(alive))[:, 0]
 
 
-def leaps_pay(process: Process, count: int) -> bool:
+def strides_pay(process: Process, count: int) -> bool:
+    """Whether the sum of so many steps costs at most half as much to draw as the steps do."""
     return process.independent and process.sum_of(count).draw_cost <= count * process.step.draw_cost / 2
 
 
-def stretches(process: Process, looked: Array) -> list[range]:
-    """Spans for `walk` that hold the steps `looked`, in order. The gaps left between them are worth a `leap`."""
-    if not leaps_pay(process, SHORTEST_LEAP):
+def watched_spans(process: Process, looked: Array) -> list[range]:
+    """Spans for `walk` that hold the steps `looked`, in order. The gaps left between them are worth a stride."""
+    if not strides_pay(process, SHORTEST_STRIDE):
         return [range(looked[-1])]
-    starts = np.union1d(np.flatnonzero(np.diff(looked) > SHORTEST_LEAP) + 1, [0])
+    starts = np.union1d(np.flatnonzero(np.diff(looked) > SHORTEST_STRIDE) + 1, [0])
     spans = list(map(range, (looked[starts] - 1).tolist(), looked[np.append(starts[1:] - 1, -1)].tolist()))
-    return spans if spans[0].start >= SHORTEST_LEAP else [range(spans[0].stop), *spans[1:]]
+    return spans if spans[0].start >= SHORTEST_STRIDE else [range(spans[0].stop), *spans[1:]]
 
 
 def workload(process: Process, length: float) -> dict[str, Any]:
     """A Sampler's `cost` and `block_size`, for paths of about this length."""
     cost = length * (process.step.draw_cost + 0.3) + 10
-    # A chain is stepped one row at a time, which only many paths at once make cheap.
+    # Tuning: a block takes about 0.2 s. A chain is stepped one row at a time, which needs many paths.
     return {"cost": cost, "block_size": int(np.clip(2e7 / cost, 16 if process.independent else 128, 16384))}

@@ -1,0 +1,102 @@
+"""What the looks' own tails say, without sampling, about a crossing and about the twists that aim at it."""
+
+import contextlib
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from raresim_cli.estimators.contract import Bound
+from raresim_cli.estimators.inversion.scalar import ScalarInversion
+from raresim_cli.estimators.inversion.window import Side as Interval
+from raresim_cli.estimators.quadrature.goal import Goal
+from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.composites.linear import affine
+from raresim_cli.model.laws.transform import with_transform
+from raresim_cli.model.numerics.arrays import quiet
+from raresim_cli.model.numerics.logs import log_sum_exp
+from raresim_cli.model.processes.division import over_time
+from raresim_cli.theory.paths.costs import variance
+from raresim_cli.theory.paths.likely import heavy_side
+from raresim_cli.theory.paths.looks import looks_of
+from raresim_cli.theory.saddle import conjugate_twist
+
+_TOLERANCE = 1e-3
+"""Tuning: the relative error asked of a tail, which is to be compared with a sampled estimate."""
+_LOG_LOOSE = 2.0
+"""Margin: the saddle-point approximation to a tail with one cause is within a factor of 2 or so, and this is 7."""
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """P(sign * S_t >= level) at one look, by inversion."""
+
+    time: float
+    log_low: float
+    """With its error taken off."""
+    log_shortfall: float
+    """The log of the saddle-point approximation over the tail. It is large if the twisted law has a gap there."""
+
+
+@lru_cache(maxsize=8)
+def likeliest_marginals(problem: BoundaryProblem) -> tuple[Marginal, ...]:
+    """For each side, at the look whose Chernoff bound is largest; none where that cannot be had."""
+    if problem.floor is not None or not problem.process.has_transform or heavy_side(problem):
+        return ()
+    found = []
+    with contextlib.suppress(NumericalFailure):
+        looks = looks_of(problem)
+        for sign in (1, -1):
+            own = looks[(looks.sign == sign) & (looks.fraction == 1)]
+            if len(own.rate):
+                best = int(np.argmin(own.rate))
+                found.append(_marginal(problem, sign, float(own.time[best]), float(own.level[best])))
+    return tuple(found)
+
+
+@quiet
+def _marginal(problem: BoundaryProblem, sign: int, time: float, level: float) -> Marginal:
+    process = problem.process
+    total = over_time(process.step, time) if process.independent else process.sum_of(round(time))
+    law = affine(with_transform(total), np.array([[float(sign)]]))
+    tail = ScalarInversion(law).expectation(Interval(level), Goal.rough(_TOLERANCE))
+    log_low, log_high = (
+        tail.log_scale + float(np.log(max(tail.value + end, 0.0))) for end in (-tail.error, tail.error)
+    )
+    log_shortfall = 0.0
+    if level > law.mean[0] and log_high > -math.inf:
+        nearest = level + (problem.lattice.span / 2 if problem.lattice else 0.0)
+        (twist,), (rate,) = conjugate_twist(law, np.array([min(nearest, law.support[1])]))
+        if math.isfinite(twist):
+            width = twist * math.sqrt(2 * math.pi * variance(law, twist))
+            # The twisted sum puts no more than all its mass near the level, however narrow it is.
+            log_shortfall = -rate - math.log(2 + width) - log_high
+    return Marginal(time, log_low, log_shortfall)
+
+
+def has_several_causes(problem: BoundaryProblem) -> bool:
+    """Whether Chernoff's twist puts almost no paths just past the likeliest level, so that it may miss a way there."""
+    return any(marginal.log_shortfall > _LOG_LOOSE for marginal in likeliest_marginals(problem))
+
+
+def crossing_bounds(problem: BoundaryProblem) -> tuple[float, float]:
+    """The logs of the largest of the looks' tails that was computed, and of the sum of Chernoff's bounds on all."""
+    marginals, log_high = likeliest_marginals(problem), 0.0
+    lists_every_look = not problem.endless and all(side.dips is None for side in problem.sides)
+    if marginals and lists_every_look and problem.process.independent:
+        log_high = min(float(log_sum_exp(-looks_of(problem).rate)) + _TOLERANCE, 0.0)
+    return max((marginal.log_low for marginal in marginals), default=-math.inf), log_high
+
+
+def bounds_on_rows(problem: BoundaryProblem, branch_bounds: list[tuple[float, float]]) -> list[Bound]:
+    """From each branch's bounds on the chance of crossing. No side's chance, and no look's, can exceed that."""
+    log_weights = np.array([[weight] for weight, _ in problem.branches])
+    log_low, log_high = log_sum_exp(log_weights + branch_bounds, axis=0).tolist()
+    whole = ("probability", problem.sides[0].name) if len(problem.sides) == 1 else ("probability",)
+    return [
+        Bound("the looks' own tails", log_low if row.quantity in whole else -math.inf, log_high, index)
+        for index, row in enumerate(problem.rows)
+        if row.quantity not in ("survival", "stopping_time")
+    ]
