@@ -12,6 +12,7 @@ from raresim_cli.model.laws.law import Law
 from raresim_cli.model.problems import Problem
 from raresim_cli.spec.errors import Fault, Under, shown
 from raresim_cli.spec.fields import (
+    MATRIX,
     NUMBER,
     NUMBERS,
     Model,
@@ -20,6 +21,7 @@ from raresim_cli.spec.fields import (
     Text,
     about,
     as_text,
+    each,
     either,
     numbers,
     numeric,
@@ -29,6 +31,15 @@ from raresim_cli.spec.laws.building import LawField
 from raresim_cli.spec.scalars import as_whole, choose, is_one_line
 
 Labelled = tuple[tuple[str, Method], ...]
+
+
+def _vectors(value: Any, scope: Scope) -> tuple[tuple[float, ...], ...]:
+    """A list whose entries are numbers or vectors."""
+    value = scope.listed(value)
+    items = value if isinstance(value, list) else numbers(value, scope).tolist()
+    return tuple(each(lambda item: tuple(numbers(item, scope).tolist()), items))
+
+
 _OPTION_TYPES: dict[Any, Any] = {
     float: Number,
     int: Annotated[int, numeric(as_whole), WithJsonSchema(NUMBER)],
@@ -37,6 +48,9 @@ _OPTION_TYPES: dict[Any, Any] = {
         tuple[float, ...],
         reader(lambda value, scope: tuple(numbers(value, scope).tolist())),
         WithJsonSchema(either(NUMBER, NUMBERS)),
+    ],
+    tuple[tuple[float, ...], ...]: Annotated[
+        tuple[tuple[float, ...], ...], reader(_vectors), WithJsonSchema(either(NUMBER, MATRIX))
     ],
 }
 
@@ -59,7 +73,9 @@ def method_model(method: type[Method]) -> type[MethodModel]:
         hint = hints[option.name]
         optional = type(None) in get_args(hint)
         kind = get_args(hint)[0] if optional else hint
-        annotation = LawField if Law in get_args(hint) else _OPTION_TYPES[get_origin(kind) or kind]
+        annotation = (
+            LawField if Law in get_args(hint) else _OPTION_TYPES.get(kind) or _OPTION_TYPES[get_origin(kind) or kind]
+        )
         default = ... if option.default is dataclasses.MISSING else option.default
         description = option.metadata.get("description", f"It is an option of {method.name}.")
         fields[option.name] = (annotation | None if optional else annotation, about(description, default))
@@ -112,7 +128,9 @@ def build_methods(node: Any, problem: Problem, scope: Scope) -> Labelled:
 
 
 def twisting_methods(problem: Problem) -> Labelled:
-    methods = tuple((name, method) for name, method in _applicable(problem) if method.twists)
+    """Those that apply. Where none does, `auto` has the verdict that no twist exists."""
+    applicable = _applicable(problem)
+    methods = tuple(entry for entry in applicable if entry[1].twists) or tuple(e for e in applicable if e[0] == "auto")
     if not methods:
         reasons = (method.refusal(problem) for _, method in _defaults(problem.command) if method.twists)
         raise Fault(f"No twisting method applies, so there is nothing to judge. {next(reasons)}", "distribution")
