@@ -5,7 +5,6 @@ import math
 from scipy.special import ndtri
 
 from raresim_cli.engine.intervals import LN10
-from raresim_cli.estimators.contract import SIGNED
 from raresim_cli.experiment.solving.curve import Point
 from raresim_cli.model.numerics.arrays import EPS
 from raresim_cli.model.problems import CHANCES
@@ -41,7 +40,8 @@ def depth(goal: Goal) -> float:
 
 
 def _is_plain(goal: Goal) -> bool:
-    return goal.target <= 0 or goal.quantity in SIGNED
+    """A place on the line has no logarithm that means anything. An expectation may be as small as a chance."""
+    return goal.target <= 0 or goal.quantity in ("quantile", "tail_mean")
 
 
 def _miss(row: Cells, column: str, goal: Goal) -> float:
@@ -52,7 +52,7 @@ def _miss(row: Cells, column: str, goal: Goal) -> float:
         beyond_doubles = math.inf if (log10 or 0) > 0 else 0.0
         return float(beyond_doubles if value is None else value) - float(goal.target)
     if log10 is None:
-        return -math.inf
+        return math.inf if value == math.inf else -math.inf
     return _on_scale(float(log10) * LN10, goal) - _on_scale(goal.log_target, goal)
 
 
