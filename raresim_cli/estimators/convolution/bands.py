@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from raresim_cli.estimators.convolution import blueprint
-from raresim_cli.estimators.convolution.blueprint import Blueprint, Leaf, Points, Sum
+from raresim_cli.estimators.convolution.blueprint import Blueprint, Leaf, Mix, Points, Sum
 from raresim_cli.estimators.convolution.readings import Reading
 from raresim_cli.estimators.convolution.tapered_leaf import RATIO
 from raresim_cli.estimators.convolution.tapered_transform import TaperedSum, Transform
@@ -164,13 +164,15 @@ class Bands:
     def _log_transform(self, found: Transform, banded: bool) -> Array:
         return found.log_band if banded else found.base
 
-    def _saddle(self, payoff: Payoff, level: float, banded: bool) -> _Saddle:
+    def _saddle(
+        self, payoff: Payoff, level: float, banded: bool, without: frozenset[Blueprint] = frozenset()
+    ) -> _Saddle:
         """On a grid that widens until it holds the least bound, and then twice closes in on it."""
         power = payoff.power or 0.0
 
         def log_bounds(thetas: Array) -> Array:
             """y^p <= (p / (e theta))^p exp(theta y)."""
-            logs = self._log_transform(self.sum.at(level, thetas), banded) - thetas * payoff.vertex
+            logs = self._log_transform(self.sum.at(level, thetas, without), banded) - thetas * payoff.vertex
             return np.nan_to_num(logs + special.xlogy(power, power / (math.e * thetas)), nan=np.inf, posinf=np.inf)
 
         span = abs(payoff.vertex) + abs(self._bulk[0]) + self._bulk[1] + RATIO**2 * level
@@ -214,7 +216,9 @@ class Bands:
                 # The modulus of the complex sum is the envelope of what the coarser filter misses around the vertex.
                 value, change = float(terms.real @ fine), float(abs(terms @ (fine - coarse)))
             error = 2 * change + noise + 2 * wanted + self._table_error(abs(value), transform.draws)
-            found = Part(value, error + (0.0 if points else self._unresolved(payoff, saddle, theta, z[-1].imag / 4)))
+            found = Part(
+                value, error + (0.0 if points else self._unresolved(payoff, saddle, z[-1].imag / 4, transform.draws))
+            )
             if change <= max(wanted, noise, _TOLERANCE * abs(value)) and (
                 points or not span or found.error < 2 * error
             ):
@@ -222,40 +226,23 @@ class Bands:
             count *= 4 if change > 1e6 * wanted or not change > wanted else 2
         return found
 
-    @cached_property
-    def _spacings(self) -> dict[Blueprint, float]:
-        """For each leaf, the step of the comb that sums of it alone can make; 0 where they are smooth."""
-        found: dict[Blueprint, float] = {}
-        for leaf in blueprint.leaves(self.sum.node):
-            if isinstance(leaf, Points):
-                found[leaf] = common_span(leaf.values) or 1e-300
-            elif leaf.formula.whole:
-                found[leaf] = abs(leaf.scale)
-            else:
-                assert isinstance(leaf, Leaf)
-                is_narrow = 10 * leaf.formula.spread < abs(leaf.formula.centre)
-                found[leaf] = abs(leaf.scale * leaf.formula.centre) if is_narrow else 0.0
-        return found
-
-    def _unresolved(self, payoff: Payoff, saddle: _Saddle, theta: float, frequency: float) -> float:
-        """What the filter may hide: a comb finer than it resolves, made by sums that hold no smooth term.
+    def _unresolved(self, payoff: Payoff, saddle: _Saddle, frequency: float, draws: float) -> float:
+        """What the filter may hide: a comb finer than it resolves, made by the sums that hold no smooth term.
 
         Smoothing teeth that are h apart moves at most the mass within h of the vertex, about h theta of a tail.
         """
         own = 1.5 * self.lattice.span if self.lattice else 0.0
-        hidden = [h for h in self._spacings.values() if own < h < 2 * math.pi / frequency]
-        if not hidden:
+        draws = math.inf if saddle.banded else draws  # in a band, one term's density is as wide as the band
+        steps = {leaf: _comb_step(leaf, draws) for leaf in blueprint.leaves(self.sum.node)}
+        smooth = frozenset(leaf for leaf, step in steps.items() if step is not None and step <= own)
+        sharp = [steps[leaf] or 0.0 for leaf in _leaves_without(self.sum.node, smooth) or []]
+        if not (hidden := [step for step in sharp if 0 < step < 2 * math.pi / frequency]):
             return 0.0
-        z, terms = np.array([theta]), self.sum.at(saddle.level, np.array([theta])).draws
-        smooth = frozenset(
-            leaf
-            for leaf, h in self._spacings.items()
-            if not (isinstance(leaf, Points) and not leaf.values.any())
-            and (h <= own or (isinstance(leaf, Leaf) and not leaf.formula.whole and _is_blurred(leaf, terms)))
-        )
-        log_sharp = self._log_transform(self.sum.at(saddle.level, z, smooth), saddle.banded)[0] - theta * payoff.vertex
-        log_sharp += float(payoff.kernel.log(z)[0].real) + math.log(theta)
-        return math.exp(min(log_sharp, 700.0)) * (1.0 if payoff.power is None else min(max(hidden) * theta, 1.0))
+        comb = self._saddle(payoff, saddle.level, saddle.banded, smooth)
+        theta = max(comb.theta, saddle.theta)
+        if payoff.power is None:
+            return comb.bound * (self.lattice.span if self.lattice else 1.0) * theta
+        return comb.bound * min(max(hidden) * theta, 1.0)
 
     @cached_property
     def _bulk(self) -> tuple[float, float]:
@@ -319,9 +306,30 @@ def _bend(logs: Array) -> float:
     return float(logs[2] - 2 * logs[1] + logs[0])
 
 
-def _is_blurred(leaf: Leaf, terms: float) -> bool:
-    """Whether so many narrow terms add up to a spread well over the step between their sums."""
-    return leaf.formula.spread * math.sqrt(terms) > 3 * abs(leaf.formula.centre)
+@lru_cache(maxsize=64)
+def _span_of(points: Points) -> float:
+    return common_span(points.values) or 1e-300
+
+
+def _comb_step(leaf: Leaf | Points, draws: float) -> float | None:
+    """The step of the comb that so many draws from this leaf make: 0 if they are smooth, None for the constant 0."""
+    if isinstance(leaf, Points):
+        return _span_of(leaf) if leaf.values.any() else None
+    formula = leaf.formula
+    if formula.whole:
+        return abs(leaf.scale)
+    is_blurred = formula.spread * math.sqrt(max(draws, 100.0)) > abs(formula.centre)
+    return 0.0 if is_blurred else abs(leaf.scale * formula.centre)
+
+
+def _leaves_without(node: Blueprint, smooth: frozenset[Blueprint]) -> list[Leaf | Points] | None:
+    """The leaves in the draws that use none of the smooth ones; None if there is no such draw."""
+    if isinstance(node, Leaf | Points):
+        return None if node in smooth else [node]
+    parts = [_leaves_without(child, smooth) for child in blueprint.children(node)]
+    if (isinstance(node, Sum) and None in parts) or (isinstance(node, Mix) and all(part is None for part in parts)):
+        return None
+    return [leaf for part in parts for leaf in part or []]
 
 
 def _contour(saddle: _Saddle, log_error: float) -> tuple[float, float]:

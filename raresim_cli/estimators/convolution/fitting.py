@@ -32,8 +32,16 @@ _LADDER = np.exp([0.0, 1.2, 2.6, 4.4, 7, 11, 17, 27, 45, 80, 160, 320, 640])
 """Tuning: the first edges along a ray, in units of its scale. Closer ones waste panels, wider ones rounds."""
 _INWARD_STEP = 2.5
 """Tuning: the least step in log r toward a corner."""
-_MOST_NOISE = 1e-6
-"""Tuning: a misfit up to this, which halving does not cure, is taken for noise in the function, and is reported."""
+_MOST_NOISE = {False: 1e-7, True: 1e-3}
+"""Tuning: an error up to this, which halving does not cure, is noise. A library's formula may cancel badly far out."""
+_NOISE_WEIGHT = 7.0
+"""Tuning: noise counts as lost mass up to this far, in logs, above the floor. It is what earlier tables let pass."""
+_QUADRATURE_DEPTH = 20.0
+"""Margin: values keep their relative accuracy this far under the floor, since one poor node spoils its whole span."""
+_LOG_MOST_NEAR = math.log(1e-7)
+"""Tuning: a larger share of P(X >= y) would spoil every answer, where as an absolute loss it spoils only deep ones."""
+_FAR_NOISE, _LOG_FAR = 1e-9, -30.0
+"""Tuning: this far out, a formula's error above that counts as lost mass, and spares the answers nearer in."""
 _SHORTEST = 1e-13
 """Derived: a span this short in u has nodes that rounding cannot tell apart."""
 _TANGENT_FALL = 20.0
@@ -59,6 +67,8 @@ class Target:
     """Where a feature may hide between the nodes. The fit must agree with the function there too."""
     atoms: Atoms
     """Those of the same law."""
+    is_formula: bool = False
+    """If so, its values' errors are there to stay. Those of a convolution shrink once the floor is left behind."""
 
 
 class Floors(NamedTuple):
@@ -75,7 +85,7 @@ class Floors(NamedTuple):
     def charged(self, log_masses: Array, y: Array, log_survival: Array) -> Errors:
         """Each lost mass goes to the account in which it weighs less."""
         near, far = log_masses - log_survival, log_masses + self.growth.log_at(y)
-        is_near = near - self.allowed.log_near < far - self.allowed.log_far
+        is_near = (near - self.allowed.log_near < far - self.allowed.log_far) & (near < _LOG_MOST_NEAR)
         totals = (log_sum_exp(np.append(logs, -np.inf)) for logs in (near[is_near], far[~is_near]))
         return Errors(0.0, *map(float, totals))
 
@@ -135,7 +145,7 @@ class _Fitter:
         self.probe_logs: Array | None = None
 
     def refine(self, spans: Spans, parents: Array, before: Array) -> tuple[Spans, Array, Array]:
-        """Accepts, drops or splits each span. The new spans come with the index and the misfit of their parents."""
+        """Accepts, drops or splits each span. The new spans come with the index and the error of their parents."""
         r = np.maximum(spans.distances(NODE_SHARES), np.where(spans.inner > 0, 0.0, _FIRST_NODE * spans.outer))
         y = spans.anchor + spans.sign * r
         log_lever = np.log(r + np.where(spans.at_corner, 0.0, spans.pad))
@@ -157,15 +167,19 @@ class _Fitter:
         error = misfit + inherited
 
         best_sibling = np.full(parents.max() + 1, np.inf)
-        np.minimum.at(best_sibling, parents, misfit)
-        is_noise = (best_sibling[parents] > before / 8) & (error < _MOST_NOISE)
-        fits = finite & (misfit <= self.floors.allowed.divergence + 4 * rounding) & (inherited < _MOST_NOISE)
+        np.minimum.at(best_sibling, parents, error)
+        is_noise = (best_sibling[parents] > before / 8) & (error < _MOST_NOISE[self.target.is_formula])
+        enough = self.floors.allowed.divergence + 4 * rounding + (2 * inherited if self.target.is_formula else 0.0)
+        fits = error <= np.minimum(enough, 0.1)
         log_weight = log_sum_exp(heights + log_widths, axis=0)
-        matters_little = (error < 0.1) & (np.log(error) + log_weight <= 0)
+        matters_little = (error < 0.1) & (np.log(error) + log_weight <= np.where(is_noise, _NOISE_WEIGHT, 0.0))
         dead = (heights.max(axis=0) < 0) & (live_probes[0] > live_probes[1])
-        too_fine = (spans.length < _SHORTEST) | (spans.outer < 1 / HORIZON)
+        is_unknown = (inherited >= 0.05) & (misfit < 1) & self.target.is_formula
+        is_hopeless = (spans.length < _SHORTEST) | (spans.outer < 1 / HORIZON) | is_unknown
         accepted = (fits | is_noise | matters_little) & ~dead
-        relative = accepted & ((error <= self.floors.allowed.divergence) | ~matters_little)
+        is_far = (log_survival < _LOG_FAR).all(axis=0) & self.target.is_formula
+        is_loss = (error > self.floors.allowed.divergence) & (matters_little | (is_far & (error > _FAR_NOISE)))
+        relative = accepted & ~is_loss
         self.misfit = max(self.misfit, float((error + rounding)[relative].max(initial=0.0)))
         self.spans = Spans.joined([self.spans, spans.take(accepted)])
         self.series = np.hstack([self.series, series[:, accepted]])
@@ -173,15 +187,15 @@ class _Fitter:
 
         lost = np.where(relative, 0.0, np.where(accepted, error, 1.0)) * np.ones((NODES, 1))
         rows, owners = [], []
-        for k in np.flatnonzero(~(accepted | dead | too_fine)).tolist():
+        for k in np.flatnonzero(~(accepted | dead | is_hopeless)).tolist():
             start, stop = _live_part(heights[:, k], live_probes[:, k], spans.inner[k] == 0)
             lost[(NODE_SHARES[:, 0] >= start) & (NODE_SHARES[:, 0] <= stop) | (heights[:, k] > 0), k] = 0.0
             children = self._children(spans, k, start, stop, abs(logs[0, k] - logs[1, k]))
             rows += children
             owners += [k] * len(children)
-            misfit[k] = misfit[k] if len(children) == 2 and not spans.at_corner[k] else np.inf
+            error[k] = error[k] if len(children) == 2 and not spans.at_corner[k] else np.inf
         self._lose(logs + log_lever + log_widths + np.log(lost), y, log_survival)
-        return _spans_of(rows), np.array(owners, int), misfit[owners]
+        return _spans_of(rows), np.array(owners, int), error[owners]
 
     def _lose(self, log_masses: Array, y: Array, log_survival: Array) -> None:
         some = log_masses > -np.inf
@@ -194,7 +208,7 @@ class _Fitter:
         if self.probe_logs is None:
             places = joined_places([places, self.target.probes])
             log_negligible = np.append(log_negligible, np.full(len(self.target.probes.anchor), log_negligible.min()))
-        logs, log_errors = self.target.log_density(places, log_negligible - 5)
+        logs, log_errors = self.target.log_density(places, log_negligible - _QUADRATURE_DEPTH)
         if self.probe_logs is None:
             self.probe_logs = logs[r.size :]
         return LogValues(logs[: r.size].reshape(r.shape), log_errors[: r.size].reshape(r.shape))

@@ -13,7 +13,7 @@ from raresim_cli.model.numerics.log_quadrature import LogValues
 
 _SHORTEST_RUN = 8
 """Tuning: a tail is a power law if it is straight, in logarithms, over so many doublings."""
-_STRAIGHTNESS = (0.0, 1e-11, 1e-9, 1e-7)
+_STRAIGHTNESS = (0.0, 1e-11, 1e-9, 1e-7, 1e-5)
 """Tuning: the bends that may pass for a formula's noise, tried in turn. A lognormal law bends by 0.48 / sigma^2."""
 _REMOTE = 1000.0
 """Tuning: in units of the spread. At about this limit on lognormal claims, `contour` passes a second."""
@@ -103,7 +103,7 @@ class Formula:
         for inward, end in ((1, self.low), (-1, self.high)):
             if end and math.isfinite(end) and not self.whole:
                 near, far = evaluate(self.log_function, end + inward * math.ulp(end) * np.array([4.0, 64.0]))
-                powers[end] = (far - near) / math.log(16) if math.isfinite(far - near) else 0.0
+                powers[end] = (far - near) / math.log(16) if abs(far - near) < 1e3 else 0.0  # or it is no power at all
         return powers
 
     def at(self, origin: Array | float, offset: Array) -> LogValues:

@@ -25,7 +25,11 @@ _HEAD = 2048
 """Derived: from here on, cubic interpolation of a log mass that falls as a power errs by under 1e-14 of its index."""
 _RAMP = 2.0
 """Derived: a normal ramp with this sd, in steps, leaves aliases of exp(-(2 (2 pi - 1))^2 / 2) < 1e-24."""
-_MOST_MISSING = 1e-5
+_MOST_LEAF_PANELS = 600
+"""Margin: over the 90 panels that close in on each kink, for a few kinks."""
+_LOG_HIGHEST_FLOOR = -20.0
+"""Tuning: a table that stops short of this answers nothing that plain sampling would not."""
+_MOST_MISSING = 3e-3
 """Tuning: a formula whose mass misses 1 by more is wrong, or has a peak that was not found."""
 
 
@@ -62,12 +66,28 @@ def leaf_table(leaf: Leaf, floors: Floors) -> LogTable:
     # Standard forms keep their cusps and poles at 0.
     corners = [end for end in (formula.low, formula.high) if math.isfinite(end)]
     corners += [0.0] if formula.low < formula.centre == 0 < formula.high else []
-    density, errors = fit(_formula_target(leaf, corners), floors)
+    density, errors = _as_deep_as_possible(_formula_target(leaf, corners), floors)
     if density is not None and (kinks := [kink / leaf.scale for kink in _kinks(density)]):
-        density, errors = fit(_formula_target(leaf, corners + [_short(kink) for kink in kinks]), floors)
+        density, errors = _as_deep_as_possible(
+            _formula_target(leaf, corners + [_short(kink) for kink in kinks]), floors
+        )
     if density is None or errors.divergence > _MOST_MISSING:
         raise NumericalFailure("a term's density is too inexact, or too widely spread, to tabulate")
-    return finished(Atoms(), density, errors, floors)
+    # Later tables need not chase what this one could not reach.
+    allowed = np.maximum(floors.allowed, [errors.divergence / 4, errors.log_near - 4, errors.log_far - 4])
+    return finished(Atoms(), density, errors, floors._replace(allowed=Errors(*allowed.tolist())))
+
+
+def _as_deep_as_possible(target: Target, floors: Floors) -> tuple[LogDensity | None, Errors]:
+    """Where a formula turns to noise, the floors are raised until they are clear of it. The errors tell the cost."""
+    while True:
+        try:
+            return fit(target, floors._replace(most_panels=_MOST_LEAF_PANELS))
+        except NumericalFailure:
+            tolerance, near, far = floors.allowed
+            if far > _LOG_HIGHEST_FLOOR:
+                raise NumericalFailure("a term's density is too rough, or its formula too inexact") from None
+            floors = floors._replace(allowed=Errors(tolerance, max(near, 0.7 * far), 0.7 * far))
 
 
 def split_masses(leaf: Leaf, floors: Floors) -> LogTable:
@@ -101,7 +121,7 @@ def split_masses(leaf: Leaf, floors: Floors) -> LogTable:
     start, nowhere = scale * (middle - 12 * _RAMP), Places(np.zeros(0), np.zeros(0))
     low, high = sorted([start, scale * math.inf])
     target = Target(
-        log_density, None, low, high, np.array([start]), np.zeros((0, 2)), abs(scale) * _RAMP, nowhere, atoms
+        log_density, None, low, high, np.array([start]), np.zeros((0, 2)), abs(scale) * _RAMP, nowhere, atoms, True
     )
     density, errors = fit(target, floors)
     assert density is not None
@@ -124,7 +144,9 @@ def _formula_target(leaf: Leaf, corners: list[float]) -> Target:
     probes = Places(np.repeat(scale * origins, len(offsets)), np.tile(offsets, len(origins)))
     low, high = sorted(scale * limit for limit in formula.limits)
     peaks = np.array([[scale * formula.centre, spread]])
-    return Target(log_density, 0.0, low, high, np.unique(scale * np.array(corners)), peaks, spread, probes, Atoms())
+    return Target(
+        log_density, 0.0, low, high, np.unique(scale * np.array(corners)), peaks, spread, probes, Atoms(), True
+    )
 
 
 def _kinks(density: LogDensity) -> list[float]:

@@ -54,6 +54,12 @@ def _log_taper(y: Array, level: float) -> tuple[Array, Array]:
     return kept, gone
 
 
+def _log_shares(y: Array, level: float) -> tuple[Array, Array, Array]:
+    """Kept and not kept at this level, and kept at the next but not at this."""
+    kept, gone = _log_taper(y, level)
+    return kept, gone, np.minimum(gone, _log_taper(y, RATIO * level)[0])
+
+
 class TaperedLeaf:
     def __init__(self, node: Leaf | Points, power: float, unit: float) -> None:
         self.node, self.power = node, power
@@ -110,9 +116,9 @@ class TaperedLeaf:
             parts = np.where(y[0] > 0, parts, 1.0)
             parts = np.ceil(parts / max(1.0, (parts - 1).sum() / _MOST_STEERING_CELLS))
         else:
-            twisted = (logs + theta * y).max(axis=0)
-            for region in (y[0] < level, y[0] > level):  # the base may be far lighter than the band, or far heavier
-                parts[region & (twisted < twisted[region].max(initial=-np.inf) - _UNSEEN)] = 1
+            # The base may be far lighter than the band, or far heavier, so each is judged on its own.
+            tops = [(logs + theta * y + share).max(axis=0) for share in _log_shares(y, level)[::2]]
+            parts[np.all([top <= top.max() - _UNSEEN for top in tops], axis=0)] = 1
         if not parts.sum() * len(_NODES) <= _MOST_NODES:
             raise NumericalFailure("the sum's density changes too quickly near the threshold for its transform")
         counts = np.maximum(parts, 1).astype(int)
@@ -146,8 +152,7 @@ class TaperedLeaf:
                 np.concatenate(pair) for pair in zip((y, logs), self._continuous(level, rate, theta), strict=True)
             )
         y, logs = y[y <= end], logs[y <= end]
-        kept, gone = _log_taper(y, level)
-        band = np.minimum(gone, _log_taper(y, RATIO * level)[0])
+        kept, gone, band = _log_shares(y, level)
         return Nodes(y, logs + kept, logs + band, beyond + float(np.exp(logs + gone).sum()))
 
     def cut_moment(self, level: float) -> tuple[float, float]:

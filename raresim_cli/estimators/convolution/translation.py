@@ -104,6 +104,9 @@ def _formula(law: Law) -> Formula:
         sample = law.sample(np.random.Generator(np.random.SFC64(0)), 255)
         lower, centre, upper = np.quantile(sample, [0.25, 0.5, 0.75]).tolist()
         spread, error = (upper - lower) or float(np.ptp(sample)), None
+    if isinstance(law, NumericalLaw) and law.lattice is None and abs(law.log_total) <= 2 * law.error:
+        # The formula has a mass of 1 as it stands, and the law's own sum of it is less exact.
+        return Formula(law.measure.log_function, *law.support, centre, spread, False, error)
     if (lattice := law.lattice) is None:
         return Formula(lambda x: law.log_density(x[..., None]), *law.support, centre, spread, False, error)
     offset, span = lattice.offset, lattice.span

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from raresim_cli.model.numerics.arrays import CHUNK, Array
+from raresim_cli.model.numerics.arrays import CHUNK, EPS, Array
 from raresim_cli.model.numerics.clock import checkpoint
 
 _ORDER = 20
@@ -84,6 +84,7 @@ def _gauss(logs: Array) -> Array:
     extent = -np.maximum(logs.min(axis=0), -1e6)
     mean, *coefficients = np.abs(_RULES @ np.exp(np.maximum(logs, -700.0, out=logs), out=logs))
     middle, last = coefficients[0] + coefficients[1], coefficients[2] + coefficients[3]
+    last = np.maximum(last - 2 * EPS * (1 + np.abs(top)) * mean, 0.0)  # halving cannot cure the rounding of the logs
     decay = np.fmin(last / middle, 1.0)
     hidden = np.where(last > 1e-3 * mean, _HIDDEN_SHARE * extent, 0.0)
     return np.array([top + np.log(mean), top + np.log(last * decay * np.sqrt(decay)) + hidden])
