@@ -9,6 +9,8 @@ from raresim_cli.model.numerics.arrays import Array
 
 Parameter = Any
 """A number, or an array with an entry for each term of a sum or for each sample."""
+_TYPED_ROUNDING = 2e-6
+"""Margin: over the 1e-6 by which three thirds typed to six places miss 1."""
 
 
 def checked(value: Parameter, key: str, rule: str = "finite") -> Parameter:
@@ -47,6 +49,6 @@ def checked_probabilities(values: Array, key: str, subject: str) -> Array:
     values = np.asarray(values, float)
     if not (values >= 0).all():
         raise ModelError(f"{subject} must be numbers from 0 to 1, but one is {values[~(values >= 0)][0]:g}", key)
-    if not abs(values.sum() - 1) <= 2e-6:
+    if not abs(values.sum() - 1) <= _TYPED_ROUNDING:
         raise ModelError(f"{subject} must add to 1, but they add to {values.sum():.9g}", key)
     return values / values.sum()

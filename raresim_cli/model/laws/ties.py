@@ -24,6 +24,7 @@ _LEAST_WIDTH = 1e-300
 def lattice_position(lattice: Lattice, x: float) -> float:
     """(x - offset) / span, as a whole number if it is one but for rounding."""
     position = (x - lattice.offset) / lattice.span
+    # A few roundings of each operand, but never so much that a point midway could be taken for a lattice point.
     slack = 8 * EPS * (abs(x) + abs(lattice.offset)) / lattice.span
     return float(round(position)) if abs(position - round(position)) <= min(slack, 0.25) else position
 
@@ -72,17 +73,17 @@ def tie_slack(x: Array, floors: Array | float = 0.0) -> Array:
 def _may_tie(law: Variable, x: float) -> bool:
     if (atoms := possible_atoms(law)) is None:
         return False
-    tolerance, (least, greatest), lattice = tie_width(law, x), atoms.support, atoms.lattice
-    if not least - tolerance <= x <= greatest + tolerance:
+    width, (least, greatest), lattice = tie_width(law, x), atoms.support, atoms.lattice
+    if not least - width <= x <= greatest + width:
         return False
-    return lattice is None or abs(float(snap(lattice, np.array(x))) - x) <= tolerance
+    return lattice is None or abs(float(snap(lattice, np.array(x))) - x) <= width
 
 
 def tie_shift(law: Variable, level: float) -> float:
     """How far `cut` may have moved a threshold through the continuous part of the law, to bring it to this level."""
-    tolerance = tie_width(law, level)
-    moved = law.lattice is None and (_may_tie(law, level - tolerance) or _may_tie(law, level + tolerance))
-    return tolerance if moved else 0.0
+    width = tie_width(law, level)
+    moved = law.lattice is None and (_may_tie(law, level - width) or _may_tie(law, level + width))
+    return width if moved else 0.0
 
 
 def uncut(law: Variable, level: float) -> float:
@@ -99,8 +100,8 @@ def cut(law: Variable, x: float, tie_is_above: bool) -> float:
         return x
     lattice = law.lattice
     if lattice is None or lattice.span == 0:
-        tolerance = tie_width(law, x) if _may_tie(law, x) else 0.0
-        return x - tolerance if tie_is_above else x + tolerance
+        width = tie_width(law, x) if _may_tie(law, x) else 0.0
+        return x - width if tie_is_above else x + width
     position = lattice_position(lattice, x)
     first_above = math.ceil(position) if tie_is_above else math.floor(position) + 1
     return lattice.offset + (first_above - 0.5) * lattice.span

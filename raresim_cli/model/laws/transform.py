@@ -47,7 +47,7 @@ class Cgf(Variable, ABC):
 
     @abstractmethod
     def resolution(self, theta: Array) -> float:
-        """The finest length in the twisted scalar law: its narrowest smooth piece, or least gap between kinks or atoms.
+        """The finest length in the twisted scalar law: its narrowest smooth peak, or least gap between kinks or atoms.
 
         Well above the frequency 1 / resolution the transform holds no surprise.
         """
@@ -96,7 +96,10 @@ class TransformLaw(Law, Cgf):
         """An upper bound on Re cgf(theta + i s t) over s >= 1, at z = theta + i t. It bounds an integral's tail."""
 
     def cgf_error(self, z: Array) -> float:
-        """A bound on the error of exp(cgf(z) - cgf(Re z)) at one point z: rounding, and quadrature if there is any."""
+        """A bound on the error of exp(cgf(z) - cgf(Re z)) at one point z: rounding, and quadrature if there is any.
+
+        This default allows a formula four roundings, each of its value and of its argument.
+        """
         return 4 * EPS * float(np.abs(self.cgf(z)) + np.abs(z) @ np.abs(self.gradient(z.real)))
 
     def sample_twisted(self, rng: np.random.Generator, thetas: Array) -> Array:

@@ -10,13 +10,15 @@ from raresim_cli.model.numerics.clock import checkpoint
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
+TINY = 1e-290
+"""Margin: over the subnormal numbers, which have lost digits, with room for a factor of EPS."""
 
 quiet = np.errstate(all="ignore")
 """A decorator for formulas in which inf and NaN are expected."""
 
 
 CHUNK = 2**15
-"""The number of elements in a working array."""
+"""Tuning: the elements in a working array, which then stays in the processor's cache."""
 
 
 def piecewise(condition: Array, where_true: Callable[[], Array], where_false: Callable[[], Array]) -> Array:

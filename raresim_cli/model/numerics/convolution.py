@@ -26,9 +26,9 @@ def merged(values: Array, log_probabilities: Array) -> Table:
     return values[starts], top + np.log(sums)
 
 
-def composition_count(n: int, parts: int) -> float:
-    """The number of ways to share n draws among the parts; inf if it is astronomical."""
-    return math.comb(n + parts - 1, parts - 1) if min(n, parts - 1) <= 20 else math.inf
+def composition_count(n: int, outcomes: int) -> float:
+    """The number of ways to share n draws among the outcomes; inf if it is astronomical."""
+    return math.comb(n + outcomes - 1, outcomes - 1) if min(n, outcomes - 1) <= 20 else math.inf  # C(42, 21) > 5e11
 
 
 def multinomial_terms(n: int, log_probabilities: Array) -> Table:
@@ -47,7 +47,9 @@ def multinomial_terms(n: int, log_probabilities: Array) -> Table:
 def convolution_power(table: Table, n: int, work: float, width: float = math.inf) -> Table | None:
     """The table of the sum of n copies, if that takes no more than `work` elements.
 
-    `width` is the range of values that are whole numbers, whose sums often coincide.
+    By the multinomial theorem if that has few terms, and otherwise by binary powers. Only positive terms are added,
+    so each log probability errs by a few EPS of its size for each doubling. `width` is the range of values that are
+    whole numbers, whose sums often coincide.
     """
     values, log_probabilities = table
     if composition_count(n, len(values)) * len(values) <= work:

@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import i0e
 
-from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.clock import checkpoint
 
 EXPONENTIAL_SUM_ERROR = 2e-14
-"""Relative to the sum of |weights|, apart from the rounding of the phases, a few eps times max|t| max|points|."""
+"""Margin: tenfold over the error seen, relative to the sum of |weights|. The phases add a few EPS max|t points|."""
 
 _PAIRS_AT_ONCE = 2**17
 """Tuning: working memory against Python calls."""
@@ -88,7 +88,7 @@ def band_limited(
 
 def interpolate(grid: Array, cell: Array, fraction: Array) -> Array:
     """The grid's values at cell + fraction, by Lagrange's formula on the 16 nearest points."""
-    fraction = np.clip(fraction, 1e-100, 1 - 2**-53)
+    fraction = np.clip(fraction, 1e-100, 1 - EPS / 2)  # the barycentric form divides by the distance to a point
     total, norm = np.zeros(len(cell), complex), np.zeros(len(cell))
     for offset, coefficient in zip(_STENCIL, _LAGRANGE, strict=True):
         weight = coefficient / (fraction - offset)

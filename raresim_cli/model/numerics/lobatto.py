@@ -9,17 +9,20 @@ from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.clock import checkpoint
 
 ORDER = 20
+"""Tuning: nodes to a panel. More allow wider panels, and lose digits in integration by parts."""
 _POWERS = 30
+"""Derived: _SLOW^30 / 30! < EPS / 100."""
 _SLOW = 3.0
-"""Up to this many radians across half a panel Taylor's series is stable, and beyond it integration by parts is."""
+"""Tuning: up to this many radians across half a panel Taylor's series is stable, and beyond it integration by parts."""
 _PAIRS_AT_ONCE = 2**14
+"""Tuning: working memory against Python calls."""
 
 
 def _lobatto_rule() -> tuple[Array, Array, Array]:
     """Nodes, weights and the matrix from values to Legendre coefficients. Nodes on the ends leave a kink no cover."""
     degree = ORDER - 1
     nodes = -np.cos(np.arange(ORDER, dtype=np.longdouble) * math.pi / degree)
-    for _ in range(12):
+    for _ in range(12):  # Newton's steps from Chebyshev's nodes; six give extended precision
         basis = legendre.legvander(nodes, degree)
         nodes -= (nodes * basis[:, -1] - basis[:, -2]) / (ORDER * basis[:, -1])
     weights = 2 / (degree * ORDER * basis[:, -1] ** 2)
@@ -54,7 +57,12 @@ _EVEN = np.add.outer(np.arange(ORDER), np.arange(ORDER)) % 2 == 0
 
 
 class FilonRule:
-    """The Fourier transform of a piecewise polynomial, at the same cost and accuracy for any frequency."""
+    """The Fourier transform of a piecewise polynomial, at the same cost and accuracy for any frequency.
+
+    A panel of width w around c adds w exp(i t c) times the mean of p(u) exp(i a u) over [-1, 1], with a = t w / 2.
+    That mean is Taylor's series in a, or the finite series in 1 / a that integration by parts gives. Both are exact
+    but for rounding, so the only error in a density's transform is the integral of |density - polynomial|.
+    """
 
     def __init__(self, centres: Array, widths: Array, coefficients: Array) -> None:
         self.centres, self.halves = centres, widths / 2
@@ -64,6 +72,7 @@ class FilonRule:
 
     def __call__(self, t: Array) -> Array:
         order = np.argsort(np.abs(t))
+        # Frequencies are kept from 0 and from overflow, and taken in bands of 2^16, whose 30th powers fit a double.
         sizes = np.clip(np.abs(t[order]), 1e-30 / np.max(np.abs(self.centres) + self.halves), 1e290)
         result = np.empty(len(t), complex)
         start, rows = 0, max(16, _PAIRS_AT_ONCE // len(self.centres))

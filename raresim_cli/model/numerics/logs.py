@@ -5,10 +5,15 @@ import math
 import numpy as np
 from scipy.special import gammaln
 
-from raresim_cli.model.numerics.arrays import Array, quiet
+from raresim_cli.model.numerics.arrays import TINY, Array, quiet
 
 ALMOST_CERTAIN = -1e-300
-"""The greatest log probability of an event that is not certain."""
+"""Margin: the greatest log probability of an event that is not certain, clear of the subnormal numbers."""
+_STIRLING = [-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]
+_STIRLING_FROM = 15
+"""Derived: the first term left out of Stirling's series, 1 / (156 k^13), is then under EPS / 50."""
+_LOG_ROUNDING = -40.0
+"""Margin: under log(EPS) = -36."""
 
 
 def log1p(z: Array) -> Array:
@@ -20,7 +25,7 @@ def log1p(z: Array) -> Array:
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         excess = x * (2 + x) + y * y  # |1 + z|^2 - 1
         result.real = 0.5 * np.log1p(excess)
-        awkward = ~((excess > -0.5) & (excess < 1e300))
+        awkward = ~((excess > -0.5) & (excess < 1e300))  # it cancels, or overflows
         if awkward.any():
             result.real[awkward] = np.log(np.hypot(1 + x[awkward], y[awkward]))
     result.imag = np.arctan2(y, 1 + x)
@@ -39,7 +44,7 @@ def log1p_of_sum(w: Array) -> Array:
     """log(1 + w), kept finite where a complex sum has cancelled below rounding, since -inf times n would be NaN."""
     result = log1p(w)
     if result.dtype.kind == "c":
-        np.maximum(result.real, -40.0, out=result.real)
+        np.maximum(result.real, _LOG_ROUNDING, out=result.real)
     return result
 
 
@@ -70,17 +75,16 @@ def log_poisson(k: Array, mean: Array, log_mean: Array | None = None) -> Array:
     k = np.asarray(k, float)
     log_mean = np.log(mean) if log_mean is None else log_mean
     excess, square = (mean - k) / k, 1 / (k * k)
-    log_ratio = np.where(
-        excess > -0.5, np.log1p(excess), np.where(mean > 1e-290, np.log(mean / k), log_mean - np.log(k))
-    )
-    stirling = np.polyval([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], square) / k
+    log_ratio = np.where(excess > -0.5, np.log1p(excess), np.where(mean > TINY, np.log(mean / k), log_mean - np.log(k)))
+    stirling = np.polyval(_STIRLING, square) / k
     # Near the mean, log1p(e) - e = 2 (v^3 / 3 + v^5 / 5 + ...) - e v with v = e / (2 + e), which does not cancel.
+    # For |v| < 0.01, four terms leave under EPS.
     v = excess / (2 + excess)
     deviance = np.where(
         np.abs(v) < 0.01, v**3 * np.polyval(2 / np.arange(9, 2, -2), v * v) - excess * v, log_ratio - excess
     )
     large = k * deviance - stirling - 0.5 * np.log(2 * math.pi * k)
-    return np.where(k > 15, large, np.where(k == 0, 0.0, k * log_mean) - mean - gammaln(k + 1))
+    return np.where(k > _STIRLING_FROM, large, np.where(k == 0, 0.0, k * log_mean) - mean - gammaln(k + 1))
 
 
 def log_binomial(wins: Array, losses: Array, p: Array | float, q: Array | float) -> Array:

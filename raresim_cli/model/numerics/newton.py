@@ -10,8 +10,19 @@ from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.clock import checkpoint
 
 _MOST_STEPS = 250
+"""Margin: steps that grow by `_GROWTH` cross 100 orders of magnitude in half as many."""
 _GROWTH = 8.0
-"""A step is at most this many times the way come so far: where the function turns linear, Newton's is unbounded."""
+"""Tuning: a step is at most this many times the way come so far. Where the function is linear Newton's is unbounded."""
+_ARMIJO = 0.05
+"""Tuning: the share of the predicted gain that a step must make. Under 1/2, so that a full step passes at the end."""
+_MOST_BACKTRACKS = 70
+"""Derived: attempt k shortens the step k + 2 times, so these shorten it by 71! > 1e100."""
+_UNSEEN_GAIN = 64 * EPS
+"""Margin: over the relative rounding of a function's values."""
+_SMALL_GAIN, _SMALL_ABSOLUTE_GAIN, _SMALL_RISE = 1e-6, 1e-12, 1e-9
+"""Margin: over a noisy function's rounding. A stall with no more to gain has converged; a last step may so rise."""
+_RIDGE = 1e-13
+"""Margin: over the rounding in a correlation matrix of 200 coordinates, so that it can be solved."""
 
 
 class Minimum(NamedTuple):
@@ -50,12 +61,16 @@ def minimise(
                 return Minimum(point, value, hessian, True)
             shrink = min(1.0, limit / float(np.max(np.abs(step) * units)))
             moved = _backtrack(function, point, value, shrink * step, shrink * gain)
-            if moved is None or gain <= 64 * EPS * abs(value):
+            if moved is None or gain <= _UNSEEN_GAIN * abs(value):
                 # The values no longer tell points apart, but a last full step still squares the error.
-                settled = gain <= 1e-6 * abs(value) + 1e-12
-                if settled and np.isfinite(last := function(point + step)) and last <= value + 1e-9 * abs(value):
+                converged = gain <= _SMALL_GAIN * abs(value) + _SMALL_ABSOLUTE_GAIN
+                if (
+                    converged
+                    and np.isfinite(last := function(point + step))
+                    and last <= value + _SMALL_RISE * abs(value)
+                ):
                     point, value = point + step, last
-                return Minimum(point, value, hessian, settled)
+                return Minimum(point, value, hessian, converged)
             point, value = moved
             limit = _GROWTH * float(np.max((np.abs(point) + np.abs(start)) * units))
             gradient, hessian = derivatives(point)
@@ -65,11 +80,12 @@ def minimise(
 def _backtrack(
     function: Callable[[Array], float], point: Array, value: float, step: Array, gain: float
 ) -> tuple[Array, float] | None:
+    """Armijo's rule: the first share s of the step with f(point + s step) < f(point) - _ARMIJO s gain."""
     share = 1.0
-    for attempt in range(70):
+    for attempt in range(_MOST_BACKTRACKS):
         trial = point + share * step
         found = function(trial)
-        if found < value - 0.05 * share * gain:
+        if found < value - _ARMIJO * share * gain:
             return trial, found
         if share * gain <= EPS * abs(value):
             break
@@ -79,12 +95,12 @@ def _backtrack(
 
 def _newton_step(gradient: Array, hessian: Array, units: Array, floor: Array | None) -> Array:
     """The minimiser of the quadratic model, at or above `floor`; a slight ridge copes with a singular Hessian."""
-    size = np.maximum(np.sqrt(np.abs(np.diag(hessian))), 1e-100 * units)
+    size = np.maximum(np.sqrt(np.abs(np.diag(hessian))), 1e-100 * units)  # the floor keeps size^2 from underflow
     if len(gradient) == 1:
         step = -gradient / size**2
         return step if floor is None else np.maximum(step, floor)
     matrix = hessian / np.outer(size, size)
-    np.fill_diagonal(matrix, 1 + 1e-13)
+    np.fill_diagonal(matrix, 1 + _RIDGE)
     if floor is None:
         return -np.linalg.solve(matrix, gradient / size) / size
     return np.maximum(_bounded_step(gradient / size, matrix, floor * size) / size, floor)
@@ -94,7 +110,7 @@ def _bounded_step(gradient: Array, matrix: Array, floor: Array) -> Array:
     """The primal active-set method for a quadratic with lower bounds."""
     step = np.zeros(len(gradient))
     free = floor < 0
-    for _ in range(10 + 4 * len(gradient)):
+    for _ in range(10 + 4 * len(gradient)):  # a guard against cycling: a bound seldom changes twice
         slope = gradient + matrix @ step
         move = np.zeros(len(gradient))
         move[free] = -np.linalg.solve(matrix[np.ix_(free, free)], slope[free])
@@ -106,7 +122,7 @@ def _bounded_step(gradient: Array, matrix: Array, floor: Array) -> Array:
             continue
         step += move
         pull = np.where(free, 0.0, gradient + matrix @ step)
-        if pull.min() >= -1e-14 * np.abs(gradient).max():
+        if pull.min() >= -_UNSEEN_GAIN * np.abs(gradient).max():
             break
         free[np.argmin(pull)] = True
     return step

@@ -37,7 +37,11 @@ def _balanced(log_matrix: Array) -> tuple[Array, Array, Array]:
 
 @quiet
 def log_perron(log_matrix: Array) -> tuple[Array, Array]:
-    """The log of the root, and of the right eigenvector whose largest entry is 1."""
+    """The log of the root, and of the right eigenvector whose largest entry is 1.
+
+    A diagonal similarity keeps the root. Balanced so that each row's largest entry is 1, the matrix has a root between
+    1 and its size, which an ordinary eigensolver finds with relative accuracy.
+    """
     level, potential, balanced = _balanced(log_matrix)
     values, vectors = np.linalg.eig(np.exp(balanced))
     top = values.real.argmax(axis=-1)

@@ -15,6 +15,9 @@ from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.sets.events import Polyhedron
 
 MOST_FACES = 500
+"""Tuning: the work of finding the faces grows as their cube."""
+_MODEST = 10_000
+"""Tuning: whole numbers up to this keep a face exact on a lattice, and its rows of like size."""
 Vector = tuple[int, ...]
 
 
@@ -95,4 +98,4 @@ def _integers(row: Array) -> Vector:
 def _modest(normal: Vector) -> list[Fraction]:
     """Small whole numbers as they are, and large ones scaled to at most 1."""
     largest = max(map(abs, normal))
-    return [Fraction(x, largest if largest > 10_000 else 1) for x in normal]
+    return [Fraction(x, largest if largest > _MODEST else 1) for x in normal]

@@ -68,8 +68,8 @@ class Polyhedron(Event):
 
     def rows(self, chosen: Array) -> "Polyhedron":
         """The larger set bounded by the chosen rows alone."""
-        parts = self.matrix, self.low, self.high, self.open_low, self.open_high
-        return Polyhedron(*(part[chosen] for part in parts))
+        columns = self.matrix, self.low, self.high, self.open_low, self.open_high
+        return Polyhedron(*(column[chosen] for column in columns))
 
     def half_spaces(self) -> tuple[Array, Array]:
         """Normals N and levels c such that the closure is N @ x >= c."""

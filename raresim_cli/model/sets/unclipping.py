@@ -14,7 +14,7 @@ def unclipped(law: Law, event: Event) -> tuple[Law, Event]:
         (low,), (high,), (inner, floor, cap) = event.low, event.high, law.before_limits
         holds_low, holds_high = event.contains(np.array([[floor], [cap]]))
         if (low >= cap and not holds_high) or (high <= floor and not holds_low):
-            break  # the set is out of reach, which the limit shows
+            break  # the set lies outside the support, which the limit shows
         ends = np.where(holds_low, -np.inf, event.low), np.where(holds_high, np.inf, event.high)
         law, event = inner, replace(event, low=ends[0], high=ends[1])
     return law, event

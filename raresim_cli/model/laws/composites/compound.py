@@ -20,10 +20,14 @@ from raresim_cli.model.numerics.decimals import times
 from raresim_cli.model.numerics.draws import add_draws
 from raresim_cli.model.numerics.lattice import Lattice, common_span, least_gap
 from raresim_cli.model.numerics.logs import ALMOST_CERTAIN
+from raresim_cli.model.numerics.roots import Probe, find_root
 
 _MOST_COMPONENTS = 9
+"""Tuning: a compound is taken apart by its count if that gives no more integrals than this."""
 _NOTHING = -1e30
-"""Stands for the log of 0 as an argument of the count's cgf, which then gives log P(count = 0)."""
+"""Margin: stands for the log of 0, far under any log probability. The count's cgf there is log P(count = 0)."""
+_JUST_INSIDE = 1 - 16 * EPS
+"""Margin: over the tolerance to which the end of a domain is found."""
 
 
 def compound(count: AnyLaw, severity: AnyLaw) -> AnyLaw:
@@ -33,7 +37,8 @@ def compound(count: AnyLaw, severity: AnyLaw) -> AnyLaw:
 
 def _check_count(count: Law) -> None:
     lattice = count.lattice if count.dim == 1 else None
-    if lattice is None or lattice.offset % 1 or lattice.span % 1 or count.support[0] < 0:
+    is_whole = lattice is not None and lattice.offset % 1 == lattice.span % 1 == 0
+    if not is_whole or count.support[0] < 0:
         raise ModelError("count must be a law on 0, 1, 2, ..., such as poisson, negative_binomial or binomial", "count")
 
 
@@ -47,7 +52,7 @@ class Compound(Law):
 
     @cached_property
     def _mean_count(self) -> float:
-        """For costs alone, so that of a fixed sample will do."""
+        """For costs alone, so that of a small, fixed sample will do."""
         return float(self.count.sample(np.random.Generator(np.random.SFC64(0)), 256).mean())
 
     def closed_sum(self, n: int) -> Law:
@@ -137,6 +142,7 @@ class TransformCompound(Compound, TransformLaw):  # type: ignore[misc]
         return between + self.count.gradient(twist)[..., None] * self.severity.hessian(theta)
 
     def cgf_error(self, z: Array) -> float:
+        """The count's own error at the severity's cgf, and the severity's error times the twisted mean count."""
         twist = self._count_twist(z.real)
         exponent = self.severity.cgf(z)[None]
         at = twist + 1j * min(float(np.abs(exponent - twist)[0]), math.pi + abs(float(exponent.imag[0])))
@@ -155,17 +161,18 @@ class TransformCompound(Compound, TransformLaw):  # type: ignore[misc]
         limit, most = self.count.domain[1], self.severity.twist_limit(direction)
         if limit == math.inf or most == 0 or self.severity.extent(direction) <= 0:
             return most
+        if most < math.inf and self.severity.cgf(most * _JUST_INSIDE * direction) < limit:
+            return most
+
+        def probe(s: Array, _: Array) -> Probe:
+            theta = s[:, None] * direction
+            return Probe(self.severity.cgf(theta) - limit, self.severity.gradient(theta) @ direction)
+
         square = (
             direction @ self.severity.hessian(np.zeros(self.dim)) @ direction + (direction @ self.severity.mean) ** 2
         )
-        low, high = 0.0, min(most, 1 / math.sqrt(square) if 0 < square < math.inf else 1.0)
-        while high < most and self.severity.cgf(high * direction) < limit:
-            low, high = high, min(most, 4 * high)
-        while high - low > 32 * EPS * high:
-            grid = np.linspace(low, high, 17)
-            inside = int(np.count_nonzero(self.severity.cgf(grid[1:-1, None] * direction) < limit))
-            low, high = float(grid[inside]), float(grid[inside + 1])
-        return most if high == most else low
+        start = min(most / 2, 1 / math.sqrt(square) if 0 < square < math.inf else 1.0)
+        return _JUST_INSIDE * float(find_root(probe, np.zeros(1), np.array([most]), np.array([start]), 4 * EPS).x[0])
 
     def resolution(self, theta: Array) -> float:
         finest = self.severity.resolution(theta)

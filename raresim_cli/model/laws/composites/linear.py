@@ -33,12 +33,15 @@ class _HasDimension(Protocol):
 Sized = TypeVar("Sized", bound=_HasDimension)
 
 _MOST_COMPONENTS = 32
+"""Tuning: a sum of mixtures is taken apart if that gives no more integrals than this."""
 _BATCH = 8
+"""Tuning: the terms drawn before they are added up, which trades memory for speed."""
 
 
 def affine(law: V, matrix: Array, shift: Array | None = None) -> V:
     """matrix @ X + shift, without the parts that the matrix ignores."""
-    if shift is None and isinstance(law, Linear) and len(matrix) == law.dim and is_identity(matrix):
+    changes_nothing = shift is None and len(matrix) == law.dim and is_identity(matrix)
+    if isinstance(law, Linear) and changes_nothing:
         return law  # this very object, for which saddle points are remembered
     if isinstance(law, Law):
         return cast(V, combine([law], [matrix], shift))
@@ -58,10 +61,12 @@ def _simplest(given: list[Part], shift: Array) -> Law:
         parts, shift = _without_constants(parts, shift)
     if not parts:
         return constant(shift)
-    if len(parts) == 1 and is_identity(parts[0][1]) and not shift.any():
-        return parts[0][0]
-    if len(parts) == 1 and (absorbed := _absorbed(*parts[0], shift)):
-        return absorbed
+    if len(parts) == 1:
+        law, matrix = parts[0]
+        if is_identity(matrix) and not shift.any():
+            return law
+        if absorbed := _absorbed(law, matrix, shift):
+            return absorbed
     return (TransformLinear if have_transforms(*(law for law, _ in parts)) else Linear)(cast(list, parts), shift)
 
 
@@ -173,9 +178,11 @@ class Linear(Law):
     @property
     def has_density(self) -> bool:
         """Not where an atom in one part can meet a density in another, which leaves mass on a thin set."""
-        atoms = [law.atoms() for law, _ in self.parts]
-        pure = len(atoms) == 1 or not any(atoms) or all(found and found[0] == 0 for found in atoms)
-        return pure and self._inverse is not None and all(law.has_density for law, _ in self.parts)
+        laws = [law for law, _ in self.parts]
+        all_continuous, all_discrete = not any(law.atoms() for law in laws), all(law.is_discrete for law in laws)
+        if len(laws) > 1 and not (all_continuous or all_discrete):
+            return False
+        return self._inverse is not None and all(law.has_density for law in laws)
 
     def _sources(self, x: Array) -> list[tuple[Law, Array]]:
         """Each part with the value that it must have taken."""
@@ -224,13 +231,13 @@ class Linear(Law):
         return inside + min(below, above)
 
     def factors(self) -> Sequence[tuple[Array, Law]]:
-        pieces = [(factor, matrix[:, group]) for law, matrix in self.parts for group, factor in law.factors()]
-        touched = np.array([matrix.any(axis=1) for _, matrix in pieces])
+        factors = [(factor, matrix[:, group]) for law, matrix in self.parts for group, factor in law.factors()]
+        touched = np.array([matrix.any(axis=1) for _, matrix in factors])
         groups = linked_groups(touched.T @ touched)
         if len(groups) == 1:
             return super().factors()
-        laws = [law for law, _ in pieces]
-        return [(group, combine(laws, [matrix[group] for _, matrix in pieces], self.shift[group])) for group in groups]
+        laws = [law for law, _ in factors]
+        return [(group, combine(laws, [matrix[group] for _, matrix in factors], self.shift[group])) for group in groups]
 
     def closed_sum(self, n: int) -> Law:
         return self._with_laws([sum_of(law, n) for law, _ in self.parts], n)
@@ -257,6 +264,7 @@ class TransformLinear(Linear, LinearCgf, TransformLaw):  # type: ignore[misc]
         return sum((law.envelope(z @ matrix) for law, matrix in self.parts), z.real @ self.shift)
 
     def cgf_error(self, z: Array) -> float:
+        """The terms' own errors, and the rounding of z.shift and of each argument z @ matrix where it cancels."""
         error = 2 * EPS * float(np.abs(z) @ np.abs(self.shift))
         for law, matrix in self.parts:
             inner = z @ matrix

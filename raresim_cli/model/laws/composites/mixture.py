@@ -49,6 +49,7 @@ class Mixture(Law):
         return add_counts(self.laws, rng, multinomial(rng, counts, self.weights))
 
     def sums_cost(self, count: float) -> float:
+        # Each component's count costs a binomial draw.
         return sum(
             4 + law.sums_cost(count * float(weight)) for law, weight in zip(self.laws, self.weights, strict=True)
         )
@@ -95,7 +96,7 @@ class Mixture(Law):
 
     def components(self) -> Sequence[tuple[float, Law]]:
         pairs = zip(self.log_weights, self.laws, strict=True)
-        return [(float(outer + inner), part) for outer, law in pairs for inner, part in law.components()]
+        return [(float(outer + inner), leaf) for outer, law in pairs for inner, leaf in law.components()]
 
     def atoms(self) -> tuple[float, Law] | None:
         return self._atoms
@@ -151,6 +152,7 @@ class TransformMixture(Mixture, TransformChoice):  # type: ignore[misc]
 
     @quiet
     def cgf_error(self, z: Array) -> float:
+        """The components' errors and the rounding of their exponents, weighted by their twisted shares."""
         exponents, weights = self._cgfs(z), self._shares(z.real)
         sizes = np.minimum(np.abs(exponents), np.abs(self._cgfs(z.real)) + np.abs(exponents.imag) + 1)
         if (np.abs(exponents.real) > 1).any():
@@ -184,6 +186,6 @@ class RepeatedMixture(TransformRepeated):
         ways, log_chances = multinomial_terms(self.n, np.array(log_weights))
         sums = [[sum_of(law, int(k)) for law, k in zip(laws, way, strict=True) if k] for way in ways]
         return [
-            (float(log_chance), combine(parts, [np.eye(self.dim)] * len(parts)))
-            for log_chance, parts in zip(log_chances, sums, strict=True)
+            (float(log_chance), combine(terms, [np.eye(self.dim)] * len(terms)))
+            for log_chance, terms in zip(log_chances, sums, strict=True)
         ]

@@ -9,6 +9,7 @@ from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.clock import checkpoint
 
 _PILOT = 2**14
+"""Tuning: the draws that measure the share kept, 16 of them at the least share allowed."""
 _LEAST_SHARE = 1e-3
 """Tuning: rejection sampling stops paying where less than this share of the pilot is kept."""
 

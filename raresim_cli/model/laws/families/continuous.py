@@ -10,19 +10,17 @@ from raresim_cli.model.laws.families.family import Family
 from raresim_cli.model.laws.families.uniform import Uniform
 from raresim_cli.model.laws.parameters import Parameter, checked, term_count
 from raresim_cli.model.laws.transform import TransformLaw
-from raresim_cli.model.numerics.arrays import Array, piecewise
+from raresim_cli.model.numerics.arrays import TINY, Array, piecewise
 from raresim_cli.model.numerics.decimals import dot
 from raresim_cli.model.numerics.draws import HUGE_MEAN, poisson
 from raresim_cli.model.numerics.logs import log1p, log_poisson, log_sum_exp
 
 __all__ = ["ChiSquared", "Gamma", "InverseGaussian", "Laplace", "Normal", "Uniform"]
 
-_UNDERFLOWING = 1e-290
-"""Margin: over the subnormal numbers, which have lost digits."""
 _LARGE_ORDER = 100.0
 """Tuning: Bessel's function is the quicker formula, and up to this order loses under three digits."""
 _TERMS_A_SIDE = 48
-"""Derived: steps are at least a quarter of an sd, so these reach 12 sd, where a term is under exp(-40) of the peak."""
+"""Derived: steps are at least a quarter of an sd, so these span 12 sd, where a term is under exp(-40) of the peak."""
 
 
 class Normal(Family):
@@ -173,7 +171,7 @@ class ChiSquared(Family):
             return np.log(self.rate) + _log_gamma_density(order, y)
         bessel = ive(order - 1, 2 * np.sqrt(half * y))
         # Bessel's function is NaN at huge arguments, underflows at large orders, and cancels against their power.
-        sound = (half * y > 1) & (bessel > _UNDERFLOWING) & (order < _LARGE_ORDER)
+        sound = (half * y > 1) & (bessel > TINY) & (order < _LARGE_ORDER)
         return np.log(self.rate) + piecewise(
             sound,
             lambda: (

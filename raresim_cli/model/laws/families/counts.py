@@ -8,9 +8,12 @@ from scipy.special import expit, log_expit
 
 from raresim_cli.model.laws.families.family import Family, PowerSeries
 from raresim_cli.model.laws.parameters import Parameter, checked, term_count
-from raresim_cli.model.numerics.arrays import Array, piecewise, quiet
+from raresim_cli.model.numerics.arrays import TINY, Array, piecewise, quiet
 from raresim_cli.model.numerics.draws import binomial, poisson
 from raresim_cli.model.numerics.logs import log1p, log1p_of_sum, log_binomial, log_negative_binomial, log_poisson
+
+_SAFE_EXPONENT = 600.0
+"""Margin: under the 709 at which exp overflows."""
 
 
 def _unless_constant(parameter: Parameter, z: Parameter) -> Parameter:
@@ -40,7 +43,8 @@ class Binomial(Family):
             likelier = np.where(up, log_expit(self.logit) + z, log_expit(-self.logit))
             return likelier + log1p_of_sum(np.exp(np.where(up, -odds, odds)))
 
-        near = (z.real < 600) & ((z.real > -1) | (self.p <= 0.5))
+        cancels = (z.real <= -1) & (self.p > 0.5)  # in 1 + p expm1(z)
+        near = (z.real < _SAFE_EXPONENT) & ~cancels
         return self.trials * piecewise(near, lambda: log1p_of_sum(self.p * np.expm1(z)), far)
 
     def mean_at(self, theta: Array) -> Array:
@@ -49,7 +53,7 @@ class Binomial(Family):
     def _p_at(self, theta: Parameter) -> Parameter:
         """Rounding in a large logit would show in a small p."""
         return piecewise(
-            (np.abs(theta) < 600) & (self.p < 0.5) & (self.p > 1e-290),
+            (np.abs(theta) < _SAFE_EXPONENT) & (self.p < 0.5) & (self.p > TINY),
             lambda: self.p * np.exp(theta) / (1 + self.p * np.expm1(theta)),
             lambda: expit(self.logit + theta),
         )

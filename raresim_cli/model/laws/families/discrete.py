@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from raresim_cli.model.errors import ModelError
+from raresim_cli.model.laws.families.family import SAME_VALUE
 from raresim_cli.model.laws.parameters import checked_probabilities
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array, in_chunks, inf_for_nan, piecewise, quiet
@@ -26,7 +27,13 @@ _LONG_TABLE = 2048
 _MOST_SHARED_ERROR = 1e-9
 """Tuning: a convolution gives every value the worst error. Above this, the transform's weighted error is kept."""
 _LATTICE_WORK, _SCATTERED_WORK = 3e4, 1e6
-"""The largest exact convolutions. Off a lattice the transform is a poor substitute, so more work pays."""
+"""Tuning: the largest exact convolutions. Off a lattice the transform is a poor substitute, so more work pays."""
+_SPARSE = 100
+"""Tuning: with more lattice points than this to a value, a table counts as scattered."""
+_RUN_COST, _COUNT_COST = 12.0, 8.0
+"""Tuning: the cost of a point of a fast sum, and that of drawing how often one value occurs."""
+_MOMENTS = 18
+"""Derived: 1 / 19! < EPS / 20, for a series used where |t| radius <= 1."""
 
 
 class _Twisted(NamedTuple):
@@ -79,7 +86,7 @@ class Discrete(TransformLaw):
         self._radius = np.abs(self._centred).max(axis=0)
         self._many = self.dim == 1 and len(values) > _FEW_VALUES
         self._long = self.dim == 1 and len(values) > _LONG_TABLE
-        self.cost, self.lone_cost = 12.0 if self._many else float(len(values)), float(len(values))
+        self.cost, self.lone_cost = _RUN_COST if self._many else float(len(values)), float(len(values))
 
     @lru_cache(maxsize=4)  # noqa: B019  (solvers ask for the cgf and its derivatives in turn)
     @quiet
@@ -143,7 +150,7 @@ class Discrete(TransformLaw):
         result = np.empty(len(t), complex)
         if low.any():
             series, term, scaled = [0.0], weights, points / radius
-            for order in range(1, 19):
+            for order in range(1, _MOMENTS + 1):
                 term = term * scaled
                 series.append(term.sum() / math.factorial(order))
             result[low] = log1p(np.polyval(series[::-1], 1j * radius * t[low]))
@@ -183,6 +190,7 @@ class Discrete(TransformLaw):
 
     @quiet
     def cgf_error(self, z: Array) -> float:
+        """Four roundings of each term's exponent, weighted by its share; then the fast sum's error and the rows'."""
         weights = self._weights(z.real)
         if self._is_near(z):
             size = np.abs(z) @ (
@@ -235,7 +243,7 @@ class Discrete(TransformLaw):
             return Discrete.from_logs(*table) if table else None
         positions = np.rint((self.values - lattice.offset) / lattice.span)
         width = float(np.ptp(positions))
-        work = _LATTICE_WORK if width < 100 * len(positions) else _SCATTERED_WORK
+        work = _LATTICE_WORK if width < _SPARSE * len(positions) else _SCATTERED_WORK
         table = convolution_power((positions, self.log_probabilities), n, work, width)
         if table is None:
             return None
@@ -248,6 +256,7 @@ class Discrete(TransformLaw):
         """The distribution function, and for each of many equal cells of (0, 1) the first value that it can give."""
         cumulative = np.cumsum(self._probabilities)
         cumulative /= cumulative[-1]
+        # With about 8 cells to a value few draws need a search; 2^22 cells take 32 MB.
         cells = 2 ** min(max(10, len(cumulative).bit_length() + 3), 22)
         return cumulative, np.searchsorted(cumulative, np.arange(cells) / cells, side="right")
 
@@ -259,16 +268,16 @@ class Discrete(TransformLaw):
         return self.values.take(index, axis=0)
 
     def sums_cost(self, count: float) -> float:
-        return min(super().sums_cost(count), 8.0 * len(self.values))
+        return min(super().sums_cost(count), _COUNT_COST * len(self.values))
 
     def sample_sums(self, rng: np.random.Generator, counts: Array) -> Array:
-        if self.draw_cost * counts.sum(dtype=float) <= 8 * len(self.values) * len(counts):
+        if self.draw_cost * counts.sum(dtype=float) <= _COUNT_COST * len(self.values) * len(counts):
             return super().sample_sums(rng, counts)
         chances, values = self._probabilities, self.values
         return in_chunks(lambda rows: multinomial(rng, rows[:, 0], chances) @ values, counts[:, None], len(values) / 8)
 
     def sample_twisted(self, rng: np.random.Generator, thetas: Array) -> Array:
-        if self._many and len(np.unique(thetas)) * 20 < len(thetas):
+        if self._many and len(np.unique(thetas)) * 20 < len(thetas):  # twisting a table costs about 20 draws from it
             return super().sample_twisted(rng, thetas)
         return in_chunks(lambda rows: self.values[choose(rng, self._weights(rows))], thetas, len(self.values))
 
@@ -281,7 +290,8 @@ class Discrete(TransformLaw):
 
     def log_mass(self, x: Array) -> Array:
         size = np.abs(self.values).max(axis=0)
-        slack = np.maximum(np.minimum(1e-9 * size, self._gaps / 4), 1e-150)
+        # The floor keeps values / slack finite.
+        slack = np.maximum(np.minimum(SAME_VALUE * size, self._gaps / 4), 1e-150)
         if self.dim == 1:
             index = np.minimum(np.searchsorted(self.values[:, 0], x[..., 0] - slack[0]), len(self.values) - 1)
         else:

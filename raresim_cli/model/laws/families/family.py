@@ -13,6 +13,9 @@ from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
 from raresim_cli.model.numerics.decimals import times
 from raresim_cli.model.numerics.lattice import Lattice
 
+SAME_VALUE, _SAME_COUNT = 1e-9, 1e-6
+"""Margin: over the rounding that a sample gathers. `log_mass` forgives so much, of a value or of a unit count."""
+
 
 def twist_limit_within(domain: tuple[float, float], direction: Array) -> float:
     along = float(direction[0])
@@ -99,7 +102,7 @@ class Family(TransformLaw):
         return law
 
     def cgf_error_at(self, z: Array) -> Array:
-        """The `cgf_error`, with the terms that can cancel inside the formula."""
+        """The `cgf_error`: four roundings of the value, of the argument, and of the terms that can cancel inside."""
         location = self.location()
         spread = np.abs(z) * np.sqrt(self.variance_at(z.real))
         drift = np.abs(self.mean_at(z.real)) + (0.0 if location is None else np.abs(location))
@@ -156,6 +159,7 @@ class Family(TransformLaw):
         return self.twisted_at(theta[0])
 
     def sums_cost(self, count: float) -> float:
+        # A draw with its own parameters costs about three with fixed ones.
         return 3 * self.draw_cost if self.closed_sum(1.0) else super().sums_cost(count)
 
     @quiet
@@ -188,9 +192,11 @@ class Family(TransformLaw):
         if self.lattice is None:
             return super().log_mass(x)
         if self.lattice.span == 0:
-            return np.where(np.abs(x[..., 0] - self.lattice.offset) <= 1e-9 * abs(self.lattice.offset), 0.0, -np.inf)
+            return np.where(
+                np.abs(x[..., 0] - self.lattice.offset) <= SAME_VALUE * abs(self.lattice.offset), 0.0, -np.inf
+            )
         whole = np.rint(x)
-        return np.where((np.abs(x - whole) <= 1e-6 + 8 * EPS * whole)[..., 0], self._on_support(whole), -np.inf)
+        return np.where((np.abs(x - whole) <= _SAME_COUNT + 8 * EPS * whole)[..., 0], self._on_support(whole), -np.inf)
 
     def _on_support(self, x: Array) -> Array:
         low, high = self.support

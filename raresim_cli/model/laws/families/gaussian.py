@@ -12,6 +12,13 @@ from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
 from raresim_cli.model.numerics.graphs import linked_groups
 
+_ASYMMETRY, _INDEFINITE = 1e-9, 1e-12
+"""Margin: over the rounding in a computed correlation matrix, for its asymmetry and for a negative eigenvalue."""
+_ROUNDING = 64 * EPS
+"""Margin: over the rounding of an eigenvector, for each coordinate."""
+_SINGULAR = 1e-8
+"""Derived: sqrt(EPS). A smaller standard deviation comes from a variance that is all rounding."""
+
 
 def multivariate_normal(mean: Array, cov: Array) -> TransformLaw:
     """The covariance may be singular. It is judged as a correlation matrix, so the coordinates' units do not matter."""
@@ -21,8 +28,8 @@ def multivariate_normal(mean: Array, cov: Array) -> TransformLaw:
     if cov.shape != (len(mean),) * 2 or not np.isfinite(cov).all():
         raise ModelError(f"cov must be a {len(mean)} by {len(mean)} matrix of finite numbers, to match mean", "cov")
     sd = np.sqrt(np.abs(np.diag(cov)))
-    if (np.abs(cov - cov.T) > 1e-9 * np.outer(sd, sd)).any():
-        i, j = np.argwhere(np.abs(cov - cov.T) > 1e-9 * np.outer(sd, sd))[0] + 1
+    if (np.abs(cov - cov.T) > _ASYMMETRY * np.outer(sd, sd)).any():
+        i, j = np.argwhere(np.abs(cov - cov.T) > _ASYMMETRY * np.outer(sd, sd))[0] + 1
         message = f"cov must be symmetric and positive semi-definite, but entries ({i}, {j}) and ({j}, {i}) differ"
         raise ModelError(message, "cov")
     unit = np.where(sd > 0, sd, 1.0)
@@ -30,7 +37,7 @@ def multivariate_normal(mean: Array, cov: Array) -> TransformLaw:
     root = np.zeros(cov.shape)
     for group in linked_groups(correlation != 0):
         values, vectors = np.linalg.eigh(correlation[np.ix_(group, group)])
-        if values[0] < -1e-12 * len(group) or cov[group][sd[group] == 0].any():
+        if values[0] < -_INDEFINITE * len(group) or cov[group][sd[group] == 0].any():
             where = ", ".join(str(j + 1) for j in group[:10])
             message = (
                 f"cov must be positive semi-definite, but it gives a combination of coordinates {where} a negative"
@@ -77,7 +84,7 @@ class Gaussian(TransformLaw):
     def _mapped_root(self, matrix: Array) -> Array:
         """With an exact 0 for a row along which the law does not vary."""
         root = matrix @ self.root
-        return root * (np.linalg.norm(root, axis=1) > 64 * EPS * self.dim * (np.abs(matrix) @ self._sd))[:, None]
+        return root * (np.linalg.norm(root, axis=1) > _ROUNDING * self.dim * (np.abs(matrix) @ self._sd))[:, None]
 
     def extent(self, direction: Array) -> float:
         return math.inf if self._mapped_root(direction[None]).any() else float(direction @ self.centre)
@@ -115,7 +122,7 @@ class Gaussian(TransformLaw):
         if not self._sd.all():
             return None
         vectors, sizes, _ = np.linalg.svd(self.root / self._sd[:, None], full_matrices=False)
-        return vectors / sizes / self._sd[:, None] if len(sizes) == self.dim and sizes[-1] > 1e-8 else None
+        return vectors / sizes / self._sd[:, None] if len(sizes) == self.dim and sizes[-1] > _SINGULAR else None
 
     @property
     def has_density(self) -> bool:

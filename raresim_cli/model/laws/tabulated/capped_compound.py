@@ -12,8 +12,7 @@ from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.convolution import merged
 from raresim_cli.model.numerics.logs import log_sum_exp
 
-MOST_CLAIMS = 4000
-_MOST_WORK = 2e6
+MOST_CLAIMS, _MOST_WORK = 4000, 2e6
 """Tuning: claims that fit under the limit, and sums formed. Past either, Fourier inversion is quicker."""
 
 

@@ -134,12 +134,12 @@ def _check(law: Law, low: float, high: float) -> None:
 
 def joined(pieces: list[Piece]) -> TransformLaw:
     """One law from its pieces, with all the listed values in one table."""
-    parts = [(piece.log_mass, piece.law) for piece in pieces if not isinstance(piece.law, Discrete)]
+    components = [(piece.log_mass, piece.law) for piece in pieces if not isinstance(piece.law, Discrete)]
     if tables := [(piece.log_mass, piece.law) for piece in pieces if isinstance(piece.law, Discrete)]:
-        parts.append((float(log_sum_exp(np.array([log_mass for log_mass, _ in tables]))), pooled_tables(tables)))
-    if len(parts) == 1:
-        return parts[0][1]
-    whole = _InexactMixture([law for _, law in parts], np.array([log_mass for log_mass, _ in parts]))
+        components.append((float(log_sum_exp(np.array([log_mass for log_mass, _ in tables]))), pooled_tables(tables)))
+    if len(components) == 1:
+        return components[0][1]
+    whole = _InexactMixture([law for _, law in components], np.array([log_mass for log_mass, _ in components]))
     whole.error = max((piece.error for piece in pieces if piece.error < _MOST_SHARED_ERROR), default=0.0)
     return whole
 
@@ -181,7 +181,7 @@ def _split(law: TransformLaw, low: float, high: float, closed: bool) -> _Split:
     if isinstance(law, Discrete):
         return _split_table(law, low, high)
     if len(components := law.components()) > 1:
-        split = _weighted([(log_weight, _split(part, low, high, closed)) for log_weight, part in components])
+        split = _weighted([(log_weight, _split(each, low, high, closed)) for log_weight, each in components])
         return _with_error(split, law.error) if isinstance(law, _InexactMixture) else split
     if isinstance(law, TransformLinear) and len(law.parts) == 1 and law.parts[0][0].dim == 1:
         return _split_affine(law, low, high, closed)
@@ -275,9 +275,9 @@ def source_of(law: TransformLaw) -> Source:
 
 
 def _formula_source(law: TransformLaw) -> Source:
-    doubt = law.measure.doubt if isinstance(law, NumericalLaw) else None
-    if isinstance(law, NumericalLaw) and law.tilt == 0:
+    formula_error = law.measure.formula_error if isinstance(law, NumericalLaw) else None
+    if isinstance(law, NumericalLaw) and law.twist == 0:
         centre, scale = law.measure.centre, law.measure.scale
     else:
         centre, scale = float(law.mean[0]), math.sqrt(law.hessian(np.zeros(1))[0, 0])
-    return Source(_LogFormula(law), *law.support, centre, scale, law.lattice, law.domain, doubt)
+    return Source(_LogFormula(law), *law.support, centre, scale, law.lattice, law.domain, formula_error)

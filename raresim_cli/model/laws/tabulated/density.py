@@ -5,8 +5,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from raresim_cli.model.laws.tabulated.measure import MOST_LOST, Measure, Table
-from raresim_cli.model.laws.tabulated.mesh import UNDERFLOW, Fit, Panels, Rays, refine
+from raresim_cli.model.laws.tabulated.measure import MOST_LOST, UNDERFLOW, Measure, Table
+from raresim_cli.model.laws.tabulated.mesh import Fit, Panels, Rays, refine
 from raresim_cli.model.laws.tabulated.table_samplers import PolynomialSampler
 from raresim_cli.model.laws.tabulated.tails import LogFunction, follow_tail, heavy_moments
 from raresim_cli.model.numerics.arrays import EPS, Array
@@ -14,7 +14,13 @@ from raresim_cli.model.numerics.exponential_sum import band_limited
 from raresim_cli.model.numerics.lobatto import TO_SLOPES, WEIGHTS, FilonRule
 
 _MARGIN = 1.2
-"""For what a variation measured at the nodes misses between them."""
+"""Margin: over a variation measured at the nodes, for what it misses between them."""
+_SLIGHT_TWIST = 0.1
+"""Tuning: under this twist times the scale, the untwisted mesh is as good a start as any."""
+_SLICE_RATIO, _LEAST_SLICE = 6.0, 1e-18
+"""Tuning: the ratio between the levels of slices, and the mass of the lowest. Any choice gives a true bound."""
+_SLOPE_CAPS = 4.0 ** np.arange(-1, 10)
+"""Tuning: in units of sd. Each gives a true bound, and the least is taken."""
 
 
 class Density(Measure):
@@ -46,13 +52,13 @@ class Density(Measure):
 
     def _ladder(self) -> Panels:
         """Panels that double in width along each ray."""
-        pieces = [(np.zeros(0, int), np.zeros(0), np.zeros(0))]
+        ladders = [(np.zeros(0, int), np.zeros(0), np.zeros(0))]
         for ray, length in enumerate(self.rays.lengths):
             if length:
                 rungs = max(0, math.ceil(math.log2(abs(length)) - math.log2(self.scale)))
                 edges = np.sort(np.append(np.ldexp(length, -np.arange(rungs + 1)), 0.0))
-                pieces.append((np.full(rungs + 1, ray), edges[:-1], edges[1:]))
-        return self.rays.panels(*map(np.concatenate, zip(*pieces, strict=True)))
+                ladders.append((np.full(rungs + 1, ray), edges[:-1], edges[1:]))
+        return self.rays.panels(*map(np.concatenate, zip(*ladders, strict=True)))
 
     @lru_cache(maxsize=64)  # noqa: B019
     def _mesh_at(self, theta: float) -> Panels:
@@ -65,7 +71,10 @@ class Density(Measure):
         mantissa, exponent = math.frexp(theta)
         rounded = math.ldexp(math.trunc(8 * mantissa), exponent - 3)  # nearby twists start from one mesh
         fit = refine(
-            self.rays, self._mesh_at(rounded) if abs(theta) * self.scale > 0.1 else self.mesh, theta, self.scale
+            self.rays,
+            self._mesh_at(rounded) if abs(theta) * self.scale > _SLIGHT_TWIST else self.mesh,
+            theta,
+            self.scale,
         )[1]
         lost = self._lost(fit)
         usable = math.isfinite(fit.log_scale) and (lost <= MOST_LOST or theta == 0)
@@ -78,7 +87,7 @@ class Density(Measure):
         brink = np.zeros(logs.shape, bool)
         brink[:, 1:] |= gone[:, :-1]
         brink[:, :-1] |= gone[:, 1:]
-        brink &= logs < (UNDERFLOW if self.doubt is None else np.inf)
+        brink &= logs < (UNDERFLOW if self.formula_error is None else np.inf)
         from_centre = self.rays.anchors[fit.panels.ray] == self.centre
         for sign, tail in self.tails.items():
             end = fit.panels.stop if sign > 0 else fit.panels.start
@@ -94,6 +103,11 @@ class Density(Measure):
 
 
 class DensityTable(Table):
+    """|transform of f - transform of p| <= the integral of |f - p|, at every frequency.
+
+    So the error is that misfit, once for the transform and once for its normalisation, plus rounding and lost mass.
+    """
+
     def __init__(self, fit: Fit, lost: float) -> None:
         anchors = fit.rays.anchors[fit.panels.ray]
         order = np.lexsort((fit.panels.start, anchors))
@@ -119,9 +133,9 @@ class DensityTable(Table):
     def _layers(self) -> tuple[Array, Array]:
         """The mass and the total variation of each horizontal slice of the density, the latter with a margin."""
         values = self.values.ravel()
-        top, bottom = values.max(), max(values.min(), 1e-18 / self.radius)
-        count = max(1, math.ceil((math.log(top) - math.log(bottom)) / math.log(6)))
-        levels = np.append(top * 6.0 ** -np.arange(count), 0.0)
+        top, bottom = values.max(), max(values.min(), _LEAST_SLICE / self.radius)
+        count = max(1, math.ceil((math.log(top) - math.log(bottom)) / math.log(_SLICE_RATIO)))
+        levels = np.append(top * _SLICE_RATIO ** -np.arange(count), 0.0)
         slices = np.clip(values, levels[1:, None], levels[:-1, None]) - levels[1:, None]
         masses = slices @ (self.widths[:, None] * WEIGHTS).ravel()
         return masses / masses.sum(), _MARGIN * np.abs(np.diff(slices, prepend=0, append=0)).sum(axis=1)
@@ -130,21 +144,24 @@ class DensityTable(Table):
     def _slope_caps(self) -> tuple[Array, Array]:
         """For caps on the density's slope, in units of sd: the variation above each cap, and the capped slope's."""
         slopes = (self.coefficients @ TO_SLOPES * self.sd * (self.sd / self.widths)[:, None]).ravel()
-        caps = 4.0 ** np.arange(-1, 10)[:, None]
+        caps = _SLOPE_CAPS[:, None]
         capped = np.clip(slopes, -caps, caps)
         jumps = np.abs(np.append(self.values[:, 0], 0) - np.append(0, self.values[:, -1])).sum() * self.sd
         above = jumps + np.abs(slopes - capped) @ (self.widths[:, None] / self.sd * WEIGHTS).ravel()
         return _MARGIN * above, _MARGIN * np.abs(np.diff(capped, prepend=0, append=0)).sum(axis=1)
 
     def envelope(self, t: Array) -> Array:
-        """The lesser of two bounds, of which the second integrates by parts twice."""
+        """The lesser of two bounds. By parts, |phi(t)| <= V(f - g) / |t| + V(g') / t^2, for g with f's slope capped."""
         with np.errstate(over="ignore", invalid="ignore"):
             above, variations = self._slope_caps
             period = 1 / np.clip(np.abs(t)[:, None] * self.sd, 1e-20, 1e150)
             return np.fmin(self._sliced_bound(t), (period * (above + period * variations)).min(axis=1))
 
     def _sliced_bound(self, t: Array) -> Array:
-        """Among densities of a given total variation the uniform has the largest transform; applied slice by slice."""
+        """|phi(t)| <= sin(a) / a, with a = |t| / V up to pi / 2, and 1 / a beyond; applied slice by slice.
+
+        Among densities of total variation V, the uniform has the largest transform.
+        """
         masses, variations = self._layers
         angle = np.clip(np.abs(t)[:, None] * (masses / variations), 1e-20, 1e300)
         return (np.sin(np.minimum(angle, math.pi / 2)) / angle) @ masses
@@ -153,6 +170,7 @@ class DensityTable(Table):
     def resolution(self) -> float:
         """The entropy gives the width of the peaks, where they are narrower than the law as a whole."""
         entropy = -float(self.weights @ np.log(np.maximum(self.values.ravel(), 1e-300)))
+        # A normal law has exp(entropy) = 4.1 sd. The floor keeps a pole from asking for endless detail.
         return min(self.sd, max(math.exp(entropy) / 2, self.sd / 100))
 
     @cached_property

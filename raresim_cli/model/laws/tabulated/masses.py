@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from raresim_cli.model.laws.tabulated.measure import MOST_LOST, NEGLIGIBLE, Measure, Table
+from raresim_cli.model.laws.tabulated.measure import MOST_LOST, TABLE_DEPTH, UNDERFLOW, Measure, Table
 from raresim_cli.model.laws.tabulated.table_samplers import GuideTable
 from raresim_cli.model.laws.tabulated.tails import LogFunction, evaluate, follow_tail, heavy_moments
 from raresim_cli.model.numerics.arrays import EPS, Array
@@ -15,10 +15,17 @@ from raresim_cli.model.numerics.lattice import Lattice
 from raresim_cli.model.numerics.lobatto import SHARES, WEIGHTS
 
 _MOST_POINTS = 2**20
+"""Tuning: the masses summed under one twist, at 8 MB an array."""
 _HEAD = 2**15
-"""A slowly falling right tail is summed for this many points, and integrated from there on."""
+"""Tuning: a slowly falling right tail is summed for this many points, and integrated from there on."""
 _INTEGRAL_ERROR = 1e-7
+"""Derived: the midpoint rule errs by slope^2 / 24, and past the head the slope is under TABLE_DEPTH / _HEAD."""
 _MOST_FACTORED = 2048
+"""Tuning: with more frequencies a fast sum beats the matrix product."""
+_ZOOM_POINTS, _NARROW, _LEAST_SHRINKING = 129, 512, 0.7
+"""Tuning: a zoom probes so many steps, and ends on a window this narrow or one that kept this share of its width."""
+_LOST_POINTS = 1000
+"""Margin: the masses, each as large as the last one known, that are taken to lie past it."""
 
 
 class Masses(Measure):
@@ -35,7 +42,7 @@ class Masses(Measure):
         for sign, end in ((-1, low), (1, high)):
             if math.isinf(end):
                 tail = self._tails_in_steps[sign] = follow_tail(self._log_at, 0.0, sign, whole=True)
-                self.tails[sign] = replace(tail, reach=tail.reach / lattice.span)
+                self.tails[sign] = replace(tail, twist_limit=tail.twist_limit / lattice.span)
             ends.append(sign * tail.horizon if math.isinf(end) else float(round((end - self.centre) / lattice.span)))
         self._first, self._last = ends
         ladder = np.floor(2 ** np.arange(0, math.log2(self._last - self._first + 2), 0.5)) - 1
@@ -55,16 +62,17 @@ class Masses(Measure):
         while True:
             heights = logs + slope * probes
             spread = np.log1p(np.abs(probes - probes[np.argmax(heights)]))
-            matter = np.flatnonzero(heights + spread >= heights.max() - NEGLIGIBLE)
+            matter = np.flatnonzero(heights + spread >= heights.max() - TABLE_DEPTH)
             first, last = probes[max(matter[0] - 1, 0)], probes[min(matter[-1] + 1, len(probes) - 1)]
-            if last - first < 512 or (probes is not self._probes and last - first > 0.7 * np.ptp(probes)):
+            has_stalled = probes is not self._probes and last - first > _LEAST_SHRINKING * np.ptp(probes)
+            if last - first < _NARROW or has_stalled:
                 return float(first), float(last)
-            probes = np.unique(np.rint(np.linspace(first, last, 129)))
+            probes = np.unique(np.rint(np.linspace(first, last, _ZOOM_POINTS)))
             logs = self._log_at(probes)
 
     def _blocks(self, first: float, last: float) -> tuple[Array, Array, Array]:
         """Blocks of steps that widen geometrically: their edges, nodes in them, and the log mass a step there."""
-        count = math.ceil(3 * math.log2((last - first) / _HEAD + 1))
+        count = math.ceil(3 * math.log2((last - first) / _HEAD + 1))  # three to a doubling
         edges = first - _HEAD + np.floor(np.geomspace(_HEAD, last - first + 1 + _HEAD, count + 1))
         nodes = edges[:-1, None] - 0.5 + np.diff(edges)[:, None] * SHARES
         whole = np.minimum(np.floor(nodes), last - 1)
@@ -87,7 +95,7 @@ class Masses(Measure):
         if not np.isfinite(np.max(self._probe_logs + slope * self._probes)):
             return None
         first, last = self._window(slope)
-        if max(abs(first), abs(self._centre_index)) > 2**52:
+        if max(abs(first), abs(self._centre_index)) > 2**52:  # neighbouring steps would be one double
             return None
         steps, logs, edges = self._nodes(first, last)
         peak = np.argmax((logs + slope * (steps - first))[: _HEAD if len(edges) else None])
@@ -96,8 +104,8 @@ class Masses(Measure):
         log_mass = float(exponent.max() + np.log(weights.sum()))
         weights /= weights.sum()
         open_ends = [-1 in self.tails and first == self._first, 1 in self.tails and last == self._last]
-        underflow = np.isneginf(logs[1:]) & (logs[:-1] < -600)
-        lost = float(weights[[0, -1]] @ open_ends + weights[:-1] @ underflow) * min(len(steps), 1000)
+        underflow = np.isneginf(logs[1:]) & (logs[:-1] < UNDERFLOW)
+        lost = float(weights[[0, -1]] @ open_ends + weights[:-1] @ underflow) * min(len(steps), _LOST_POINTS)
         if not math.isfinite(log_mass) or (lost > MOST_LOST and theta != 0):
             return None
         if len(edges) and logs[_HEAD - 1] + slope > logs[_HEAD - 2]:  # blocks suit only a tail that is falling

@@ -12,10 +12,12 @@ from raresim_cli.model.numerics.lattice import Lattice
 from raresim_cli.model.numerics.lobatto import ORDER, SHARES, TO_COEFFICIENTS
 from raresim_cli.model.numerics.logs import log1p
 
-NEGLIGIBLE = 50.0
-"""A table leaves out what lies this far, in logarithms, below its largest part."""
+TABLE_DEPTH = 50.0
+"""Margin: a table leaves out what lies this far under its largest part in logarithms. That is 1e-6 of rounding."""
+UNDERFLOW = -600.0
+"""Margin: over -708. A log density that drops from below this to -inf has underflowed, not ended."""
 MOST_LOST = 1e-13
-"""The share of a twisted law that may lie where the density can no longer be computed."""
+"""Tuning: the share of a twisted law that may lie where it cannot be computed. It joins the error; more is refused."""
 _TAYLOR_TERMS = 19
 """Derived: 1 / 19! < EPS / 20, for a series used where |t| radius <= 1."""
 _BINS = 64
@@ -65,7 +67,7 @@ class Table(ABC):
             result[near] = log1p(series) + 1j * self.mean * t[near]
         if not near.all():
             far = t[~near]
-            result[~near] = np.log(self.characteristic(far) + 1e-300) + 1j * self.origin * far
+            result[~near] = np.log(self.characteristic(far) + 1e-300) + 1j * self.origin * far  # never log 0
         return result
 
     @cached_property
@@ -112,8 +114,12 @@ class Measure(ABC):
     tails: dict[int, Tail]
     """By the sign of each unbounded side."""
     lattice: Lattice | None = None
-    doubt: LogFunction | None = None
+    formula_error: LogFunction | None = None
     """The relative error of the measure at each point, if it is more than rounding."""
+
+    @property
+    def doubt(self) -> LogFunction | None:
+        return self.formula_error
 
     @abstractmethod
     def tabulate(self, theta: float) -> Table | None:
@@ -125,7 +131,7 @@ class Measure(ABC):
         """The untwisted mean and variance, to which a heavy tail gives more than a table holds."""
 
     def twist_limit(self, sign: int) -> float:
-        return self.tails[sign].reach if sign in self.tails else math.inf
+        return self.tails[sign].twist_limit if sign in self.tails else math.inf
 
     def table(self, theta: float) -> Table | None:
         """Depends on theta alone, never on earlier calls, so that threads cannot change a digit."""

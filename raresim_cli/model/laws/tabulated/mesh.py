@@ -1,4 +1,8 @@
-"""Panels on which a twisted density is a polynomial to within rounding."""
+"""Panels on which a twisted density is a polynomial to within rounding.
+
+A panel's misfit is the largest of its last three Legendre coefficients. Where the coefficients fall geometrically
+that exceeds the distance to the density, so the sum of misfit times width estimates the error of any integral.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,18 +10,30 @@ from functools import cached_property
 
 import numpy as np
 
-from raresim_cli.model.laws.tabulated.measure import NEGLIGIBLE
+from raresim_cli.model.laws.tabulated.measure import TABLE_DEPTH, UNDERFLOW
 from raresim_cli.model.laws.tabulated.tails import LogFunction, evaluate
-from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.arrays import EPS, TINY, Array
 from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.lobatto import SHARES, TO_COEFFICIENTS, WEIGHTS
 
-UNDERFLOW = -600.0
-"""A log density that drops from below this to -inf has underflowed, not ended."""
 _MOST_ROUNDS = 90
+"""Margin: over the 52 halvings that pin a jump down to one double."""
 _MOST_PANELS = 1500
+"""Tuning: time against the misfit, which joins the error, of a density with very many features."""
 _INNERMOST = 1e-30
-"""Grading toward a singular end stops at this share of the twisted law's scale."""
+"""Tuning: grading toward a singular end stops at this share of the twisted law's scale."""
+_SAME_POWER = 0.03
+"""Tuning: a density follows a power law at an anchor if the powers at two distances agree to this share."""
+_LEAST_POLE = 1e-3
+"""Margin: over the error in a measured power, which must be this far below 0 to make a pole."""
+_GENTLE = 4.0
+"""Tuning: a twist that changes the exponent by less across a panel adds nothing that a polynomial cannot follow."""
+_MOST_NOISE = 1e-5
+"""Tuning: a larger relative misfit is never put down to the formula's rounding."""
+_STEEP = 1e-9
+"""Tuning: a panel whose values span more than this ratio is split in four, which saves a round."""
+_FINE_DETAIL, _GRADES = 100.0, 12
+"""Tuning: detail this much finer than a panel at an anchor is graded toward; a fractional power, so many times."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,18 +51,19 @@ class Rays:
     @cached_property
     def exponents(self) -> Array:
         """The power of the distance to which the density is proportional at each anchor; 0 if there is none."""
+        # Three points, 32 times apart, from just clear of the rounding at the anchor.
         nearest = np.where(self.anchors == 0, 1e-45 * np.abs(self.lengths), 16 * np.spacing(np.abs(self.anchors)))
         x = self.anchors[:, None] + np.copysign(nearest, self.lengths)[:, None] * 32.0 ** np.arange(3)
         with np.errstate(all="ignore"):
             near, far = (np.diff(evaluate(self.log_function, x)) / np.diff(np.log(np.abs(x.T - self.anchors).T))).T
-            return np.where((np.abs(near - far) < 0.03 * np.abs(near)) & (near > -1), (near + far) / 2, 0.0)
+            return np.where((np.abs(near - far) < _SAME_POWER * np.abs(near)) & (near > -1), (near + far) / 2, 0.0)
 
     @cached_property
     def _stand_ins(self) -> Array:
         """The share of a panel at which to move the node on an anchor, so that a pole there gets its true mass."""
-        power = np.minimum(self.exponents, -1e-3)
+        power = np.minimum(self.exponents, -_LEAST_POLE)
         missing = 1 / (power + 1) - SHARES[1:] ** power[:, None] @ WEIGHTS[1:]
-        return np.where(self.exponents < -1e-3, (missing / WEIGHTS[0]) ** (1 / power), 1e-18)
+        return np.where(self.exponents < -_LEAST_POLE, (missing / WEIGHTS[0]) ** (1 / power), 1e-18)  # else barely
 
     def panels(self, ray: Array, start: Array, stop: Array) -> "Panels":
         offsets = start[:, None] + (stop - start)[:, None] * SHARES
@@ -101,7 +118,7 @@ class Fit:
         positions = (rays.anchors[panels.ray] - anchor)[:, None] + (panels.offsets - (self.origin - anchor))
         exponent = panels.logs + theta * positions
         sizes = exponent.max(axis=1) + np.log(panels.width)
-        kept = sizes >= sizes.max() - NEGLIGIBLE
+        kept = sizes >= sizes.max() - TABLE_DEPTH
         self.index, self.panels, self.positions, exponent = (
             candidates[kept],
             panels[kept],
@@ -113,7 +130,7 @@ class Fit:
         mass = float(values @ WEIGHTS @ self.width)
         self.values, self.log_scale = values / mass, float(top + np.log(mass))
         self.innermost = innermost = self.panels.anchored & (
-            self.width < max(_INNERMOST / max(1 / scale, abs(theta)), 1e-290)
+            self.width < max(_INNERMOST / max(1 / scale, abs(theta)), TINY)
         )
         innermost &= (rays.anchors[self.panels.ray] == 0) | (self.width < EPS * np.abs(rays.anchors[self.panels.ray]))
         self.values[innermost] = (self.values[innermost] @ WEIGHTS)[:, None]
@@ -126,15 +143,18 @@ class Fit:
         panels = self.panels
         exact_offsets = self.rays.exponents[panels.ray] != 0
         size = np.abs(np.where(exact_offsets, 0, self.rays.anchors[panels.ray])) + np.abs(panels.start)
+        # A value is rounded through its logarithm, and through its position times the slope, whose climb is capped.
         climb = np.minimum(panels.peak - panels.logs.min(axis=1), 10.0)
         rounding = (self.values * (2 + self.log_sizes + (size * climb / self.width)[:, None])).max(axis=1)
+        # A misfit may add EPS to the mass, or be rounding, up to 1% of the panel's values.
         allowed = np.maximum(EPS / self.width, np.minimum(4 * EPS * rounding, 1e-2 * self.values.max(axis=1)))
         splittable = self.width > 8 * EPS * np.abs(panels.start)
-        gentle = abs(self.theta) * self.width < 4
+        gentle = abs(self.theta) * self.width < _GENTLE
         # Nothing is gained by finding just where a formula underflows.
         known = np.isfinite(panels.logs)
         level = (np.where(known, panels.peak[:, None] - panels.logs, 0.0).max(axis=1) < 1) & (known.sum(axis=1) > 2)
-        splittable &= ~((panels.peak < UNDERFLOW) & level & ~known.all(axis=1))
+        underflows = (panels.peak < UNDERFLOW) & level & ~known.all(axis=1)
+        splittable &= ~underflows
         return (self.misfit > allowed) & splittable & ~(panels.noisy & gentle)
 
 
@@ -147,12 +167,12 @@ def _survey(rays: Rays, mesh: Panels, theta: float) -> tuple[Array, float, float
     ends, anchors, log_width = np.array([mesh.start, mesh.stop]), rays.anchors[mesh.ray], np.log(mesh.width)
     anchor = rays.anchors[0]
     for _ in range(2):  # the second pass measures from the right anchor, and so keeps its digits
-        tilt = np.clip(theta * (anchors - anchor + ends), -1e300, 1e300)
-        reached = tilt + mesh.logs[:, [0, -1]].T + log_width
-        end, best = np.unravel_index(np.argmax(reached), reached.shape)
+        lift = np.clip(theta * (anchors - anchor + ends), -1e300, 1e300)
+        heights = lift + mesh.logs[:, [0, -1]].T + log_width
+        end, best = np.unravel_index(np.argmax(heights), heights.shape)
         anchor = anchors[best]
-    possible = tilt.max(axis=0) + mesh.peak + log_width
-    return np.flatnonzero(possible >= reached[end, best] - NEGLIGIBLE), float(anchor), float(ends[end, best])
+    possible = lift.max(axis=0) + mesh.peak + log_width
+    return np.flatnonzero(possible >= heights[end, best] - TABLE_DEPTH), float(anchor), float(ends[end, best])
 
 
 def refine(rays: Rays, mesh: Panels, theta: float, scale: float) -> tuple[Panels, Fit]:
@@ -164,13 +184,13 @@ def refine(rays: Rays, mesh: Panels, theta: float, scale: float) -> tuple[Panels
         if not rough.any() or len(rough) > _MOST_PANELS:
             break
         panels, largest = fit.panels[rough], fit.values[rough].max(axis=1)
-        noisy = _is_noise(rays, panels, fit.misfit[rough] / largest) & (abs(theta) * panels.width < 4)
-        steep = fit.values[rough].min(axis=1) < 1e-9 * largest
-        settled = panels[noisy]
-        settled.noisy[:] = True
+        noisy = _is_noise(rays, panels, fit.misfit[rough] / largest) & (abs(theta) * panels.width < _GENTLE)
+        steep = fit.values[rough].min(axis=1) < _STEEP * largest
+        accepted = panels[noisy]
+        accepted.noisy[:] = True
         others = np.ones(len(mesh.ray), bool)
         others[fit.index[rough]] = False
-        mesh = mesh[others] + settled
+        mesh = mesh[others] + accepted
         if not noisy.all():
             mesh += _split(rays, panels[~noisy], steep[~noisy], theta)
     return mesh, fit
@@ -178,10 +198,11 @@ def refine(rays: Rays, mesh: Panels, theta: float, scale: float) -> tuple[Panels
 
 def _is_noise(rays: Rays, panels: Panels, misfit: Array) -> Array:
     """Whether a sliver of each panel fits no better than the whole: then the formula's own rounding is the cause."""
-    suspect = (misfit < 1e-5) & (panels.width < 2 * np.minimum(np.abs(panels.start), np.abs(panels.stop)))
-    suspect |= (misfit < 1e-5) & (rays.exponents[panels.ray] == 0)
+    suspect = (misfit < _MOST_NOISE) & (panels.width < 2 * np.minimum(np.abs(panels.start), np.abs(panels.stop)))
+    suspect |= (misfit < _MOST_NOISE) & (rays.exponents[panels.ray] == 0)
     if suspect.any():
         chosen = panels[suspect]
+        # A five-hundredth of the panel, off its middle, where a symmetric density might have a kink.
         sliver = rays.panels(chosen.ray, chosen.start + 0.41 * chosen.width, chosen.start + 0.412 * chosen.width)
         suspect[suspect] = misfit[suspect] < 4 * _misfit(np.exp(sliver.logs - sliver.peak[:, None]) @ TO_COEFFICIENTS)
     return suspect
@@ -192,16 +213,17 @@ def _split(rays: Rays, panels: Panels, steep: Array, theta: float) -> Panels:
     # The finest detail at an anchor comes from the twist, or from a pole at 0 just outside the support.
     anchors = np.abs(rays.anchors[panels.ray])
     details = panels.width * np.maximum(abs(theta), np.where(anchors > 0, 1e-6 / anchors, 0.0))
-    graded = panels.anchored & ((rays.exponents[panels.ray] != 0) | (details > 100))
-    pieces = []
+    graded = panels.anchored & ((rays.exponents[panels.ray] != 0) | (details > _FINE_DETAIL))
+    children = []
     for chosen, count in ((~graded & ~steep, 2), (~graded & steep, 4)):
         edges = panels.start[chosen, None] + panels.width[chosen, None] * (np.arange(count + 1) / count)
         edges[:, -1] = panels.stop[chosen]
-        pieces.append((np.repeat(panels.ray[chosen], count), edges[:, :-1].ravel(), edges[:, 1:].ravel()))
+        children.append((np.repeat(panels.ray[chosen], count), edges[:, :-1].ravel(), edges[:, 1:].ravel()))
     lengths = (panels.start + panels.stop)[graded]
     for ray, length, detail in zip(panels.ray[graded], lengths, details[graded], strict=True):
         whole_power = rays.exponents[ray] > -0.5 and abs(rays.exponents[ray] - round(rays.exponents[ray])) < 1e-9
-        levels = math.ceil(max(1 if whole_power else 12, min(math.log2(detail + 1), 900)))
+        # A whole power is a polynomial. 900 halvings stay clear of underflow.
+        levels = math.ceil(max(1 if whole_power else _GRADES, min(math.log2(detail + 1), 900)))
         edges = np.sort(np.append(np.ldexp(length, -np.arange(levels + 1)), 0.0))
-        pieces.append((np.full(levels + 1, ray), edges[:-1], edges[1:]))
-    return rays.panels(*map(np.concatenate, zip(*pieces, strict=True)))
+        children.append((np.full(levels + 1, ray), edges[:-1], edges[1:]))
+    return rays.panels(*map(np.concatenate, zip(*children, strict=True)))

@@ -19,7 +19,9 @@ from raresim_cli.model.numerics.lattice import Lattice
 from raresim_cli.model.numerics.logs import log_sum_exp
 
 _MOST_LISTED = 2**16
+"""Tuning: up to this many lattice points become a plain table. More are tabulated for each twist."""
 _MOST_MISSING = 1e-5
+"""Tuning: a total probability that misses 1 by more is refused. Less joins the error."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Source:
     lattice: Lattice | None = None
     domain: tuple[float, float] | None = None
     """Of the cgf, where it is known and need not be read from the tails."""
-    doubt: LogFunction | None = None
+    formula_error: LogFunction | None = None
     """The relative error of the density at each point, if it is more than rounding."""
 
     def piece(self, low: float, high: float) -> Piece | None:
@@ -61,6 +63,7 @@ class Source:
             return (
                 self._tabulated(Density(self.log_function, low, high, self.centre, self.scale)) if low < high else None
             )
+        # An end within a thousandth of a span of a lattice point is that point, but for rounding.
         first = np.ceil((low - lattice.offset) / lattice.span - 1e-3)
         last = np.floor((high - lattice.offset) / lattice.span + 1e-3)
         if last - first >= _MOST_LISTED:
@@ -70,25 +73,26 @@ class Source:
         logs = evaluate(self.log_function, points)
         if not (found := np.isfinite(logs)).any():
             return None
-        errors = None if self.doubt is None else self.doubt(points[found])
+        errors = None if self.formula_error is None else self.formula_error(points[found])
         return Piece(float(log_sum_exp(logs)), Discrete.from_logs(points[found, None], logs[found], errors))
 
     def _tabulated(self, measure: Measure) -> Piece | None:
         if self.domain is not None:
             measure.tails = {
-                sign: replace(tail, reach=sign * self.domain[sign > 0]) for sign, tail in measure.tails.items()
+                sign: replace(tail, twist_limit=sign * self.domain[sign > 0]) for sign, tail in measure.tails.items()
             }
         if measure.table(0.0) is None:
             return None
-        measure.doubt = self.doubt
+        measure.formula_error = self.formula_error
         law = NumericalLaw(measure)
+        # Whoever takes the exponential of the log mass allows for this much rounding in it.
         return Piece(law.log_total, law, max(law.cgf_error(np.zeros(1)) - 64 * EPS * abs(law.log_total), 0.0))
 
 
 def missing_mass(pieces: Sequence[Piece | None], log_total: float = 0.0) -> float:
     """How far the pieces are from adding up, which would reveal a peak unseen or a faulty formula."""
     logs = np.array([-math.inf, *(piece.log_mass for piece in pieces if piece)])
-    missing = abs(math.expm1(min(float(log_sum_exp(logs)) - log_total, 10.0)))
+    missing = abs(math.expm1(min(float(log_sum_exp(logs)) - log_total, 10.0)))  # the cap averts overflow
     if not missing <= _MOST_MISSING:
         raise NumericalFailure(
             f"it is too widely spread, or its formula too inexact: its total probability misses 1 by {missing:.2g}"
@@ -101,7 +105,7 @@ def with_error(law: TransformLaw, error: float | Array) -> TransformLaw:
     if isinstance(law, Discrete) and np.any(error):
         known = np.zeros(len(law.values)) if law.errors is None else law.errors
         return Discrete.from_logs(law.values, law.log_probabilities, known + error)
-    return NumericalLaw(law.measure, law.error + float(error), law.tilt) if isinstance(law, NumericalLaw) else law
+    return NumericalLaw(law.measure, law.error + float(error), law.twist) if isinstance(law, NumericalLaw) else law
 
 
 def normalised_law(source: Source) -> TransformLaw:

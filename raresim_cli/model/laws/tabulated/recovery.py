@@ -112,8 +112,9 @@ class _Recovered:
         self.envelopes: list[tuple[int, float, Envelope]] = []
         for sign, edge, window in ((-1, edges[0], windows[0]), (1, edges[-1], windows[-1])):
             end = ladder.law.support[sign > 0]
-            if 0 < 100 * abs(edge - end) < np.ptp(edges) and not ladder.law.is_discrete:  # the end is close by
+            if 0 < 100 * abs(edge - end) < np.ptp(edges) and not ladder.law.is_discrete:  # the end is within 1%
                 logs = self.log_function(np.clip(end + (edge - end) * np.array([1.0, 2, 4]), edges[0], edges[-1]))
+                # The power at two distances; four times their difference is its error.
                 near, far = np.diff(logs) / math.log(2)
                 if math.isfinite(error := 4 * (abs(near - far) + window.error)):
                     self.power_laws.append(_PowerLaw(end, edge - end, logs[0], near, error))

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -25,6 +25,9 @@ from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.lattice import Lattice
 from raresim_cli.model.numerics.logs import shares
 from raresim_cli.model.numerics.muting import muted
+
+if TYPE_CHECKING:
+    from scipy.stats import rv_continuous, rv_discrete
 
 _ONE = np.ones((1, 1))
 _CLOSED_FORMS: dict[str, Callable[..., TransformLaw]] = {
@@ -89,6 +92,7 @@ class _LogFormula:
             logs = np.asarray((family.logpmf if discrete else family.logpdf)(x, *self.shapes), float)
         except (ArithmeticError, ValueError):  # some formulas raise far out, and spoil the whole array
             return np.concatenate([self(part) for part in np.array_split(x, 2)]) if x.size > 1 else x * np.nan
+        # Otherwise SciPy's three base classes take the log of a plain number.
         own = any("_logpdf" in vars(kind) or "_logpmf" in vars(kind) for kind in type(family).__mro__[:-3])
         return logs if own else np.where(logs < _UNDERFLOW, -np.inf, logs)
 
@@ -110,7 +114,7 @@ def scipy_law(name: str, parameters: dict[str, float]) -> TransformLaw:
     return law if (loc, scale) == (0, 1) else affine(law, _ONE * scale, np.array([loc]))
 
 
-def _family(name: str) -> Any:
+def _family(name: str) -> "rv_continuous | rv_discrete":
     from scipy import stats
 
     known = [key for key, law in vars(stats).items() if isinstance(law, stats.rv_continuous | stats.rv_discrete)]
@@ -147,7 +151,7 @@ def _checked(name: str, parameters: dict[str, float], required: list[str], optio
     return values
 
 
-def _invalid(family: Any, name: str, shapes: dict[str, float]) -> ModelError:
+def _invalid(family: "rv_continuous | rv_discrete", name: str, shapes: dict[str, float]) -> ModelError:
     for shape in getattr(family, "_shape_info", list)():
         value, (least, greatest) = shapes[shape.name], shape.domain
         if not least <= value <= greatest or (shape.integrality and value % 1):
@@ -160,7 +164,9 @@ def _invalid(family: Any, name: str, shapes: dict[str, float]) -> ModelError:
 
 
 @lru_cache(maxsize=64)  # terms that differ only in scale share one law
-def _tabulated(family: Any, name: str, shapes: tuple[float, ...], discrete: bool) -> TransformLaw:
+def _tabulated(
+    family: "rv_continuous | rv_discrete", name: str, shapes: tuple[float, ...], discrete: bool
+) -> TransformLaw:
     low, high = map(float, family.support(*shapes))
     formula = _LogFormula(name, shapes)
     try:
@@ -212,7 +218,7 @@ def _mode(formula: _LogFormula, low: float, high: float) -> float:
 
 def _quartiles(formula: _LogFormula, low: float, high: float) -> Array:
     """Roughly, from the density alone: by the midpoint rule on a grid that is refined where the mass is."""
-    edges = _probes(low, high, 2 ** np.arange(-100, 100, 0.25))
+    edges = _probes(low, high, 2 ** np.arange(-100, 100, 0.25))  # from 1e-30 to 1e30
     for _ in range(_ZOOMS):
         logs = evaluate(formula, edges[:-1] / 2 + edges[1:] / 2) + np.log(np.diff(edges))
         below = np.append(0.0, np.cumsum(shares(logs)))

@@ -7,8 +7,10 @@ from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.lobatto import DERIVATIVES, ORDER
 
 _CELLS = 64
+"""Tuning: the steps of the staircase over a panel. With more, fewer draws need the polynomial."""
 _AT_CELL_EDGES = legendre.legvander(np.linspace(-1, 1, _CELLS + 1), ORDER - 1).T
 _GUIDES = 2**13
+"""Tuning: with more guides fewer draws need a search, until the table leaves the cache."""
 
 
 class GuideTable:
@@ -35,6 +37,7 @@ class PolynomialSampler:
     def __init__(self, anchors: Array, starts: Array, widths: Array, coefficients: Array) -> None:
         self.coefficients = coefficients
         edges = coefficients @ _AT_CELL_EDGES
+        # A curve lies within h^2 max|p''| / 8 of its chord, with h = 2 / _CELLS, and |P_k''| is greatest at 1.
         bulge = (np.abs(coefficients) @ DERIVATIVES[:, 2] / (2 * _CELLS**2))[:, None]
         self.floors = np.maximum(np.minimum(edges[:, :-1], edges[:, 1:]) - bulge, 0.0).ravel()
         self.caps = np.maximum((np.maximum(edges[:, :-1], edges[:, 1:]) + bulge).ravel() - self.floors, 0.0)
@@ -46,10 +49,10 @@ class PolynomialSampler:
         # Slightly more than needed, so that one round nearly always does.
         cell = self.boxes.sample(rng, size + size // 25 + 8)
         share = rng.random(len(cell))
-        doubtful = np.flatnonzero(cell >= len(self.floors))
-        cell[doubtful] -= len(self.floors)
+        to_test = np.flatnonzero(cell >= len(self.floors))
+        cell[to_test] -= len(self.floors)
         accepted = np.ones(len(cell), bool)
-        accepted[doubtful] = self._is_under(cell[doubtful], share[doubtful], rng.random(len(doubtful)))
+        accepted[to_test] = self._is_under(cell[to_test], share[to_test], rng.random(len(to_test)))
         share *= self.widths.take(cell)
         share += self.starts.take(cell)
         found = share[accepted][:size]

@@ -13,13 +13,14 @@ from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.lattice import Lattice
 
 _SHARED = 10.0
-"""Twists share a table when they differ by less than this over its radius."""
+"""Derived: twists this far apart, over the radius, share a table. What it left out stays under exp(10 - 50) < EPS."""
 _THETAS_AT_ONCE = 64
+"""Tuning: working memory against Python calls."""
 _BEYOND = "the law's formula underflows or loses its digits too far out for this twist"
 
 
 class NumericalLaw(TransformLaw):
-    """The measure times exp(tilt x), normalised. `error` is a doubt about the measure itself, added to the cgf's.
+    """The measure times exp(twist x), normalised. `error` is that of the measure itself, added to the cgf's.
 
     A twist whose mass lies where the measure cannot be computed counts as outside the domain.
     """
@@ -27,11 +28,11 @@ class NumericalLaw(TransformLaw):
     cost = 40.0
     draw_cost = 3.0
 
-    def __init__(self, measure: Measure, error: float = 0.0, tilt: float = 0.0) -> None:
-        self.measure, self.error, self.tilt = measure, error, tilt
+    def __init__(self, measure: Measure, error: float = 0.0, twist: float = 0.0) -> None:
+        self.measure, self.error, self.twist = measure, error, twist
 
     def _table(self, theta: float) -> Table:
-        if (table := self.measure.table(self.tilt + theta)) is None:
+        if (table := self.measure.table(self.twist + theta)) is None:
             raise NumericalFailure(_BEYOND)
         return table
 
@@ -42,7 +43,7 @@ class NumericalLaw(TransformLaw):
     @property
     def log_total(self) -> float:
         """The log mass of the twisted measure."""
-        return self._own.log_mass + self.tilt * self._own.origin
+        return self._own.log_mass + self.twist * self._own.origin
 
     def _log_moment(self, theta: float, table: Table) -> float:
         own = self._own
@@ -50,7 +51,7 @@ class NumericalLaw(TransformLaw):
             return 0.0
         if abs(theta) * max(table.radius, own.radius) <= 1:
             return float(own.nearby(np.array([theta]))[0, 0])
-        return table.log_mass - own.log_mass + theta * table.origin + self.tilt * (table.origin - own.origin)
+        return table.log_mass - own.log_mass + theta * table.origin + self.twist * (table.origin - own.origin)
 
     def _cumulants(self, theta: Array) -> Array:
         """The cgf and its two derivatives, along a new first axis."""
@@ -66,7 +67,7 @@ class NumericalLaw(TransformLaw):
         with np.errstate(over="ignore"):
             found[:, inside] = self._ascending(thetas[inside], found[:, inside])
         if 0 in (self.measure.twist_limit(-1), self.measure.twist_limit(1)):
-            found[1:, thetas == -self.tilt] = np.array(self.measure.heavy_moments)[:, None]
+            found[1:, thetas == -self.twist] = np.array(self.measure.heavy_moments)[:, None]
         return found[:, which]
 
     def _ascending(self, thetas: Array, found: Array) -> Array:
@@ -74,7 +75,7 @@ class NumericalLaw(TransformLaw):
         checkpoint()
         if not len(thetas):
             return found
-        first, last = (self.measure.table(self.tilt + float(theta)) for theta in thetas[[0, -1]])
+        first, last = (self.measure.table(self.twist + float(theta)) for theta in thetas[[0, -1]])
         if first is None and last is None and thetas[0] * thetas[-1] > 0:
             return found
         if first and last and (thetas[-1] - thetas[0]) * max(first.radius, last.radius) <= _SHARED:
@@ -104,7 +105,7 @@ class NumericalLaw(TransformLaw):
         real, imaginary = z.real.ravel(), z.imag.ravel()
         lines = []
         for theta in (real[:1] if (real == real[:1]).all() else np.unique(real)).tolist():
-            if (table := self.measure.table(self.tilt + theta)) is not None:
+            if (table := self.measure.table(self.twist + theta)) is not None:
                 lines.append((theta, table, real == theta, imaginary[real == theta]))
         return lines
 
@@ -121,23 +122,24 @@ class NumericalLaw(TransformLaw):
         return result.reshape(z.shape[:-1])
 
     def cgf_error(self, z: Array) -> float:
+        """The errors of the twisted and the normalising table, the formula's mean error under each, and rounding."""
         theta, t = float(z[0].real), float(z[0].imag)
-        if (table := self.measure.table(self.tilt + theta)) is None:
+        if (table := self.measure.table(self.twist + theta)) is None:
             return math.inf
         sizes = abs(table.log_mass) + abs(self._own.log_mass)
-        sizes += (abs(theta) + abs(t) + abs(self.tilt)) * (
+        sizes += (abs(theta) + abs(t) + abs(self.twist)) * (
             abs(table.origin) + float(table.weights @ np.abs(table.offsets))
         )
         error = self.error
-        if (doubt := self.measure.doubt) is not None:
-            error += sum(float(part.weights @ doubt(part.origin + part.offsets)) for part in (table, self._own))
+        if (formula_error := self.measure.formula_error) is not None:
+            error += sum(float(at.weights @ formula_error(at.origin + at.offsets)) for at in (table, self._own))
         return error + table.error_at(t) + self._own.error * (theta != 0) + 4 * EPS * sizes
 
     def twist_limit(self, direction: Array) -> float:
         if (size := float(direction[0])) == 0:
             return math.inf
         sign = 1 if size > 0 else -1
-        return (self.measure.twist_limit(sign) - sign * self.tilt) / abs(size)
+        return (self.measure.twist_limit(sign) - sign * self.twist) / abs(size)
 
     def extent(self, direction: Array) -> float:
         size = float(direction[0])
@@ -148,15 +150,15 @@ class NumericalLaw(TransformLaw):
 
     def twisted(self, theta: Array) -> TransformLaw:
         self._table(float(theta[0]))
-        return NumericalLaw(self.measure, self.error, self.tilt + float(theta[0])) if theta[0] else self
+        return NumericalLaw(self.measure, self.error, self.twist + float(theta[0])) if theta[0] else self
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         samples = self._own.sample(rng, size)
         return np.clip(samples, self.measure.low, self.measure.high, out=samples)[:, None]
 
     def cautions(self, theta: Array) -> list[str]:
-        further = float(theta[0]) * 1.001
-        if self.domain[0] < further < self.domain[1] and self.measure.table(self.tilt + further) is None:
+        further = float(theta[0]) * 1.001  # a twist this close to the last that can be tabulated was stopped by it
+        if self.domain[0] < further < self.domain[1] and self.measure.table(self.twist + further) is None:
             return [f"{_BEYOND}, so the answer may be too small; ask for a less extreme threshold"]
         return []
 
@@ -170,7 +172,7 @@ class NumericalLaw(TransformLaw):
         inside = (x >= measure.low - slack) & (x <= measure.high + slack) & np.isfinite(x)
         result = np.full(x.shape, -np.inf)
         with np.errstate(all="ignore"):
-            logs = np.asarray(measure.log_function(x[inside])) + self.tilt * (x[inside] - own.origin) - own.log_mass
+            logs = np.asarray(measure.log_function(x[inside])) + self.twist * (x[inside] - own.origin) - own.log_mass
         result[inside] = np.where(np.isnan(logs), -np.inf, logs)
         return result
 
