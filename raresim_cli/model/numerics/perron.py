@@ -6,6 +6,9 @@ from raresim_cli.model.numerics.arrays import Array, quiet
 from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.logs import log_sum_exp
 
+_CONVERGED = 1e-12
+"""Margin: over the rounding in the logarithm of an entry of the eigenvector."""
+
 
 def best_cycle_mean(gains: Array) -> Array:
     """The greatest mean gain around a cycle, with -inf for no move: the max-plus eigenvalue, by Karp's formula."""
@@ -47,10 +50,10 @@ def log_perron(log_matrix: Array) -> tuple[Array, Array]:
     top = values.real.argmax(axis=-1)
     log_root = np.log(values.real.max(axis=-1))
     log_vector = np.log(np.abs(np.take_along_axis(vectors, top[..., None, None], axis=-1)[..., 0]))
-    # A step of the power method restores an entry that came out as 0, once a neighbour has been.
+    # The eigensolver's error is absolute. A step of the power method mends a small entry once its neighbours are sound.
     for _ in range(log_matrix.shape[-1]):
-        log_vector = log_sum_exp(balanced + log_vector[..., None, :])
-        if np.isfinite(log_vector).all():
+        before, log_vector = log_vector, log_sum_exp(balanced + log_vector[..., None, :])
+        if (np.abs(log_vector - before - log_root[..., None]) < _CONVERGED).all():
             break
     log_vector += potential
     return level + log_root, log_vector - log_vector.max(axis=-1, keepdims=True)

@@ -25,3 +25,11 @@ def test_agrees_with_the_sum_in_extended_precision(kind, scale):
     true = np.cos(phase) @ weights + 1j * (np.sin(phase) @ weights)
     rounding = 4e-16 * np.abs(t[chosen]) * points.max()
     assert (np.abs(found[chosen] - true) <= (EXPONENTIAL_SUM_ERROR + rounding) * weights.sum()).all()
+
+
+def test_one_weight_is_gridded_to_rounding_wherever_it_lies():
+    t, weights = np.arange(-512, 512) / 64, np.append(1.0, np.zeros(99))
+    for x in np.linspace(0, 0.2, 40):
+        assert (
+            np.abs(exponential_sum(np.full(100, x), weights, t) - np.exp(1j * t * x)).max() < EXPONENTIAL_SUM_ERROR / 4
+        )
