@@ -164,3 +164,11 @@ def test_the_atom_of_a_compound_law_moves_only_thresholds_that_touch_it(event, l
     }
     (row,) = raresim_cli.run({"command": "tail", "distribution": law, "n": 1, "event": event}).rows
     assert abs(row["log10_estimate"] - log10_truth) * np.log(10) <= row["relative_error"] < 1e-9
+
+
+def test_deeply_nested_mixtures_are_flattened():
+    law = Poisson(0)
+    for mean in range(1, 41):
+        law = mixed([law, Poisson(mean)])
+    weights = 2.0 ** (np.arange(1, 41) - 41)
+    assert law.depth <= 3 and law.mean[0] == pytest.approx(weights @ np.arange(1, 41), rel=1e-13)

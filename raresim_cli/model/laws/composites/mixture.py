@@ -28,17 +28,33 @@ from raresim_cli.model.numerics.logs import ALMOST_CERTAIN, log1p_of_sum, log_sh
 
 _MOST_COMPONENTS = 9
 """Tuning: a sum of copies of a mixture is taken apart if that gives no more integrals than this."""
+_DEEPEST = 3
+"""Tuning: mixtures nested deeper become one, since the work of a variance grows as the cube of the depth."""
 
 
 def mixture(laws: Sequence[AnyLaw], log_weights: Array) -> AnyLaw:
     """The weights are scaled to add to 1."""
+    if any(isinstance(law, Mixture) and law.depth >= _DEEPEST for law in laws):
+        leaves = [
+            (outer + inner, leaf) for outer, law in zip(log_weights, laws, strict=True) for inner, leaf in _leaves(law)
+        ]
+        laws, log_weights = [cast(AnyLaw, leaf) for _, leaf in leaves], np.array([weight for weight, _ in leaves])
     return cast(AnyLaw, (TransformMixture if have_transforms(*laws) else Mixture)(cast(list, laws), log_weights))
+
+
+def _leaves(law: Law) -> list[tuple[float, Law]]:
+    """The laws inside nested mixtures, with their log weights. A subclass knows more than those, and stays whole."""
+    if not isinstance(law, Mixture) or type(law) not in (Mixture, TransformMixture):
+        return [(0.0, law)]
+    pairs = zip(law.log_weights, law.laws, strict=True)
+    return [(outer + inner, leaf) for outer, each in pairs for inner, leaf in _leaves(each)]
 
 
 class Mixture(Law):
     def __init__(self, laws: Sequence[Law], log_weights: Array) -> None:
         self.laws: Sequence[Law] = list(laws)
         self.dim, self.draw_cost = laws[0].dim, choice_draw_cost(laws)
+        self.depth: int = 1 + max((law.depth for law in laws if isinstance(law, Mixture)), default=0)
         self.log_weights = log_shares(log_weights)
         self.weights = np.exp(self.log_weights)
 

@@ -52,7 +52,7 @@ class Repeated(Law):
         atoms = self.law.atoms()
         if atoms is None:
             return None
-        return (0.0, self) if atoms[0] == 0 else (self.n * atoms[0], sum_of(atoms[1], self.n))
+        return (0.0, self) if self.law.is_discrete else (self.n * atoms[0], sum_of(atoms[1], self.n))
 
     @cached_property
     def lattice(self) -> Lattice | None:
