@@ -29,6 +29,7 @@ def table(*values):
 def assert_none_is_wrong(found, truth):
     assert found[0]["status"] == "ok"
     for each in found:
+        assert each["status"] != "failed", each["warnings"]
         assert each["status"] == "warning" or abs(each["estimate"] - truth) <= 5 * each["std_error"] + 1e-12
 
 
@@ -78,11 +79,14 @@ def test_a_formula_through_an_atom_agrees_with_exact_fractions(seed):
 @pytest.mark.parametrize("seed", range(40))
 def test_round_problems_agree_with_a_plain_simulation(seed):
     problem = RoundProblem(seed)
-    for found in raresim_cli.run(problem.spec, samples=8192).rows:
-        if (values := problem.payoffs.get(found["quantity"])) is not None and np.count_nonzero(values) > 1000:
-            error = math.hypot(found["std_error"], values.std() / math.sqrt(len(values)), 1 / len(values))
-            assert found["status"] == "ok"
-            assert abs(found["estimate"] - values.mean()) <= 5 * error
+    found = {each["quantity"]: each for each in raresim_cli.run(problem.spec, samples=8192).rows}
+    for quantity, values in problem.payoffs.items():
+        each, hits = found[quantity], np.count_nonzero(values)
+        # With few hits, the sampler may rightly warn, but it may not fail.
+        assert each["status"] == "ok" or (each["status"] == "warning" and hits <= 1000), each["warnings"]
+        unseen = max(1.0, float(values.max())) / len(values)
+        error = math.hypot(each["std_error"] or 0.0, values.std() / math.sqrt(len(values)), unseen)
+        assert abs(each["estimate"] - values.mean()) <= 5 * error
 
 
 def test_a_paraboloid_whose_axis_lies_far_from_the_mean():

@@ -63,7 +63,7 @@ def test_intervals_narrow_and_wide(width):
 @pytest.mark.parametrize(("n", "x"), [(1, 0.3), (2, 0.7), (2, 1), (3, 1.2), (4, 1), (10, 0.1), (10, 4.5), (60, 9)])
 def test_uniform_sums_with_their_kinks(n, x):
     assert_holds(row("tail", UNIFORM, n, event={"below": x}, **CONTOUR), uniform_sum_below(n, x), 1e-7)
-    if x != 1:
+    if (n, x) != (2, 1):  # the peak of the triangle, where the sum converges too slowly for a density
         assert_holds(row("density", UNIFORM, n, at=x, **CONTOUR), uniform_sum_below(n, x, -1), 1e-7)
 
 

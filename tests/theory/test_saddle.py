@@ -10,7 +10,7 @@ from raresim_cli.model.laws.families.counts import Binomial, Poisson
 from raresim_cli.model.laws.families.gaussian import multivariate_normal
 from raresim_cli.model.processes.joint import stacked
 from raresim_cli.model.sets.events import Paraboloid, Polyhedron
-from raresim_cli.theory.saddle import conjugate_twist, dominating_point
+from raresim_cli.theory.saddle import conjugate_twist, dominating_point, unit_twist
 
 CASES = [
     (Normal(0.0, 1e-20), np.array([-1e-10, 3e-20, 1.0]), lambda x: (x * 1e20) ** 2 / 2),
@@ -59,7 +59,7 @@ def test_sets_out_of_reach():
     assert dominating_point(plane, above([[0, 1], [1, 0], [-1, -1]], [3, 3, -5])).rate == math.inf
 
 
-def test_a_tilt_may_leave_no_minimum():
+def test_a_slope_may_leave_no_minimum():
     assert dominating_point(Gamma(1.0, 1.0), above([[1]], [10]), np.array([-9.0])).rate == -math.inf
     bounded = dominating_point(Gamma(1.0, 1.0), above([[-1]], [-0.1]), np.array([-9.0]))
     assert bounded.rate == pytest.approx(0.1 - 1 - math.log(0.1) - 0.9)
@@ -69,3 +69,17 @@ def test_a_paraboloid_off_the_axis():
     found = dominating_point(multivariate_normal(np.zeros(2), np.eye(2)), Paraboloid(np.array([1.0, 2.0]), np.ones(1)))
     y = np.linspace(0, 2, 200_001)
     assert found.rate == pytest.approx(np.min((1 + (y - 2) ** 2) ** 2 + y**2) / 2, rel=1e-9)
+
+
+def test_the_twist_itself_and_where_it_stops():
+    twists = conjugate_twist(Gamma(3.0, 2.0), np.array([-1, 0, 1e-3, 1.5, 1e4]))[0]
+    np.testing.assert_allclose(twists, [-np.inf, -np.inf, 2 - 3e3, 0, 2 - 3e-4], rtol=1e-12)
+    found = dominating_point(Poisson(2.0), above([[1]], [50]))
+    np.testing.assert_allclose([found.twist[0], found.point[0]], [math.log(25), 50], rtol=1e-7)
+
+
+def test_a_unit_twist_is_moderate():
+    assert unit_twist(Normal(7.0, 1e-9), np.ones(1)) == pytest.approx(1e9)
+    assert unit_twist(Gamma(0.01, 1.0), np.ones(1)) == 0.5  # half of the domain, where 1 / sd is 10
+    rare = Binomial(1, 1e-20)
+    assert 0 < float(rare.cgf(np.array([unit_twist(rare, np.ones(1))]))) <= 4

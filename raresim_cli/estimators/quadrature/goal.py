@@ -24,6 +24,8 @@ class Goal:
     tolerance: float
     work: float = WORK
     log_floor: float = -math.inf
+    is_repeated: bool = False
+    """Whether many thresholds will be asked for, so that each node is summed many times."""
 
     def is_met(self, found: Enclosure, or_within: float = 0.0) -> bool:
         return found.relative_error <= max(self.tolerance, or_within) or found.log_error <= self.log_floor
@@ -38,4 +40,4 @@ class Goal:
     @classmethod
     def rough(cls, tolerance: float) -> "Goal":
         """For a number that only steers a search, checks a sampler or describes a row."""
-        return cls(tolerance, _ROUGH_WORK)
+        return cls(tolerance, _ROUGH_WORK, is_repeated=True)

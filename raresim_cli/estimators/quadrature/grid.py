@@ -87,7 +87,7 @@ class Aliasing:
 def cgf_along(law: TransformLaw, theta: Array, t: Array) -> Array:
     """A scalar law's cgf at theta + i t."""
     values = np.empty(len(t), complex)
-    size = max(1, int(_CHUNK_WORK / law.cost))
+    size = max(1, int(_CHUNK_WORK / law.run_cost))
     for first in range(0, len(t), size):
         checkpoint()
         with np.errstate(divide="ignore"):

@@ -65,10 +65,10 @@ def lattice_nodes(line: Line, goal: Goal) -> LatticeNodes:
     law, span = line.law, line.kernel.spans[0]
     points = math.ceil(Aliasing(line).period() / span)
     step, last = 2 * math.pi / (points * span), points // 2
-    allowance = goal.nodes(law.cost) * law.cost
+    allowance = goal.patient().nodes(law.cost) * law.cost
 
     def every_node() -> LatticeNodes:
-        if last * law.cost > allowance:
+        if last > (goal if goal.is_repeated else goal.patient()).nodes(law.cost):
             raise NumericalFailure(_TOO_FINE)
         return LatticeNodes(points, step, np.arange(last + 1), cgf_along(law, line.theta, step * np.arange(last + 1)))
 
@@ -88,7 +88,8 @@ def lattice_nodes(line: Line, goal: Goal) -> LatticeNodes:
         radius = np.minimum(cleared[:-1], cleared[1:])
         is_open = (np.diff(numbers) == cell) & (2 * radius < cell) & (numbers[:-1] < last)
         if cell == 1 or not is_open.any():
-            return LatticeNodes(points, step, numbers[numbers <= last], cgf[numbers <= last])
+            kept = (numbers <= last) & (depth <= needed)
+            return LatticeNodes(points, step, numbers[kept], cgf[kept])
         peaks_everywhere = last >= cell * _SURVEY / 2 and 2 * cell * np.count_nonzero(radius[is_open] == 0) > last
         if peaks_everywhere:
             return every_node()

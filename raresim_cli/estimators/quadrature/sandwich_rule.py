@@ -26,7 +26,7 @@ def sandwich_rule(line: Line, power: float, goal: Goal, known: KnownPart | None 
     The bound is proved, and needs neither a density nor a lattice. It is about the mass within 1 / N of a period of
     the vertex, so heavy atoms are best passed as `known`; what is left must be a positive measure.
     """
-    limit = goal.nodes(line.law.cost + (known.law.cost if known else 0.0) + _OWN_COST)
+    limit = goal.nodes(line.law.run_cost + (known.law.run_cost if known else 0.0) + _OWN_COST)
     nodes, depth = min(_FIRST_NODES, limit // 4), _SHALLOW
     best, aliasing = _sandwich(line, power, depth, nodes, known)
     if not goal.is_met(best) and aliasing.log_error > math.log(_MOST_ALIASING) + best.log_ends[0]:

@@ -6,8 +6,7 @@ import numpy as np
 
 from raresim_cli.estimators.contract import Answer, Estimate
 from raresim_cli.estimators.inversion.scalar import ScalarInversion
-from raresim_cli.estimators.quadrature.goal import TIGHT, Goal
-from raresim_cli.estimators.quantiles.search import Search
+from raresim_cli.estimators.quantiles.search import FULL_GOAL, Search
 from raresim_cli.model.caveats import Caveat
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS
@@ -33,7 +32,7 @@ def inverted_quantile(problem: QuantileProblem, precision: float | None = None) 
     inversion, log_p = ScalarInversion(upright.transform), math.log(problem.probability)
     found = (search := Search(inversion, log_p)).run()
     if precision and found.error > precision * abs(found.x):
-        found = (search := Search(inversion, log_p, Goal(TIGHT).patient())).run()
+        found = (search := Search(inversion, log_p, FULL_GOAL.patient())).run()
     # E[Y | Y > x] rises with x, so its values at the ends of the bracket enclose the tail mean.
     ends = [_tail_mean(search, x) for x in dict.fromkeys((found.low, found.high))]
     least, most = ends[0][0] - ends[0][1], ends[-1][0] + ends[-1][1]

@@ -24,7 +24,7 @@ from raresim_cli.theory.saddle import unit_twist
 
 _FIRST_LOOK = Goal.rough(1e-2)
 """Tuning: enough to place a threshold that is still far from the quantile."""
-_FULL = Goal(TIGHT)
+FULL_GOAL = Goal(TIGHT, is_repeated=True)
 _STEERING = 1 / 8
 """Tuning: a tail is refined until its error is this share of its distance from p, so that secant steps stay good."""
 _TIE = 1e-11
@@ -106,7 +106,7 @@ def top_atom_exceeds(law: TransformLaw, log_p: float) -> bool:
     if _log_edge_mass(law, 1.0) < log_p:
         return False
     try:
-        mass = ScalarInversion(law).expectation(Side(cut(law, law.support[1], True)), _FULL)
+        mass = ScalarInversion(law).expectation(Side(cut(law, law.support[1], True)), FULL_GOAL)
     except NumericalFailure:
         return False
     return mass.log_ends[0] > log_p + _TIE
@@ -115,7 +115,7 @@ def top_atom_exceeds(law: TransformLaw, log_p: float) -> bool:
 class Search:
     """The quantile lies in [low, high], and every tail that is clear of p narrows that."""
 
-    def __init__(self, inversion: ScalarInversion, log_p: float, goal: Goal = _FULL) -> None:
+    def __init__(self, inversion: ScalarInversion, log_p: float, goal: Goal = FULL_GOAL) -> None:
         self.goal = goal
         self.inversion, self.law, self.log_p = inversion, inversion.law, log_p
         self.low, self.high = self.law.support

@@ -57,3 +57,15 @@ def test_a_lattice_search_probes_lattice_points_and_ends_on_neighbours():
 def test_noise_ends_the_search():
     found, probed = solve(lambda x, _: x - 1, [1.001], noise=0.01)
     assert len(probed) == 1 and found.x[0] == 1.001
+
+
+def test_a_first_step_keeps_the_search_near_a_good_start():
+    probed = []
+
+    def probe(x, _):
+        probed.append(x[0])
+        return Probe(np.tanh((x - 1e12 - 300) / 100))
+
+    found = find_root(probe, np.zeros(1), INF, np.array([1e12]), 1e-15, first_step=50.0)
+    assert abs(found.x[0] - 1e12 - 300) < 1e-2
+    assert np.abs(np.array(probed) - 1e12).max() < 1000
