@@ -76,9 +76,16 @@ def test_a_wide_table():
 
 def test_a_precision_buys_a_tighter_quantile():
     law = claims(3, table(np.random.default_rng(3).lognormal(0, 1, 500)))
-    plain, precise = quantile(law, 0.005)[0], quantile(law, 0.005, precision=1e-5)[0]
+    plain, precise = quantile(law, 0.005)[0], quantile(law, 0.005, precision=2e-5)[0]
     assert precise["relative_error"] < plain["relative_error"] / 3
     assert abs(precise["estimate"] - plain["estimate"]) <= precise["std_error"] + plain["std_error"]
+
+
+def test_the_stop_loss_above_nothing_is_the_mean():
+    values = np.round(np.random.default_rng(5).lognormal(6, 1.5, 400), 2)
+    found = rows("overshoot", claims(0.02, table(values)), 1, threshold=0, **CONTOUR)
+    assert_holds(found[0], -mp.expm1(-0.02), 1e-4)
+    assert_holds(found[1], 0.02 * values.mean(), 1e-12, uncertainty=1e-15)
 
 
 def test_capped_pareto_claims():

@@ -35,6 +35,8 @@ _TWISTS = np.append(0.0, 4.0 ** np.arange(-2, 5))
 """Tuning: the twists tried in the bound on the later terms, over the size of a large step. Any gives a bound."""
 _BOOSTS = np.arange(-8.0, 6.0)
 """Tuning: likewise, the logs of the expected number of large steps once their odds are raised."""
+_DWARFS = 10.0
+"""Tuning: the ratio of sizes from which the finer resolution pays for the several terms."""
 _SHORT_TABLE = 64
 """Tuning: the longest table whose sums are worth listing exactly, term after term."""
 _WEIGHT_ROUNDING = 8 * EPS
@@ -87,6 +89,11 @@ class Split:
         payoff = power * (np.log(power / thetas) - 1) if power else 0.0
         return float(np.nanmin(log_transforms - (k + 1) * log_boosts - thetas * x + payoff, initial=np.inf))
 
+    @property
+    def has_two_scales(self) -> bool:
+        """Whether large steps dwarf small ones, so that a term's contour resolves far more than the whole law's."""
+        return _size(self.large.law) > _DWARFS * _size(self.small.law)
+
     @cached_property
     def _log_small(self) -> float:
         return math.log1p(-math.exp(self.large.log_mass)) if self.large.log_mass < -1 else self.small.log_mass
@@ -95,8 +102,7 @@ class Split:
     def _boosted_transforms(self) -> tuple[Array, Array, Array]:
         """Some theta as a column, log s for each, and log E[exp(theta S) s^K]."""
         large = self.large.law
-        size = abs(float(large.mean[0])) + math.sqrt(large.hessian(np.zeros(1))[0, 0])
-        thetas = (_TWISTS / size)[:, None]
+        thetas = (_TWISTS / _size(large))[:, None]
         log_large = self.large.log_mass + large.cgf(thetas)[:, None]
         log_boosts = np.maximum(_BOOSTS - log_large - math.log(self.count.mean[0]), 0.0)
         log_steps = np.logaddexp(self._log_small + self.small.law.cgf(thetas)[:, None], log_large + log_boosts)
@@ -119,6 +125,10 @@ def split_by_large_steps(law: TransformLaw, level: float) -> Split | None:
             others = [affine(*other) for i, other in enumerate(parts) if i != j]
             return Split(count, small, large, (*others, constant(shift)) if shift.any() else tuple(others))
     return None
+
+
+def _size(step: TransformLaw) -> float:
+    return abs(float(step.mean[0])) + math.sqrt(step.hessian(np.zeros(1))[0, 0])
 
 
 def _count_and_step(law: TransformLaw) -> tuple[TransformLaw, TransformLaw]:

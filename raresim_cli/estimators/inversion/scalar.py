@@ -38,7 +38,7 @@ _SERVED_WIDTHS = 1.5
 """Tuning: a contour serves thresholds this many twisted standard deviations away, at a loss of exp(1.5^2 / 2) = 3."""
 _LOG_WORSE_SERVED = math.log(20.0)
 """Tuning: where it turns out to lose more than this, the threshold gets a contour of its own."""
-_TWO_SCALES = 5e-3
+_UNRESOLVED = 5e-3
 """Tuning: a bound looser than this, after all the work, is taken as a sign of structure that a split may resolve."""
 _FIRST_LOOK = 1e-2
 """Tuning: enough to tell which terms of a split matter."""
@@ -189,12 +189,16 @@ class ScalarInversion:
     def _prefers_complement(self, side: Side, near: float) -> bool:
         if side.power not in (0, 1, 2):  # the whole moment must follow from the mean and the variance
             return False
-        if side.low <= self.law.support[0] + near:  # no continuous mass lies below
+        if side.low <= self.law.support[0] + near or self._is_whole_moment(side):  # no continuous mass lies below
             return True
         mean, variance = self._moments
         is_likely = math.isfinite(variance) and side.low < mean - _LIKELY * math.sqrt(variance)
         has_light_left_tail, has_light_right_tail = self.law.domain[0] < 0, self.law.domain[1] > 0
         return has_light_left_tail and (is_likely or not has_light_right_tail)
+
+    def _is_whole_moment(self, side: Side) -> bool:
+        """Whether all that the side leaves out is an atom at its origin, where the payoff is 0."""
+        return (min(side.low, side.origin) if side.power else side.low) <= self.law.support[0]
 
     def _by_complement(self, side: Side, goal: Goal) -> Enclosure:
         """E[g; Y > x] = E[g] - E[g; Y < x], for g = (Y - origin)^power."""
@@ -203,7 +207,7 @@ class ScalarInversion:
         moment = (1.0, excess, variance + excess**2)[int(side.power)]
         cancellation = 1 + abs(mean / (excess or mean or 1))
         whole = Enclosure(moment, side.power * (self._mass_error + 8 * EPS * cancellation) * abs(moment))
-        if side.low <= self.law.support[0]:
+        if self._is_whole_moment(side):
             return whole
         enough = replace(goal, log_floor=max(goal.log_floor, whole.log_value + math.log(goal.tolerance / 100)))
         below = self._mirror.expectation(Side(-side.low, math.inf, side.power, -side.origin), enough)
@@ -223,9 +227,10 @@ class ScalarInversion:
             return split.expectation(side, goal)
         if goal.is_met(found, or_within=_HARMLESS):
             return found
-        is_hopeless = goal.work >= WORK and found.relative_error > _TWO_SCALES
-        is_spoilt = is_hopeless or self._has_cancelled(found, vertex, factor)
-        if is_spoilt and (split := self._split_below_threshold(vertex)) and split.is_better is None:
+        has_cancelled = self._has_cancelled(found, vertex, factor)
+        is_unresolved = goal.work >= WORK and found.relative_error > _UNRESOLVED
+        split = self._split_below_threshold(vertex) if has_cancelled or is_unresolved else None
+        if split and split.is_better is None and (has_cancelled or split.parts.has_two_scales):
             split.is_better = False
             with contextlib.suppress(NumericalFailure):
                 by_terms = split.expectation(side, goal)
@@ -347,7 +352,7 @@ class _LargeSteps:
     """The terms of a `Split`, each with its inversion, made as they are needed."""
 
     def __init__(self, whole: ScalarInversion, split: Split) -> None:
-        self._whole, self._split = whole, split
+        self._whole, self.parts = whole, split
         self._unmade = split.terms()
         self._made: list[tuple[Term, ScalarInversion]] = []
         self.is_better: bool | None = None
@@ -367,7 +372,7 @@ class _LargeSteps:
             if count < _MOST_TERMS and beyond.log_error > max(log_worst, log_floor):
                 first_look = Goal.rough(max(goal.tolerance, _FIRST_LOOK))
                 looked[count] = self._term(count, side, first_look, log_floor)
-                log_beyond = self._split.log_beyond(count, side.origin if side.power else side.low, side.power)
+                log_beyond = self.parts.log_beyond(count, side.origin if side.power else side.low, side.power)
                 count, beyond = count + 1, Enclosure.at_most(log_beyond)
             elif worst is not None and log_worst > log_floor:
                 del looked[worst]

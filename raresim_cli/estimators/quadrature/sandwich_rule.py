@@ -44,12 +44,12 @@ def _sandwich(
     """The answer, and its aliasing error alone."""
     (grid, aliasing), theta = Grid.of(line, depth), line.theta[0]
     if power > 0:
-        # |characteristic function| <= 1 and |kernel| <= (theta / t)^(power + 1), integrated beyond the last node.
+        # The transform is at most the mass, and |kernel| <= (theta / t)^(power + 1), integrated beyond the last node.
         kernel = line.remembered(
             ("kernel", power, grid, nodes), lambda: np.exp(line.log_kernel_ratio(grid.offsets(0, nodes)))
         )
-        _, terms, rounding = grid.terms(line, 0, nodes, kernel, known)
-        gap = 2 * theta / line.axes[0, 0] * (theta / (grid.step * (nodes - 1))) ** power / power
+        bare, terms, rounding = grid.terms(line, 0, nodes, kernel, known)
+        gap = 2 * abs(float(bare[0])) / grid.step * theta * (theta / (grid.step * (nodes - 1))) ** power / power
     else:
         kernel, half_gap = line.remembered(
             ("extremal", grid, nodes), lambda: _extremal_kernels(theta, grid.step, nodes)

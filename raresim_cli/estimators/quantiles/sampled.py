@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from raresim_cli.estimators.contract import Answer, Block, Budget, Estimate, Sampler, Summary
 from raresim_cli.estimators.inversion.scalar import ScalarInversion
 from raresim_cli.estimators.payoff import block_size_for, ratio
+from raresim_cli.estimators.quadrature.goal import TIGHT, Goal
 from raresim_cli.estimators.quantiles.inverted import inverted_quantile, tidy
 from raresim_cli.estimators.quantiles.search import Search, chernoff_guess, top_atom_exceeds
 from raresim_cli.estimators.refusals import has_twist
@@ -73,7 +74,7 @@ def _locate(problem: QuantileProblem, levels: Array) -> Array:
     if has_twist(problem):
         law, inversion = upright.transform, ScalarInversion(upright.transform)
         try:
-            return np.array([Search(inversion, math.log(level)).run().x for level in levels])
+            return np.array([Search(inversion, math.log(level), Goal.rough(TIGHT)).run().x for level in levels])
         except NumericalFailure:
             guess = chernoff_guess(law, math.log(levels[1]))
             return _pilot(problem, levels, conjugate_twist(law, np.array([guess.x]))[0])

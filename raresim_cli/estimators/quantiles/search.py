@@ -30,7 +30,7 @@ _STEERING = 1 / 8
 _TIE = 1e-11
 """Margin: over the rounding of a tail. Where the tail is flat, one that matches p to this is taken to equal p."""
 _WORST_BOUND = 0.05
-"""Tuning: a tail with a looser bound is no answer."""
+"""Tuning: a tail with a looser bound is too rough to steer by."""
 _EDGE_SHARES = (1e-12, 1e-10, 1e-8)
 """Margin: over the rounding of the top of the support. The first at which a tail can be had is looked at."""
 _HIDDEN = 1e-5
@@ -43,8 +43,12 @@ _CHERNOFF_SLACK = 0.5
 """Tuning: in log p. The guess is off by more than this anyway."""
 _STEP_SDS = 3.0
 """Tuning: the first step, in the distances over which the tail changes by a factor of about e."""
-_FIRST_WIDTH, _WIDENING = 1.5, 2.0
-"""Tuning: the bracket is first tried at this many times the predicted error, and then widened by this factor."""
+_FIRST_WIDTH = 1.5
+"""Tuning: the bracket is first tried at this many times the predicted error."""
+_MOST_WIDENING = 16.0
+"""Tuning: it then widens by 2, 4, ... up to this factor, so that it stays tight but soon crosses a flat stretch."""
+_MOST_FAILURES = 2
+"""Tuning: so many rough tails on one side may be due to a nearby atom. More show that no rule suits the law."""
 _FLAT = 1e3
 """Tuning: a bracket this many times wider than predicted lies on a flat stretch of the tail."""
 _JUMP_SHARE = 0.25
@@ -129,13 +133,13 @@ class Search:
             return edge
         x = self._approach()
         if not self._is_closed:
-            last, (x, predicted) = x, self._enclose(x)
+            x, predicted = self._enclose(x)
             self._look_at_atom()
             self._look_at_gap()
         if self._is_closed:
             return self._at_jump()
-        if not math.isfinite(self.high - self.low) or not self._tails[last].relative_error <= _WORST_BOUND:
-            raise NumericalFailure("the quadrature did not converge near the quantile")
+        if not math.isfinite(self.high - self.low):
+            raise NumericalFailure("the quantile could not be bracketed")
         x = min(max(x, self.low + self._span), self.high)
         error = max(x - self.low, self.high - x)
         return Quantile(x, error, self.low, self.high, on_flat_stretch=error > _FLAT * predicted)
@@ -265,11 +269,13 @@ class Search:
         error = min(found.relative_error, 1.0) + 4 * EPS * abs(self.log_p)
         predicted = max(_FIRST_WIDTH * error * run, self._span, 4 * EPS * abs(x), 5e-324)
         for sign in (-1.0, 1.0):
-            distance = predicted
+            distance, widening, failures = predicted, 2.0, 0
             while sign * ((self.low, self.high)[sign > 0] - (at := self._on_lattice(x + sign * distance))) > 0:
                 if self._probe(at) == -sign:
                     break
-                distance *= _WIDENING
+                if (failures := failures + (not self._tails[at].relative_error <= _WORST_BOUND)) > _MOST_FAILURES:
+                    raise NumericalFailure("the quadrature did not converge near the quantile")
+                distance, widening = distance * widening, min(2 * widening, _MOST_WIDENING)
         return x, predicted
 
     @cached_property
@@ -313,8 +319,8 @@ class Search:
         """If the tail equals p across a gap between the components of a mixture, the quantile is where that begins."""
         for top in sorted(part.support[1] for _, part in self.law.components()):
             if self.low <= top < self.high and not self._is_closed:
-                # The bracket ends within _WIDENING times the length of the gap.
-                gap = Side(cut(self.law, top, False), top + (self.high - top) / (2 * _WIDENING))
+                # The bracket ends within _MOST_WIDENING times the length of the gap.
+                gap = Side(cut(self.law, top, False), top + (self.high - top) / (2 * _MOST_WIDENING))
                 if self.inversion.expectation(gap, _FIRST_LOOK).is_zero and self._probe(top, is_flat=True) < 0:
                     self.low = top
 
