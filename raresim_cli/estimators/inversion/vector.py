@@ -60,6 +60,10 @@ def expectation(whole: Window, tolerance: float | None) -> Enclosure:
         share = tolerance and tolerance / len(factors)
         parts = (expectation(Window(part, tuple(sides[j] for j in group)), share) for group, part in factors)
         return math.prod(parts, start=ONE)
+    for j, axis in enumerate(np.eye(law.dim)):
+        if law.extent(axis) == -law.extent(-axis):  # a constant is independent of all else
+            alone = Window(window.marginal(j), (sides[j],))
+            return expectation(alone, tolerance) * expectation(window.with_side(j, Side(-math.inf)), tolerance)
     if any(side.low >= side.high for side in sides) or window.likeliest.rate == math.inf:
         return ZERO
     if slack := window.slack_ends(_SLACK):
