@@ -184,7 +184,7 @@ class Method(ABC, Generic[P, Judged]):
     commands: ClassVar[tuple[str, ...]]
     """The `Problem.command`s that it answers."""
     needs: ClassVar[tuple[Need, ...]] = (Need.TWIST,)
-    twists: ClassVar[bool] = False
+    is_twisting: ClassVar[bool] = False
     """Whether `check-efficiency` judges it when the spec names no method."""
     slow_imports: ClassVar[tuple[str, ...]] = ()
     """Modules to load before a row's clock starts."""

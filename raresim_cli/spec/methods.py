@@ -130,9 +130,11 @@ def build_methods(node: Any, problem: Problem, scope: Scope) -> Labelled:
 def twisting_methods(problem: Problem) -> Labelled:
     """Those that apply. Where none does, `auto` has the verdict that no twist exists."""
     applicable = _applicable(problem)
-    methods = tuple(entry for entry in applicable if entry[1].twists) or tuple(e for e in applicable if e[0] == "auto")
+    methods = tuple(entry for entry in applicable if entry[1].is_twisting) or tuple(
+        e for e in applicable if e[0] == "auto"
+    )
     if not methods:
-        reasons = (method.refusal(problem) for _, method in _defaults(problem.command) if method.twists)
+        reasons = (method.refusal(problem) for _, method in _defaults(problem.command) if method.is_twisting)
         raise Fault(f"No twisting method applies, so there is nothing to judge. {next(reasons)}", "distribution")
     return methods
 

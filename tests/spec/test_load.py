@@ -191,7 +191,7 @@ def test_check_efficiency_takes_other_specs():
     tail = {"command": "tail", "distribution": NORMAL, "event": {"at_least": 1}}
     (case,) = load_plan(tail, "check-efficiency").cases
     assert (case.n, case.problem.n) == (None, 1000)
-    assert "oet" in dict(case.methods) and all(method.twists for _, method in case.methods)
+    assert "oet" in dict(case.methods) and all(method.is_twisting for _, method in case.methods)
     listed = {"distribution": NORMAL, "statistic": "sum", "boundary": {"upper": [3, None, "inf", 4]}, "methods": "auto"}
     (case,) = load_plan(listed, "check-efficiency").cases
     assert (case.n, case.problem.n, case.methods[0][0]) == (None, 4, "auto")

@@ -24,7 +24,7 @@ class Oet(SumMethod):
 
     name = "oet"
     commands = ("density", "tail", "overshoot", "quantile")
-    twists = True
+    is_twisting = True
     twist: tuple[float, ...] | None = None
 
     def own_refusal(self, problem: SetProblem) -> str | None:

@@ -37,7 +37,7 @@ class BoundaryAuto(BoundaryMixture):
     """A bound where one earns the precision asked for, and otherwise the best sampler that applies."""
 
     name = "auto"
-    twists = False
+    is_twisting = False
 
     def refusal(self, problem: BoundaryProblem) -> str | None:
         reasons = []

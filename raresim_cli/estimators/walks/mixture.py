@@ -55,7 +55,7 @@ class BoundaryMixture(WalkMethod):
 
     name = "mixture"
     needs = (Need.TRANSFORM,)
-    twists = True
+    is_twisting = True
 
     def own_refusal(self, branch: BoundaryProblem) -> str | None:
         side = heavy_side(branch)

@@ -16,7 +16,7 @@ FREE_WALK_ONLY = "it aims at the crossing of a free walk, and takes no floor"
 
 @dataclass(frozen=True)
 class OneTwist(WalkMethod):
-    twists = True
+    is_twisting = True
     twist: float | None = field(
         default=None, metadata={"description": "The twist of each step. That of the most likely crossing by default."}
     )

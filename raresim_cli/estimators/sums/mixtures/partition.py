@@ -27,7 +27,7 @@ class Partition(SumMethod):
 
     name = "partition"
     commands = ("tail",)
-    twists = True
+    is_twisting = True
 
     def build(self, problem: SetProblem, budget: Budget) -> Sampler:
         return fitted(_PartitionSampler, self.name, problem, all_round=False)

@@ -18,7 +18,7 @@ class TwistMixture(SumMethod):
 
     name = "mixture"
     commands = ("tail", "overshoot")
-    twists = True
+    is_twisting = True
 
     def build(self, problem: SetProblem, budget: Budget) -> Sampler:
         return fitted(MixtureSampler, self.name, problem, all_round=True)
