@@ -50,7 +50,7 @@ def apply(operation: str, *arguments: Expression | Constant) -> Expression:
         if is_exact and operation in _RATIONAL and not (operation == "/" and not last.exact):
             return number(_RATIONAL[operation](*(operand.exact for operand in operands)))  # type: ignore[operator]
         return number(float(Expression(operation, operands).evaluate({})))
-    if (operation in "+-" and is_number(last, 0)) or (operation in "*/^" and is_number(last, 1)):
+    if (operation in ("+", "-") and is_number(last, 0)) or (operation in ("*", "/", "^") and is_number(last, 1)):
         return first
     if (operation == "+" and is_number(first, 0)) or (operation == "*" and is_number(first, 1)):
         return last

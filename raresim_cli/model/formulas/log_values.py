@@ -81,7 +81,9 @@ def _by_logs(operation: str, operands: list[LogValue]) -> tuple[Array, Array] | 
         case "min" | "max":
             for other in operands[1:]:
                 takes = (_added(other, u, -1.0)[0] > 0) == (operation == "max")
-                u = LogValue(*(np.where(takes | np.isnan(other.log), new, old) for new, old in zip(other, u, strict=True)))
+                u = LogValue(
+                    *(np.where(takes | np.isnan(other.log), new, old) for new, old in zip(other, u, strict=True))
+                )
             return u.sign, u.log
     return None
 

@@ -94,7 +94,9 @@ class Cutter:
             return [Segment(low, high, formula)]
         stages: list[tuple[float, float, tuple[Expression, ...]]] = [(low, high, ())]
         for operand in formula.operands:
-            stages = [(*part[:2], (*done, part.formula)) for a, b, done in stages for part in self.smooth(operand, a, b)]
+            stages = [
+                (*part[:2], (*done, part.formula)) for a, b, done in stages for part in self.smooth(operand, a, b)
+            ]
             self._check(len(stages))
         found: list[Segment] = []
         for a, b, operands in stages:
@@ -137,7 +139,9 @@ class Cutter:
             return [Segment(a, b, apply("-", u, times(quotient, v))) for a, b, quotient in quotients]
         if operation in LOGICAL:  # a smooth operand that is not constant is hardly ever 0
             return [Segment(low, high, apply(operation, *(each if is_number(each) else 1.0 for each in operands)))]
-        if (operation == "/" and is_number(v, 0)) or (operation in "+-*" and any(map(_is_infinite, operands))):
+        if (operation == "/" and is_number(v, 0)) or (
+            operation in ("+", "-", "*") and any(map(_is_infinite, operands))
+        ):
             return [Segment(low, high, UNDEFINED)]
         whole = Segment(low, high, times(u, v) if operation == "*" else apply(operation, *operands))
         switches = _switches(operation, operands)

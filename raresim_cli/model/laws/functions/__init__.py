@@ -1,0 +1,1 @@
+"""The laws of formulas in independent random inputs."""

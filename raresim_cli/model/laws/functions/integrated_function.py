@@ -1,0 +1,322 @@
+"""Smooth formulas in one or two continuous inputs, whose transform is integrated over the inputs."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.expression import Expression
+from raresim_cli.model.formulas.algebra import is_number, parts_of, range_on
+from raresim_cli.model.formulas.segments import ladder
+from raresim_cli.model.laws.families.discrete import constant
+from raresim_cli.model.laws.functions.growth import twist_limit_from
+from raresim_cli.model.laws.functions.mesh_of_inputs import Axis, Mesh, Panels, Weighted, resolved, spread_along
+from raresim_cli.model.laws.functions.sampled_function import Formulas, along, values_of
+from raresim_cli.model.laws.functions.twisted_nodes import CellSampler, ModulusBound
+from raresim_cli.model.laws.transform import TransformLaw
+from raresim_cli.model.numerics.arrays import EPS, Array, in_chunks, quiet
+from raresim_cli.model.numerics.exponential_sum import EXPONENTIAL_SUM_ERROR, exponential_sum
+from raresim_cli.model.numerics.lobatto import ORDER
+from raresim_cli.model.numerics.logs import log1p_of_sum
+
+MOST_INPUTS = 2
+"""Tuning: a third input would take 400 times the nodes."""
+_MOST_ERROR = 1e-9
+"""Tuning: a twist whose table is known less well counts as outside the domain. Samplers take the cgf as exact."""
+_LIGHTEST = 1e-22
+"""Margin: a million nodes with less weight than this add up to less than rounding."""
+_LOG_MATTERS, _LOG_POSSIBLE = 50.0, 700.0
+"""Tuning: the depths down to which a spike between nodes, and a pole or an overflow, are looked for."""
+_SPIKE, _SPIKE_ROUNDS = 4.0, 10
+"""Tuning: a part of a formula whose bound is this many times its size at the nodes may hide a spike; the halvings."""
+_ZOOMS, _ZOOM_POINTS = 12, 17
+"""Derived: each zoom narrows a maximum's place 8 times, so 12 of them bring its value to rounding."""
+_FINE_SHARE = 0.1
+"""Margin: the `resolution` as a share of the standard deviation, for details that the nodes do not show."""
+_BEYOND = "the law's transform cannot be integrated at this twist"
+
+
+class _Table:
+    """One twist of the law."""
+
+    def __init__(self, weighted: Weighted) -> None:
+        self.weighted, self.log_mass = weighted, weighted.log_mass
+        self.mean, self.covariance = weighted.mean, weighted.covariance
+        self.error = sum(float(errors.sum()) for errors in weighted.errors) + weighted.lost + weighted.rounding
+
+    @cached_property
+    def nodes(self) -> tuple[Array, Array]:
+        return _nodes(self.weighted)
+
+    @cached_property
+    def radius(self) -> Array:
+        return np.abs(self.nodes[0]).max(axis=0)
+
+    @cached_property
+    def sampler(self) -> CellSampler:
+        return CellSampler(self.weighted)
+
+    @quiet
+    def log_transform(self, z: Array) -> Array:
+        """log E exp(z . Y), for rows z that are imaginary, or small beside 1 / radius."""
+        near = np.abs(z) @ self.radius <= 1
+        found = np.empty(len(z), z.dtype)
+        if near.any():
+            points, weights = self.nodes
+            found[near] = log1p_of_sum(
+                in_chunks(lambda rows: np.expm1(rows @ points.T) @ weights, z[near], len(weights))
+            )
+        if not near.all():
+            t = z[~near].imag
+            finer = self.weighted.for_frequencies(np.abs(t).max(axis=0))
+            points, weights = self.nodes if finer is self.weighted else _nodes(finer)
+            if t.shape[1] == 1:
+                sums = exponential_sum(points[:, 0], weights, t[:, 0])
+            else:
+                sums = in_chunks(lambda rows: np.exp(1j * (rows @ points.T)) @ weights, t, len(weights))
+            found[~near] = np.log(sums + 1e-300) + 1j * (t @ (finer.mean - self.mean))
+        return found + z @ self.mean
+
+
+def _nodes(weighted: Weighted) -> tuple[Array, Array]:
+    """The deviations from the mean that matter, and their weights."""
+    kept = weighted.weights > _LIGHTEST
+    return weighted.deviations[kept], weighted.weights[kept]
+
+
+class _Integral:
+    """The formulas over their inputs, which all twists of a law share."""
+
+    def __init__(self, formulas: Formulas, axes: Sequence[Axis], panels: Sequence[Panels] | None = None) -> None:
+        self.formulas, self.axes = formulas, axes
+        self.mesh = Mesh(formulas, axes, panels or [Panels(axis.edges[:-1], np.diff(axis.edges)) for axis in axes])
+        self.depths = self.mesh.joint([logs.max() - logs for logs in self.mesh.axis_logs])
+
+    def without_spikes(self) -> "_Integral":
+        """With panels so short that interval arithmetic leaves no room for a pole or a spike between their nodes."""
+        found = self
+        for _ in range(_SPIKE_ROUNDS):
+            counts = [np.ones(len(each.starts), int) for each in found.mesh.panels]
+            for names, suspect in found._suspects():
+                for j, axis in enumerate(self.axes):
+                    others = tuple(k for k in range(len(self.axes)) if k != j)
+                    counts[j][suspect.any(axis=others) & (axis.name in names)] = 2
+            if all((each == 1).all() for each in counts):
+                return found
+            found = _Integral(self.formulas, self.axes, [p.divided(n) for p, n in zip(found.mesh.panels, counts, strict=True)])  # fmt: skip
+        raise NumericalFailure("the formula may have a pole or a narrow spike")
+
+    @quiet
+    def _suspects(self) -> Iterator[tuple[frozenset[str], Array]]:
+        mesh, inner = self.mesh, tuple(range(1, 2 * len(self.axes), 2))
+        shape = tuple(len(each.starts) for each in mesh.panels)
+
+        def over_boxes(values: Array, reduction: np.ufunc) -> Array:
+            return reduction.reduce(values.reshape([size for count in shape for size in (count, ORDER)]), inner)
+
+        depths = over_boxes(self.depths, np.minimum)
+        if (self.depths[mesh.overflows] < _LOG_POSSIBLE).any():
+            raise NumericalFailure("the formula overflows")
+        nodes = {axis.name: mesh.spread(mesh.x[j], j) for j, axis in enumerate(self.axes)}
+        corners = [[mesh.spread(x[side::ORDER], j) for side in (0, ORDER - 1)] for j, x in enumerate(mesh.x)]
+        ends = {
+            axis.name: tuple(np.broadcast_to(end, shape).ravel() for end in pair)
+            for axis, pair in zip(self.axes, corners, strict=True)
+        }
+        for part in {part for formula in self.formulas for part in parts_of(formula) if _may_spike(part)}:
+            bounds = range_on(part, ends)  # type: ignore[arg-type]
+            most = np.maximum(np.abs(bounds.low), np.abs(bounds.high)).reshape(shape)
+            seen = over_boxes(np.abs(values_of([part], nodes)[..., 0]), np.maximum)
+            is_pole = ~np.isfinite(most) & (depths < _LOG_POSSIBLE)
+            yield part.names, is_pole | ((most > _SPIKE * seen) & (depths < _LOG_MATTERS))
+
+    @cached_property
+    def remoteness(self) -> Array:
+        shares = []
+        for logs in self.mesh.axis_logs:
+            depths = logs.max() - logs
+            shares.append(depths / np.where(np.arange(len(logs)) < logs.argmax(), depths[0], depths[-1]))
+        return self.mesh.joint(shares, np.maximum)
+
+    @lru_cache(maxsize=8)  # noqa: B019  (one bounded cache for all laws, which then pickle without it)
+    def table(self, theta: tuple[float, ...]) -> _Table | None:
+        """Depends on theta alone, never on earlier calls."""
+        weighted = resolved(self.mesh, np.array(theta)) if all(map(math.isfinite, theta)) else None
+        table = weighted and _Table(weighted)
+        return table if table and table.error <= _MOST_ERROR + 2 * table.weighted.rounding else None
+
+    @lru_cache(maxsize=4096)  # noqa: B019
+    def cumulants(self, theta: tuple[float, ...]) -> tuple[float, Array, Array] | None:
+        table = self.table(theta)
+        return table and (table.log_mass, table.mean, table.covariance)
+
+    @lru_cache(maxsize=64)  # noqa: B019
+    def modulus(self, theta: tuple[float, ...], direction: tuple[float, ...]) -> ModulusBound | None:
+        table = self.table(theta)
+        return table and ModulusBound(table.weighted, np.array(direction))
+
+    @lru_cache(maxsize=256)  # noqa: B019
+    @quiet
+    def extent(self, direction: tuple[float, ...]) -> float:
+        """The largest value on a grid, refined, unless it lies at the rim or there may be a pole between the points."""
+        formula = along(self.formulas, np.array(direction))
+        bound = float(range_on(formula, {axis.name: (axis.low, axis.high) for axis in self.axes}).high[0])
+        if is_number(formula) or (len(self.axes) > 1 and any(map(_may_spike, parts_of(formula)))):
+            return bound
+        grids = [
+            np.unique(np.append(x, ladder(axis.low, axis.high, axis.centre, axis.scale)[::8].clip(-1e60, 1e60)))
+            for axis, x in zip(self.axes, self.mesh.x, strict=True)
+        ]
+        values = self._on_grid(formula, grids)
+        best, inner = float(values.max()), float(values[(slice(ORDER // 4, -ORDER // 4),) * len(grids)].max())
+        slack = 1e-9 * (
+            abs(best) + float(np.ptp(self._on_grid(formula, [x[::ORDER] for x in self.mesh.x]).clip(-1, 1)))
+        )
+        if not best - inner <= slack:
+            return bound
+        for _ in range(_ZOOMS):
+            place = np.unravel_index(values.argmax(), values.shape)
+            near = [(x[max(k - 1, 0)], x[min(k + 1, len(x) - 1)]) for x, k in zip(grids, place, strict=True)]
+            grids = [np.linspace(*ends, _ZOOM_POINTS) for ends in near]
+            best = max(best, float((values := self._on_grid(formula, grids)).max()))
+        # With two inputs a ridge can lead the zoom astray, so only the bound is certain.
+        return bound if len(grids) > 1 or bound <= best + slack else best + 1e-12 * abs(best)
+
+    def _on_grid(self, formula: Expression, grids: list[Array]) -> Array:
+        names = {axis.name: spread_along(grids[j], j, len(grids)) for j, axis in enumerate(self.axes)}
+        return np.nan_to_num(values_of([formula], names)[..., 0], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+
+
+def _may_spike(part: Expression) -> bool:
+    if part.operation == "^":
+        return not (is_number(part.operands[1]) and part.operands[1].value > 0)
+    return part.operation in ("exp", "log", "log1p") or (part.operation == "/" and not is_number(part.operands[1]))
+
+
+def integrated_function(formulas: Formulas, axes: Sequence[Axis], log_mass: float, error: float) -> TransformLaw:
+    """Raises NumericalFailure unless the nodes find the inputs' `log_mass`, and the first two moments."""
+    integral = _Integral(formulas, axes).without_spikes()
+    own = integral.table((0.0,) * len(formulas))
+    missing = abs(own.log_mass - log_mass) if own else math.inf
+    if own is None or missing > _MOST_ERROR + 64 * EPS * abs(log_mass) or not np.diag(own.covariance).any():
+        raise NumericalFailure("the formula is too rough, or its tails too heavy, to be integrated over its inputs")
+    return IntegratedFunction(integral, np.eye(len(formulas)), np.zeros(len(formulas)), error + missing)
+
+
+class IntegratedFunction(TransformLaw):
+    """matrix @ formulas, after a `twist` of the formulas. `error` is that of the inputs' densities."""
+
+    def __init__(self, integral: _Integral, matrix: Array, twist: Array, error: float) -> None:
+        self._integral, self.matrix, self.twist, self.error = integral, matrix, twist, error
+        self.dim, inputs = len(matrix), len(integral.axes)
+        self.cost = self.lone_cost = 400.0 * 8 ** (inputs - 1)
+        self.draw_cost = 8.0 * inputs
+
+    def _inner(self, theta: Array) -> tuple[float, ...]:
+        return tuple((self.twist + theta @ self.matrix + 0.0).tolist())
+
+    def _table(self, theta: Array) -> _Table:
+        if (table := self._integral.table(self._inner(theta))) is None:
+            raise NumericalFailure(_BEYOND)
+        return table
+
+    @cached_property
+    def _own(self) -> _Table:
+        return self._table(np.zeros(self.dim))
+
+    def __getstate__(self) -> dict:
+        return {key: value for key, value in self.__dict__.items() if key != "_own"}
+
+    def _cumulants(self, theta: Array) -> tuple[float, Array, Array]:
+        found = self._integral.cumulants(self._inner(theta)) if self._may_exist(theta) else None
+        if found is None:
+            return math.inf, np.copysign(np.inf, theta), np.full((self.dim, self.dim), np.inf)
+        inner = theta @ self.matrix
+        is_near = np.abs(inner) @ self._own.radius <= 1
+        cgf = float(self._own.log_transform(inner[None, :])[0]) if is_near else found[0] - self._own.log_mass
+        return cgf, self.matrix @ found[1], self.matrix @ found[2] @ self.matrix.T
+
+    def _may_exist(self, theta: Array) -> bool:
+        """A vector's twists are too many to ask each one's limit, and its table then shows the mass at a horizon."""
+        if self.dim == 1:
+            return bool(self.domain[0] <= theta[0] <= self.domain[1])
+        return bool(np.isfinite(theta).all())
+
+    def _each(self, order: int, theta: Array) -> Array:
+        found = np.array([self._cumulants(row)[order] for row in theta.reshape(-1, self.dim)], float)
+        return found.reshape(theta.shape[:-1] + (self.dim,) * order)
+
+    def _lines(self, z: Array) -> Iterator[tuple[Array, float, Array]]:
+        """Each real part inside the domain, its cgf, and which rows have it."""
+        for theta in z.real[:1] if (z.real == z.real[:1]).all() else np.unique(z.real, axis=0):
+            if math.isfinite(cgf := self._cumulants(theta)[0]):
+                yield theta, cgf, (z.real == theta).all(axis=1)
+
+    def cgf(self, z: Array) -> Array:
+        if not np.iscomplexobj(z):
+            return self._each(0, z)
+        rows = z.reshape(-1, self.dim)
+        found = np.full(len(rows), np.inf, complex)
+        for theta, cgf, chosen in self._lines(rows):
+            found[chosen] = cgf + self._table(theta).log_transform(1j * rows[chosen].imag @ self.matrix)
+        return found.reshape(z.shape[:-1])
+
+    def gradient(self, theta: Array) -> Array:
+        return self._each(1, theta)
+
+    def hessian(self, theta: Array) -> Array:
+        return self._each(2, theta)
+
+    def envelope(self, z: Array) -> Array:
+        rows = z.reshape(-1, self.dim)
+        found = np.full(len(rows), np.inf)
+        for theta, cgf, chosen in self._lines(rows):
+            t = rows[chosen].imag @ self.matrix
+            sizes = np.abs(t).max(axis=1)
+            directions, which = np.unique(
+                (t / np.maximum(sizes, 1e-300)[:, None]).round(12), axis=0, return_inverse=True
+            )
+            bounds = np.ones(len(t))
+            for index, direction in enumerate(directions.tolist()):
+                if any(direction) and (bound := self._integral.modulus(self._inner(theta), tuple(direction))):
+                    bounds[which.ravel() == index] = bound(sizes[which.ravel() == index])
+            found[chosen] = cgf + np.log(bounds)
+        return found.reshape(z.shape[:-1])
+
+    def cgf_error(self, z: Array) -> float:
+        if (table := self._integral.table(self._inner(z.real))) is None:
+            return math.inf
+        sizes = np.abs(z @ self.matrix) @ (np.abs(table.mean) + np.sqrt(np.diag(table.covariance)))
+        fast = EXPONENTIAL_SUM_ERROR * bool(z.imag.any())
+        return self.error + table.error + self._own.error + fast + 4 * EPS * float(sizes)
+
+    @lru_cache(maxsize=256)  # noqa: B019
+    def _twist_limit(self, direction: tuple[float, ...]) -> float:
+        integral, inner = self._integral, np.array(direction) @ self.matrix
+        values = integral.mesh.values - self._own.mean
+        depths = np.where(integral.mesh.overflows, np.nan, integral.depths - values @ self.twist)
+        return twist_limit_from(depths, values @ inner, integral.remoteness)
+
+    def twist_limit(self, direction: Array) -> float:
+        return self._twist_limit(tuple(direction.tolist())) if self.extent(direction) == math.inf else math.inf
+
+    def extent(self, direction: Array) -> float:
+        return self._integral.extent(tuple((direction @ self.matrix).tolist()))
+
+    def resolution(self, theta: Array) -> float:
+        return _FINE_SHARE * math.sqrt(np.diag(self.hessian(theta)).min())
+
+    def twisted(self, theta: Array) -> TransformLaw:
+        self._table(theta)
+        return IntegratedFunction(self._integral, self.matrix, np.array(self._inner(theta)), self.error)
+
+    def absorb(self, matrix: Array, shift: Array) -> TransformLaw | None:
+        mapped = [along(self._integral.formulas, row) for row in matrix @ self.matrix]
+        if all(map(is_number, mapped)):
+            return constant(shift + [formula.value for formula in mapped])
+        return None if shift.any() else IntegratedFunction(self._integral, matrix @ self.matrix, self.twist, self.error)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        return np.dot(self._own.sampler.sample(rng, size), self.matrix.T)

@@ -1,0 +1,117 @@
+"""Formulas in independent inputs, as a law that can be sampled."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from raresim_cli.model.errors import ModelError, NumericalFailure
+from raresim_cli.model.expression import Expression
+from raresim_cli.model.formulas.algebra import parts_of, range_on, sum_of_terms, terms_of, times
+from raresim_cli.model.formulas.segments import ladder
+from raresim_cli.model.laws.composites.linear import affine
+from raresim_cli.model.laws.law import Law
+from raresim_cli.model.numerics.arrays import EPS, Array, quiet
+
+Formulas = tuple[Expression, ...]
+_PILOT = 2**13
+"""Tuning: the draws, and as many remote points, at which a formula is tried before it is accepted."""
+_REMOTE = 1e6
+"""Tuning: those points lie within this many spreads of the bulk, where a formula seldom overflows."""
+_OVERFLOWING = ("exp", "expm1", "^", "*", "+", "-")
+_OPERATION_COST = 0.3
+"""Tuning: one operation on an array, in normal draws."""
+
+
+class Input(NamedTuple):
+    """A law, with a name for each of its coordinates."""
+
+    names: tuple[str, ...]
+    law: Law
+
+
+def names_in(formulas: Sequence[Expression]) -> frozenset[str]:
+    return frozenset().union(*(formula.names for formula in formulas))
+
+
+def values_of(formulas: Sequence[Expression], variables: dict[str, Array]) -> Array:
+    """With the formulas on a new last axis."""
+    shape = np.broadcast_shapes(*(values.shape for values in variables.values()))
+    return np.stack([np.broadcast_to(formula.evaluate(variables), shape) for formula in formulas], axis=-1)
+
+
+def along(formulas: Formulas, direction: Array) -> Expression:
+    """direction . formulas, with like terms gathered so that they cancel."""
+    whole = sum_of_terms(zip(formulas, direction.tolist(), strict=True))
+    constant, terms = terms_of(whole)
+    return sum_of_terms([*terms.items(), (Expression("number", value=1.0), constant)]) if terms else times(1.0, whole)
+
+
+def undefined(place: str) -> ModelError:
+    return ModelError(
+        f"The formula gives NaN or no finite value {place}, which has positive probability. Change it, or keep the "
+        "inputs away from there with abs, max or a truncated law.",
+        "formula",
+    )
+
+
+def place_of(variables: dict[str, Array], row: int) -> str:
+    return "at " + ", ".join(f"{name} = {values[row]:.6g}" for name, values in variables.items())
+
+
+class SampledFunction(Law):
+    """Its support is bounded by interval arithmetic, so it may be overstated, but is never cut short."""
+
+    def __init__(self, formulas: Formulas, inputs: Sequence[Input]) -> None:
+        self.formulas, self.inputs, self.dim = formulas, tuple(inputs), len(formulas)
+        self.draw_cost = sum(law.draw_cost for _, law in inputs) + _OPERATION_COST * sum(f.size for f in formulas)
+
+    def _draws(self, rng: np.random.Generator, size: int) -> dict[str, Array]:
+        draws = (zip(names, law.sample(rng, size).T, strict=True) for names, law in self.inputs)
+        return {name: values for pairs in draws for name, values in pairs}
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        values = values_of(self.formulas, draws := self._draws(rng, size))
+        if (lost := np.isnan(values).any(axis=1)).any():
+            raise NumericalFailure(f"the formula gives NaN {place_of(draws, int(lost.argmax()))}", "change it")
+        return values
+
+    def extent(self, direction: Array) -> float:
+        ends = {
+            name: affine(law, row[None, :]).support
+            for names, law in self.inputs
+            for name, row in zip(names, np.eye(law.dim), strict=True)
+        }
+        high = float(range_on(along(self.formulas, direction), ends).high[0])
+        is_short_decimal = not math.isfinite(high) or float(f"{high:.12g}") == high
+        return high if is_short_decimal else high + 16 * EPS * abs(high)
+
+    def absorb(self, matrix: Array, shift: Array) -> Law | None:
+        if self.dim == 1 or shift.any():
+            return None
+        return SampledFunction(tuple(along(self.formulas, row) for row in matrix), self.inputs)
+
+    @quiet
+    def check_defined(self) -> None:
+        """Raises ModelError where draws of the inputs, or remote points of their densities, leave an operation's domain."""
+        rng = np.random.Generator(np.random.SFC64(0))
+        draws = self._draws(rng, _PILOT)
+        points = {name: np.append(values, values) for name, values in draws.items()}
+        for (name, *others), law in self.inputs:
+            if not others and law.has_density and law.atoms() is None:
+                low, centre, high = np.quantile(draws[name], [0.25, 0.5, 0.75]).tolist()
+                remote = ladder(*law.support, centre, high - low)
+                remote = remote[(np.abs(remote - centre) < _REMOTE * (high - low)) & (np.abs(remote) > 1e-30)]
+                if len(remote := remote[np.isfinite(law.log_density(remote[:, None]))]):
+                    points[name][_PILOT:] = rng.choice(remote, _PILOT)
+        is_lost = ~np.isfinite(values_of(self.formulas, points)).all(axis=1)
+        lost = {name: values[is_lost] for name, values in points.items()}
+        is_draw = np.flatnonzero(is_lost) < _PILOT
+        for part in (part for formula in self.formulas for part in parts_of(formula) if part.operands):
+            value, operands = values_of([part], lost)[:, 0], values_of(part.operands, lost)
+            is_sound = np.isfinite(operands).all(axis=1)
+            is_outside = np.isnan(value) & (is_draw | operands.all(axis=1))  # a remote 0 may have underflowed
+            is_pole = np.isinf(value) & is_draw & (part.operation not in _OVERFLOWING or not operands.all())
+            if (faulty := is_sound & (is_outside | is_pole)).any():
+                raise undefined(place_of(lost, int(faulty.argmax())))
