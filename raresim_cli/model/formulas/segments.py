@@ -88,6 +88,8 @@ class Cutter:
     def __init__(self, centre: float, scale: float) -> None:
         self.centre, self.scale = centre, scale
         self._searches = 0
+        self.joints: set[float] = set()
+        """Points between two equal flat segments, which were made one. The formula may differ at the point itself."""
 
     def smooth(self, formula: Expression, low: float, high: float) -> list[Segment]:
         if not formula.operands:
@@ -102,6 +104,7 @@ class Cutter:
         for a, b, operands in stages:
             for segment in self._resolved(formula.operation, operands, a, b):
                 if found and is_number(segment.formula) and segment.formula == found[-1].formula:
+                    self.joints.add(segment.low)
                     segment = segment._replace(low=found.pop().low)
                 found.append(segment)
             self._check(len(found))
@@ -135,7 +138,7 @@ class Cutter:
         if operation in ROUNDINGS:
             return self._steps(operation, u, low, high)
         if operation == "mod":
-            quotients = [part for a, b, ratio in self._resolved("/", operands, low, high) for part in self._steps("floor", ratio, a, b)]  # fmt: skip
+            quotients = [part for a, b, ratio in self._resolved("/", operands, low, high) for part in self._steps("floor", ratio, a, b)]
             return [Segment(a, b, apply("-", u, times(quotient, v))) for a, b, quotient in quotients]
         if operation in LOGICAL:  # a smooth operand that is not constant is hardly ever 0
             return [Segment(low, high, apply(operation, *(each if is_number(each) else 1.0 for each in operands)))]
@@ -182,7 +185,7 @@ class Cutter:
         return float(np.sign(np.nansum(np.sign(value_at(formula, ladder(low, high, self.centre, self.scale))))))
 
     def zeros(self, formula: Expression, low: float, high: float) -> list[float]:
-        """Strictly between the ends, of a smooth formula. One that only touches 0 is found if it is that of a factor."""
+        """Strictly between the ends, of a smooth formula. A zero with no change of sign is found only in a factor."""
         operation, operands = formula.operation, formula.operands
         if is_number(formula) or operation in ("exp", "normal_cdf"):
             return []

@@ -54,7 +54,7 @@ def log_masses(source: Source, segments: list[tuple[float, float]]) -> tuple[Arr
 
 def _edges(source: Source, low: float, high: float) -> Array:
     """The ladder of an interval, without the cells at its ends that hold nothing."""
-    x = np.concatenate([[low] * math.isfinite(low), ladder(low, high, source.centre, source.scale), [high] * math.isfinite(high)])  # fmt: skip
+    x = np.concatenate([[low] * math.isfinite(low), ladder(low, high, source.centre, source.scale), [high] * math.isfinite(high)])
     logs = evaluate(source.log_function, x)
     sizes = np.maximum(logs[:-1], logs[1:]) + np.log(np.diff(x))
     kept = np.flatnonzero(sizes >= sizes.max() - _LOG_FAINT)
@@ -128,7 +128,7 @@ def curved_piece(source: Source, segment: Segment, log_mass: float, error: float
     image = tuple(map(_tidy, inverse.image))
     if not (abs(upper - lower) > 0 and image[0] < image[1]):
         raise NumericalFailure("the formula's values cannot be told apart in double precision")
-    known_error = source.formula_error and _Pushed(source.formula_error, inverse, False)
+    known_error = source.doubt and _Pushed(source.doubt, inverse, False)
     density = _Pushed(source.log_function, inverse, True)
     piece = Source(density, image[0], image[1], centre, abs(upper - lower), None, None, known_error).piece(*image)
     missing = abs(piece.log_mass - log_mass) + error if piece else math.inf

@@ -105,7 +105,7 @@ class _Integral:
                     counts[j][suspect.any(axis=others) & (axis.name in names)] = 2
             if all((each == 1).all() for each in counts):
                 return found
-            found = _Integral(self.formulas, self.axes, [p.divided(n) for p, n in zip(found.mesh.panels, counts, strict=True)])  # fmt: skip
+            found = _Integral(self.formulas, self.axes, [p.divided(n) for p, n in zip(found.mesh.panels, counts, strict=True)])
         raise NumericalFailure("the formula may have a pole or a narrow spike")
 
     @quiet
@@ -150,12 +150,12 @@ class _Integral:
     @lru_cache(maxsize=4096)  # noqa: B019
     def cumulants(self, theta: tuple[float, ...]) -> tuple[float, Array, Array] | None:
         table = self.table(theta)
-        return table and (table.log_mass, table.mean, table.covariance)
+        return (table.log_mass, table.mean, table.covariance) if table else None
 
     @lru_cache(maxsize=64)  # noqa: B019
     def modulus(self, theta: tuple[float, ...], direction: tuple[float, ...]) -> ModulusBound | None:
         table = self.table(theta)
-        return table and ModulusBound(table.weighted, np.array(direction))
+        return ModulusBound(table.weighted, np.array(direction)) if table else None
 
     @lru_cache(maxsize=256)  # noqa: B019
     @quiet
@@ -177,7 +177,7 @@ class _Integral:
         if not best - inner <= slack:
             return bound
         for _ in range(_ZOOMS):
-            place = np.unravel_index(values.argmax(), values.shape)
+            place = map(int, np.unravel_index(values.argmax(), values.shape))
             near = [(x[max(k - 1, 0)], x[min(k + 1, len(x) - 1)]) for x, k in zip(grids, place, strict=True)]
             grids = [np.linspace(*ends, _ZOOM_POINTS) for ends in near]
             best = max(best, float((values := self._on_grid(formula, grids)).max()))

@@ -94,7 +94,7 @@ class SampledFunction(Law):
 
     @quiet
     def check_defined(self) -> None:
-        """Raises ModelError where draws of the inputs, or remote points of their densities, leave an operation's domain."""
+        """Raises ModelError where draws of the inputs, or remote values of them, leave an operation's domain."""
         rng = np.random.Generator(np.random.SFC64(0))
         draws = self._draws(rng, _PILOT)
         points = {name: np.append(values, values) for name, values in draws.items()}
