@@ -12,6 +12,10 @@ METHOD_NAMES = _LOADERS.keys()
 
 def method_class(name: str, command: str) -> type[Method] | None:
     """The class that answers `Problem.command` under this name, if any."""
+    if command == "expectation":
+        from raresim_cli.estimators.expectations.expectation_methods import EXPECTATION_METHODS
+
+        return EXPECTATION_METHODS.get(name)
     load = _LOADERS[name].get(command == "boundary")
     return load() if load and command in load().commands else None
 

@@ -53,9 +53,15 @@ class Bounding:
     def answer(self, found: Enclosure) -> Answer:
         used = [each.algorithm for each in self.answers if each.algorithm != "exact"]
         estimate = found.estimate("expectation")
-        answer = Answer(algorithm="exact" if estimate.interval == "exact" else (used or ["quadrature"])[-1], estimates=[estimate])
+        answer = Answer(
+            algorithm="exact" if estimate.interval == "exact" else (used or ["quadrature"])[-1], estimates=[estimate]
+        )
         answer.evaluations = found.evaluations + sum(each.evaluations for each in self.answers)
-        answer.warnings = list(dict.fromkeys(warning for each in self.answers for warning in each.warnings if "an atom lies" not in str(warning)))
+        answer.warnings = list(
+            dict.fromkeys(
+                warning for each in self.answers for warning in each.warnings if "an atom lies" not in str(warning)
+            )
+        )
         return answer
 
     @quiet
@@ -64,7 +70,10 @@ class Bounding:
             signs, logs = problem.log_payoffs(law.values)
             return sum_of_logs(signs, logs + law.log_probabilities, 0.0 if law.errors is None else law.errors)
         if not problem.payoff.names and problem.event and math.isfinite(size := float(problem.payoff.evaluate({}))):
-            return Enclosure(size) * self.solve(TailProblem(problem.distribution, problem.n, problem.statistic, problem.event))[0]
+            return (
+                Enclosure(size)
+                * self.solve(TailProblem(problem.distribution, problem.n, problem.statistic, problem.event))[0]
+            )
         if problem.dim > 1:
             scalar = _on_one_line(problem)
             return self.expectation(scalar) if scalar else over_orthant(problem, self.solve)
@@ -124,4 +133,6 @@ def _on_one_line(problem: ExpectationProblem) -> ExpectationProblem | None:
     except NumericalFailure:
         return None
     row = np.array([float(weight) for weight in direction]) if direction else np.eye(problem.dim)[0]
-    return ExpectationProblem(combined([problem.distribution], [row[None, :]]), problem.n, problem.statistic, payoff, event)
+    return ExpectationProblem(
+        combined([problem.distribution], [row[None, :]]), problem.n, problem.statistic, payoff, event
+    )

@@ -6,7 +6,6 @@ cell's probability. Cells are integrated from the largest bound down, and the bo
 
 import contextlib
 import math
-from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -112,7 +111,9 @@ class _Curve:
         law, direction = self.law, np.array([sign])
         if isinstance(law, TransformLaw) and (limit := law.twist_limit(direction)) > 0:
             twists = unit_twist(law, direction) * _TWISTS
-            twists = sign * np.append(twists[twists < limit], limit * (1 - 2.0 ** -np.arange(1, 12))[: 11 * (limit < math.inf)])
+            twists = sign * np.append(
+                twists[twists < limit], limit * (1 - 2.0 ** -np.arange(1, 12))[: 11 * (limit < math.inf)]
+            )
             bounds = law.cgf(twists[:, None]) - x[:, None] * twists
             return np.minimum(np.nanmin(bounds + 8 * EPS * np.abs(x[:, None] * twists), axis=1), 0.0)
         logs = np.zeros(len(x))
@@ -155,7 +156,9 @@ def _against(formula: Expression, x: Array, logs: Array, errors: Array | float) 
     is_plain = found.is_plain & np.isfinite(tied) & ((found.value != 0) | (found.sign == 0))
     signs, sizes = np.where(is_plain, np.sign(tied), found.sign), np.where(is_plain, np.log(np.abs(tied)), found.log)
     rounding = np.where(is_plain & (tied != 0), slack / np.abs(tied), 0.0)
-    return sum_of_logs(np.broadcast_to(signs, x.shape), np.where(logs > -np.inf, sizes + logs, -np.inf), errors + rounding)
+    return sum_of_logs(
+        np.broadcast_to(signs, x.shape), np.where(logs > -np.inf, sizes + logs, -np.inf), errors + rounding
+    )
 
 
 def _log_size(formula: Expression, x: Array) -> Array:
@@ -233,7 +236,9 @@ def _graded(formula: Expression, end: float, inner: float) -> Array:
 
 def _smooth_integral(curve: _Curve, formula: Expression, edges: Array) -> Enclosure:
     middles = edges[:-1] / 2 + edges[1:] / 2
-    if not (sign := float(np.sign(np.nansum(np.broadcast_to(log_value(formula, {X.name: middles}).sign, middles.shape))))):
+    if not (
+        sign := float(np.sign(np.nansum(np.broadcast_to(log_value(formula, {X.name: middles}).sign, middles.shape))))
+    ):
         return ZERO
     edges = np.unique(np.concatenate([edges, _graded(formula, *edges[:2]), _graded(formula, *edges[:-3:-1])]))
     log_slips, before = [-math.inf], curve.evaluations

@@ -17,8 +17,8 @@ from raresim_cli.estimators.expectations.payoff_parts import Part, bulk_of
 from raresim_cli.estimators.quadrature.enclosure import ONE, ZERO, Enclosure
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.expectation import ExpectationProblem
-from raresim_cli.model.formulas.algebra import apply, substituted, variable
 from raresim_cli.model.expression import Expression
+from raresim_cli.model.formulas.algebra import apply, substituted, variable
 from raresim_cli.model.laws.composites.linear import affine, combine
 from raresim_cli.model.laws.families.continuous import Gamma
 from raresim_cli.model.laws.transform import TransformLaw, with_transform
@@ -94,8 +94,15 @@ class Total:
         if not (np.isfinite(means).all() and np.isfinite(covariance).all()):
             raise NumericalFailure("the law's variance is infinite")
         share, sds = _MOMENT_ROUNDING + 8 * law.cgf_error(zero.astype(complex)), np.sqrt(np.diag(covariance))
-        offsets = [Enclosure(mean - at, share * (abs(mean) + sd)) for mean, at, sd in zip(means, origin[chosen], sds, strict=True)]
-        return offsets[0] if len(chosen) == 1 else offsets[0] * offsets[1] + Enclosure(covariance[0, 1], share * sds.prod())
+        offsets = [
+            Enclosure(mean - at, share * (abs(mean) + sd))
+            for mean, at, sd in zip(means, origin[chosen], sds, strict=True)
+        ]
+        return (
+            offsets[0]
+            if len(chosen) == 1
+            else offsets[0] * offsets[1] + Enclosure(covariance[0, 1], share * sds.prod())
+        )
 
 
 def over_everything(total: Total, terms: Terms | None, origin: Array) -> Enclosure:
@@ -143,9 +150,16 @@ def _above(total: Total, formula: Expression, level: float, has_level: bool) -> 
         ((_, (lesser,)), other), ((_, (greater,)), coefficient) = sorted(terms.items())
         if (left := coefficient + other).relative_error >= 1 / 4 or left.is_zero:
             moment, twisted = total.twisted((greater,), origin)
-            delayed = combine([as_process(twisted.distribution).sum_of(twisted.n), Gamma(1.0, greater - lesser)], [np.eye(1), -np.eye(1)])
+            delayed = combine(
+                [as_process(twisted.distribution).sum_of(twisted.n), Gamma(1.0, greater - lesser)],
+                [np.eye(1), -np.eye(1)],
+            )
             if isinstance(delayed, TransformLaw):
-                return coefficient * moment * Total(delayed, 1, total.solve).probability(Part(level, math.inf, formula).interval)
+                return (
+                    coefficient
+                    * moment
+                    * Total(delayed, 1, total.solve).probability(Part(level, math.inf, formula).interval)
+                )
     found = ZERO
     for ((power,), rates), coefficient in terms.items():
         moment, twisted = total.twisted(rates, origin)
@@ -164,7 +178,9 @@ def over_orthant(problem: ExpectationProblem, solve: Solver) -> Enclosure:
     if not (is_box and isinstance(event, Polyhedron)) or (np.isfinite(event.low) & np.isfinite(event.high)).any():
         raise NumericalFailure("for a vector, the set must bound each coordinate on at most one side")
     signs = np.where(np.isfinite(event.high), -1.0, 1.0)
-    scaled = {name: apply("/", variable(name), sign * problem.scale) for name, sign in zip(names, signs.tolist(), strict=True)}
+    scaled = {
+        name: apply("/", variable(name), sign * problem.scale) for name, sign in zip(names, signs.tolist(), strict=True)
+    }
     payoff, threshold = substituted(problem.payoff, scaled), np.where(signs > 0, event.low, -event.high)
     is_bounded = np.isfinite(threshold)
     if not is_bounded.any():
@@ -182,7 +198,9 @@ def over_orthant(problem: ExpectationProblem, solve: Solver) -> Enclosure:
             orthant = Polyhedron(np.eye(problem.dim), threshold, np.full(problem.dim, np.inf), is_open, is_open & False)
             found += coefficient * moment * twisted.probability(orthant)
             continue
-        tied = [row for row in np.eye(problem.dim)[is_bounded & ~is_open & (degrees == 0)] if affine(law, row[None]).atoms()]
+        tied = [
+            row for row in np.eye(problem.dim)[is_bounded & ~is_open & (degrees == 0)] if affine(law, row[None]).atoms()
+        ]
         if degrees[~is_bounded].any() or tied:
             raise NumericalFailure("the payoff is no product of excesses over the bounds of the set")
         found += coefficient * moment * twisted.overshoot(threshold, degrees)

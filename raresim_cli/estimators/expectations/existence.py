@@ -58,7 +58,9 @@ def _log_size(formula: Expression, x: Array, power: float) -> Array:
 
 
 def _on_part(law: Law, part: Part, power: float) -> Verdict:
-    verdicts = [_far_out(law, part.formula, sign, power) for sign, end in ((-1, part.low), (1, part.high)) if math.isinf(end)]
+    verdicts = [
+        _far_out(law, part.formula, sign, power) for sign, end in ((-1, part.low), (1, part.high)) if math.isinf(end)
+    ]
     if law.is_discrete or part.low == part.high or _is_tame(part.formula, {X.name: (part.low, part.high)}):
         return _all(verdicts)
     centre, spread = bulk_of(law)
@@ -66,11 +68,18 @@ def _on_part(law: Law, part: Part, power: float) -> Verdict:
         segments = Cutter(centre, spread).monotone(Segment(part.low, part.high, part.formula))
     except NumericalFailure:
         segments = [Segment(part.low, part.high, part.formula)]
-        has_quotient = any(each.operation in ("/", "^") and each.operands[0 if each.operation == "^" else 1].names for each in parts_of(part.formula))
+        has_quotient = any(
+            each.operation in ("/", "^") and each.operands[0 if each.operation == "^" else 1].names
+            for each in parts_of(part.formula)
+        )
         verdicts.append(None if has_quotient else True)
     for low, high, formula in segments:
         width = min(high - low, spread)
-        verdicts += [_near(law, formula, end, inward * width, power) for end, inward in ((low, 1), (high, -1)) if math.isfinite(end)]
+        verdicts += [
+            _near(law, formula, end, inward * width, power)
+            for end, inward in ((low, 1), (high, -1))
+            if math.isfinite(end)
+        ]
     return _all(verdicts)
 
 
@@ -157,8 +166,14 @@ def has_all_moments(law: Law) -> bool:
     if isinstance(law, TransformLaw) and all(law.twist_limit(direction) > 0 for direction in directions):
         return True
     if isinstance(law, SampledFunction):
-        ends = {name: affine(part, row[None, :]).support for names, part in law.inputs for name, row in zip(names, np.eye(part.dim), strict=True)}
-        if all(_is_tame(formula, ends) for formula in law.formulas) and all(has_all_moments(part) for _, part in law.inputs):
+        ends = {
+            name: affine(part, row[None, :]).support
+            for names, part in law.inputs
+            for name, row in zip(names, np.eye(part.dim), strict=True)
+        }
+        if all(_is_tame(formula, ends) for formula in law.formulas) and all(
+            has_all_moments(part) for _, part in law.inputs
+        ):
             return True
     if isinstance(law, Repeated):
         return has_all_moments(law.law)

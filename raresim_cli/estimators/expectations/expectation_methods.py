@@ -23,7 +23,6 @@ from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.model.caveats import USE_DEFAULT_METHOD, Caveat, Kind, Use
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.expectation import ExpectationProblem
-from raresim_cli.model.formulas.algebra import apply
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import TailProblem
 
@@ -194,3 +193,16 @@ def _by_scores(problem: ExpectationProblem, tail: TailProblem, budget: Budget) -
     sampler = sampler_from(problem, source, source.algorithm)
     sampler.warnings += source.warnings
     return sampler
+
+
+EXPECTATION_METHODS: dict[str, type[Method]] = {
+    method.name: method
+    for method in (
+        ExpectationAuto,
+        ExpectationContour,
+        ExpectationConvolution,
+        ExpectationNaive,
+        ExpectationOet,
+        ExpectationMixture,
+    )
+}

@@ -87,8 +87,12 @@ def _payoffs(problem: ExpectationProblem, sums: Array) -> tuple[Array, Array]:
 def sampler_from(problem: ExpectationProblem, source: Twists | WeightedSampler, algorithm: str) -> PayoffSampler:
     if isinstance(source, Twists):
         cost = max(law.draw_cost for law in source.laws) + len(source.laws) + problem.payoff.size
-        return PayoffSampler(algorithm=algorithm, problem=problem, source=source, cost=cost, block_size=block_size_for(cost))
-    return PayoffSampler(algorithm=algorithm, problem=problem, source=source, cost=source.cost, block_size=source.block_size)
+        return PayoffSampler(
+            algorithm=algorithm, problem=problem, source=source, cost=cost, block_size=block_size_for(cost)
+        )
+    return PayoffSampler(
+        algorithm=algorithm, problem=problem, source=source, cost=source.cost, block_size=source.block_size
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +153,9 @@ def _first_twists(problem: ExpectationProblem) -> Array:
     peaks = []
     for direction in (sign * axis for axis in np.eye(law.dim) for sign in (1.0, -1.0)):
         steps, limit = unit_twist(law, direction) * _STEPS, law.twist_limit(direction)
-        steps = np.append(steps[steps < limit / 2], limit * (1 - 2.0 ** -np.arange(1, 12 if 0 < limit < math.inf else 1)))
+        steps = np.append(
+            steps[steps < limit / 2], limit * (1 - 2.0 ** -np.arange(1, 12 if 0 < limit < math.inf else 1))
+        )
         thetas = np.append(0.0, steps)[:, None] * direction
         cgfs, means = law.cgf(thetas), law.gradient(thetas)
         sound = np.isfinite(cgfs) & np.isfinite(means).all(axis=1)
@@ -167,7 +173,9 @@ def _toward_the_set(problem: ExpectationProblem) -> list[Array]:
     law = problem.transform
     if problem.dim == 1:
         with contextlib.suppress(NumericalFailure):
-            parts = sorted(parts_of_payoff(problem), key=lambda part: max(part.low - law.mean[0], law.mean[0] - part.high))
+            parts = sorted(
+                parts_of_payoff(problem), key=lambda part: max(part.low - law.mean[0], law.mean[0] - part.high)
+            )
             twists = (_twist_toward(law, part.interval) for part in parts[:_MOST_PARTS])
             return [theta for theta in twists if theta is not None]
     if (event := paying_set(problem)) is None:

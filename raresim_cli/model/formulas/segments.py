@@ -138,7 +138,11 @@ class Cutter:
         if operation in ROUNDINGS:
             return self._steps(operation, u, low, high)
         if operation == "mod":
-            quotients = [part for a, b, ratio in self._resolved("/", operands, low, high) for part in self._steps("floor", ratio, a, b)]
+            quotients = [
+                part
+                for a, b, ratio in self._resolved("/", operands, low, high)
+                for part in self._steps("floor", ratio, a, b)
+            ]
             return [Segment(a, b, apply("-", u, times(quotient, v))) for a, b, quotient in quotients]
         if operation in LOGICAL:  # a smooth operand that is not constant is hardly ever 0
             return [Segment(low, high, apply(operation, *(each if is_number(each) else 1.0 for each in operands)))]

@@ -54,7 +54,9 @@ def log_masses(source: Source, segments: list[tuple[float, float]]) -> tuple[Arr
 
 def _edges(source: Source, low: float, high: float) -> Array:
     """The ladder of an interval, without the cells at its ends that hold nothing."""
-    x = np.concatenate([[low] * math.isfinite(low), ladder(low, high, source.centre, source.scale), [high] * math.isfinite(high)])
+    x = np.concatenate(
+        [[low] * math.isfinite(low), ladder(low, high, source.centre, source.scale), [high] * math.isfinite(high)]
+    )
     logs = evaluate(source.log_function, x)
     sizes = np.maximum(logs[:-1], logs[1:]) + np.log(np.diff(x))
     kept = np.flatnonzero(sizes >= sizes.max() - _LOG_FAINT)

@@ -10,7 +10,6 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import count
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -37,7 +36,15 @@ from raresim_cli.model.laws.families.gaussian import Gaussian
 from raresim_cli.model.laws.functions.continuous_inputs import of_one_input, of_two_inputs, rounded_law
 from raresim_cli.model.laws.functions.integrated_function import MOST_INPUTS
 from raresim_cli.model.laws.functions.listing import Evaluator, listed_function, listing_of
-from raresim_cli.model.laws.functions.sampled_function import Formulas, Input, SampledFunction, names_in, undefined
+from raresim_cli.model.laws.functions.sampled_function import (
+    Formulas,
+    Input,
+    SampledFunction,
+    defined_by,
+    definition_of,
+    names_in,
+    undefined,
+)
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.tabulated.clipping import joined
 from raresim_cli.model.laws.tabulated.pieces import Piece
@@ -53,16 +60,11 @@ _MOST_INTEGRALS = 256
 """Tuning: of all the continuous laws made for one function, about two seconds' work."""
 _OVERLAP = 4.0
 """Tuning: components within this many spreads of each other, and this alike in spread, are one density."""
-_DEFINITIONS: WeakKeyDictionary[Law, SampledFunction] = WeakKeyDictionary()
-"""Of the function laws that have no density to offer, so that a function of one can be put in terms of its inputs."""
 
 
 def function_law(formulas: Sequence[Expression], inputs: Sequence[Input], evaluate: Evaluator) -> Law:
     """Raises ModelError where a formula is undefined with positive probability."""
-    law = _Builder(evaluate).law(tuple(substituted(formula, {}) for formula in formulas), list(inputs))
-    if not (law.has_density or isinstance(law, Discrete) or law in [each.law for each in inputs]):
-        _DEFINITIONS[law] = SampledFunction(tuple(formulas), inputs)
-    return law
+    return _Builder(evaluate).law(tuple(substituted(formula, {}) for formula in formulas), list(inputs))
 
 
 class _Builder:
@@ -105,7 +107,7 @@ class _Builder:
         names, law = given
         if law.dim == 1 and law.support[0] == law.support[1]:
             return [number(law.support[0])], []
-        if (function := _DEFINITIONS.get(law)) is not None:
+        if (function := definition_of(law)) is not None:
             inner = [Input(tuple(map(self._fresh, each.names)), each.law) for each in function.inputs]
             pairs = (zip(old.names, new.names, strict=True) for old, new in zip(function.inputs, inner, strict=True))
             renamed = {old: variable(new) for pair in pairs for old, new in pair}
@@ -132,7 +134,7 @@ class _Builder:
 
     def _listed(self, formulas: Formulas, inputs: list[Input]) -> Law | None:
         is_discrete = all(law.is_discrete for _, law in inputs)
-        return listed_function(formulas, inputs, self.evaluate) if is_discrete else None
+        return defined_by(listed_function(formulas, inputs, self.evaluate), formulas, inputs) if is_discrete else None
 
     def _separated(self, formulas: Formulas, inputs: list[Input]) -> Law | None:
         """As a shift plus a linear map of the laws of groups of terms, where no two groups share an input."""
@@ -188,6 +190,8 @@ class _Builder:
             outer = tuple(replaced(formula, {part: variable(name)}) for formula in formulas)
             if pays is not None and isinstance(law, Linear):  # it must not be opened again
                 return of_one_input(outer, name, with_transform(law)) if not others else None
+            if not law.is_discrete and self._definition(Input((name,), law)) is not None:
+                continue  # it would only be opened again
             return self.law(outer, [*others, Input((name,), law)])
         return None
 
@@ -218,9 +222,11 @@ class _Builder:
             return None
         given = [(names[0], with_transform(law)) for names, law in inputs]
         if len(inputs) == 1:
-            return of_one_input(formulas, *given[0])
+            return defined_by(of_one_input(formulas, *given[0]), formulas, inputs)
         SampledFunction(formulas, inputs).check_defined()
-        return None if any(map(has_branches, formulas)) else of_two_inputs(formulas, given)
+        return (
+            None if any(map(has_branches, formulas)) else defined_by(of_two_inputs(formulas, given), formulas, inputs)
+        )
 
 
 def _coordinates_of(formulas: Formulas, inputs: list[Input]) -> Law | None:

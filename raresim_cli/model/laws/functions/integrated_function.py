@@ -105,7 +105,9 @@ class _Integral:
                     counts[j][suspect.any(axis=others) & (axis.name in names)] = 2
             if all((each == 1).all() for each in counts):
                 return found
-            found = _Integral(self.formulas, self.axes, [p.divided(n) for p, n in zip(found.mesh.panels, counts, strict=True)])
+            found = _Integral(
+                self.formulas, self.axes, [p.divided(n) for p, n in zip(found.mesh.panels, counts, strict=True)]
+            )
         raise NumericalFailure("the formula may have a pole or a narrow spike")
 
     @quiet

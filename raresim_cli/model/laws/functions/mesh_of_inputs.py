@@ -48,7 +48,11 @@ class Axis:
     @cached_property
     def _inner(self) -> float:
         room = min(self.scale, (self.high - self.low) / 2)
-        return self.centre if self.low < self.centre < self.high else min(max(self.centre, self.low + room), self.high - room)
+        return (
+            self.centre
+            if self.low < self.centre < self.high
+            else min(max(self.centre, self.low + room), self.high - room)
+        )
 
     def mapped(self, u: Array) -> tuple[Array, Array]:
         """x, which is near the centre at u = 0, and log dx / du."""
@@ -162,7 +166,9 @@ class Weighted:
     @quiet
     def _emphasis(self) -> Array:
         """1 + z + z^2 / 2 > 0 for the standardised values: what resolves this resolves the first two moments too."""
-        z = self.deviations @ np.nan_to_num(1 / np.sqrt(np.diag(self.covariance)) / np.arange(1, len(self.mean) + 1) ** 2, posinf=0)
+        z = self.deviations @ np.nan_to_num(
+            1 / np.sqrt(np.diag(self.covariance)) / np.arange(1, len(self.mean) + 1) ** 2, posinf=0
+        )
         return 1 + z * (1 + z / 2)
 
     @cached_property

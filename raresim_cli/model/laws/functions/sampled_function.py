@@ -67,9 +67,15 @@ class SampledFunction(Law):
         self.formulas, self.inputs, self.dim = formulas, tuple(inputs), len(formulas)
         self.draw_cost = sum(law.draw_cost for _, law in inputs) + _OPERATION_COST * sum(f.size for f in formulas)
 
+    def values(self, draws: Sequence[Array]) -> Array:
+        """From a draw of each input, shape (size, its dim), to shape (size, dim)."""
+        return values_of(self.formulas, self._named(draws))
+
+    def _named(self, draws: Sequence[Array]) -> dict[str, Array]:
+        return dict(zip((name for each in self.inputs for name in each.names), np.hstack(draws).T, strict=True))
+
     def _draws(self, rng: np.random.Generator, size: int) -> dict[str, Array]:
-        draws = (zip(names, law.sample(rng, size).T, strict=True) for names, law in self.inputs)
-        return {name: values for pairs in draws for name, values in pairs}
+        return self._named([law.sample(rng, size) for _, law in self.inputs])
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         values = values_of(self.formulas, draws := self._draws(rng, size))
@@ -115,3 +121,15 @@ class SampledFunction(Law):
             is_pole = np.isinf(value) & is_draw & (part.operation not in _OVERFLOWING or not operands.all())
             if (faulty := is_sound & (is_outside | is_pole)).any():
                 raise undefined(place_of(lost, int(faulty.argmax())))
+
+
+def defined_by(law: Law, formulas: Formulas, inputs: Sequence[Input]) -> Law:
+    """A law just made from these formulas. If it has no density to offer in their place, it keeps them."""
+    if not law.has_density:
+        vars(law)["_definition"] = SampledFunction(formulas, inputs)
+    return law
+
+
+def definition_of(law: Law) -> SampledFunction | None:
+    """The same law as formulas in independent inputs, for a function law that has no density."""
+    return law if isinstance(law, SampledFunction) else vars(law).get("_definition")
