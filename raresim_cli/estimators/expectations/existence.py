@@ -211,7 +211,7 @@ def _in_space(problem: ExpectationProblem, power: float) -> Verdict:
         if is_box and isinstance(event, Polyhedron):
             low, high = max(low, float(event.low[j])), min(high, float(event.high[j]))
         ends[f"x{j + 1}"] = low, high
-    bounds = range_on(problem.payoff, ends)  # type: ignore[arg-type]
+    bounds = range_on(problem.payoff, ends)
     if np.isfinite(bounds.low[0]) and np.isfinite(bounds.high[0]):
         return True
     used = [row for name, row in zip(ends, np.eye(law.dim), strict=True) if name in problem.payoff.names]

@@ -73,7 +73,7 @@ def _bounded(problem: ExpectationProblem, budget: Budget, method: SumMethod) -> 
 
 @dataclass(frozen=True)
 class ExpectationContour(ExpectationMethod):
-    """Dey, Juneja and Agarwal, Section 4.2, for each power and exponential in the payoff; else the density's integral."""
+    """Dey, Juneja and Agarwal, Section 4.2, for each power and exponential; else the density's integral."""
 
     name = "contour"
     needs = (Need.TRANSFORM,)
@@ -128,7 +128,7 @@ class ExpectationNaive(ExpectationMethod):
 
 @dataclass(frozen=True)
 class ExpectationOet(ExpectationMethod):
-    """Sadowsky and Bucklew, equations (23) and (24), at the given twist or at the best of those that a mixture takes."""
+    """Sadowsky and Bucklew, equations (23) and (24), at the given twist or at the best of a mixture's."""
 
     name = "oet"
     needs = (Need.TRANSFORM,)
@@ -174,7 +174,7 @@ class ExpectationAuto(ExpectationMethod):
 def _attempts(problem: ExpectationProblem, budget: Budget) -> Iterator[Attempt]:
     yield Attempt("quadrature", lambda: _bounded(problem, budget, Auto()))
     event = paying_set(problem)
-    tail = event and TailProblem(problem.distribution, problem.n, problem.statistic, event)
+    tail = TailProblem(problem.distribution, problem.n, problem.statistic, event) if event else None
     if problem.process.has_transform and (tail is None or has_twist(tail)):
         yield Attempt("mixture", lambda: ExpectationMixture().build(problem, budget))
     if tail is not None:

@@ -45,8 +45,8 @@ class _Expansion:
         constant, terms = terms_of(formula)
         slopes = {term.name: weight for term, weight in terms.items()}
         addends = [constant, *(weight * self.origin[name] for name, weight in slopes.items())]
-        value, rounding = sum(addends, Fraction(0)), 4 * EPS * float(sum(map(abs, addends)))
-        value = Fraction(0) if abs(value) <= rounding else value
+        value, rounding = sum(addends, Fraction(0)), 4 * EPS * sum(abs(float(each)) for each in addends)
+        value = Fraction(0) if abs(float(value)) <= rounding else value
         rounding = EPS * abs(float(value)) if isinstance(value, Fraction) else rounding
         return value, rounding, tuple(float(slopes.get(name, 0)) for name in self.origin)
 

@@ -135,7 +135,7 @@ def _with_ends(problem: ExpectationProblem, parts: list[Part]) -> list[Part]:
 def _gives(formula: Expression, x: Array, value: float) -> bool:
     found, error = formula.evaluate_with_ties({X.name: x}, {X.name: EPS * np.abs(x)})
     return math.isfinite(value) and bool(
-        found == value or abs(found - value) <= min(error, abs(value)) + _SAME * abs(value)
+        found == value or abs(found - value) <= min(float(error), abs(value)) + _SAME * abs(value)
     )
 
 

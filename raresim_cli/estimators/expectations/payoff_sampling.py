@@ -115,7 +115,7 @@ class Fit:
 
 @quiet
 def fitted_twists(problem: ExpectationProblem) -> Fit:
-    """From twists toward the set and the payoff's peaks. Pilots of a fixed seed then add one where a weight is large."""
+    """From twists toward the set and the payoff's peaks. Pilots of a fixed seed add one where a weight is large."""
     law, rng = problem.transform, np.random.Generator(np.random.SFC64(0))
     twists = Twists.of(law, _first_twists(problem))
     size = int(min(_PILOT, _PILOT_WORK / law.draw_cost))
