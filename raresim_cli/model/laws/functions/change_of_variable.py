@@ -130,7 +130,7 @@ def curved_piece(source: Source, segment: Segment, log_mass: float, error: float
     image = tuple(map(_tidy, inverse.image))
     if not (abs(upper - lower) > 0 and image[0] < image[1]):
         raise NumericalFailure("the formula's values cannot be told apart in double precision")
-    known_error = source.doubt and _Pushed(source.doubt, inverse, False)
+    known_error = source.formula_error and _Pushed(source.formula_error, inverse, False)
     density = _Pushed(source.log_function, inverse, True)
     piece = Source(density, image[0], image[1], centre, abs(upper - lower), None, None, known_error).piece(*image)
     missing = abs(piece.log_mass - log_mass) + error if piece else math.inf

@@ -82,7 +82,7 @@ def _curves(cutter: Cutter, source: Source, segment: Interval, log_mass: float, 
         with contextlib.suppress(NumericalFailure):
             pieces = _monotone_pieces(source, cutter.monotone(Segment(low, high, own[0])), log_mass, error)
     if not pieces:
-        if source.doubt is not None:
+        if source.formula_error is not None:
             raise NumericalFailure("the input's density is not known well enough")
         axis = Axis(X.name, source.log_function, low, high, source.centre, source.scale)
         pieces = [Piece(log_mass, integrated_function(own, [axis], log_mass, error))]
@@ -106,7 +106,7 @@ def of_two_inputs(formulas: Formulas, inputs: Sequence[tuple[str, TransformLaw]]
     if not all(law.has_density for _, law in inputs):
         raise NumericalFailure("an input has no density")
     sources = [(name, source_of(law)) for name, law in inputs]
-    if any(source.doubt is not None for _, source in sources):
+    if any(source.formula_error is not None for _, source in sources):
         raise NumericalFailure("an input's density is not known well enough")
     axes = [Axis(name, s.log_function, s.low, s.high, s.centre, s.scale) for name, s in sources]
     return integrated_function(formulas, axes, 0.0, sum(_error_of(law) for _, law in inputs))
