@@ -1,0 +1,86 @@
+"""The trapezoid rule on a circle, for rows on the whole numbers. Its bound is proved.
+
+With V(x) the expectation at the point x and h(s) = K(s) - s x + log G(s), the mean of the integrand over N points is
+the sum over all j of V(x + j N) exp(theta j N). By Chernoff's bound the term j is at most
+exp(h(s) - |s - theta| |j| N) for any s on its side of theta. A node t is left out where the modulus is negligible, by
+|E exp(i t Y)| <= exp(-sum of D (1 - cos(w t))) over the terms, with weights w and the dampings D below.
+"""
+
+import numpy as np
+
+from raresim_cli.estimators.rows.saddles import POINT, Saddles, numbered
+from raresim_cli.model.numerics.arrays import Array, in_chunks
+from raresim_cli.model.numerics.bounded import Bounded
+
+_LADDER = (1.5, 7.0)
+"""Tuning: the trial s, in widths of the peak. The second is best for a normal law, and the first for a skewed one."""
+_WIDEST, _MOST_OF_ROOM = 3.0, 0.95
+"""Tuning: the greatest width, past which a count's cgf soars; and the share of the way to a pole that s may go."""
+_MOST_SCREENED, _MOST_WORK = 2**22, 2**21
+"""Tuning: for one row, nodes times distinct weights, and evaluated nodes times terms. Each is some tenths of a second."""
+_MOST_NODES = 2**18
+"""Tuning: for one row. It bounds the memory."""
+
+
+def on_circles(saddles: Saddles, tolerance: float) -> Bounded:
+    count, rows = len(saddles.x), saddles.rows
+    allowed = tolerance / 8 / np.sqrt(1 + 2 * np.pi * saddles.curvature)  # over the peak, by the normal approximation
+    period = 2 * np.ceil(np.maximum(*(_period(saddles, side, allowed) for side in (-1, 1))) / 2) + 1
+    sizes, dampings = _dampings(saddles)
+    depth = -np.log(allowed)
+    # With no weight above 1 the bound falls all the way to t = pi.
+    last = np.where(sizes.max(axis=1) == 1, np.arccos(np.fmax(1 - depth / dampings.sum(axis=1), -1.0)), np.pi)
+    nodes = np.floor(last / (2 * np.pi) * period)
+    distinct = 1 + np.count_nonzero(np.diff(np.sort(sizes, axis=1), axis=1), axis=1)
+    feasible = (nodes <= _MOST_NODES) & (nodes * distinct <= _MOST_SCREENED)
+    total, rounding = np.ones(count), 2 * saddles.rounding
+    for which, numbers in numbered(np.flatnonzero(feasible), nodes[feasible].astype(int)):
+        t = 2 * np.pi * (numbers + 1) / period[which]
+        kept = _log_decay(sizes, dampings, which, t) < depth[which]
+        feasible &= np.bincount(which[kept], minlength=count) * rows.terms <= _MOST_WORK
+        kept &= feasible[which]
+        ratios, errors = saddles.ratios(which[kept], 1j * t[kept])
+        total += 2 * np.bincount(which[kept], ratios.real, count)
+        rounding += 2 * np.bincount(which[kept], errors, count)
+    # Each side's aliases add to at most twice their first, and the nodes that were left out to `allowed`.
+    return Bounded(total / period, np.where(feasible, rounding / period + 5 * allowed, np.inf), saddles.log_peak)
+
+
+def _period(saddles: Saddles, side: int, allowed: Array) -> Array:
+    """The least N at which the first alias on one side is within `allowed` of the peak."""
+    if side > 0:
+        room = saddles.rows.twist_limit - saddles.theta
+    else:
+        room = saddles.theta + (saddles.rows.scaled(-1.0).twist_limit if saddles.power == POINT else 0.0)
+    width, periods = np.fmin(saddles.curvature**-0.5, _WIDEST), []
+    for rung in _LADDER:
+        distance = np.minimum(rung * width, _MOST_OF_ROOM * room)
+        rise = saddles.log_height(saddles.theta + side * distance) - saddles.log_peak
+        periods.append((np.maximum(rise, 0.0) - np.log(allowed)) / distance)
+    return np.fmin.reduce(periods)
+
+
+def _dampings(saddles: Saddles) -> tuple[Array, Array]:
+    """The weights' sizes, and for each the total D of its terms.
+
+    In u = 1 - cos t, a count's log modulus is concave (binomial), linear (Poisson) or convex (negative binomial). So it
+    lies under its tangent at 0, which is -u times the variance, or under its chord to t = pi.
+    """
+    rows = saddles.rows
+    twisted = rows.family.twisted_at(rows.weights * saddles.theta[:, None])
+    zeros = np.zeros(rows.weights.shape)
+    dampings = rows.copies * np.fmin(twisted.variance_at(zeros), -twisted.cgf_at(zeros + 1j * np.pi).real / 2)
+    sizes = np.abs(rows.weights)
+    dampings = np.where(sizes > 0, np.maximum(dampings, 0.0), 0.0)
+    order = np.lexsort(sizes)
+    sizes = sizes[:, order]
+    starts = np.flatnonzero(np.append(True, (sizes[:, 1:] != sizes[:, :-1]).any(axis=0)))
+    return sizes[:, starts], np.add.reduceat(dampings[:, order], starts, axis=1)
+
+
+def _log_decay(sizes: Array, dampings: Array, which: Array, t: Array) -> Array:
+    def decay(nodes: Array) -> Array:
+        own = which[nodes[:, 0]]
+        return 2 * (dampings[own] * np.sin(sizes[own] * t[nodes] / 2) ** 2).sum(axis=1)
+
+    return in_chunks(decay, np.arange(len(t))[:, None], sizes.shape[1])
