@@ -1,3 +1,4 @@
+import functools
 import math
 
 import mpmath as mp
@@ -26,6 +27,7 @@ def assert_bounded(found, truths, most=1e-8):
         assert abs(value * unit - truth) <= error * unit <= most * truth
 
 
+@functools.cache
 def binomial_masses(n, p):
     return [mp.binomial(n, k) * mp.mpf(p) ** k * (1 - mp.mpf(p)) ** (n - k) for k in range(n + 1)]
 

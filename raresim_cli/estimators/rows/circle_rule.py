@@ -17,7 +17,7 @@ _LADDER = (1.5, 7.0)
 _WIDEST, _MOST_OF_ROOM = 3.0, 0.95
 """Tuning: the greatest width, past which a count's cgf soars; and the share of the way to a pole that s may go."""
 _MOST_SCREENED, _MOST_WORK = 2**22, 2**21
-"""Tuning: for one row, nodes times distinct weights, and evaluated nodes times terms. Each is some tenths of a second."""
+"""Tuning: for one row, nodes times distinct weights, and evaluated nodes times terms. Each takes about 0.3 s."""
 _MOST_NODES = 2**18
 """Tuning: for one row. It bounds the memory."""
 

@@ -80,7 +80,7 @@ def _in_spans(rows: Rows, x: Array) -> tuple[Rows, Array]:
 def _either_side(rows: Rows, x: Array, tolerance: float, power: int, with_ties: bool, log_floor: Array) -> Bounded:
     """Below the mean, E[g; Y > x] = E[g] - E[g; Y <= x], and the second is an upper tail of -Y."""
     gap = rows.mean - x
-    below = (gap > 0) | ((gap == 0) & with_ties & (rows.least == x))
+    below = _first_point(rows, x, with_ties) <= rows.mean
     signs = np.where(below, -1.0, 1.0)
     if power == POINT:
         return _upper(rows.scaled(signs), signs * x, tolerance, power, np.True_, log_floor)
@@ -94,12 +94,18 @@ def _either_side(rows: Rows, x: Array, tolerance: float, power: int, with_ties: 
     found = _upper(rows.scaled(signs), signs * x, tolerance, power, (below != with_ties) & (not power), log_floor)
     other = found.take(below)
     found.put(below, Bounded(whole, error, zeros).take(below).plus(other if power == 1 else other.negated()))
+    if not (power or with_ties or rows.family.counts):
+        found.put((gap == 0) & (rows.greatest == x), Bounded.zeros(()))  # a constant that ties
     return found
+
+
+def _first_point(rows: Rows, x: Array, with_ties: Array | np.bool_ | bool) -> Array:
+    return np.where(with_ties, np.ceil(x), np.floor(x) + 1) if rows.family.counts else x
 
 
 def _upper(rows: Rows, x: Array, tolerance: float, power: int, with_ties: Array | np.bool_, floor: Array) -> Bounded:
     found, counts = Bounded.zeros(len(x)), rows.family.counts
-    first = np.where(with_ties, np.ceil(x), np.floor(x) + 1) if counts else x
+    first = _first_point(rows, x, with_ties)
     if power == POINT:
         is_empty = (first != x) | (x > rows.greatest)
     else:

@@ -53,7 +53,7 @@ class Rows:
         return replace(self, copies=self.copies * np.asarray(counts)[..., None])
 
     def merged(self) -> "Rows":
-        """With the terms that are equal in every row as copies of one. Here alone a row's rounding depends on others."""
+        """With the terms that are equal in every row as copies of one. Only here do the other rows move a digit."""
         if self.terms == 1:
             return self
         columns = np.vstack([self.weights, *(value for value in self.family.parameters.values() if np.ndim(value))])
