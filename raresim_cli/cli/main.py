@@ -21,6 +21,7 @@ _ESTIMATING = {
     "density": "The density of the statistic at a point.",
     "tail": "The probability that the statistic lies in a set.",
     "overshoot": "The expected excess over a threshold.",
+    "expectation": "The mean of a formula in the statistic, over a set.",
     "boundary": "The probability that the walk ever crosses a boundary.",
     "quantile": "The threshold that has a given tail probability.",
     "check-efficiency": "Whether each method is asymptotically efficient, and why.",

@@ -181,7 +181,7 @@ def _warnings_changed(fresh: Cells, stored: Cells) -> str:
 
 def _has_estimate(row: Cells) -> bool:
     if row["quantity"] in SIGNED:
-        return row["std_error"] is not None
+        return row["std_error"] is not None or row.get("log10_std_error") is not None
     return row["log10_estimate"] is not None and row["relative_error"] is not None
 
 
@@ -226,7 +226,8 @@ def _log(row: Cells, column: str) -> float | None:
 def _gap(first: Cells, second: Cells) -> tuple[float, float, float]:
     """How far apart two estimates are, and each one's error, rounding included: in logarithms where they can be."""
     x, y = _log(first, "estimate"), _log(second, "estimate")
-    if x is not None and y is not None and first["quantity"] not in SIGNED:
+    has_a_scale = first["quantity"] not in SIGNED or first["quantity"] == "expectation"  # which may be 1e-2000
+    if x is not None and y is not None and has_a_scale:
         return abs(x - y), _log_error(first, y < x) + _ROUNDING * (1 + abs(x)), _log_error(second, x < y)
     if all(isinstance(row["estimate"], int | float) for row in (first, second)):
         x, y = first["estimate"], second["estimate"]

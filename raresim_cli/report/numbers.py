@@ -23,8 +23,8 @@ def column_text(row: Cells, column: str, digits: int) -> str:
 
 
 def significant(value: float, digits: int) -> str:
-    if value == 0:
-        return "0"
+    if value == 0 or math.isinf(value):
+        return f"{value + 0.0:g}"
     scientific = f"{value:.{digits - 1}e}"
     exponent = int(scientific.partition("e")[2])
     return f"{value:.{max(0, digits - 1 - exponent)}f}" if -3 <= exponent < max(5, digits) else scientific

@@ -45,6 +45,10 @@ def ask(kind: str, spec: Spec, law: Distribution, n: int | float | None, scope: 
         return _densities(spec, law, steps, scope)
     if kind == "overshoot":
         return _overshoots(spec, law, steps, scope)
+    if kind == "expectation":
+        from raresim_cli.spec.payoffs import expectation_problem
+
+        return [(expectation_problem(law, steps, spec.statistic, spec.payoff, spec.event, scope), {})]
     with Under("event"):
         event = build_event(spec.event, law.dim, spec.statistic, scope)
     if n is None:

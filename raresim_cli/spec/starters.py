@@ -34,6 +34,16 @@ threshold: 3 * n  # a number, a formula in n, a list or a range
 power: 1          # E[(T - threshold)^power; T > threshold]
 seed: 1
 """,
+    "expectation": """\
+# The mean of a formula in the sum of n steps, over a set or over everything: here, a layer of 50 above 300.
+command: expectation
+distribution: {type: gamma, shape: 2, scale: 1}  # the law of one step
+n: 100
+statistic: sum                    # or mean
+payoff: min(max(x - 300, 0), 50)  # a formula in x, or for a vector in x1, x2, ...
+# event: {at_least: 320}          # counts the payoff only on this set
+seed: 1
+""",
     "boundary": """\
 # The probability that a random walk crosses a boundary within n steps.
 command: boundary

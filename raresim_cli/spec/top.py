@@ -41,6 +41,7 @@ QUESTIONS = {
     "density": ("at",),
     "tail": ("event",),
     "overshoot": ("threshold", "power"),
+    "expectation": ("payoff", "event"),
     "quantile": ("probability", "level", "side"),
     "boundary": ("boundary", "monitoring", "looks", "floor", "quantities"),
 }
@@ -138,6 +139,7 @@ class Spec(Model):
     )
 
     event: Annotated[Any, *_raw(EVENT)] = about("It is the set, such as {at_least: 1.5}.", None)
+    payoff: Annotated[Any, *_raw(NUMBER)] = about("It is a formula in x, or x1, x2, ..., such as max(x - 10, 0).", None)
     at: Points = about("It is the point at which the density is wanted.", None)
     threshold: Points = about("It is the level x that the statistic overshoots.", None)
     power: Numbers | None = about("The power of the excess, or one for each coordinate. 1 by default.", None)
@@ -180,7 +182,7 @@ class Spec(Model):
             kind = "tail" if self.boundary is None else "boundary"
         for other, keys in QUESTIONS.items():
             for key in keys:
-                if other != kind and key in self.model_fields_set and getattr(self, key) is not None:
+                if key not in QUESTIONS[kind] and key in self.model_fields_set and getattr(self, key) is not None:
                     raise Fault(
                         f"This key belongs to the `{other}` command, and this is a {kind} problem, which takes "
                         f"{', '.join(QUESTIONS[kind])}. Remove it, or use that command.",

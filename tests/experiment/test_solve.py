@@ -76,6 +76,13 @@ def stop_loss(d):
             "for: at, between: [0, 30], target: 1e-9",
             math.sqrt(-2 * math.log(1e-9 * math.sqrt(2 * math.pi))),
         ),
+        (  # the epsilon of the Gaussian mechanism, for a delta
+            "command: expectation, distribution: {type: normal, mean: 0.5}, n: 1, payoff: 'max(0, 1 - exp(eps - x))'",
+            "for: eps, between: [0.1, 20], target: 1e-20",
+            optimize.brentq(
+                lambda e: (stats.norm.sf(e - 0.5) - math.exp(e) * stats.norm.sf(e + 0.5)) * 1e20 - 1, 5, 20
+            ),
+        ),
         (  # Pocock's constant
             "command: boundary, distribution: normal, n: 5, statistic: z, boundary: {upper: c, lower: -c}",
             "for: c, between: [1, 10], target: 0.05",
@@ -212,6 +219,12 @@ def curve_of(log_tail, goal, rng=None, error=1e-12):
     curve = Curve(lambda values: list(map(point, values)))
     survey(curve, goal)
     return curve
+
+
+def test_an_infinite_mean_is_above_any_target():
+    goal = Goal("h", 0.0, 1.0, False, False, "stopping_time", Decimal(500), ("let.h",), None)
+    row = dict.fromkeys(("estimate", "ci_low", "ci_high"), math.inf) | {"interval": "exact"}
+    assert point_of(1.0, row, goal, 0.95).side == 1
 
 
 def test_saw_teeth_of_any_period_hide_no_later_miss():

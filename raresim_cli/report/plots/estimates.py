@@ -37,7 +37,8 @@ def estimates_figure(sweep: Sweep, panels: list[Panel], interval_name: str) -> F
         quantity = str(panel.rows[0].get("quantity"))
         # All zeros, as for an impossible event, have no logarithms to show.
         positive = any(math.isfinite(log10_of(row, column)) for row in panel.rows for column in _BAR)
-        read = log10_of if positive and quantity not in SIGNED else _plain
+        has_a_scale = quantity not in SIGNED or (quantity == "expectation" and not any(map(_is_negative, panel.rows)))
+        read = log10_of if positive and has_a_scale else _plain
         _draw_values(sheet, sweep, panel, top, read)
         _draw_distances(sweep, panel, bottom, read)
         top.set_ylabel(literal(sweep.title_of(quantity).replace("_", " ")))
@@ -62,6 +63,10 @@ def _meaning_of_bars(rows: list[Cells], interval_name: str) -> list[str]:
         bounds = " (error bounds for a deterministic method)" if "numerical" in kinds else ""
         return [f"Bars are {interval_name}s{bounds}."]
     return ["Bars are error bounds."] if "numerical" in kinds else []
+
+
+def _is_negative(row: Cells) -> bool:
+    return _plain(row, "estimate") < 0
 
 
 def _plain(row: Cells, column: str) -> float:

@@ -23,7 +23,7 @@ from raresim_cli.spec.fields import (
 from raresim_cli.spec.formula import names_in
 from raresim_cli.spec.scalars import canonical, choose, is_numeral
 
-_MODULES = ("basic", "composite", "sums", "named")
+_MODULES = ("basic", "composite", "sums", "derived", "named")
 _TYPES: dict[str, type["LawModel"]] = {}
 _OTHER_NAMES = {
     "gaussian": "{type: normal, mean: 0, sd: 1}",
