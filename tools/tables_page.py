@@ -153,10 +153,13 @@ def _as_printed(value: object) -> str:
 
 
 def _pair(name: str, row: Cells) -> str:
-    """The paper's figure and ours: to three digits if it is sampled, and else to as many as are printed."""
+    """The paper's figure and ours: to three digits if it is sampled, and else to as many as are printed.
+
+    Where a paper prints one method's CoV, every sampler's stands beside it.
+    """
     printed, ours = row.get(f"printed_{name}"), row.get(name)
     if printed is None:
-        return ""
+        return f"none / {column_text(row, name, 3)}" if name == "cov" and ours is not None else ""
     digits = max(3, _digits_of(printed)) if isinstance(printed, float) and name not in _FIGURES else 3
     text = column_text(row, name, digits) if ours is None or isinstance(ours, float) else brief(ours)
     return f"{_as_printed(printed)} / {text or 'none'}"

@@ -82,7 +82,7 @@ class SumSampler(Sampler):
     takes_every_way: bool = False
     """Whether it draws the ordinary way into the set as well as the way by a rare large step."""
     fitted: bool = False
-    """Whether no theorem vouches for its law, so that even an ordinary row is held to quadrature, if that is cheap."""
+    """Whether no theorem vouches for its law at this n, so that even an ordinary row is held to quadrature."""
 
     def conclude(self, summary: Summary) -> list[Estimate]:
         names = quantities(self.problem)

@@ -14,6 +14,7 @@ from raresim_cli.theory.sets import wording
 from raresim_cli.theory.sets.landscape import Landscape, landscape, listed
 from raresim_cli.theory.sets.minima import curved_minima, layout, untied
 from raresim_cli.theory.sets.rays import entry_twists, twisted_means
+from raresim_cli.theory.sets.sadowsky import with_theorem_2
 from raresim_cli.theory.sets.structure import independent_axes
 from raresim_cli.theory.sets.verdicts import blank_verdict
 from raresim_cli.theory.verdict import TOLERANCE, Verdict
@@ -101,7 +102,7 @@ def judge_cover(law: Cgf, event: Event, orders: Sequence[float], all_round: bool
             if holds:
                 blank = replace(blank, verdict="efficient", moment_rate=nu * found.rate, recommendation=None)
         verdicts.append(blank)
-    return verdicts
+    return with_theorem_2(found, verdicts, lambda point: point.rate)  # every most likely point has its own twist
 
 
 def _covering_condition(found: Landscape, nu: float, all_round: bool) -> tuple[bool, str]:

@@ -12,6 +12,7 @@ from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.logs import log_sum_exp
+from raresim_cli.model.numerics.perron import log_perron
 from raresim_cli.model.numerics.roots import Probe, find_root
 from raresim_cli.theory.saddle import unit_twist
 
@@ -41,9 +42,9 @@ class MomentMeasure:
     spread: float
     steepest: float
 
-    def shares(self, twist: float) -> tuple[Array, float]:
-        """The twisted measure as probabilities, and the log transform."""
-        terms = self.log_weights + twist * self.points
+    def shares(self, twist: float, origin: float = 0.0) -> tuple[Array, float]:
+        """The twisted measure as probabilities, and the log transform about an origin."""
+        terms = self.log_weights + twist * (self.points - origin)
         total = float(log_sum_exp(terms))
         return np.exp(terms - total), total
 
@@ -69,7 +70,37 @@ class MomentMeasure:
         twist = float(np.sinh(u) / self.spread)
         if abs(u) < edge and self.diverges(twist):
             return twist, -np.inf
-        return twist, -float(log_sum_exp(self.log_weights + twist * (self.points - x)))
+        return twist, -self.shares(twist, x)[1]
+
+
+@dataclass(frozen=True)
+class ChainMeasure(MomentMeasure):
+    """The same for a chain: the moves' measures end to end. Its transform is the Perron root of theirs."""
+
+    moves: Array
+    """For each point, the index of its move in the flattened matrix."""
+    states: int
+
+    @classmethod
+    def of(cls, by_move: dict[int, MomentMeasure], log_factors: Array) -> "ChainMeasure":
+        measures = by_move.values()
+        return cls(
+            np.concatenate([measure.points for measure in measures]),
+            np.concatenate([measure.log_weights + log_factors.flat[move] for move, measure in by_move.items()]),
+            np.concatenate([measure.fringe for measure in measures]),
+            max(measure.spread for measure in measures),
+            _STEEPEST_ON_ATOMS,
+            np.repeat(list(by_move), [len(measure.points) for measure in measures]),
+            len(log_factors),
+        )
+
+    def shares(self, twist: float, origin: float = 0.0) -> tuple[Array, float]:
+        terms = self.log_weights + twist * (self.points - origin)
+        log_kernel = np.full((self.states, self.states), -np.inf)
+        np.logaddexp.at(log_kernel.reshape(-1), self.moves, terms)
+        (log_root, right), (_, left) = log_perron(log_kernel), log_perron(log_kernel.T)
+        flows = terms + (left[:, None] + right).ravel()[self.moves]
+        return np.exp(flows - log_sum_exp(flows)), float(log_root)
 
 
 def moment_measure(law: TransformLaw, proposal: TransformLaw, nu: float, points: Array) -> MomentMeasure:

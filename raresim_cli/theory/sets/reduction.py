@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -52,6 +52,20 @@ def intersection(parts: Iterable[Polyhedron], dim: int) -> Polyhedron | None:
         ):
             faces += [_Face(np.append(row, -low), bool(open_low)), _Face(np.append(-row, high), bool(open_high))]
     return _polyhedron(faces, dim)
+
+
+def within(event: Event, cell: Polyhedron, dim: int) -> Event:
+    """The part of any set that lies in a polyhedron."""
+    parts: list[Event] = []
+    for piece in simplify(event, dim).pieces():
+        if isinstance(piece, Polyhedron):
+            parts += filter(None, [intersection([piece, cell], dim)])
+            continue
+        region = piece if isinstance(piece, Region) else Region(_paraboloid_formula(cast(Paraboloid, piece)))
+        normals, levels = cell.scaled(1 / region.unit).half_spaces()
+        faces = [_Face(np.append(normal, -level), False) for normal, level in zip(normals, levels, strict=True)]
+        parts.append(Region(Expression("and", (region.condition, *map(_face_formula, faces))), region.unit))
+    return AnyOf(tuple(parts))
 
 
 def _split(piece: Event, dim: int) -> list[Event]:

@@ -8,6 +8,8 @@ from raresim_cli.model.expression import COMPARISONS, Expression
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.sets.events import Region
 
+_SMOOTH = ("+", "-", "*", "/", "^", "negate", "exp", "log", "sqrt", "expm1", "log1p", "name", "number")
+
 
 def _margin(condition: Expression) -> Expression:
     """A function that is positive where the condition holds and negative where it fails."""
@@ -45,6 +47,16 @@ def has_equality(region: Region) -> bool:
 def is_convex(region: Region) -> bool:
     """True only where convexity is certain."""
     return all(_is_convex(_margin(condition), -1) for condition in region.condition.operands)
+
+
+def is_smooth(region: Region) -> bool:
+    """Whether a simplified region is one comparison of formulas that have no kink."""
+
+    def smooth(formula: Expression) -> bool:
+        return formula.operation in _SMOOTH and all(map(smooth, formula.operands))
+
+    first, *others = region.condition.operands
+    return not others and smooth(_margin(first))
 
 
 def is_plain(region: Region) -> bool:

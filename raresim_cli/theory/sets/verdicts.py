@@ -10,16 +10,19 @@ import numpy as np
 
 from raresim_cli.model.caveats import Caveat, Kind, Use
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.transform import Cgf, TransformLaw, with_transform
+from raresim_cli.model.laws.transform import Cgf, with_transform
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
-from raresim_cli.model.sets.events import Event
+from raresim_cli.model.sets.events import Event, Polyhedron
 from raresim_cli.theory.sets import wording
 from raresim_cli.theory.sets.landscape import CERTIFIED_SHARE, Landscape, landscape, listed, lowest
 from raresim_cli.theory.sets.minima import Minima, minima
-from raresim_cli.theory.sets.proposals import proposal_minima
-from raresim_cli.theory.verdict import TOLERANCE, Verdict, is_efficient
+from raresim_cli.theory.sets.proposals import mean_log_ratio, proposal_minima
+from raresim_cli.theory.sets.reduction import within
+from raresim_cli.theory.sets.sadowsky import mixture_log_ratio, theorem_3, with_theorem_2
+from raresim_cli.theory.verdict import Verdict, is_efficient
 
+Twists = tuple[tuple[float, ...], ...]
 _ROUNDING, _QUADRATURE_ERROR = 1e-14, 1e-10
 """Margin: allowed on top of the relative tolerance, for rates near 0. Rates have no units."""
 
@@ -56,7 +59,35 @@ def judge_twist(law: Cgf, event: Event, twist: tuple[float, ...] | None, orders:
 
     theorem = wording.VARADHAN if theta.any() else wording.VARIANCE_RATE
     verdicts = _judge(found, moment, theorem, orders, twist is None)
-    return [replace(v, twist=listed(theta), sadowsky=_sadowsky(found, theta, v)) for v in verdicts]
+    verdicts = [replace(v, twist=listed(theta), sadowsky=theorem_3(found, theta, v)) for v in verdicts]
+    return with_theorem_2(found, verdicts, mixture_log_ratio(found, theta[None, :]))
+
+
+def judge_twists(law: Cgf, event: Event, twists: Twists, orders: Sequence[float]) -> list[Verdict]:
+    """For a mixture with any fixed weights: I_nu = inf of I + (nu - 1) max over the twists of [twist.x - cgf(twist)].
+
+    The set is cut into the cells on which one twist is the likeliest, and on each the condition is Varadhan's.
+    """
+    found, thetas = landscape(law, event), np.array(twists)
+    if not found.points:
+        return [blank_verdict(found, nu) for nu in orders]
+    cgfs = law.cgf(thetas)
+    cells = [
+        within(event, Polyhedron.closed(theta - thetas, cgf - cgfs, np.full(len(cgfs), np.inf)), law.dim)
+        for theta, cgf in zip(thetas, cgfs, strict=True)
+    ]
+
+    def moment(nu: float) -> Minima:
+        parts = [
+            lowest(law, cell, (nu - 1) * theta).lowered((nu - 1) * cgf)
+            for cell, theta, cgf in zip(cells, thetas, cgfs, strict=True)
+        ]
+        points = sorted((point for part in parts for point in part.points), key=lambda point: point.rate)
+        return Minima(points, min(part.floor for part in parts))
+
+    verdicts = _judge(found, moment, wording.VARADHAN, orders, True)
+    verdicts = [replace(verdict, twist=list(map(listed, thetas))) for verdict in verdicts]
+    return with_theorem_2(found, verdicts, mixture_log_ratio(found, thetas))
 
 
 def _off_the_edge(found: Landscape) -> Array | None:
@@ -66,7 +97,7 @@ def _off_the_edge(found: Landscape) -> Array | None:
     return next(lost, None)
 
 
-def judge_proposal(law: TransformLaw, proposal: TransformLaw, event: Event, orders: Sequence[float]) -> list[Verdict]:
+def judge_proposal(law: Cgf, proposal: Cgf, event: Event, orders: Sequence[float]) -> list[Verdict]:
     """Sadowsky and Bucklew: I_nu is the least value on the set of the moment's own rate function."""
     found = landscape(law, event)
     if not found.points:
@@ -75,7 +106,8 @@ def judge_proposal(law: TransformLaw, proposal: TransformLaw, event: Event, orde
     def moment(nu: float) -> Minima:
         return proposal_minima(law, proposal, event, nu).lowered(-_QUADRATURE_ERROR)
 
-    return _judge(found, moment, wording.VARIANCE_RATE, orders, False)
+    verdicts = _judge(found, moment, wording.VARIANCE_RATE, orders, False)
+    return with_theorem_2(found, verdicts, lambda point: mean_log_ratio(law, proposal, point.twist))
 
 
 def _judge(
@@ -125,22 +157,20 @@ def _remedy(found: Landscape, optimal: bool) -> str:
     return "oet" if found.has_dominating_point and found.conclusive and not optimal else "mixture"
 
 
-def _sadowsky(found: Landscape, theta: Array, verdict: Verdict) -> Literal["holds", "fails", "not applicable"]:
-    """Sadowsky (1996), Theorem 3(i). It assumes a convex rate, a finite cgf and a most likely point inside the support.
-
-    Its condition (c) then holds, and given (a), its condition (b) is the Varadhan condition.
-    """
-    law, rate = found.law, found.rate
-    axes = np.concatenate([np.eye(law.dim), -np.eye(law.dim)])
-    if len(law.branches()) > 1 or any(law.twist_limit(axis) < math.inf for axis in axes):
-        return "not applicable"
-    best = found.points[0]
-    on_edge = law.extent(best.twist) - best.twist @ best.point <= TOLERANCE * rate
-    interior = rate > 0 and not (on_edge or found.face)
-    if not interior or verdict.verdict == "undetermined":
-        return "not applicable"
-    conjugate = max(theta @ point.point for point in found.points) - law.cgf(theta) >= rate * (1 - 4 * TOLERANCE)
-    return "holds" if conjugate and verdict.verdict == "efficient" else "fails"
+def second_moment_verdicts(
+    found: Landscape, orders: Sequence[float], reason: str, relative_error: Literal["vanishing", "bounded"] | None
+) -> list[Verdict]:
+    """For a theorem on the relative error, which says more than efficiency does, but of the second moment alone."""
+    verdicts = []
+    for nu in orders:
+        verdict = blank_verdict(found, nu)
+        if found.points and relative_error and nu <= 2:
+            verdict = replace(verdict, verdict="efficient", reason=reason, moment_rate=nu * found.rate)
+        elif found.points:
+            higher = " That covers the second moment only." if relative_error else ""
+            verdict = replace(verdict, reason=reason + higher)
+        verdicts.append(replace(verdict, details={"relative_error_limit": relative_error}))
+    return verdicts
 
 
 def guard(verdict: Verdict) -> list[Caveat]:
@@ -175,12 +205,17 @@ def _twist_warnings(law: Cgf, event: Event, twist: tuple[float, ...] | None) -> 
 
 
 @lru_cache(maxsize=32)
-def _proposal_warnings(law: TransformLaw, proposal: TransformLaw, event: Event) -> tuple[Caveat, ...]:
+def _proposal_warnings(law: Cgf, proposal: Cgf, event: Event) -> tuple[Caveat, ...]:
     return _guarded(lambda: judge_proposal(law, proposal, event, [2]))
 
 
 def guard_twist(law: Cgf, event: Event, twist: Sequence[float] | None) -> list[Caveat]:
     return list(_twist_warnings(law, event, None if twist is None else tuple(twist)))
+
+
+@lru_cache(maxsize=32)
+def guard_twists(law: Cgf, event: Event, twists: Twists) -> tuple[Caveat, ...]:
+    return _guarded(lambda: judge_twists(law, event, twists, [2]))
 
 
 def guard_short_run(problem: SetProblem) -> list[Caveat]:
@@ -194,5 +229,5 @@ def guard_short_run(problem: SetProblem) -> list[Caveat]:
     return [_doubtful("the chain reaches a part of the set at this n but not in the long run", "mixture")]
 
 
-def guard_proposal(law: TransformLaw, proposal: TransformLaw, event: Event) -> list[Caveat]:
+def guard_proposal(law: Cgf, proposal: Cgf, event: Event) -> list[Caveat]:
     return list(_proposal_warnings(law, proposal, event))

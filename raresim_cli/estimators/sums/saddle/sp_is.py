@@ -1,6 +1,7 @@
 """Saddle-point importance sampling, as published."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.special import gammainc, gammaincinv
 from raresim_cli.estimators.contract import Block, Budget
 from raresim_cli.estimators.inversion.representation import paper_line
 from raresim_cli.estimators.payoff import block_size_for
-from raresim_cli.estimators.quadrature.integrand import Integrand
+from raresim_cli.estimators.quadrature.integrand import Integrand, Line
 from raresim_cli.estimators.sums.saddle.integral_sampling import (
     EXPONENT_ERROR,
     IntegralMethod,
@@ -20,6 +21,7 @@ from raresim_cli.model.caveats import Caveat, Use
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
+from raresim_cli.theory.verdict import Verdict
 
 _FEWEST_IN_TAIL = 50
 """Tuning: the schedule leaves so many samples beyond a. With a fifth of them, their variance goes unseen."""
@@ -40,6 +42,8 @@ class SpIs(IntegralMethod):
     a: float | None = None
     alpha: float | None = None
     p: float | None = None
+    core: str = "integrand"
+    """The peak that the normal core is fitted to: with the kernel's own curvature, or the `law`'s alone, as printed."""
 
     def __post_init__(self) -> None:
         if self.a is not None and not 0 < self.a < math.inf:
@@ -50,12 +54,21 @@ class SpIs(IntegralMethod):
             )
         if self.p is not None and not 0 < self.p < 1:
             raise ModelError("p must lie strictly between 0 and 1; the paper uses 0.9 or 0.95", "p")
+        if self.core not in ("integrand", "law"):
+            raise ModelError("core must be integrand, or law for the paper's own sampler", "core")
+
+    def verdicts(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
+        from raresim_cli.estimators.sums.saddle.theorems import judge_sp_is
+
+        return judge_sp_is(problem, orders, self.a is None and self.p is None, self.core == "law")
 
     def sampler(self, problem: SetProblem, columns: list[Integrand], budget: Budget) -> IntegralSampler:
         line = paper_line(columns[0])
         # The paper's twist must keep clear of the kernel's poles. Where it cannot, the whole integrand's saddle does.
         if line is None or (line.theta * np.sqrt(np.diag(line.hessian)) < _CLEAR_OF_POLE)[line.kernel.poles].any():
             line = columns[0].whole_saddle()
+        elif self.core == "law":
+            line = Line(columns[0], line.theta, line.law.hessian(line.theta))
         dim = line.law.dim
         count = budget.samples if budget.samples and budget.precision is None else 2048  # the engine's fewest
         # s_n ~ n^(-5/6) gives a_n ~ n^(1/12), and b_n = 1 - n^(-0.6).

@@ -26,10 +26,10 @@ from raresim_cli.theory.sets.shape import margins
 
 _PILOT, _LEAST_PILOT, _PILOT_DRAWS, _MOST_DRAWS = 8192, 1024, 2**21, 2**27
 """Tuning: the rows of a stage, its draws, and the draws of a whole fit: about 0.2 s and 15 s."""
-_MOST_STAGES, _LAST_STAGES, _MOST_STALLS = 150, 3, 6
+_MOST_STAGES, _LAST_STAGES, _MOST_STALLS = 150, 3, 8
 """Tuning: a stage gains a factor of 10 or more. The last ones are in the set itself, and let lost parts come back."""
-_ELITE_SHARE = 1 / 16
-"""Tuning: the effective samples kept above a level, as a share of the pilot. Fewer climb faster, and fit worse."""
+_ELITE, _ELITE_SHARE, _LEAST_ELITE = 64, 1 / 16, 12
+"""Tuning: effective samples above a level: an input's, the most as a share, and the least. Fewer climb faster."""
 _MOST_PIECES = 12
 """Tuning: so many pieces get a fit each. More are fitted as one set."""
 _EXPLORING, _EXPLORING_AT_LAST = 0.3, 0.16
@@ -38,10 +38,15 @@ _BEYOND = 3.0
 """Margin: a jump goes this far past the score whose tail is the set's probability, where 1% of that is left."""
 _BANDWIDTH = 0.3
 """Tuning: smoothing by s costs a relative variance of s^4 / 2 a draw, so it shrinks as the fourth root of the draws."""
+_FEWEST_POOLED, _NOISE_MARGIN = 12, 3.0
+"""Tuning: fewer inputs have too little noise to matter. An input is alike within so many times the usual noise."""
 _PRIOR_SAMPLES = 10
 """Tuning: the old histogram counts for so many samples beside the new."""
 _LEAST_MASS = 1e-305
 """Margin: over the least double. It keeps the logarithms finite, in bins that no generator could ever draw."""
+_TIED = 1e-9
+"""Margin: over the rounding of a condition, relative to the point's size."""
+_ORDERS = {">": 1.0, ">=": 1.0, "<": -1.0, "<=": -1.0}
 
 
 class Fit(NamedTuple):
@@ -62,12 +67,23 @@ def _effective(log_weights: Array) -> float:
 
 @quiet
 def _conditions(piece: Event, x: Array) -> Array:
-    """Functions that are all positive just inside the piece: shape (size, conditions)."""
+    """Functions that are all positive just inside the piece: shape (size, conditions).
+
+    A remote level would round their differences away, so each side of a comparison with a number is compressed first.
+    """
     if isinstance(piece, Polyhedron):
         normals, levels = piece.half_spaces()
-        return np.nan_to_num(x @ normals.T - levels, nan=-np.inf) if len(levels) else np.ones((len(x), 1))
-    assert isinstance(piece, Paraboloid | Region)
-    return np.nan_to_num(margins(piece, x) if isinstance(piece, Region) else piece.margin(x)[:, None], nan=-np.inf)
+        found = np.arcsinh(x @ normals.T) - np.arcsinh(levels) if len(levels) else np.ones((len(x), 1))
+    elif isinstance(piece, Paraboloid):
+        found = piece.margin(x)[:, None]
+    else:
+        assert isinstance(piece, Region)
+        found = margins(piece, x)
+        for j, condition in enumerate(piece.condition.operands):
+            if condition.operation in _ORDERS and not all(side.names for side in condition.operands):
+                left, right = (np.arcsinh(side.evaluate(piece.variables(x))) for side in condition.operands)
+                found[:, j] = _ORDERS[condition.operation] * (left - right)
+    return np.nan_to_num(found, nan=-np.inf)
 
 
 @quiet
@@ -142,15 +158,17 @@ class Fitter:
         fitted = Products(np.full(2, 0.5), np.array([self.own, self._explorers(0.0)[0]]))
         level, log_probability, stalls, inside = -math.inf, 0.0, 0, 0
         for _ in range(_MOST_STAGES):
-            drawn = self._draw(self._exploring(fitted, log_probability - _BEYOND * stalls**2, _EXPLORING))
+            drawn = self._draw(self._exploring(fitted, log_probability - 3**stalls, _EXPLORING))
             hits = self.problem.hits(drawn.sums) & np.any([_near(piece, drawn.sums) for piece in pieces], axis=0)
             heights, log_weights = np.where(hits, np.inf, margin(drawn.sums)), drawn.log_weights
-            reached = _highest_level(heights, log_weights, self.size * _ELITE_SHARE / 2**stalls)
+            reached = _highest_level(heights, log_weights, level, min(self.size * _ELITE_SHARE, _ELITE * self.inputs))
             stalls = 0 if reached > level or level == math.inf else stalls + 1
             level = max(level, reached)
-            elite = heights >= level
-            if stalls > _MOST_STALLS or not elite.any():
+            elite = heights > level if stalls else heights >= level  # a stall may be a plateau, such as no claim
+            if stalls > _MOST_STALLS:
                 return None
+            if not elite.any():
+                continue
             log_probability = float(log_sum_exp(log_weights[elite])) - math.log(self.size)
             weights = shares(np.where(elite, log_weights, -np.inf))
             if level == math.inf:  # an excess wants its own share of the samples
@@ -167,11 +185,15 @@ class Fitter:
         masses = []
         for before, portion in zip(old.masses, portions, strict=True):
             effective = portion.sum() ** 2 / max(portion @ portion, _LEAST_MASS)
-            counts = [np.bincount(bins, portion[rows], len(CENTRES)) for rows, bins in drawn.bins]
-            after = _normalised(np.array([_smoothed(*each) for each in zip(counts, self.copies, strict=True)]))
+            halves = [
+                np.bincount(bins + rows % 2 * len(CENTRES), portion[rows], 2 * len(CENTRES))
+                for rows, bins in drawn.bins
+            ]
+            counts = np.reshape(halves, (self.inputs, 2, -1))
+            after, backing = _histograms(counts, self.copies)
             # A bin that no sample showed keeps its own mass, up to the most that could have gone unseen.
-            after = np.maximum(after, np.minimum(MASSES, 0.5 / ((effective + 1) * self.copies[:, None])))
-            trust = np.array([[effective / (effective + _PRIOR_SAMPLES) * bool(count.any())] for count in counts])
+            after = np.maximum(after, np.minimum(MASSES, 0.5 / ((effective + 1) * backing)))
+            trust = effective * backing / (effective * backing + _PRIOR_SAMPLES) * counts.any(axis=(1, 2))[:, None]
             masses.append(_normalised(trust * after + (1 - trust) * before))
         own = 0.9 * portions.sum(axis=1) + 0.1 / len(portions)
         return Products(own / own.sum(), np.array(masses))
@@ -180,7 +202,30 @@ class Fitter:
 def _near(piece: Event, x: Array) -> Array:
     """In the piece, or on its edge but for rounding, where the problem's own rule for ties decides."""
     found = _conditions(piece, x)
-    return (found >= -1e-9 * np.abs(x).max(axis=1, keepdims=True)).all(axis=1)
+    return (found >= -_TIED * np.abs(x).max(axis=1, keepdims=True)).all(axis=1)
+
+
+def _histograms(counts: Array, copies: Array) -> tuple[Array, Array]:
+    """From each input's weighted counts in two halves of a pilot: its masses, and the draws a row that back them.
+
+    The noise of many separate histograms multiplies. So an input that differs from the common histogram by no more
+    than its halves differ from each other takes the common one, as in James and Stein's shrinkage.
+    """
+    smooth = np.array([[_smoothed(half, k) for half in pair] for pair, k in zip(counts, copies, strict=True)])
+    own = _normalised(smooth.sum(axis=1))
+    if len(own) < _FEWEST_POOLED:
+        return own, copies[:, None]
+    noise = _distance(*_normalised(smooth).swapaxes(0, 1)) / 4
+    apart = _distance(own, _normalised(np.median(own, axis=0)))
+    alike = np.minimum(_NOISE_MARGIN * np.median(noise) / np.maximum(apart, _LEAST_MASS), 1.0)[:, None] ** 2
+    pooled = float(alike[:, 0] @ copies)
+    common = _normalised(_smoothed((alike * counts.sum(axis=1)).sum(axis=0), max(pooled, 1.0)))
+    return alike * common + (1 - alike) * own, np.maximum(copies[:, None], alike * pooled)
+
+
+def _distance(first: Array, second: Array) -> Array:
+    """Hellinger's, squared."""
+    return np.sum((np.sqrt(first) - np.sqrt(second)) ** 2, axis=-1)
 
 
 def _smoothed(counts: Array, copies: float) -> Array:
@@ -190,10 +235,11 @@ def _smoothed(counts: Array, copies: float) -> Array:
 
 
 @quiet
-def _highest_level(heights: Array, log_weights: Array, wanted: float) -> float:
-    """The highest level at or above which the effective samples are as many as wanted."""
+def _highest_level(heights: Array, log_weights: Array, last: float, wanted: float) -> float:
+    """The highest level above the last that keeps the effective samples wanted, or half of the most that any keeps."""
     order = np.argsort(-heights)
     ordered, logs = heights[order], log_weights[order]
-    enough = 2 * np.logaddexp.accumulate(logs) - np.logaddexp.accumulate(2 * logs) >= math.log(wanted)
-    enough[:-1] &= ordered[:-1] > ordered[1:]
+    effective = np.exp(2 * np.logaddexp.accumulate(logs) - np.logaddexp.accumulate(2 * logs))
+    effective[(ordered <= last) | np.append(ordered[:-1] == ordered[1:], False)] = 0.0
+    enough = effective >= max(min(wanted, effective.max() / 2), _LEAST_ELITE)
     return float(ordered[np.argmax(enough)]) if enough.any() else -math.inf

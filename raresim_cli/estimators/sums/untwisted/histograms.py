@@ -1,8 +1,10 @@
 """Sampling laws for the scores: mixtures of products, in which each input has a histogram of its own.
 
 Within a bin a score keeps its normal law, so the likelihood ratio of a draw is the ratio of its bin's two masses.
+Far out that law would crowd against the bin's inner edge, so there the score is uniform within its bin.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,6 +23,8 @@ CENTRES = np.arange(-FARTHEST + WIDTH / 2, FARTHEST, WIDTH)
 _OUTER_TAIL = ndtr(-np.abs(CENTRES) - WIDTH / 2)
 MASSES = ndtr(-np.abs(CENTRES) + WIDTH / 2) - _OUTER_TAIL
 """Of the bins, under the law itself."""
+_FAR = 4.0
+"""Tuning: from this score on, the normal density falls by more than a factor of e across a bin."""
 
 
 class Drawn(NamedTuple):
@@ -57,9 +61,15 @@ class Products:
             own = which[rows]
             bins = np.searchsorted(cumulative[number], own + rng.random(len(rows))) - own * len(CENTRES)
             bins = np.clip(bins, 0, len(CENTRES) - 1)
+            centres, uniforms = CENTRES[bins], rng.random(len(rows))
+            scores = -np.sign(centres) * ndtri(_OUTER_TAIL[bins] + uniforms * MASSES[bins])
+            far = np.flatnonzero(np.abs(centres) > _FAR)
+            scores[far] = centres[far] + WIDTH * (uniforms[far] - 0.5)
+            flattened = np.log(MASSES[bins[far]] * math.sqrt(2 * math.pi) / WIDTH) + scores[far] ** 2 / 2
+            within = np.bincount(rows[far], flattened, size)
             for total, ratios in zip(log_densities, log_ratios[number], strict=True):
-                total += np.bincount(rows, ratios[bins], size)
+                total += np.bincount(rows, ratios[bins], size) + within
             drawn[number] = rows, bins
-            return -np.sign(CENTRES[bins]) * ndtri(_OUTER_TAIL[bins] + rng.random(len(rows)) * MASSES[bins])
+            return scores
 
         return Drawn(recipe(source, np.arange(size)), log_densities, drawn)
