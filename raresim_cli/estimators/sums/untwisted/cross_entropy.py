@@ -185,11 +185,8 @@ class Fitter:
         masses = []
         for before, portion in zip(old.masses, portions, strict=True):
             effective = portion.sum() ** 2 / max(portion @ portion, _LEAST_MASS)
-            halves = [
-                np.bincount(bins + rows % 2 * len(CENTRES), portion[rows], 2 * len(CENTRES))
-                for rows, bins in drawn.bins
-            ]
-            counts = np.reshape(halves, (self.inputs, 2, -1))
+            cells = [(bins + rows % 2 * len(CENTRES), portion[rows]) for rows, bins in drawn.bins]
+            counts = np.reshape([np.bincount(*each, 2 * len(CENTRES)) for each in cells], (self.inputs, 2, -1))
             after, backing = _histograms(counts, self.copies)
             # A bin that no sample showed keeps its own mass, up to the most that could have gone unseen.
             after = np.maximum(after, np.minimum(MASSES, 0.5 / ((effective + 1) * backing)))
