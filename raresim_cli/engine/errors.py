@@ -3,7 +3,7 @@
 import traceback
 from pathlib import Path
 
-from raresim_cli.model.caveats import Caveat, Remedy, as_caveat
+from raresim_cli.model.caveats import Caveat, Remedy
 from raresim_cli.model.errors import ModelError, NumericalFailure
 
 
@@ -17,10 +17,10 @@ class CannotStart(RunError):
 
 def describe(error: Exception) -> Caveat:
     """Why a row failed."""
-    if isinstance(error, NumericalFailure) and len(error.args) > 1:
+    if isinstance(error, NumericalFailure):
         return Caveat(*error.args)
-    if isinstance(error, NumericalFailure | ModelError):
-        return as_caveat(str(error))
+    if isinstance(error, ModelError):
+        return Caveat(str(error))
     if isinstance(error, MemoryError):
         return Caveat("out of memory", "try fewer --workers or a smaller problem")
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if "raresim_cli" in frame.filename]

@@ -20,7 +20,7 @@ from raresim_cli.engine.moments import Moments
 from raresim_cli.engine.stopping import StoppingRule, row_error
 from raresim_cli.estimators.checks import checked
 from raresim_cli.estimators.contract import SIGNED, Answer, Budget, Estimate, Prepared, Summary
-from raresim_cli.model.caveats import USE_DEFAULT_METHOD, Caveat, Kind, Remedy, as_caveat
+from raresim_cli.model.caveats import USE_DEFAULT_METHOD, Caveat, Kind, Remedy
 from raresim_cli.model.numerics.arrays import EPS
 
 _LOOSEST_BOUND = 0.1
@@ -68,7 +68,7 @@ def _finding(prepared: Prepared, estimate: Estimate, columns: dict[str, Any], wa
         cause = "the estimate is not above 0, so only the interval's upper end tells"
         warnings = [*warnings, Caveat(cause, kind=Kind.NOT_POSITIVE)]
     columns |= Number.from_log(prepared.log_asymptotic.get(name, math.nan)).columns("asymptotic")
-    warnings = [*map(as_caveat, prepared.warnings), *warnings]
+    warnings = [*prepared.warnings, *warnings]
     return Finding(columns, warnings, notes, None, prepared.log_naive_variance.get(name))
 
 

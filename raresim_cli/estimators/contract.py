@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 import numpy as np
 
+from raresim_cli.model.caveats import Caveat
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import Problem
 from raresim_cli.theory.verdict import Verdict
@@ -108,10 +109,10 @@ class Prepared:
     """What a method's set-up yields: an Answer, or a Sampler for the engine to run."""
 
     algorithm: str
-    warnings: list[Any] = field(default_factory=list)
-    """Each is a `Caveat`, and gives the rows `status: warning`."""
+    warnings: list[Caveat] = field(default_factory=list)
+    """Each gives the rows `status: warning`."""
     notes: list[str] = field(default_factory=list)
-    """Facts worth telling that cast no doubt on the result."""
+    """Facts worth telling that leave the result as sure as it was."""
     details: dict[str, Any] = field(default_factory=dict)
     """Further result columns, such as `twist` and `rate`, holding only what JSON can."""
     log_asymptotic: dict[str, float] = field(default_factory=dict)

@@ -10,10 +10,10 @@ from raresim_cli.estimators.contract import Bound
 from raresim_cli.estimators.inversion import vector
 from raresim_cli.estimators.inversion.representation import windows
 from raresim_cli.estimators.inversion.window import Window
-from raresim_cli.estimators.payoff import SumSampler, log_units, powers
+from raresim_cli.estimators.payoff import SumSampler, WeightedSampler, log_units, powers
 from raresim_cli.estimators.quadrature.enclosure import Enclosure
 from raresim_cli.estimators.refusals import has_twist
-from raresim_cli.estimators.sums.large_steps import has_gaps, ways
+from raresim_cli.estimators.sums.large_steps import has_gaps, split_at, ways
 from raresim_cli.model.caveats import Caveat, Kind, Use
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.families.discrete import Discrete
@@ -31,6 +31,8 @@ _LOOSEST_VARIANCE = 0.1
 """Margin: well under the factor of 2 by which a true variance must exceed the sample's to replace it."""
 _STEP, _MOST_BEND = 0.5, 0.5
 """Tuning: in 1 / sd, and the cgf's rise above its tangent. A normal law's is 0.125, and an exponential's 0.19."""
+_HUGE = 16.0
+"""Derived: in twisted sd. By Chebyshev, under 1 path in 256 takes such a step: 8 of the fewest samples ever drawn."""
 _MOST_PIECES = 8
 """Tuning: so many pieces of a union are integrated, the likeliest first. Each takes a few milliseconds."""
 
@@ -43,17 +45,18 @@ def supply_checks(problem: SetProblem, sampler: SumSampler) -> None:
         from raresim_cli.estimators.sums.known_heavy import supply_heavy_checks
 
         return supply_heavy_checks(problem, sampler)
+    is_vouched_for = False
     with contextlib.suppress(NumericalFailure):
         if isinstance(problem.target, Polyhedron):
-            if not _is_checked_whole(problem, sampler):
-                _warn_of_other_ways(problem, sampler)
+            is_vouched_for = _check_polyhedron(problem, sampler)
         else:
             sampler.bounds += _bounds_by_piece(problem)
-            _warn_of_other_ways(problem, sampler)
+    if not (is_vouched_for or sampler.binomial or sampler.takes_every_way):
+        _warn_of_other_ways(problem, sampler)
 
 
-def _is_checked_whole(problem: SetProblem, sampler: SumSampler) -> bool:
-    """Supplies what is known of a polyhedron, and says whether that is the answer itself."""
+def _check_polyhedron(problem: SetProblem, sampler: SumSampler) -> bool:
+    """Supplies what is known. True if no way can hide, or if the true variance is known, which would show one."""
     found = dominating_point(problem.transform, problem.target)
     if found.rate == math.inf:
         return True
@@ -65,20 +68,18 @@ def _is_checked_whole(problem: SetProblem, sampler: SumSampler) -> bool:
     if not (sampler.fitted or hidden_excess or high_power or _has_gaps(problem, found.twist)):
         return True
     if not _is_cheap(windows(problem)[0].law):
-        if hidden_excess and sampler.evaluations_per_row == 1:
+        if hidden_excess and isinstance(sampler, WeightedSampler) and _has_huge_steps(problem, twist):
             sampler.warnings.append(_doubtful("rare large steps may carry the overshoot unseen", Use("contour")))
         return False
     means, units = [vector.expectation(window, _TOLERANCE) for window in windows(problem)], log_units(problem)
     sampler.bounds += [_bound(mean.times_exp(units[row]), row) for row, mean in enumerate(means[:2])]
     if sampler.twist is not None:
         sampler.log_variances = _log_variances(problem, sampler.twist, means)
-    return True
+    return bool(sampler.log_variances) and sampler.log_variances[0] > -math.inf
 
 
 def _warn_of_other_ways(problem: SetProblem, sampler: SumSampler) -> None:
-    if sampler.binomial or sampler.takes_every_way or len(problem.process.branches()) > 1:
-        return
-    if ways(problem.transform, problem.target).large:
+    if len(problem.process.branches()) == 1 and ways(problem.transform, problem.target).large:
         finding = "a rare large step or regime sets the twist, and hides the ordinary way into the set"
         sampler.warnings.append(_doubtful(finding, Use("auto", "mixture")))
 
@@ -107,6 +108,13 @@ def _hides_an_excess(problem: SetProblem, theta: Array) -> bool:
         steps = _STEP * axes / np.sqrt(np.diag(law.hessian(theta)))[problem.power > 0, None]
         bends = law.cgf(theta + steps) - law.cgf(theta) - steps @ law.gradient(theta) if np.isfinite(steps).all() else 1
     return not np.all(bends < _MOST_BEND)
+
+
+def _has_huge_steps(problem: SetProblem, theta: Array) -> bool:
+    law = problem.transform
+    with np.errstate(all="ignore"):
+        gauges = np.nan_to_num(np.diag(1 / (_HUGE * np.sqrt(np.diag(law.hessian(theta))))), posinf=0.0)
+    return split_at(law, theta, gauges) is not None
 
 
 def _bound(found: Enclosure, row: int = 0) -> Bound:

@@ -42,6 +42,8 @@ _FAR_NODE, _STRAY_MASS, _STRAY_HEIGHT_IN_CELL = 20, 1e-5, 1e-4
 class IntegralSampler(SumSampler):
     line: Line
     kernels: list[Kernel]
+    takes_every_way: bool = True
+    """The transform holds them all. A rare large step shows as the stray peaks of which `build` warns."""
 
     def values(self, v: Array, log_proposal: Array) -> Array:
         """The real part of each column's integrand over the proposal's density, at t = axes @ v, near 1 at the peak."""

@@ -190,7 +190,9 @@ class Fitter:
             after, backing = _histograms(counts, self.copies)
             # A bin that no sample showed keeps its own mass, up to the most that could have gone unseen.
             after = np.maximum(after, np.minimum(MASSES, 0.5 / ((effective + 1) * backing)))
-            trust = effective * backing / (effective * backing + _PRIOR_SAMPLES) * counts.any(axis=(1, 2))[:, None]
+            trust = (
+                effective * backing / (effective * backing + _PRIOR_SAMPLES) * (counts.sum(axis=1).sum(1)[:, None] > 0)
+            )
             masses.append(_normalised(trust * after + (1 - trust) * before))
         own = 0.9 * portions.sum(axis=1) + 0.1 / len(portions)
         return Products(own / own.sum(), np.array(masses))
