@@ -130,3 +130,14 @@ def test_check_efficiency_says_that_no_twist_exists():
     assert (found["verdict"], found["recommendation"]) == ("undetermined", "auto")
     with pytest.raises(SpecError, match=r"no exponential twist exists.*can apply: auto, naive, convolution"):
         raresim_cli.run(spec | {"methods": ["oet"]})
+
+
+def test_a_function_of_heavy_inputs():
+    law = {"type": "function", "given": {"a": LOGNORMAL, "b": LOGNORMAL}, "formula": "a * b"}
+    found = row("tail", law, 1, event={"above": 1e5}, methods=["normal-scores"], samples=20000)
+    assert_holds(found, normal_tail(mp.log(1e5) / mp.sqrt(2)), 0.03)
+
+
+def test_a_far_point_of_a_heavy_lattice_law_is_not_taken_for_impossible():
+    found = row("density", {"type": "scipy", "name": "zipf", "a": 2.5}, 2, statistic="sum", at=1e9)
+    assert_holds(found, 2 * mp.mpf(1e9) ** -2.5 / mp.zeta(2.5), 1e-4, 1e-7)

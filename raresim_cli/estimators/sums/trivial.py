@@ -4,9 +4,9 @@ import math
 
 from raresim_cli.estimators.contract import Answer, Estimate
 from raresim_cli.estimators.payoff import quantities
+from raresim_cli.estimators.refusals import has_twist
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.law import Law
-from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.problems import DensityProblem, SetProblem, TailProblem
 from raresim_cli.model.sets.events import Event, Polyhedron
 from raresim_cli.theory.saddle import DominatingPoint, dominating_point
@@ -17,7 +17,8 @@ def likeliest(problem: SetProblem) -> DominatingPoint:
     return dominating_point(problem.transform, problem.target)
 
 
-def _unreachable(law: Law, piece: Event, has_volume: bool) -> bool:
+def _unreachable(problem: SetProblem, piece: Event) -> bool:
+    law, has_volume = problem.total, not isinstance(problem, DensityProblem) or problem.discrete
     if isinstance(piece, Polyhedron):
         normals, levels = piece.half_spaces()
         if any(level > law.extent(normal) for normal, level in zip(normals, levels, strict=True)):
@@ -26,10 +27,10 @@ def _unreachable(law: Law, piece: Event, has_volume: bool) -> bool:
             return True
         if len(levels) == 1:
             return bool(levels[0] == law.extent(normals[0]))
-    if not isinstance(law, TransformLaw):
-        return False
     try:
-        return has_volume and piece.convex and dominating_point(law, piece).rate == math.inf
+        # An infinite rate is a proof only where a twist leads toward the set.
+        provable = has_volume and piece.convex and has_twist(problem)
+        return provable and dominating_point(problem.transform, piece).rate == math.inf
     except NumericalFailure:
         return False
 
@@ -51,8 +52,7 @@ def _certain(law: Law, piece: Event) -> bool:
 def trivial_answer(problem: SetProblem) -> Answer | None:
     """An exact 0 for a set that the sum cannot reach, and an exact 1 for one that it cannot leave."""
     pieces = problem.target.pieces()
-    has_volume = not isinstance(problem, DensityProblem) or problem.discrete
-    if all(_unreachable(problem.total, piece, has_volume) for piece in pieces) or _empty_formula(problem):
+    if all(_unreachable(problem, piece) for piece in pieces) or _empty_formula(problem):
         undefined = ("conditional_overshoot", "tail_mean")
         estimates = [
             Estimate(name, math.nan, math.nan, "exact") if name in undefined else Estimate.plain(name, 0, 0, "exact")

@@ -11,7 +11,7 @@ from raresim_cli.estimators.sums.mixtures.mixture_sampler import MixtureSampler
 from raresim_cli.estimators.sums.mixtures.sampling_laws import BranchProposal
 from raresim_cli.estimators.sums.mixtures.shares import fitted
 from raresim_cli.model.numerics.arrays import Array
-from raresim_cli.model.problems import Problem, SetProblem
+from raresim_cli.model.problems import SetProblem
 from raresim_cli.theory.sets.covering import judge_cover
 from raresim_cli.theory.verdict import Verdict
 
@@ -32,8 +32,7 @@ class Partition(SumMethod):
     def build(self, problem: SetProblem, budget: Budget) -> Sampler:
         return fitted(_PartitionSampler, self.name, problem, all_round=False)
 
-    def verdicts(self, problem: Problem, orders: Sequence[float]) -> list[Verdict]:
-        assert isinstance(problem, SetProblem)
+    def verdicts(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         return judge_cover(problem.limit, problem.mean_event, orders, all_round=False)
 
 

@@ -12,6 +12,7 @@ from raresim_cli.model.laws.composites.mixture import Mixture
 from raresim_cli.model.laws.composites.repeated import Repeated
 from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.families.gaussian import Gaussian
+from raresim_cli.model.laws.functions.sampled_function import definition_of
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.clock import checkpoint
@@ -66,6 +67,15 @@ class _Copies:
         return np.column_stack([np.bincount(owners, column, len(rows)) for column in terms.T])
 
 
+@dataclass(frozen=True, eq=False)
+class _Formula:
+    values: Callable[[list[Array]], Array]
+    arguments: "list[Recipe]"
+
+    def __call__(self, source: Source, rows: Array) -> Array:
+        return self.values([argument(source, rows) for argument in self.arguments])
+
+
 Recipe = Callable[[Source, Array], Array]
 """Gives one value, shape (len(rows), dim), for each entry of `rows`."""
 
@@ -77,6 +87,8 @@ def recipe_of(law: Law, inputs: list[Input]) -> Recipe:
         inputs.append(Input(len(inputs), scores))
         return inputs[-1]
 
+    if (function := definition_of(law)) is not None:
+        return _Formula(function.values, [recipe_of(each.law, inputs) for each in function.inputs])
     match law:
         case Linear():
             return _Combination([(recipe_of(part, inputs), matrix) for part, matrix in law.parts], law.shift)
