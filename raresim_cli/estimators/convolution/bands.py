@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from raresim_cli.estimators.convolution import blueprint
-from raresim_cli.estimators.convolution.blueprint import Blueprint, Leaf, Mix, Points, Sum
+from raresim_cli.estimators.convolution.blueprint import Blueprint, IntegratedTail, Mix, Points, Sum, Terminal
 from raresim_cli.estimators.convolution.readings import Reading
 from raresim_cli.estimators.convolution.tapered_leaf import RATIO
 from raresim_cli.estimators.convolution.tapered_transform import TaperedSum, Transform
@@ -311,10 +311,12 @@ def _span_of(points: Points) -> float:
     return common_span(points.values) or 1e-300
 
 
-def _comb_step(leaf: Leaf | Points, draws: float) -> float | None:
+def _comb_step(leaf: Terminal, draws: float) -> float | None:
     """The step of the comb that so many draws from this leaf make: 0 if they are smooth, None for the constant 0."""
     if isinstance(leaf, Points):
         return _span_of(leaf) if leaf.values.any() else None
+    if isinstance(leaf, IntegratedTail):
+        return 0.0
     formula = leaf.formula
     if formula.whole:
         return abs(leaf.scale)
@@ -322,9 +324,9 @@ def _comb_step(leaf: Leaf | Points, draws: float) -> float | None:
     return 0.0 if is_blurred else abs(leaf.scale * formula.centre)
 
 
-def _leaves_without(node: Blueprint, smooth: frozenset[Blueprint]) -> list[Leaf | Points] | None:
+def _leaves_without(node: Blueprint, smooth: frozenset[Blueprint]) -> list[Terminal] | None:
     """The leaves in the draws that use none of the smooth ones; None if there is no such draw."""
-    if isinstance(node, Leaf | Points):
+    if isinstance(node, Terminal):
         return None if node in smooth else [node]
     parts = [_leaves_without(child, smooth) for child in blueprint.children(node)]
     if (isinstance(node, Sum) and None in parts) or (isinstance(node, Mix) and all(part is None for part in parts)):

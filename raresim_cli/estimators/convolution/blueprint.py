@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from raresim_cli.estimators.convolution.formula import Formula
+from raresim_cli.estimators.convolution.log_table import NO_ERRORS, Errors
 from raresim_cli.model.numerics.arrays import Array
 
 _SAME_INDEX = 1e-9
@@ -19,12 +20,14 @@ class Leaf:
 
     formula: Formula
     scale: float = 1.0
+    errors: Errors = NO_ERRORS
 
 
 @dataclass(frozen=True, eq=False)
 class Points:
     values: Array
     logs: Array
+    errors: Errors = NO_ERRORS
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +77,8 @@ class IntegratedTail:
     of: "Blueprint"
 
 
-Blueprint = Leaf | Points | Sum | Mix | RandomSum | IntegratedTail
+Terminal = Leaf | Points | IntegratedTail
+Blueprint = Terminal | Sum | Mix | RandomSum
 
 
 def point(value: float) -> Points:
@@ -88,25 +92,26 @@ def children(node: Blueprint) -> tuple[Blueprint, ...]:
             return tuple(term for term, _ in terms)
         case Mix(_, components):
             return components
-        case RandomSum(_, term) | IntegratedTail(term):
+        case RandomSum(_, term):
             return (term,)
     return ()
 
 
-def leaves(node: Blueprint) -> list[Leaf | Points]:
-    return [node] if isinstance(node, Leaf | Points) else [leaf for child in children(node) for leaf in leaves(child)]
+def leaves(node: Blueprint) -> list[Terminal]:
+    return [node] if isinstance(node, Terminal) else [leaf for child in children(node) for leaf in leaves(child)]
 
 
 @lru_cache(maxsize=64)
 def unit_of(node: Blueprint) -> float:
     """The size of a typical term."""
-    sizes = [
-        abs(leaf.scale) * (abs(leaf.formula.centre) + leaf.formula.spread)
-        if isinstance(leaf, Leaf)
-        else float(np.exp(leaf.logs) @ np.abs(leaf.values))
-        for leaf in leaves(node)
-    ]
-    return min((size for size in sizes if size), default=1.0)
+    match node:
+        case Leaf(formula, scale):
+            return abs(scale) * (abs(formula.centre) + formula.spread)
+        case Points(values, logs):
+            return float(np.exp(logs) @ np.abs(values)) or 1.0
+        case IntegratedTail(claim):
+            return unit_of(claim)
+    return min((unit_of(leaf) for leaf in leaves(node) if support_of(leaf) != (0, 0)), default=1.0)
 
 
 def support_of(node: Blueprint) -> tuple[float, float]:
@@ -135,7 +140,7 @@ def tail_index(node: Blueprint) -> float:
         case Leaf(formula, scale):
             tail = formula.power_tails.get(1 if scale > 0 else -1)
             return tail.alpha if tail else math.inf
-        case RandomSum(Leaf() as count, term) if support_of(term)[1] > 0:
+        case RandomSum(Leaf() as count, term) if support_of(term)[0] >= 0 < support_of(term)[1]:
             # Terms with no mean make a sum of k of them grow as k^(1 / alpha).
             return min(tail_index(term), tail_index(count) * min(tail_index(term), 1.0))
         case IntegratedTail(claim):

@@ -33,8 +33,6 @@ from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.logs import log_poisson, log_sum_exp
 
-_DIVERGENCE = 5e-11
-"""Tuning: about what each doubling may add to the sum's divergence. Ten times less costs a fifth more time."""
 _LEAST_TOLERANCE = 1e-13
 """Margin: over the rounding in a log density of ordinary size."""
 _LOG_LOSS = math.log(1e-12)
@@ -60,6 +58,8 @@ def size_of(node: Blueprint, depth: float) -> Size:
     match node:
         case Leaf(formula) if formula.whole:
             own = 0.0 if not formula.power_tails else math.inf
+        case IntegratedTail(claim):
+            own = size_of(claim, depth).additions
         case Sum(parts):
             terms = sum(size.terms * copies for size, (_, copies) in zip(sizes, parts, strict=True))
             steps = [copies.bit_length() + copies.bit_count() - 2 for _, copies in parts]
@@ -111,7 +111,7 @@ def tabulate(node: Blueprint, depth: Depth, most_panels: int) -> LogTable:
     """The leaves' allowances are set so that, as they grow from sum to sum, they end where `depth` wants them."""
     size = size_of(node, depth.depth)
     near = _LOG_LOSS - math.log(size.terms) - LOG_FLOOR_RISE * size.in_a_row
-    tolerance = max(_DIVERGENCE / math.sqrt(size.terms), _LEAST_TOLERANCE)
+    tolerance = max(depth.divergence / math.sqrt(size.terms), _LEAST_TOLERANCE)
     allowed = Errors(tolerance, near - (0.0 if depth.monotone else depth.depth), near - depth.depth)
     return _Builder(Floors(allowed, Growth(depth.power, blueprint.unit_of(node)), most_panels), depth).table(node)
 
@@ -213,7 +213,7 @@ class _Builder:
             k = np.arange(math.ceil(longest) + 1)
             logs = np.append(0.0, np.cumsum(np.log1p((fraction - 1) / k[1:]))) + k * count.log_q
             parts.append(_charged(self.series(table, logs), Errors(0.0, -math.inf, log_floor)))
-        return _charged(self.total(parts), Errors(count.error * longest * math.sqrt(count.r + 1)))
+        return _charged(self.total(parts), Errors(0.0, float(np.log(count.error * longest * (count.r + 1)))))
 
     def listed(self, table: LogTable, count: Leaf | Points) -> LogTable:
         log_cost, log_lost = self.log_cost_of_count(table, MOST_SERIES_TERMS), -math.inf
@@ -227,11 +227,14 @@ class _Builder:
         logs = np.full(np.ptp(numbers) // step + 1, -np.inf)
         logs[(numbers - least) // step] = count.logs
         parts = [self.series(self.power(table, step), logs)] + ([self.power(table, least)] if least else [])
-        return _charged(reduce(self.add, parts), Errors(0.0, -math.inf, log_lost + log_cost))
+        lost = Errors(count.errors.divergence, -math.inf, np.logaddexp(log_lost, count.errors.log_far) + log_cost)
+        return _charged(reduce(self.add, parts), lost)
 
     def integrated_tail(self, claim: Blueprint) -> LogTable:
         """Every P(X > y) is an upper tail of the claim's table, and what that lost far out weighs as its mean."""
-        depth = Depth(_LOG_LOSS - self.floors.allowed.log_far, self.floors.growth.power + 1)
+        depth = Depth(
+            _LOG_LOSS - self.floors.allowed.log_far, self.floors.growth.power + 1, True, self.floors.allowed.divergence
+        )
         table = tabulate(claim, depth, self.floors.most_panels)
         mean = table_expectation(table, claim, depth, 0.0, math.inf, 1.0, 0.0)
         density, errors = integrated_tail_table(table, mean.log_value, self.floors)

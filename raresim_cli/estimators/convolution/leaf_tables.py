@@ -35,7 +35,7 @@ _MOST_MISSING = 3e-3
 
 def points_table(points: Points, floors: Floors) -> LogTable:
     order = np.argsort(points.values)
-    return finished(Atoms(points.values[order], points.logs[order]), None, Errors(), floors)
+    return finished(Atoms(points.values[order], points.logs[order]), None, points.errors, floors)
 
 
 def listed_masses(leaf: Leaf, log_floor: float, most: int) -> tuple[Points, float]:
@@ -53,7 +53,9 @@ def listed_masses(leaf: Leaf, log_floor: float, most: int) -> tuple[Points, floa
         beyond.append(float(tails[first]))
     steps = np.arange(ends[0], ends[1] + 1)
     logs = formula.at(formula.centre, steps).logs
-    return Points(leaf.scale * (formula.centre + steps)[logs > -np.inf], logs[logs > -np.inf]), max(beyond) + 1
+    return Points(leaf.scale * (formula.centre + steps)[logs > -np.inf], logs[logs > -np.inf], leaf.errors), max(
+        beyond
+    ) + 1
 
 
 def leaf_table(leaf: Leaf, floors: Floors) -> LogTable:
@@ -75,7 +77,7 @@ def leaf_table(leaf: Leaf, floors: Floors) -> LogTable:
         raise NumericalFailure("a term's density is too inexact, or too widely spread, to tabulate")
     # Later tables need not chase what this one could not reach.
     allowed = np.maximum(floors.allowed, [errors.divergence / 4, errors.log_near - 4, errors.log_far - 4])
-    return finished(Atoms(), density, errors, floors._replace(allowed=Errors(*allowed.tolist())))
+    return finished(Atoms(), density, errors.then(leaf.errors), floors._replace(allowed=Errors(*allowed.tolist())))
 
 
 def _as_deep_as_possible(target: Target, floors: Floors) -> tuple[LogDensity | None, Errors]:
@@ -100,7 +102,11 @@ def split_masses(leaf: Leaf, floors: Floors) -> LogTable:
         points, log_lost = listed_masses(leaf, floors.allowed.log_far, _MOST_LISTED)
         order = np.argsort(points.values)
         rounding = 4 * EPS * (1 + abs(formula.centre) * math.log(2 + abs(formula.centre))) ** 0.5
-        return LogTable(Atoms(points.values[order], points.logs[order]), None, Errors(rounding, -math.inf, log_lost))
+        return LogTable(
+            Atoms(points.values[order], points.logs[order]),
+            None,
+            Errors(rounding, -math.inf, log_lost).then(leaf.errors),
+        )
     middle = max(_HEAD, 4 * formula.centre)
     if list(formula.power_tails) != [1] or not middle - formula.low < _MOST_LISTED:
         raise NumericalFailure("a discrete law is too widely spread to list")
@@ -126,7 +132,7 @@ def split_masses(leaf: Leaf, floors: Floors) -> LogTable:
     density, errors = fit(target, floors)
     assert density is not None
     defect = float(np.logaddexp(log_sum_exp(logs), density.log_mass))
-    return LogTable(atoms, density, errors.then(Errors(abs(defect))))
+    return LogTable(atoms, density, errors.then(Errors(abs(defect))).then(leaf.errors))
 
 
 def _formula_target(leaf: Leaf, corners: list[float]) -> Target:
@@ -170,11 +176,10 @@ def integrated_tail_table(claim: LogTable, log_mean: float, floors: Floors) -> t
         logs = claim.log_survival(places) - log_mean
         return LogValues(logs, np.full(len(logs), -np.inf))
 
-    density = claim.density
-    assert density is not None
-    spans = density.spans
-    probes = Places(spans.anchor, spans.sign * spans.distances(np.array(0.45)))
-    corners = np.unique(np.concatenate([[0.0], claim.atoms.values, density.corners]))
-    high = max(float(spans.bounds[1][-1]), corners[-1])
-    scale = math.hypot(*density.bulk)
-    return fit(Target(log_density, 0.0, 0.0, high, corners, density.peaks, scale, probes, Atoms()), floors)
+    corners, peaks, probes = np.append(claim.atoms.values, 0.0), np.zeros((0, 2)), Places(np.zeros(0), np.zeros(0))
+    high, scale = float(corners.max()), math.exp(log_mean)
+    if (density := claim.density) is not None:
+        spans, corners, peaks = density.spans, np.append(corners, density.corners), density.peaks
+        probes = Places(spans.anchor, spans.sign * spans.distances(np.array(0.45)))
+        high = max(high, float(spans.bounds[1][-1]))
+    return fit(Target(log_density, 0.0, 0.0, high, np.unique(corners), peaks, scale, probes, Atoms()), floors)

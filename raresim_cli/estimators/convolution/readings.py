@@ -27,6 +27,8 @@ class Depth:
     power: float = 0.0
     monotone: bool = True
     """Whether the payoff only rises. If not, the left of each law matters as much as its right."""
+    divergence: float = 1e-10
+    """Tuning: about what each doubling may add to the sum's. Ten times less costs a tenth more time."""
 
 
 class Reading(NamedTuple):

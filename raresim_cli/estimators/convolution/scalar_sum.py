@@ -22,7 +22,7 @@ DEPTHS = (40.0, 250.0, 1500.0, 10000.0)
 """Tuning: tables are made for these depths in turn, so that a row's digits depend on no other row."""
 _GOOD_LOSS = 1e-9
 """Tuning: a deeper table is made while what was cut off may weigh more than this."""
-_GOOD_BOUND = 3e-7
+_GOOD_BOUND = 1e-6
 """Tuning: the other engine is tried too while the bound is wider than this."""
 _FAIR_BOUND = 1e-5
 """Tuning: a table that takes long is made only while the bound is wider than this."""
@@ -36,7 +36,7 @@ class Effort(NamedTuple):
     panels_for_many: int
 
 
-_QUICK, _PATIENT = Effort(130, 280, 64), Effort(2000, 1500, 400)
+_QUICK, _PATIENT = Effort(130, 280, 64), Effort(2000, 1000, 250)
 """Tuning: up to a few seconds, before the transform is tried; up to minutes, where that has failed."""
 
 
@@ -103,6 +103,12 @@ class ScalarSum:
 
         by_bands = [lambda: self.bands(power).excess(low, power, origin)]
         return self._best(partial(self._deepened, read, growth, True), by_bands)
+
+    @quiet
+    def positive_mean(self) -> Reading:
+        """E[S; S > 0], to near rounding."""
+        depth = Depth(DEPTHS[0], 1.0, True, 0.0)
+        return table_expectation(self.table(depth, _PATIENT), self.node, depth, 0.0, math.inf, 1.0, 0.0)
 
     @quiet
     def density(self, x: float) -> Reading:

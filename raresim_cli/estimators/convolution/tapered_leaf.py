@@ -8,7 +8,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from raresim_cli.estimators.convolution.blueprint import Leaf, Points
+from raresim_cli.estimators.convolution.blueprint import IntegratedTail, Leaf, Points, Terminal
+from raresim_cli.estimators.convolution.doubling import tabulate
 from raresim_cli.estimators.convolution.fitting import Floors
 from raresim_cli.estimators.convolution.leaf_tables import leaf_table, split_masses
 from raresim_cli.estimators.convolution.log_table import Atoms, Errors, Growth, LogTable
@@ -24,6 +25,8 @@ _SMOOTHNESS = 8
 """Tuning: the taper is the beta(s, s) distribution function, with s - 1 derivatives. More makes it steeper."""
 _ALLOWED = Errors(1e-13, -80.0, -700.0)
 """Margin: a term's table is near rounding, and as deep as a double's range."""
+_LADDER_DEPTH = 150.0
+"""Tuning: an integrated tail may need additions of its own, whose cost grows with the depth."""
 _NODES, _WEIGHTS = legendre.leggauss(24)
 _CELL_LENGTH, _CELL_FALL, _CELL_PHASE = 1.5, 12.0, 10.0
 """Margin: a cell's most length in u, change in log density and change in |z| y. Each alone could be twice that."""
@@ -61,12 +64,14 @@ def _log_shares(y: Array, level: float) -> tuple[Array, Array, Array]:
 
 
 class TaperedLeaf:
-    def __init__(self, node: Leaf | Points, power: float, unit: float) -> None:
+    def __init__(self, node: Terminal, power: float, unit: float) -> None:
         self.node, self.power = node, power
         floors = Floors(_ALLOWED, Growth(power, unit))
         if isinstance(node, Points):
             order = np.argsort(node.values)
-            self.table = LogTable(Atoms(node.values[order], node.logs[order]), None, Errors(8 * EPS))
+            self.table = LogTable(Atoms(node.values[order], node.logs[order]), None, node.errors.then(Errors(8 * EPS)))
+        elif isinstance(node, IntegratedTail):
+            self.table = tabulate(node, Depth(_LADDER_DEPTH, power, True, _ALLOWED.divergence), floors.most_panels)
         else:
             self.table = split_masses(node, floors) if node.formula.whole else leaf_table(node, floors)
 

@@ -17,6 +17,7 @@ from raresim_cli.estimators.convolution.blueprint import (
     PoissonCount,
     RandomSum,
     Sum,
+    Terminal,
 )
 from raresim_cli.estimators.convolution.tapered_leaf import Nodes, TaperedLeaf
 from raresim_cli.model.errors import NumericalFailure
@@ -126,11 +127,11 @@ class TaperedSum:
 
     def __init__(self, node: Blueprint, power: float) -> None:
         self.node, self.power, self.unit = node, power, blueprint.unit_of(node)
-        self._leaves: dict[Leaf | Points, TaperedLeaf] = {}
+        self._leaves: dict[Terminal, TaperedLeaf] = {}
         self._means: dict[Blueprint, float] = {}
         self._remembered = lru_cache(maxsize=512)(self._unpacked)  # nearby thresholds ask for the very same values
 
-    def leaf(self, node: Leaf | Points, unit: float | None = None) -> TaperedLeaf:
+    def leaf(self, node: Terminal, unit: float | None = None) -> TaperedLeaf:
         if node not in self._leaves:
             self._leaves[node] = TaperedLeaf(node, self.power, unit or self.unit)
         return self._leaves[node]
@@ -140,7 +141,7 @@ class TaperedSum:
         """The greatest of the terms' tables, and of the weights of mixtures."""
 
         def within(node: Blueprint) -> float:
-            own = self.leaf(node).table.errors.divergence if isinstance(node, Leaf | Points) else 0.0
+            own = self.leaf(node).table.errors.divergence if isinstance(node, Terminal) else 0.0
             if isinstance(node, RandomSum) and isinstance(node.count, Leaf | Points):
                 own = self.leaf(node.count, 1.0).table.errors.divergence
             return max([own, *map(within, blueprint.children(node))]) + (node.error if isinstance(node, Mix) else 0.0)
@@ -174,7 +175,7 @@ class TaperedSum:
         checkpoint()
         if node in without:
             return Transform(np.full(len(z), _NOTHING), np.zeros(len(z)))
-        if isinstance(node, Leaf | Points):
+        if isinstance(node, Terminal):
             rate = float(np.abs(z).max())
             if np.iscomplexobj(z):
                 return _along_line(self.leaf(node).nodes(level, rate, float(z[0].real)), z)
@@ -199,14 +200,13 @@ class TaperedSum:
                 rate = float(max(np.abs(each[each.real > -1]).max(initial=0.0) for each in (parts[0].base, full)))
                 theta = max(float(full[0].real), 1e-300) if np.iscomplexobj(z) else None
                 return _dense(self.leaf(count, 1.0).nodes(level / self._mean(term), rate, theta), parts[0])
-        assert isinstance(node, IntegratedTail)
-        raise NumericalFailure("ladder heights are only tabulated")
+        raise TypeError(node)
 
     def cut_moment(self, level: float, node: Blueprint | None = None) -> Array:
         """The mean of the sum of y^power over the terms that are cut, and its error."""
         node = node or self.node
         match node:
-            case Leaf() | Points():
+            case Leaf() | Points() | IntegratedTail():
                 return np.array(self.leaf(node).cut_moment(level))
             case Sum(terms):
                 return np.sum([copies * self.cut_moment(level, term) for term, copies in terms], axis=0)
@@ -221,7 +221,7 @@ class TaperedSum:
                 nodes = leaf.nodes(max(level / mean, 1.0))
                 own = mean**self.power * np.array(leaf.cut_moment(max(level / mean, 1.0)))
                 return float(np.exp(nodes.base) @ nodes.y) * self.cut_moment(level, term) + own
-        raise NumericalFailure("ladder heights are only tabulated")
+        raise TypeError(node)
 
 
 def _mixed(log_weights: Array, parts: list[Transform]) -> Transform:

@@ -17,6 +17,7 @@ from raresim_cli.estimators.convolution.blueprint import (
     point,
 )
 from raresim_cli.estimators.convolution.formula import Formula
+from raresim_cli.estimators.convolution.log_table import Errors
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.compound import Compound
 from raresim_cli.model.laws.composites.linear import Linear
@@ -29,9 +30,14 @@ from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.logs import log_sum_exp
 
 MOST_TERMS = 2000
 """Tuning: unequal terms, each of which needs a table or a transform of its own."""
+_ROUGH_MASS = 1e-9
+"""Tuning: a larger relative error in a listed mass counts as lost mass, and spares the answers that do not use it."""
+_ROUGH_PIECE = 1e-4
+"""Tuning: the same for a piece of a clipped law, which may be no more than an upper bound on a far tail."""
 _FEW_COUNTS = 8
 """Tuning: a count with so few values is a mixture of fixed sums, however far apart they are."""
 
@@ -42,7 +48,7 @@ def blueprint_of(law: Law, scale: float = 1.0) -> Blueprint:
     if least == greatest:
         return point(scale * least)
     if isinstance(law, Discrete):
-        return Points(scale * law.values[:, 0], law.log_probabilities)
+        return _points(law, scale)
     if isinstance(law, Repeated):
         return Sum(((blueprint_of(law.law, scale), law.n),))
     if isinstance(law, Mixture):
@@ -55,6 +61,15 @@ def blueprint_of(law: Law, scale: float = 1.0) -> Blueprint:
     if isinstance(law, Terms):
         return _linear(_terms_of(law), 0.0, scale)
     return _leaf(law, scale)
+
+
+def _points(law: Discrete, scale: float) -> Points:
+    values, logs = scale * law.values[:, 0], law.log_probabilities
+    if law.errors is None:
+        return Points(values, logs)
+    is_rough = law.errors > _ROUGH_MASS
+    log_lost = log_sum_exp(np.append(logs[is_rough] + np.log(law.errors[is_rough]), -np.inf))
+    return Points(values, logs, Errors(float(law.errors[~is_rough].max(initial=0.0)), -math.inf, float(log_lost)))
 
 
 def _linear(parts: list[tuple[Law, float]], shift: float, scale: float) -> Blueprint:
@@ -89,23 +104,29 @@ def _leaf(law: Law, scale: float) -> Blueprint:
     lattice = law.lattice
     if not law.has_density or (lattice is None and law.atoms()):
         raise NumericalFailure("it needs each term's density or masses, and this law does not give them")
+    error = law.error if isinstance(law, NumericalLaw) and not _is_whole_formula(law) else 0.0
+    errors = Errors(error) if error <= _ROUGH_PIECE else Errors(0.0, -math.inf, math.log(error))
     if lattice is None:
-        return Leaf(_formula(law), scale)
-    leaf = Leaf(_formula(law), scale * lattice.span)
+        return Leaf(_formula(law), scale, errors)
+    leaf = Leaf(_formula(law), scale * lattice.span, errors)
     return Sum(((leaf, 1), (point(scale * lattice.offset), 1))) if lattice.offset else leaf
+
+
+def _is_whole_formula(law: NumericalLaw) -> bool:
+    """Whether its formula has a mass of 1 as it stands, so that the law's error is only that of its own sum of it."""
+    return abs(law.log_total) <= 2 * law.error <= _ROUGH_PIECE and not law.twist
 
 
 @lru_cache(maxsize=MOST_TERMS)
 def _formula(law: Law) -> Formula:
     """Masses are taken on the steps of their lattice."""
     if isinstance(law, NumericalLaw):
-        centre, spread, error = law.measure.centre, law.measure.scale, law.measure.doubt
+        centre, spread, error = law.measure.centre, law.measure.scale, law.measure.formula_error
     else:  # they only say where to look first, so those of a fixed sample will do
         sample = law.sample(np.random.Generator(np.random.SFC64(0)), 255)
         lower, centre, upper = np.quantile(sample, [0.25, 0.5, 0.75]).tolist()
         spread, error = (upper - lower) or float(np.ptp(sample)), None
-    if isinstance(law, NumericalLaw) and law.lattice is None and abs(law.log_total) <= 2 * law.error:
-        # The formula has a mass of 1 as it stands, and the law's own sum of it is less exact.
+    if isinstance(law, NumericalLaw) and law.lattice is None and _is_whole_formula(law):
         return Formula(law.measure.log_function, *law.support, centre, spread, False, error)
     if (lattice := law.lattice) is None:
         return Formula(lambda x: law.log_density(x[..., None]), *law.support, centre, spread, False, error)
@@ -131,10 +152,10 @@ def _random_sum(count: Law, term: Blueprint) -> Blueprint:
     if isinstance(count, Binomial):
         p = float(count.mean[0]) / greatest
         return _sum([(Mix(np.array([math.log1p(-p), math.log(p)]), (point(0.0), term)), round(greatest))])
-    if isinstance(count, Discrete) and len(count.values) <= _FEW_COUNTS:
+    if isinstance(count, Discrete) and len(count.values) <= _FEW_COUNTS and count.errors is None:
         return Mix(count.log_probabilities, tuple(_sum([(term, round(k))]) for k in count.values[:, 0].tolist()))
     if isinstance(count, Discrete):
-        return RandomSum(Points(count.values[:, 0], count.log_probabilities), term)
+        return RandomSum(_points(count, 1.0), term)
     if isinstance(count, Repeated) and _is_count(count.law):
         return Sum(((_random_sum(count.law, term), count.n),))
     if isinstance(count, Mixture):

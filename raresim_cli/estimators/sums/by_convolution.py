@@ -17,7 +17,7 @@ from raresim_cli.model.caveats import Caveat
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.law import Law
-from raresim_cli.model.laws.ties import cut, lattice_position, tie_tolerance
+from raresim_cli.model.laws.ties import cut, lattice_position, tie_width
 from raresim_cli.model.numerics.arrays import EPS
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, QuantileProblem, SetProblem, SumProblem
@@ -161,13 +161,13 @@ def _add_density(problem: DensityProblem, answer: Answer) -> None:
         if total.lattice and lattice_position(total.lattice, x) % 1:
             answer.estimates = [Estimate.plain("density", 0, 0, "exact")]
         else:
-            width = total.lattice.span / 2 if total.lattice else tie_tolerance(law, x)
+            width = total.lattice.span / 2 if total.lattice else tie_width(law, x)
             answer.estimates = [_estimate("density", total.mass(x, width))]
         return
     answer.estimates = [_estimate("density", total.density(x), math.log(problem.scale))]
     if law.atoms():
         answer.notes.append("The law has atoms as well as a density. This is the density of its continuous part.")
-        if total.has_atom(x, tie_tolerance(law, x)):
+        if total.has_atom(x, tie_width(law, x)):
             cause = "an atom lies at this very point, where the density is not defined"
             answer.warnings.append(Caveat(cause, "for its mass, use tail with at_least and at_most"))
 

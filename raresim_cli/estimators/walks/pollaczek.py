@@ -140,7 +140,7 @@ def _greatest_loss(model: _Model) -> tuple[ScalarSum, ScalarSum] | None:
     claims = ScalarSum(lambda sign: blueprint_of(model.claim, sign))
     if not claims.has_moment(1.0):
         return None
-    mean = claims.excess(0.0, 1.0, 0.0, 1.0)
+    mean = claims.positive_mean()
     log_rho = mean.log_value - math.log(model.mean_premium)
     if log_rho > mean.relative_error:
         return None
