@@ -18,6 +18,8 @@ _LIPSCHITZ = 1.5
 """Margin: over the slope of sqrt(-2 log |characteristic function|) in t sd, which is 1 for a normal or Poisson law."""
 _SURVEY = 64
 """Tuning: so many nodes show whether peaks are everywhere. It is also a table's step of refinement."""
+_ONCE = 0.5
+"""Tuning: the share of its cost at which a node is charged if it will be summed for one threshold only."""
 _TOO_FINE = "the lattice is too fine to sum over"
 
 
@@ -68,7 +70,7 @@ def lattice_nodes(line: Line, goal: Goal) -> LatticeNodes:
     allowance = goal.patient().nodes(law.cost) * law.cost
 
     def every_node() -> LatticeNodes:
-        if last > (goal if goal.is_repeated else goal.patient()).nodes(law.cost):
+        if last > goal.nodes(law.cost if goal.is_repeated else _ONCE * law.cost):
             raise NumericalFailure(_TOO_FINE)
         return LatticeNodes(points, step, np.arange(last + 1), cgf_along(law, line.theta, step * np.arange(last + 1)))
 
