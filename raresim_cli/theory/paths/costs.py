@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array, in_chunks
 from raresim_cli.model.processes.process import Limit
@@ -59,6 +60,11 @@ def straight_cost(law: Cgf, sign: int, time: Array, level: Array) -> tuple[Array
     slope = level / time
     twist, cost = np.zeros(len(slope)), np.where(slope == np.inf, np.inf, 0.0)
     rare = (slope > sign * law.mean[0]) & (slope < np.inf)
+    if isinstance(law, Normal) and law.sd > 0:  # the law of most designs, whose searches call this in a loop
+        twist[rare] = (sign * slope[rare] - law.centre) / law.sd**2
+        with np.errstate(over="ignore"):
+            cost[rare] = time[rare] * (twist[rare] * law.sd) ** 2 / 2
+        return twist, cost
     if isinstance(law, Limit) or (len(slope) > _FEW and sketch_of(law) is not None):
         inside = rare & ((slope < sign * law.support[sign > 0]) | (isinstance(law, Limit)))
         twist[inside], cost[inside] = bent_cost(law, sign, [Leg(time[inside])], level[inside])

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
+import raresim_cli
 from raresim_cli.estimators.contract import Answer, Budget
 from raresim_cli.model.boundaries.crossing import Boundary, BoundaryProblem
 from raresim_cli.model.laws.families.continuous import Normal
@@ -52,3 +53,36 @@ def assert_bounded(method, task, log_truth, most_error, uncertainty=1e-12):
     assert error < most_error
     assert abs(log_value - log_truth) <= error + uncertainty
     return prepared
+
+
+NORMAL = {"type": "normal"}
+UPPER_ROWS = ["probability", "survival", "upper", "stopping_time", "upper_by_look"]
+EVERY_ROW = [*UPPER_ROWS, "lower", "lower_by_look"]
+
+
+def walk_rows(distribution, upper=None, lower=None, **keys):
+    """Through the spec and the engine. Infinite entries of a list become null."""
+
+    def stated(side):
+        return [float(x) if np.isfinite(x) else None for x in side] if np.ndim(side) else side
+
+    sides = {name: stated(side) for name, side in (("upper", upper), ("lower", lower)) if side is not None}
+    spec = {"command": "boundary", "distribution": distribution, "statistic": "sum", "boundary": sides, "seed": 1}
+    return raresim_cli.run(spec | keys, workers=1).rows
+
+
+def assert_row(row, log_truth, most_error, uncertainty=1e-11):
+    """A bound must hold outright, and a standard error within 4.5 of itself."""
+    assert row["status"] == "ok", (row["quantity"], row.get("look"), row["warnings"])
+    if log_truth == -math.inf:
+        assert (row["estimate"], row["interval"]) == (0, "exact"), row
+        return
+    allowed = row["relative_error"] * (4.5 if row["interval"] == "statistical" else 1) + uncertainty
+    assert row["relative_error"] <= most_error, (row["quantity"], row.get("look"), row["relative_error"])
+    assert abs(row["log10_estimate"] * math.log(10) - log_truth) <= allowed, (row, log_truth / math.log(10))
+
+
+def assert_rows(rows, truths, most_error, uncertainty=1e-11):
+    assert rows
+    for row in rows:
+        assert_row(row, truths[row["quantity"], row.get("look")], most_error, uncertainty)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -20,6 +21,10 @@ from raresim_cli.theory.paths.possible import OUTCOME_OF, SURVIVAL
 
 _TOLERANCE = 1e-9
 """Tuning: a row whose rounding is a larger share of it gets a pass of its own, at the cost of that pass."""
+_LOOSEST = 1e-5
+"""Tuning: the most to which that share grows with the number of looks."""
+_LOG_SHALLOW = -7.0
+"""Tuning: where Chernoff's bound is above this, one untwisted pass may well serve both sides."""
 _LOG_UNIMPORTANT = -32.0
 """Margin: looks whose errors are this far under a sum, 1e-14 of it, stay under the tolerance even 1e4 together."""
 
@@ -36,8 +41,10 @@ class FiniteRecursion:
             self.log_left_out = float(np.logaddexp.reduce(log_bounds[:SURVIVAL][~wanted], initial=-np.inf))
         self.course = Course.of(problem, wanted)
         self.log_bounds = np.where(self.course.possible, log_bounds[:, self.course.indices], -np.inf)
-        # Rounding alone grows in proportion to the number of looks.
-        self.log_tolerance = math.log(_TOLERANCE * (1 + len(self.course.times) / 1000))
+        # Tuning: rounding grows with the number of looks, and each look's share of a sum shrinks with it.
+        looks = len(self.course.times)
+        self.log_tolerance = math.log(_TOLERANCE * (1 + looks / 30))
+        self.log_look_tolerance = math.log(min(_TOLERANCE * (1 + (looks / 30) ** 2), _LOOSEST))
 
     @property
     def grids(self) -> list[Grid]:
@@ -91,7 +98,11 @@ class FiniteRecursion:
         problem, course = self.problem, self.course
         if length * LOOK_WORK > meter.most:
             raise NumericalFailure(TOO_LONG)
-        for aim in aims_at(problem, course.times, course.low, course.high, outcome, look):
+        aims = aims_at(problem, course.times, course.low, course.high, outcome, look)
+        is_shallow = problem.floor is None and self.log_bounds[outcome, look] > _LOG_SHALLOW
+        if is_shallow and not self.passes and (self.sees_all or len(problem.sides) == 2):
+            aims = chain([np.zeros(look + 1)], aims)
+        for aim in aims:
             alike = (i for i, old in enumerate(self.passes) if is_like(problem.limit, course.strides, aim, old.twists))
             if (index := next(alike, None)) is None:
                 twists = np.append(aim, np.full(length - len(aim), aim[-1]))
@@ -131,7 +142,8 @@ class FiniteRecursion:
                 weighted = log_error[[SURVIVAL]] + np.log(np.append(self.course.strides[1:], 0.0))
                 add_sum([SURVIVAL], weighted, *ledger.stopping_time(self.course))
             elif quantity in BY_LOOK:
-                urgency[OUTCOME_OF[BY_LOOK[quantity]], inaccurate[OUTCOME_OF[BY_LOOK[quantity]]]] = 0.0
+                outcome = OUTCOME_OF[BY_LOOK[quantity]]
+                urgency[outcome, log_error[outcome] > ledger.log_value[outcome] + self.log_look_tolerance] = 0.0
             elif inaccurate[SURVIVAL, -1]:
                 urgency[SURVIVAL, -1] = 0.0
         return urgency

@@ -85,9 +85,9 @@ class Kernel:
             return np.convolve(masses, self.masses)
         length = len(masses) + len(self.masses) - 1
         size = fast_size(length)
-        if size not in self._spectra:
-            self._spectra = {size: np.fft.rfft(self.masses, size)}
-        return np.fft.irfft(np.fft.rfft(masses, size) * self._spectra[size], size)[:length]
+        if (spectrum := self._spectra.get(size)) is None:
+            self._spectra = {size: (spectrum := np.fft.rfft(self.masses, size))}
+        return np.fft.irfft(np.fft.rfft(masses, size) * spectrum, size)[:length]
 
     def work(self, nodes: int) -> float:
         """Tuning: of one `spread`, roughly in nanoseconds."""
@@ -142,8 +142,7 @@ class Edge:
         start, stop = min(max(near, 0), size), min(max(near + 2 * self.half_width, 0), size)
         if start == stop:
             return start, stop, _NO_WEIGHTS
-        basis = np.cos(_ORDERS * math.acos(2 * (place - cell) - 1))
-        return start, stop, (basis @ self.coefficients)[start - near : stop - near]
+        return start, stop, _near_weights(self, place - cell)[start - near : stop - near]
 
     def beyond(self, masses: Array, first: int, place: float, sign: int) -> Array:
         """The integral over the side `sign` of the cut, for each row of masses."""
@@ -155,8 +154,8 @@ class Edge:
         total = masses[..., start:stop] @ weights
         if stop == size:
             return total
-        distances = np.arange(size - stop) + (first + stop - place)
-        return total + masses[..., stop:] @ np.exp(-self.decay * distances)
+        discounts = _discounts(self.decay, 1 << (size - stop).bit_length())[: size - stop]
+        return total + masses[..., stop:] @ discounts * math.exp(-self.decay * (first + stop - place))
 
     def between(self, first: int, size: int, low: float, high: float) -> Array:
         """The weights of the integral from low to high, for an edge with no decay."""
@@ -165,13 +164,25 @@ class Edge:
             if place < innermost + size + self.half_width:
                 start, stop, band = self._band(max(place, -_FARTHEST), innermost, size)
                 outward[start:stop] -= band
-                outward[stop:] -= 1
+                if stop < size:
+                    outward[stop:] -= 1
         return weights
 
 
 _ORDERS, _NO_WEIGHTS = np.arange(_DEGREE + 1), np.zeros(0)
 _FARTHEST = 2.0**62
 """Derived: it stands for an infinite place, and is past every node that a 64-bit integer can number."""
+
+
+@lru_cache(maxsize=8)
+def _near_weights(edge: Edge, fraction: float) -> Array:
+    """Remembered, since a level that stands still asks for the same at every look."""
+    return np.cos(_ORDERS * math.acos(2 * fraction - 1)) @ edge.coefficients
+
+
+@lru_cache(maxsize=4)
+def _discounts(decay: float, count: int) -> Array:
+    return np.exp(-decay * np.arange(count))
 
 
 @cache

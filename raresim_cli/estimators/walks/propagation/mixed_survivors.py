@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raresim_cli.estimators.walks.propagation.grid import Edge, overlaid
+from raresim_cli.estimators.walks.propagation.grid import Edge
 from raresim_cli.estimators.walks.propagation.moves import Grid, Move
-from raresim_cli.estimators.walks.propagation.survivors import Chance, Survivors
+from raresim_cli.estimators.walks.propagation.survivors import ByState, ChainSurvivors, Chance, Survivors
 from raresim_cli.estimators.walks.propagation.work import LOOK_WORK
 from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.processes.markov import MarkovAdditive
 from raresim_cli.model.processes.process import Process
 
 
@@ -30,8 +31,9 @@ class Layer(NamedTuple):
 class MixedSurvivors(Survivors):
     """Row 0 of `masses` holds the paths that are made of atoms alone, exactly, and each further row a layer."""
 
-    def __init__(self, process: Process, grid: Grid, twist: float, floor: float = -math.inf) -> None:
-        super().__init__(process, grid, twist, floor)
+    def __init__(self, grid: Grid, twist: float, floor: float = -math.inf) -> None:
+        super().__init__(grid, twist, floor)
+        self.masses = self.masses[None]
         self.layers: list[Layer] = []
         self._tightest: list[tuple[float, float]] = []
 
@@ -48,9 +50,6 @@ class MixedSurvivors(Survivors):
         pairs = zip(self.masses[1:], self.layers, strict=True)
         cut = (row * self._plain.between(self.first, size, layer.low, layer.high) for row, layer in pairs)
         return sum(cut, np.zeros(size))
-
-    def _sizes(self) -> Array:
-        return np.abs(self.masses).sum(keepdims=True)[0]
 
     def _spread(self, move: Move, factor: float) -> float:
         assert move.atoms is not None
@@ -73,7 +72,7 @@ class MixedSurvivors(Survivors):
         self.masses, self.first = moved, self.first + first
         return work
 
-    def _by_state(self, place: float, sign: int, outward: bool) -> Array:
+    def _by_state(self, place: float, sign: int, outward: bool) -> ByState:
         def past(row: Array, start: float) -> float:
             """Discounted from `place`."""
             discount = math.exp(-self._discounted.decay * sign * (start - place)) if math.isfinite(start) else 0.0
@@ -93,10 +92,10 @@ class MixedSurvivors(Survivors):
                 total += whole * math.exp(sharp.decay * (self._plain.half_width + 1)) - past(row, far)
             else:
                 total += past(row, start) - past(row, far)
-        return np.array([total])
+        return total
 
     def inside(self) -> Chance:
-        return Chance(float(self.masses[0].sum() + self._density().sum()), float(self.lost.sum()), self.log_scale)
+        return Chance(float(self.masses[0].sum() + self._density().sum()), self.lost, self.log_scale)
 
     def _keep_between(self) -> None:
         size, merged = self.masses.shape[1], dict[Layer, Array]()
@@ -106,7 +105,7 @@ class MixedSurvivors(Survivors):
             high = math.inf if layer.high_is_final else min(layer.high, self.high)
             if max(low, self.low) >= min(high, self.high) and not (layer.low_is_final or layer.high_is_final):
                 continue
-            if (mass := np.abs(row).sum(keepdims=True))[0] < EPS**2:  # Margin: far under one look's rounding
+            if (mass := self._sizes(row)) < EPS**2:  # Margin: far under one look's rounding
                 self._lose(mass)
                 continue
             finals = layer.low_is_final or low >= next_low, layer.high_is_final or high <= next_high
@@ -116,19 +115,16 @@ class MixedSurvivors(Survivors):
         atoms = self.masses[0] * Edge.sharp(0.0).between(self.first, size, self.low, self.high)
         self.masses, self.layers = np.array([atoms, *merged.values()]), list(merged)
 
-    def _lose(self, by_row: Array) -> None:
-        super()._lose(by_row.sum(keepdims=True))
-
-    def _deposit(self, held: Array) -> None:
+    def _deposit(self, held: ByState) -> None:
         super()._deposit(np.append(held, np.zeros(len(self.layers))))
 
-    def _inject(self, first: int, masses: Array) -> None:
-        """Into the row of atoms, which is cut sharply, and so only where it is inside."""
-        inside = Edge.sharp(0.0).between(first, masses.shape[1], self.low - 1, self.high)
-        rows = np.zeros((len(self.masses), masses.shape[1]))
-        rows[0] = masses.max() * inside
-        self.first, self.masses = overlaid([(self.first, self.masses), (first, rows)])
+    def _flood(self, amounts: ByState) -> None:
+        """Into the row of atoms, which is cut sharply."""
+        first, weights = self._corridor(Edge.sharp(0.0))
+        self._add(first, np.outer(np.append(amounts, np.zeros(len(self.layers))), weights))
 
 
 def survivors_on(grid: Grid, process: Process, twist: float, floor: float) -> Survivors:
-    return (MixedSurvivors if grid.holds_atoms else Survivors)(process, grid, twist, floor)
+    if isinstance(process, MarkovAdditive):
+        return ChainSurvivors(process, grid, twist, floor)
+    return (MixedSurvivors if grid.holds_atoms else Survivors)(grid, twist, floor)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -117,6 +118,7 @@ def coarsest_grid(
     return Grid(lattice.offset, spacing, Texture.ROUGH, True, slowest)
 
 
+@lru_cache(maxsize=32)
 @quiet
 def _resolving_spacing(law: TransformLaw, theta: float, stride: float) -> tuple[float, bool]:
     """A spacing that resolves the twisted stride, and whether its transform has died away by that grid's filter."""
@@ -205,9 +207,14 @@ def _moves(process: Process, grid: Grid, theta: float, strides: Array, meter: Me
     return moves
 
 
+@lru_cache(maxsize=8)
+def _likely_ends(law: TransformLaw, theta: float, strides: tuple[float, ...]) -> list[Array]:
+    """By Chernoff's bound, a twisted stride falls outside them with a chance under 2 exp(-TAIL)."""
+    return [sign * farthest(law, theta, sign, np.array(strides)) for sign in (-1, 1)]
+
+
 def _node_ranges(law: TransformLaw, grid: Grid, theta: float, strides: Array) -> list[range]:
-    """By Chernoff's bound, a twisted stride falls outside its range with a chance under 2 exp(-TAIL)."""
-    low, high = (grid.place(strides, sign * farthest(law, theta, sign, strides)) for sign in (-1, 1))
+    low, high = (grid.place(strides, ends) for ends in _likely_ends(law, theta, tuple(strides.tolist())))
     if not np.isfinite([low, high]).all():
         raise NumericalFailure("the steps have a heavy tail, which no grid can hold")
     if (high - low).max() > MOST_NODES or np.abs(high).max() > 2.0**52:

@@ -1,6 +1,7 @@
 """One pass of the recursion over a course, under given twists."""
 
 import math
+from array import array
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,7 +59,7 @@ class Pass:
         survivors = survivors_on(grid, self.problem.process, float(self.twists[0]), self.problem.floor_level)
         if isinstance(survivors, MixedSurvivors):
             survivors.foresee(moves, lows, highs)
-        found, rounding = np.empty((count, 5, 3)), np.empty(count)
+        found, rounding = array("d"), np.empty(count)
         for look, (move, low, high) in enumerate(zip(moves, lows.tolist(), highs.tolist(), strict=True)):
             meter.spend(survivors.move(move), count - 1 - look)
             meter.nodes += survivors.masses.size
@@ -68,10 +69,11 @@ class Pass:
             over = survivors.beyond(low, 1, False) if self.sees_all and move.twist > 0 else _UNSEEN
             survivors.cut(low, high)
             inside = survivors.inside() if self.sees_all and not move.twist else _UNSEEN
-            found[look], rounding[look] = (upper, lower, inside, under, over), survivors.rounding
+            found.extend(upper + lower + inside + under + over)
+            rounding[look] = survivors.rounding
             if exaggerated:
                 survivors.exaggerate(_EXAGGERATION)
-        value, lost, log_unit = found.T
+        value, lost, log_unit = np.frombuffer(found).reshape(count, 5, 3).T
         with np.errstate(divide="ignore"):
             log_value, log_lost = (
                 np.log(np.maximum(value, 0)) + log_unit,

@@ -11,7 +11,7 @@ from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import Array, quiet
 from raresim_cli.model.numerics.clock import checkpoint
 
-_CHEAP_WORK = 6e8
+_CHEAP_WORK = 2e8
 """Tuning: with no `precision`, refinement aims at _FINE while it has cost less than this, and then at _GOOD."""
 _FINE, _GOOD = 1e-9, 1e-4
 _SMOOTH_MARGIN = 4.0

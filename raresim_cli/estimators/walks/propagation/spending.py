@@ -164,7 +164,7 @@ class _Search:
             # Margin: over rounding, so that a lattice level whose chance is just the target is taken.
             return Probe(np.array([miss + 1e-12 * is_lattice]), np.array([slope]), -1.0 if is_lattice else 1e-11)
 
-        ends = sorted(sign * (survivors.first + shift) for shift in (-1, survivors.masses.shape[1]))
+        ends = sorted(sign * (survivors.first + shift) for shift in (-1, survivors.masses.shape[-1]))
         start = self._place(grid, sign, index)
         before = abs(excess(start)[0])
         if index and not self.spent[sign][index] and self.spent[sign][index - 1] and not is_lattice:

@@ -9,7 +9,7 @@ MOST_WORK = 2e10
 """Tuning: about 20 s, after which a user would rather have a sampled answer."""
 MOST_NODES = 3e6
 """Tuning: a few arrays of this length must fit the memory."""
-LOOK_WORK = 25_000.0
+LOOK_WORK = 30_000.0
 """Tuning: the interpreter's share of one look."""
 TOO_LONG = "a grid fine enough for these steps, carried over so many looks, would take too long"
 
