@@ -15,7 +15,7 @@ from raresim_cli.estimators.walks.marginals import bounds_on_rows, crossing_boun
 from raresim_cli.estimators.walks.sampling.routes import MOST_COLUMNS, RowSampler
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.boundaries.quantities import DEFAULT_QUANTITIES
-from raresim_cli.model.caveats import Caveat, as_caveat
+from raresim_cli.model.caveats import Caveat
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.processes.markov import is_reducible
@@ -110,7 +110,7 @@ class WalkMethod(Method[BoundaryProblem, BoundaryProblem]):
             guesses = np.array([self.log_guess(branch) for _, branch in problem.branches])
             joined = branching(self.name, problem, parts, guesses)
         for number, part in enumerate(parts, 1):
-            joined.warnings += [as_caveat(each).about(f"Component {number} of the mixture") for each in part.warnings]
+            joined.warnings += [each.about(f"Component {number} of the mixture") for each in part.warnings]
             joined.notes += [f"Component {number} of the mixture: {text}" for text in part.notes]
         return joined
 

@@ -188,8 +188,9 @@ def _moves(process: Process, grid: Grid, theta: float, strides: Array, meter: Me
     if isinstance(process, MarkovAdditive):
         uses = process.which == np.arange(len(laws))[:, None, None]
         flows = (uses * process.transition * np.exp(growths - growths.max())[:, None, None]).swapaxes(1, 2)
-    spread = max(max(math.sqrt(variance(law, theta)) for law in laws), grid.spacing)
-    size = max(abs(float(drift(law, theta))) for law in laws) + spread
+    shortest = float(strides.min())
+    spread = max(max(math.sqrt(shortest * variance(law, theta)) for law in laws), grid.spacing)
+    size = max(abs(float(drift(law, theta))) for law in laws) + spread / shortest
     # Margin: four times the transform's error at its own scale, and 16 roundings in a convolution.
     misplaced = 4 * max(law.cgf_error(np.array([theta + 1j / spread])) for law in laws)
     fixed = 16 * EPS + TRIMMED + 4 * math.exp(-TAIL)
