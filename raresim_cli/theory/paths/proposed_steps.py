@@ -14,6 +14,7 @@ from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.transform import with_transform
 from raresim_cli.model.numerics.arrays import Array, in_chunks, quiet
+from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.numerics.perron import log_perron
 from raresim_cli.model.processes.markov import MarkovAdditive, is_reducible
 from raresim_cli.model.processes.process import Process
@@ -26,8 +27,10 @@ from raresim_cli.theory.sets.moment_measure import moment_measure
 from raresim_cli.theory.verdict import Verdict
 
 _TOLERANCE = 1e-4
-"""Margin: over the error of a rate from the table, whose twists are 1% apart."""
-_MULTIPLES = np.exp(np.linspace(-6, 6, 1201))
+"""Margin: over the error of a rate from the table, whose twists are 1% apart near the ideal one."""
+_DIVERGENT_SHARE = 1e-3
+"""Margin: the outermost nodes of a convergent integral hold far less of it than this."""
+_MULTIPLES = np.exp(np.concatenate([np.arange(-120, -20) / 20, np.arange(-100, 100) / 100, np.arange(20, 121) / 20]))
 """Tuning: of nu times the ideal twist, at which an ideal proposal's L gives the rate exactly."""
 
 
@@ -35,7 +38,14 @@ def _log_transform(true: Law, proposal: Law, nu: float, twists: Array, twist: fl
     law = with_transform(true)
     slope = float(drift(law, twist))
     measure = moment_measure(law, with_transform(proposal), nu, np.array([slope] if math.isfinite(slope) else []))
-    return np.array([math.inf if measure.diverges(theta) else measure.shares(theta)[1] for theta in twists.tolist()])
+
+    def logs(rows: Array) -> Array:
+        terms = measure.log_weights + rows * measure.points
+        total = log_sum_exp(terms)
+        on_fringe = np.exp(terms[:, measure.fringe] - total[:, None]).sum(axis=1)
+        return np.where(on_fringe > _DIVERGENT_SHARE, np.inf, total)
+
+    return in_chunks(logs, twists[:, None], len(measure.points))
 
 
 @quiet

@@ -65,7 +65,9 @@ def test_gamblers_ruin(up):
 
 @pytest.mark.parametrize(("rates", "capital"), [((1, 0.9), 10), ((1, 0.9), 20_000), ((5, 3), 0.2), ((1, 0.999), 50)])
 def test_exponential_claims_at_any_capital_and_traffic(rates, capital):
-    ruin, survival = endless(claim_less_premium(*rates), capital, quantities=["probability", "survival"], precision=1e-6)
+    ruin, survival = endless(
+        claim_less_premium(*rates), capital, quantities=["probability", "survival"], precision=1e-6
+    )
     log_truth = math.log(rates[1] / rates[0]) - (rates[0] - rates[1]) * capital
     assert_row(ruin, log_truth, 1e-6)
     assert_row(survival, math.log(-math.expm1(log_truth)), 1e-6)
@@ -101,7 +103,9 @@ def test_the_time_to_a_side_that_the_drift_meets():
 def test_lines_that_diverge():
     k = np.arange(1, 41)
     truths = row_truths(normal_outcomes(k, -3 - 0.2 * k, 2 + 0.5 * k, 2.5), k)
-    rows = endless(NORMAL | {"mean": 2.5}, "2 + 0.5 * k", "-3 - 0.2 * k", quantities=["upper", "lower", "stopping_time"])
+    rows = endless(
+        NORMAL | {"mean": 2.5}, "2 + 0.5 * k", "-3 - 0.2 * k", quantities=["upper", "lower", "stopping_time"]
+    )
     assert_rows(rows, truths, 1e-8, 1e-9)
 
 

@@ -128,7 +128,9 @@ def test_mixture_reaches_every_rare_row(seed):
 def test_mixture_with_a_floor():
     n, high = 40, np.full(40, 9.0)
     rows = walk_rows(NORMAL | {"mean": -1}, 9, n=n, floor=0, methods="mixture", samples=30_000)
-    assert_rows(rows, row_truths(normal_outcomes(np.arange(1, n + 1), high - np.inf, high, -1, 0), range(1, n + 1)), 0.05)
+    assert_rows(
+        rows, row_truths(normal_outcomes(np.arange(1, n + 1), high - np.inf, high, -1, 0), range(1, n + 1)), 0.05
+    )
 
 
 @pytest.mark.parametrize("method", ["recursion", "mixture"])

@@ -54,7 +54,9 @@ def test_a_look_that_spends_nothing_has_no_level():
 
 def test_on_a_lattice_each_level_is_the_nearest_that_spends_no_more():
     t, counts, never = np.array([2.5, 5, 10]), np.arange(100), [-np.inf] * 3
-    found = levels(walk_rows({"type": "poisson", "mean": 1}, {"spend": "1e-4 * t"}, looks=t.tolist(), quantities=BOTH[:1]))
+    found = levels(
+        walk_rows({"type": "poisson", "mean": 1}, {"spend": "1e-4 * t"}, looks=t.tolist(), quantities=BOTH[:1])
+    )
     steps = [(counts, poisson.logpmf(counts, stride)) for stride in np.diff(t, prepend=0)]
     assert (np.exp(lattice_outcomes(steps, never, found)[0]).cumsum() <= 1e-5 * t).all()
     for look in range(3):

@@ -28,6 +28,12 @@ _ACCURATE, _ACCEPTED = 1e-8, 1e-4
 """Tuning: the relative error aimed at in each look's chance, and the largest that is not refused."""
 _CHEAP_WORK = 1e9
 """Tuning: past this, levels that are accepted are not refined further."""
+_MOST_SWEEPS = 10
+"""Tuning: with a rough law each costs twice the last."""
+_ROOT_WORK = 4e5
+"""Tuning: of one look's root, roughly in nanoseconds."""
+_LOG_HOPELESS = 10.0
+"""Margin: over the change in the log of a look's error between the guessed level and the true one."""
 _SLOPE_STEP = 1e-4
 """Tuning: in nodes, the difference over which Newton's method takes a slope."""
 
@@ -89,12 +95,13 @@ class _Search:
                 guesses = farthest(problem.limit, 0.0, sign, self.times, np.minimum(-np.log(targets), 800) + 1)
             self.levels[sign] = np.where(targets > 0, guesses, np.inf)
         self.spent = {sign: np.zeros(schedule.count) for sign in increments}
-        # The bound on the rounding grows with the number of looks, and each look's share of the chance shrinks.
+        self.log_errors = {sign: np.zeros(schedule.count) for sign in increments}
+        # Tuning: the bound on the rounding grows with the number of looks, and each look's share of the chance shrinks.
         self.tolerance = np.minimum(_ACCURATE * (1 + (np.arange(schedule.count) / 30) ** 2), _ACCEPTED)
 
     def run(self) -> None:
         finer = 1.0
-        while True:
+        for _ in range(_MOST_SWEEPS):
             self.unsolved = {sign: targets > 0 for sign, targets in self.targets.items()}
             self.mismatch, self.textures, passes = 0.0, set[Texture](), 0
             last = max(int(np.flatnonzero(own).max(initial=0)) for own in self.unsolved.values())
@@ -109,6 +116,8 @@ class _Search:
             if not (is_rough or used_guesses) or self.mismatch <= max(enough, self.tolerance[-1]):
                 return
             finer *= 2.0 if is_rough else 1.0
+        if self.mismatch > _ACCEPTED:
+            raise NumericalFailure(f"they still missed by {self.mismatch:.1g} of a look's chance on the finest grid")
 
     def _solve_from(self, sign: int, index: int, finer: float) -> None:
         """Each try also brings the level nearer, and so gives the next a better aim."""
@@ -159,14 +168,18 @@ class _Search:
             return math.log(target) - log_unit - float(np.log(max(value, lost))), log_unit + math.log(lost / target)
 
         def probe(places: Array, rows: Array) -> Probe:
-            miss = excess(float(places[0]))[0]
+            miss, log_error = excess(float(places[0]))
             slope = math.nan if is_lattice else (excess(float(places[0]) + _SLOPE_STEP)[0] - miss) / _SLOPE_STEP
+            noise = 1e-11 + min(math.exp(min(log_error, 0.0)), _ACCEPTED) / 100  # Tuning: well inside the error
             # Margin: over rounding, so that a lattice level whose chance is just the target is taken.
-            return Probe(np.array([miss + 1e-12 * is_lattice]), np.array([slope]), -1.0 if is_lattice else 1e-11)
+            return Probe(np.array([miss + 1e-12 * is_lattice]), np.array([slope]), -1.0 if is_lattice else noise)
 
         ends = sorted(sign * (survivors.first + shift) for shift in (-1, survivors.masses.shape[-1]))
         start = self._place(grid, sign, index)
-        before = abs(excess(start)[0])
+        before, log_error = excess(start)
+        if log_error > max(self.log_errors[sign][index], math.log(self.tolerance[index])) + _LOG_HOPELESS:
+            return
+        self.meter.spend(_ROOT_WORK)
         if index and not self.spent[sign][index] and self.spent[sign][index - 1] and not is_lattice:
             start = min(start, self._place(grid, sign, index - 1) + 0.5 * (ends[1] - ends[0]) / (index + 1))
         start = min(max(start, ends[0] + 0.5), ends[1] - 0.5)
@@ -176,12 +189,13 @@ class _Search:
         if is_lattice or abs(excess(place)[0]) > _ACCEPTED:  # the chance jumps past the target, at an atom
             place = float(root.high[0]) + (0.0 if is_lattice else 1e-9 * max(abs(place), 1))
         miss, log_error = excess(place)
-        if log_error > 0:
-            return
+        if log_error > max(self.log_errors[sign][index], math.log(self.tolerance[index])):
+            return  # another twist has done better
+        self.log_errors[sign][index] = log_error
         level = origin + (place + 0.5 * is_lattice) * grid.spacing
         if log_error < math.log(self.tolerance[index]):
             self.unsolved[sign][index] = False
-            self.mismatch = max(self.mismatch, abs(before - abs(miss)))
+            self.mismatch = max(self.mismatch, abs(before - miss))
         self.levels[sign][index], self.spent[sign][index] = level, target * math.exp(-miss)
 
     def _takes_all(self, survivors: Survivors, grid: Grid, sign: int, index: int, target: float) -> bool:
