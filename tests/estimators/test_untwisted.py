@@ -141,3 +141,14 @@ def test_a_function_of_heavy_inputs():
 def test_a_far_point_of_a_heavy_lattice_law_is_not_taken_for_impossible():
     found = row("density", {"type": "scipy", "name": "zipf", "a": 2.5}, 2, statistic="sum", at=1e9)
     assert_holds(found, 2 * mp.mpf(1e9) ** -2.5 / mp.zeta(2.5), 1e-4, 1e-7)
+
+
+def test_a_list_of_terms_beside_a_heavy_input():
+    squares = {"type": "sum", "of": {"type": "chi_squared", "df": [1, 3]}, "weights": [2, 2]}
+    found = row("tail", vector(squares, pareto(2)), 1, event={"above": [60, 1000]}, samples=20000)
+    assert_holds(found, gamma_tail(2, 15) * 1e-6, 0.03)
+
+
+def test_an_overshoot_of_a_heavy_vector():
+    found = rows("overshoot", vector(pareto(5), pareto(6)), 1, threshold=[100, 50], samples=20000)
+    assert_holds(found[1], mp.mpf(100) ** -4 / 4 * mp.mpf(50) ** -5 / 5, 0.03)

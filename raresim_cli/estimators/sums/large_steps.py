@@ -245,16 +245,22 @@ def _split_linear(parts: list[tuple[TransformLaw, Array]], shift: Array, theta: 
     )
 
 
+def single_terms(law: Terms, chosen: Array | None = None) -> list[tuple[TransformLaw, Array]]:
+    """Each as a law of its own, with its weight as a matrix."""
+    lists = {name: value for name, value in law.family.parameters.items() if np.ndim(value)}
+    weights = law.weights.reshape(-1, 1, 1)
+    return [
+        (law.family.replaced(**{k: v[j] for k, v in lists.items()}) if lists else law.family, weights[j])
+        for j in (range(len(law.weights)) if chosen is None else chosen)
+    ]
+
+
 def _split_terms(law: Terms, theta: Array, gauges: Array) -> Split | None:
     """The few counts with a large weight, such as a portfolio's largest exposures, become parts of their own."""
     large = (gauges * law.weights).max(axis=0, initial=0.0) > 1
     if not (law.family.counts and 0 < large.sum() <= _MOST_TERMS):
         return None
-    lists = {name: value for name, value in law.family.parameters.items() if np.ndim(value)}
-    parts: list[tuple[TransformLaw, Array]] = [
-        (law.family.replaced(**{name: value[j] for name, value in lists.items()}), law.weights[j].reshape(1, 1))
-        for j in np.flatnonzero(large)
-    ]
+    parts = single_terms(law, np.flatnonzero(large))
     return _split_linear([*parts, (Terms(law.family, law.weights * ~large), np.ones((1, 1)))], 0 * theta, theta, gauges)
 
 

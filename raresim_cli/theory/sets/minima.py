@@ -8,7 +8,7 @@ import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.linear import affine
-from raresim_cli.model.laws.ties import tie_tolerance
+from raresim_cli.model.laws.ties import tie_width
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.clock import checkpoint
@@ -85,7 +85,7 @@ def layout(law: Cgf, event: Event) -> Layout:
 def _support_edge(law: Cgf, direction: Array) -> float:
     """The edge of the support, and as far beyond as an atom there may tie."""
     top = law.extent(direction)
-    return top + tie_tolerance(affine(law, direction[None, :]), top) if math.isfinite(top) else top
+    return top + tie_width(affine(law, direction[None, :]), top) if math.isfinite(top) else top
 
 
 @lru_cache(maxsize=16)

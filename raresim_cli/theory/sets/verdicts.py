@@ -86,7 +86,8 @@ def judge_twists(law: Cgf, event: Event, twists: Twists, orders: Sequence[float]
         return Minima(points, min(part.floor for part in parts))
 
     verdicts = _judge(found, moment, wording.VARADHAN, orders, True)
-    verdicts = [replace(verdict, twist=list(map(listed, thetas))) for verdict in verdicts]
+    shown = list(map(listed, thetas))
+    verdicts = [replace(v, twist=shown, recommendation=v.recommendation and "auto") for v in verdicts]
     return with_theorem_2(found, verdicts, mixture_log_ratio(found, thetas))
 
 

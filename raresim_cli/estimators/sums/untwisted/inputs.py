@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from raresim_cli.estimators.sums.large_steps import single_terms
 from raresim_cli.estimators.sums.untwisted.scores import Scores, StepScores, scores_of
 from raresim_cli.model.laws.composites.compound import Compound
 from raresim_cli.model.laws.composites.linear import Linear
 from raresim_cli.model.laws.composites.mixture import Mixture
 from raresim_cli.model.laws.composites.repeated import Repeated
+from raresim_cli.model.laws.composites.terms import Terms
 from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.families.gaussian import Gaussian
 from raresim_cli.model.laws.functions.sampled_function import definition_of
@@ -20,6 +22,8 @@ from raresim_cli.model.numerics.clock import checkpoint
 Source = Callable[[int, Array], Array]
 """For the number of an input, and the row that each of its draws belongs to: their scores."""
 _STANDARD = Normal(0.0, 1.0)
+_MOST_TERMS = 200
+"""Tuning: each unlike term of a list takes a table of its own, in some hundredths of a second."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +100,8 @@ def recipe_of(law: Law, inputs: list[Input]) -> Recipe:
             return _Combination([(new(scores_of(_STANDARD)), column[:, None]) for column in law.root.T], law.centre)
         case Normal() if law.atoms() is None:
             return _Combination([(new(scores_of(_STANDARD)), np.sqrt(law.hessian(np.zeros(1))))], law.mean)
+        case Terms() if len(law.weights) <= _MOST_TERMS:
+            return _Combination([(recipe_of(term, inputs), weight) for term, weight in single_terms(law)], np.zeros(1))
         case Mixture():
             order = np.argsort(-law.log_weights, kind="stable")
             which = new(StepScores.of(order[:, None], law.log_weights[order]))
