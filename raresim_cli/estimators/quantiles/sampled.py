@@ -37,13 +37,16 @@ _ON_THRESHOLD = 1e-9
 
 
 def sampled_quantile(
-    problem: QuantileProblem, budget: Budget, build: Callable[[SetProblem, Budget], Answer | Sampler]
+    problem: QuantileProblem,
+    budget: Budget,
+    build: Callable[[SetProblem, Budget], Answer | Sampler],
+    locate: Callable[[QuantileProblem, Array], Array] | None = None,
 ) -> Answer | Sampler:
     law, p = problem.typical_overshoot().total, problem.probability
     if isinstance(law, TransformLaw) and top_atom_exceeds(law, math.log(p)):
         return inverted_quantile(problem)  # no sample can lie beyond the edge
     levels = p * np.exp(_SPREAD) / (1 - p + p * np.exp(_SPREAD))
-    thresholds = _locate(problem, levels)
+    thresholds = (locate or _locate)(problem, levels)
     width = 0.0 if law.lattice else 4 * max(tie_width(law, x) for x in thresholds)
     if law.atoms() is not None:
         # A threshold just below each one shows the jump there, if there is any.
