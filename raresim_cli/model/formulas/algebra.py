@@ -17,6 +17,8 @@ BRANCHING = frozenset({*COMPARISONS, *LOGICAL, *ROUNDINGS, "mod", "abs", "min", 
 """The operations that make kinks and jumps."""
 _RATIONAL = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "negate": operator.neg}
 _UNDOES = {"log": "exp", "log1p": "expm1", "normal_quantile": "normal_cdf", "negate": "negate"}
+_INVERSES = _UNDOES | {inner: outer for outer, inner in _UNDOES.items()}
+_OPPOSITES = {"+": "-", "-": "+", "*": "/", "/": "*"}
 _LARGEST = 10**300
 """Margin: under the largest double, so that a fraction can be rounded."""
 
@@ -144,6 +146,27 @@ def slope_and_intercept(formula: Expression) -> tuple[Constant, Constant] | None
     """Of a formula in one variable, if it is linear."""
     constant, terms = terms_of(formula)
     return (sum(terms.values(), Fraction(0)), constant) if all(term.operation == "name" for term in terms) else None
+
+
+def solved(formula: Expression, value: Expression, example: Mapping[str, float]) -> Expression | None:
+    """The x at which the formula has this value, where x occurs once. An even root takes the sign of the example."""
+    if formula.operation == "name":
+        return value
+    if (line := slope_and_intercept(formula)) is not None and line[0]:
+        return apply("/", apply("-", value, line[1]), line[0])
+    operation, (u, v) = formula.operation, (formula.operands[0], formula.operands[-1])
+    if operation in _INVERSES:
+        return solved(u, apply(_INVERSES[operation], value), example)
+    if operation == "sqrt":
+        return solved(u, apply("^", value, 2), example)
+    if is_number(v) and operation in _OPPOSITES:
+        return solved(u, apply(_OPPOSITES[operation], value, v), example)
+    if is_number(u) and operation in _OPPOSITES:
+        inner = apply(operation, u, value) if operation in ("-", "/") else apply(_OPPOSITES[operation], value, u)
+        return solved(v, inner, example)
+    if operation == "^" and is_number(v) and v.value and (sign := float(np.sign(u.evaluate(example)))):
+        return solved(u, apply("*", sign, apply("^", apply("abs", value), 1 / constant_of(v))), example)
+    return None
 
 
 def range_on(formula: Expression, ends: Mapping[str, tuple[Array | float, Array | float]]) -> Range:

@@ -22,6 +22,7 @@ from raresim_cli.model.formulas.algebra import (
     is_number,
     number,
     slope_and_intercept,
+    solved,
     times,
     variable,
 )
@@ -344,10 +345,15 @@ class Inverse:
             return infinite
         return (at_end if math.isfinite(end) and not math.isnan(at_end) else y_last) + 0.0
 
+    @cached_property
+    def _solved(self) -> Expression | None:
+        x = self.table[0]
+        return solved(self.segment.formula, X, {X.name: x[len(x) // 2]})
+
     @quiet
     def __call__(self, y: Array) -> Array:
-        if (line := slope_and_intercept(self.segment.formula)) is not None:
-            return (y - float(line[1])) / float(line[0])
+        if self._solved is not None:
+            return value_at(self._solved, y).copy()
         (x, levels), target = self.table, self.sign * y
         found = np.full(len(y), np.nan)
         inside = (target >= levels[0]) & (target <= levels[-1]) & (len(x) > 1)

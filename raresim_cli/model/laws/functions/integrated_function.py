@@ -12,7 +12,7 @@ from raresim_cli.model.formulas.algebra import is_number, parts_of, range_on
 from raresim_cli.model.formulas.segments import ladder
 from raresim_cli.model.laws.families.discrete import constant
 from raresim_cli.model.laws.functions.growth import twist_limit_from
-from raresim_cli.model.laws.functions.mesh_of_inputs import Axis, Mesh, Panels, Weighted, resolved, spread_along
+from raresim_cli.model.laws.functions.mesh_of_inputs import Axis, Mesh, Panels, Survey, Weighted, resolved, spread_along
 from raresim_cli.model.laws.functions.sampled_function import Formulas, along, values_of
 from raresim_cli.model.laws.functions.twisted_nodes import CellSampler, ModulusBound
 from raresim_cli.model.laws.transform import TransformLaw
@@ -149,10 +149,23 @@ class _Integral:
         table = weighted and _Table(weighted)
         return table if table and table.error <= _MOST_ERROR + 2 * table.weighted.rounding else None
 
+    @cached_property
+    def _survey(self) -> Survey:
+        return Survey(self.mesh)
+
     @lru_cache(maxsize=4096)  # noqa: B019
-    def cumulants(self, theta: tuple[float, ...]) -> tuple[float, Array, Array] | None:
+    def _cumulants_at(self, theta: tuple[float, ...]) -> Array | float:
         table = self.table(theta)
-        return (table.log_mass, table.mean, table.covariance) if table else None
+        return np.concatenate([[table.log_mass], table.mean, table.covariance.ravel()]) if table else math.inf
+
+    def cumulants(self, thetas: Array) -> Array:
+        """A row for each twist: the log mass, the mean and the covariance; inf outside the domain."""
+        found = np.full((len(thetas), 1 + thetas.shape[1] * (1 + thetas.shape[1])), np.nan)
+        if len(self.axes) == 1 and len(thetas):
+            found = in_chunks(self._survey.cumulants, thetas, len(self._survey.logs))
+        for row in np.flatnonzero(np.isnan(found[:, 0])).tolist():
+            found[row] = self._cumulants_at(tuple(thetas[row].tolist()))
+        return found
 
     @lru_cache(maxsize=64)  # noqa: B019
     def modulus(self, theta: tuple[float, ...], direction: tuple[float, ...]) -> ModulusBound | None:
@@ -231,29 +244,31 @@ class IntegratedFunction(TransformLaw):
     def __getstate__(self) -> dict:
         return {key: value for key, value in self.__dict__.items() if key != "_own"}
 
-    def _cumulants(self, theta: Array) -> tuple[float, Array, Array]:
-        found = self._integral.cumulants(self._inner(theta)) if self._may_exist(theta) else None
-        if found is None:
-            return math.inf, np.copysign(np.inf, theta), np.full((self.dim, self.dim), np.inf)
-        inner = theta @ self.matrix
-        is_near = np.abs(inner) @ self._own.radius <= 1
-        cgf = float(self._own.log_transform(inner[None, :])[0]) if is_near else found[0] - self._own.log_mass
-        return cgf, self.matrix @ found[1], self.matrix @ found[2] @ self.matrix.T
-
-    def _may_exist(self, theta: Array) -> bool:
-        """A vector's twists are too many to ask each one's limit, and its table then shows the mass at a horizon."""
-        if self.dim == 1:
-            return bool(self.domain[0] <= theta[0] <= self.domain[1])
-        return bool(np.isfinite(theta).all())
+    @lru_cache(maxsize=8)  # noqa: B019  (solvers ask for the three in turn)
+    @quiet
+    def _cumulants(self, packed: bytes) -> tuple[Array, Array, Array]:
+        thetas, size = np.frombuffer(packed).reshape(-1, self.dim), len(self.twist)
+        inner, found = thetas @ self.matrix, np.full((len(thetas), 1 + size * (1 + size)), np.inf)
+        # A vector's twists are too many to ask each one's limit. Its table then shows the mass at a horizon.
+        low, high = self.domain if self.dim == 1 else (-math.inf, math.inf)
+        inside = (np.isfinite(thetas) & (thetas >= low) & (thetas <= high)).all(axis=1)
+        found[inside] = self._integral.cumulants(self.twist + inner[inside] + 0.0)
+        cgfs, means = found[:, 0] - self._own.log_mass, found[:, 1 : 1 + size] @ self.matrix.T
+        covariances = self.matrix @ found[:, 1 + size :].reshape(-1, size, size) @ self.matrix.T
+        outside = found[:, 0] == np.inf
+        means[outside], covariances[outside] = np.copysign(np.inf, thetas[outside]), np.inf
+        if (near := ~outside & (np.abs(inner) @ self._own.radius <= 1)).any():
+            cgfs[near] = self._own.log_transform(inner[near])
+        return cgfs, means, covariances
 
     def _each(self, order: int, theta: Array) -> Array:
-        found = np.array([self._cumulants(row)[order] for row in theta.reshape(-1, self.dim)], float)
-        return found.reshape(theta.shape[:-1] + (self.dim,) * order)
+        found = self._cumulants(np.asarray(theta, float).tobytes())[order]
+        return found.reshape(theta.shape[:-1] + (self.dim,) * order).copy()
 
     def _lines(self, z: Array) -> Iterator[tuple[Array, float, Array]]:
         """Each real part inside the domain, its cgf, and which rows have it."""
         for theta in z.real[:1] if (z.real == z.real[:1]).all() else np.unique(z.real, axis=0):
-            if math.isfinite(cgf := self._cumulants(theta)[0]):
+            if math.isfinite(cgf := float(self._each(0, theta))):
                 yield theta, cgf, (z.real == theta).all(axis=1)
 
     def cgf(self, z: Array) -> Array:

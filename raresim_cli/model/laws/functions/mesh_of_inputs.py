@@ -31,6 +31,10 @@ _TOLERANCE, _MOST_ROUNDS = 1e-16, 40
 """Tuning: a panel's share of the error, and the halvings allowed for reaching it."""
 _PHASE_SPAN = 14.0
 """Margin: radians across a panel. The rule is exact to degree 37, and integrates 21 radians to 1e-16."""
+_ALL_LOST = 1e-3
+"""Tuning: with this much of a twisted law at a horizon, finer panels would not bring it inside."""
+_SURVEY_PARTS = 4
+"""Tuning: of each first panel. The survey then resolves the twists of all but the most remote sets."""
 _DECAY = TO_COEFFICIENTS[:, [ORDER // 2 - 1, ORDER // 2, ORDER - 2, ORDER - 1]]
 
 
@@ -246,7 +250,38 @@ def resolved(mesh: Mesh, theta: Array) -> Weighted | None:
                 return None
         weighted = Weighted(mesh, theta)
         counts = weighted.finer()
-        if counts is None or weighted.lost > 1e-3 or math.prod(ORDER * int(n.sum()) for n in counts) > MOST_NODES:
+        if counts is None or weighted.lost > _ALL_LOST or math.prod(ORDER * int(n.sum()) for n in counts) > MOST_NODES:
             break
         mesh = mesh.divided(counts)
     return weighted
+
+
+class Survey:
+    """One fine mesh of a single input, on which many twists are taken at once. It tells which of them it resolves."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        mesh = mesh.divided([np.full(len(mesh.panels[0].starts), _SURVEY_PARTS)])
+        self.logs, self.values, self.rule = mesh.logs, mesh.values, mesh.rule[0]
+        self.decay = _DECAY / WEIGHTS[:, None]
+
+    @quiet
+    def cumulants(self, thetas: Array) -> Array:
+        """A row for each twist: the log mass, the mean and the covariance. NaN if unresolved, inf past a horizon."""
+        exponents = self.logs + thetas @ self.values.T
+        peaks = exponents.argmax(axis=1)
+        top = exponents[np.arange(len(thetas)), peaks]
+        weights = np.exp(np.maximum(exponents - top[:, None], -700.0)) * self.rule
+        totals = weights.sum(axis=1)
+        weights /= totals[:, None]
+        coefficients = np.abs(weights.reshape(len(thetas), -1, ORDER) @ self.decay)
+        middle, last = coefficients[..., :2].sum(axis=-1), coefficients[..., 2:].sum(axis=-1)
+        errors = (last * np.fmin(last / middle, 1.0)).sum(axis=1)
+        lost = weights[:, 0] / self.rule[0] + weights[:, -1] / self.rule[-1]
+        means = weights @ self.values
+        deviations = self.values.T - means[..., None]
+        covariances = (deviations * weights[:, None]) @ deviations.swapaxes(1, 2)
+        found = np.column_stack([top + np.log(totals), means, covariances.reshape(len(thetas), -1)])
+        is_resolved = errors + lost <= 8 * EPS * (8 + np.abs(top) + np.abs(self.logs[peaks]))
+        found[~is_resolved] = np.nan
+        found[~(lost <= _ALL_LOST)] = np.inf
+        return found
