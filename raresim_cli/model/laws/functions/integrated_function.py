@@ -12,19 +12,20 @@ from raresim_cli.model.formulas.algebra import is_number, parts_of, range_on
 from raresim_cli.model.formulas.segments import ladder
 from raresim_cli.model.laws.families.discrete import constant
 from raresim_cli.model.laws.functions.growth import twist_limit_from
-from raresim_cli.model.laws.functions.mesh_of_inputs import Axis, Mesh, Panels, Survey, Weighted, resolved, spread_along
+from raresim_cli.model.laws.functions.many_twists import MOST_ERROR, cumulants_under
+from raresim_cli.model.laws.functions.mesh_of_inputs import Axis, Mesh, Panels, Weighted, resolved, spread_along
 from raresim_cli.model.laws.functions.sampled_function import Formulas, along, values_of
 from raresim_cli.model.laws.functions.twisted_nodes import CellSampler, ModulusBound
 from raresim_cli.model.laws.transform import TransformLaw
-from raresim_cli.model.numerics.arrays import EPS, Array, in_chunks, quiet
+from raresim_cli.model.numerics.arrays import CHUNK, EPS, Array, in_chunks, quiet
 from raresim_cli.model.numerics.exponential_sum import EXPONENTIAL_SUM_ERROR, exponential_sum
 from raresim_cli.model.numerics.lobatto import ORDER
 from raresim_cli.model.numerics.logs import log1p_of_sum
 
 MOST_INPUTS = 2
 """Tuning: a third input would take 400 times the nodes."""
-_MOST_ERROR = 1e-9
-"""Tuning: a twist whose table is known less well counts as outside the domain. Samplers take the cgf as exact."""
+_TWISTS_AT_ONCE = 128
+"""Tuning: working memory against Python calls."""
 _LIGHTEST = 1e-22
 """Margin: a million nodes with less weight than this add up to less than rounding."""
 _LOG_MATTERS, _LOG_POSSIBLE = 50.0, 700.0
@@ -147,11 +148,7 @@ class _Integral:
         """Depends on theta alone, never on earlier calls."""
         weighted = resolved(self.mesh, np.array(theta)) if all(map(math.isfinite, theta)) else None
         table = weighted and _Table(weighted)
-        return table if table and table.error <= _MOST_ERROR + 2 * table.weighted.rounding else None
-
-    @cached_property
-    def _survey(self) -> Survey:
-        return Survey(self.mesh)
+        return table if table and table.error <= MOST_ERROR + 2 * table.weighted.rounding else None
 
     @lru_cache(maxsize=4096)  # noqa: B019
     def _cumulants_at(self, theta: tuple[float, ...]) -> Array | float:
@@ -160,11 +157,11 @@ class _Integral:
 
     def cumulants(self, thetas: Array) -> Array:
         """A row for each twist: the log mass, the mean and the covariance; inf outside the domain."""
-        found = np.full((len(thetas), 1 + thetas.shape[1] * (1 + thetas.shape[1])), np.nan)
         if len(self.axes) == 1 and len(thetas):
-            found = in_chunks(self._survey.cumulants, thetas, len(self._survey.logs))
-        for row in np.flatnonzero(np.isnan(found[:, 0])).tolist():
-            found[row] = self._cumulants_at(tuple(thetas[row].tolist()))
+            return in_chunks(lambda rows: cumulants_under(self.mesh, rows), thetas, CHUNK / _TWISTS_AT_ONCE)
+        found = np.empty((len(thetas), 1 + thetas.shape[1] * (1 + thetas.shape[1])))
+        for row, theta in enumerate(thetas.tolist()):
+            found[row] = self._cumulants_at(tuple(theta))
         return found
 
     @lru_cache(maxsize=64)  # noqa: B019
@@ -215,7 +212,7 @@ def integrated_function(formulas: Formulas, axes: Sequence[Axis], log_mass: floa
     integral = _Integral(formulas, axes).without_spikes()
     own = integral.table((0.0,) * len(formulas))
     missing = abs(own.log_mass - log_mass) if own else math.inf
-    if own is None or missing > _MOST_ERROR + 64 * EPS * abs(log_mass) or not np.diag(own.covariance).any():
+    if own is None or missing > MOST_ERROR + 64 * EPS * abs(log_mass) or not np.diag(own.covariance).any():
         raise NumericalFailure("the formula is too rough, or its tails too heavy, to be integrated over its inputs")
     return IntegratedFunction(integral, np.eye(len(formulas)), np.zeros(len(formulas)), error + missing)
 

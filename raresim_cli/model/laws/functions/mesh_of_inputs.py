@@ -23,19 +23,18 @@ _HORIZON = 1e5
 _DISTANCES = 2.0 ** np.arange(-2, 40, 1 / 16)
 _FIRST_EDGES = np.concatenate([[0.75, 1.5, 2.25], 3 * 1.6 ** np.arange(60)])
 """Tuning: in spreads of an input's coordinate: the points that look for its horizon, and the first panels' edges."""
-_NEGLIGIBLE = 48.0
+NEGLIGIBLE = 48.0
 """Margin: a panel this far below the largest, in logarithms, holds under 1e-20."""
-_HIDDEN = 0.05
+HIDDEN = 0.05
 """Margin: the share of its range by which an exponent may top its nodes. A parabola gets 0.007."""
-_TOLERANCE, _MOST_ROUNDS = 1e-16, 40
+TOLERANCE, MOST_ROUNDS = 1e-16, 40
 """Tuning: a panel's share of the error, and the halvings allowed for reaching it."""
 _PHASE_SPAN = 14.0
 """Margin: radians across a panel. The rule is exact to degree 37, and integrates 21 radians to 1e-16."""
-_ALL_LOST = 1e-3
+ALL_LOST = 1e-3
 """Tuning: with this much of a twisted law at a horizon, finer panels would not bring it inside."""
-_SURVEY_PARTS = 4
-"""Tuning: of each first panel. The survey then resolves the twists of all but the most remote sets."""
-_DECAY = TO_COEFFICIENTS[:, [ORDER // 2 - 1, ORDER // 2, ORDER - 2, ORDER - 1]]
+DECAY = TO_COEFFICIENTS[:, [ORDER // 2 - 1, ORDER // 2, ORDER - 2, ORDER - 1]]
+"""From a panel's values to two middle and the two last of its Legendre coefficients."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,9 +190,7 @@ class Weighted:
         """By axis and panel. If the Legendre coefficients of degrees 10 and 19 are m and c, that of 28 is c^2 / m."""
         found = []
         for axis in range(len(self.mesh.axes)):
-            middle, before, last, final = (
-                np.abs(by_panel(self.tested, axis) @ (_DECAY / WEIGHTS[:, None])).sum(axis=0).T
-            )
+            middle, before, last, final = np.abs(by_panel(self.tested, axis) @ (DECAY / WEIGHTS[:, None])).sum(axis=0).T
             found.append((last + final) * np.fmin((last + final) / (middle + before), 1.0))
         return found
 
@@ -216,10 +213,10 @@ class Weighted:
             peaks = levels.max(axis=1)
             ranges = np.where(peaks > -1e300, peaks - np.where(levels > -1e300, levels, np.inf).min(axis=1), 0.0)
             is_monotone = (np.diff(levels) >= 0).all(axis=1) | (np.diff(levels) <= 0).all(axis=1)
-            kept = peaks + _HIDDEN * ranges * ~is_monotone > self.top - _NEGLIGIBLE
+            kept = peaks + HIDDEN * ranges * ~is_monotone > self.top - NEGLIGIBLE
             masses = self.mesh.profile(self.tested, axis, np.add).sum(axis=1)
-            rough = kept & (errors > _TOLERANCE + 2 * self.rounding * masses)
-            rough |= kept & (peaks < self.top - _NEGLIGIBLE / 2) & (ranges * ~is_monotone > _NEGLIGIBLE / _HIDDEN / 4)
+            rough = kept & (errors > TOLERANCE + 2 * self.rounding * masses)
+            rough |= kept & (peaks < self.top - NEGLIGIBLE / 2) & (ranges * ~is_monotone > NEGLIGIBLE / HIDDEN / 4)
             is_resolved &= not rough.any()
             counts.append(kept * np.where(rough, np.where(errors > 1e-6 * masses, 4, 2), 1))
         return None if is_resolved else counts
@@ -244,44 +241,13 @@ class Weighted:
 
 def resolved(mesh: Mesh, theta: Array) -> Weighted | None:
     """The twisted law on panels that resolve it, or as nearly as the limits allow; None if it overflows."""
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         with np.errstate(all="ignore"):
             if not math.isfinite((mesh.logs + mesh.values @ theta).max()):
                 return None
         weighted = Weighted(mesh, theta)
         counts = weighted.finer()
-        if counts is None or weighted.lost > _ALL_LOST or math.prod(ORDER * int(n.sum()) for n in counts) > MOST_NODES:
+        if counts is None or weighted.lost > ALL_LOST or math.prod(ORDER * int(n.sum()) for n in counts) > MOST_NODES:
             break
         mesh = mesh.divided(counts)
     return weighted
-
-
-class Survey:
-    """One fine mesh of a single input, on which many twists are taken at once. It tells which of them it resolves."""
-
-    def __init__(self, mesh: Mesh) -> None:
-        mesh = mesh.divided([np.full(len(mesh.panels[0].starts), _SURVEY_PARTS)])
-        self.logs, self.values, self.rule = mesh.logs, mesh.values, mesh.rule[0]
-        self.decay = _DECAY / WEIGHTS[:, None]
-
-    @quiet
-    def cumulants(self, thetas: Array) -> Array:
-        """A row for each twist: the log mass, the mean and the covariance. NaN if unresolved, inf past a horizon."""
-        exponents = self.logs + thetas @ self.values.T
-        peaks = exponents.argmax(axis=1)
-        top = exponents[np.arange(len(thetas)), peaks]
-        weights = np.exp(np.maximum(exponents - top[:, None], -700.0)) * self.rule
-        totals = weights.sum(axis=1)
-        weights /= totals[:, None]
-        coefficients = np.abs(weights.reshape(len(thetas), -1, ORDER) @ self.decay)
-        middle, last = coefficients[..., :2].sum(axis=-1), coefficients[..., 2:].sum(axis=-1)
-        errors = (last * np.fmin(last / middle, 1.0)).sum(axis=1)
-        lost = weights[:, 0] / self.rule[0] + weights[:, -1] / self.rule[-1]
-        means = weights @ self.values
-        deviations = self.values.T - means[..., None]
-        covariances = (deviations * weights[:, None]) @ deviations.swapaxes(1, 2)
-        found = np.column_stack([top + np.log(totals), means, covariances.reshape(len(thetas), -1)])
-        is_resolved = errors + lost <= 8 * EPS * (8 + np.abs(top) + np.abs(self.logs[peaks]))
-        found[~is_resolved] = np.nan
-        found[~(lost <= _ALL_LOST)] = np.inf
-        return found
