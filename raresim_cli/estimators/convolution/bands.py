@@ -25,12 +25,16 @@ _LEAST_LOG = -660.0
 """Margin: values are plain doubles, and errors of 1e-11 of them must not underflow."""
 _STEEPNESS = 5.5
 """Derived: the filter erfc(s (t / t0 - 1)) / 2 is within erfc(s) / 2 < 4e-15 of 1 at t = 0, and of 0 at 2 t0."""
-_FEWEST_FREQUENCIES, _MOST_FREQUENCIES = 64, 2**16
-"""Tuning: the range in which their number doubles."""
+_FEWEST_FREQUENCIES, _MOST_FREQUENCIES = 256, 2**16
+"""Tuning: the range in which their number is quadrupled."""
 _BASE_FREQUENCIES = 1024
 """Margin: the lowest band starts with so many, to show any comb with up to 250 teeth in a period."""
+_LATTICE_PREMIUM = 4
+"""Tuning: a lattice's whole period, which needs no filter, is taken if it has at most this many times the nodes."""
 _WORST_CANCELLATION = 1e4
 """Tuning: the lowest band is split again if its Chernoff bound tops the answer by more."""
+_FLAT = 3.0
+"""Tuning: a grid of twists is fine enough where the log bound rises by less than this beside its least value."""
 _MOST_BANDS = 120
 """Tuning: in each direction. They span a factor of 1e57."""
 
@@ -167,7 +171,7 @@ class Bands:
     def _saddle(
         self, payoff: Payoff, level: float, banded: bool, without: frozenset[Blueprint] = frozenset()
     ) -> _Saddle:
-        """On a grid that widens until it holds the least bound, and then twice closes in on it."""
+        """On a grid that widens until it holds the least bound, and then closes in on it."""
         power = payoff.power or 0.0
 
         def log_bounds(thetas: Array) -> Array:
@@ -181,9 +185,10 @@ class Bands:
         while np.argmin(logs - np.log(thetas)) >= len(thetas) - 2 and logs.min() > _LEAST_LOG and len(thetas) < 120:
             further = thetas[-1] * 1.5 ** np.arange(1, 7)
             thetas, logs = np.append(thetas, further), np.append(logs, log_bounds(further))
-        for _ in range(2):
-            best = int(np.argmin(logs - np.log(thetas)))
-            if logs.min() < _LEAST_LOG:
+        for _ in range(3):
+            objective = logs - np.log(thetas)
+            best = int(objective.argmin())
+            if logs.min() < _LEAST_LOG or np.ptp(objective[max(best - 1, 0) : best + 2]) < _FLAT:
                 break
             closer = np.linspace(thetas[max(best - 2, 0)], thetas[min(best + 1, len(thetas) - 1)], 14)[1:-1]
             thetas, order = np.unique(np.append(thetas, closer), return_index=True)
@@ -191,7 +196,7 @@ class Bands:
         return _Saddle(level, banded, thetas, logs)
 
     def _part(self, payoff: Payoff, saddle: _Saddle, others: float) -> Part:
-        """The inversion integral by the trapezoid rule, with a filter whose cut-off doubles until it has no effect."""
+        """The inversion integral by the trapezoid rule, with a filter whose cut-off rises until it has no effect."""
         size = self._size(payoff, saddle)
         if size <= _TOLERANCE * others or saddle.log_bounds.min() < _LEAST_LOG:
             return Part(0.0, size)
@@ -200,7 +205,7 @@ class Bands:
         span = self.lattice.span if self.lattice else 0.0
         count, found = _FEWEST_FREQUENCIES if saddle.banded else _BASE_FREQUENCIES, Part(0.0, size)
         while count <= _MOST_FREQUENCIES:
-            points = 2 * math.ceil(period / span / 2) if span and period / span < 32 * count else 0
+            points = 2 * math.ceil(period / span / 2) if span and period / span <= 2 * count * _LATTICE_PREMIUM else 0
             step = 2 * math.pi / (points * span if points else period)
             z = theta + 1j * step * np.arange(points // 2 + 1 if points else count)
             transform = self.sum.at(saddle.level, z)
@@ -223,7 +228,7 @@ class Bands:
                 points or not span or found.error < 2 * error
             ):
                 break
-            count *= 4 if change > 1e6 * wanted or not change > wanted else 2
+            count *= 4
         return found
 
     def _unresolved(self, payoff: Payoff, saddle: _Saddle, frequency: float, draws: float) -> float:
@@ -349,4 +354,4 @@ def _contour(saddle: _Saddle, log_error: float) -> tuple[float, float]:
     periods = np.where(objective <= objective.min() + 2, np.maximum(left, right), np.inf)
     if not np.isfinite(periods).any():
         raise NumericalFailure("the transform has no saddle at this threshold")
-    return float(thetas[periods.argmin()]), _rounded_up(float(periods.min()), 2)
+    return float(thetas[periods.argmin()]), _rounded_up(float(periods.min()), 1)

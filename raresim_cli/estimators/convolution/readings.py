@@ -97,13 +97,15 @@ def table_expectation(
     log_value, log_error = (float(log_sum_exp(np.concatenate(each))) for each in (parts, errors))
     log_tail = log_value if high == math.inf and not power else float(table.log_survival(_place(low))[0])
     log_near, log_far = table.errors.log_near + (log_value if power else log_tail), table.errors.log_far
+    if high == math.inf:  # the near loss is then a share of the answer, which no deeper table would lower
+        log_error, log_near = float(np.logaddexp(log_error, log_near)), -math.inf
     if not power:
         return _reading(table, log_value, -log_value, log_error, float(np.logaddexp(log_near, log_far)))
     # A loss at y costs at most growth(y) E(unit + (R - origin)+)^power, for the rest R of the sum.
     log_far += (power + 2) * math.log(2) + np.logaddexp(power * math.log(unit_of(node)), log_value)
     log_rounding = np.log(4 * EPS * abs(origin) * (1 + power)) + log_value - (log_value - log_tail) / power
     log_error = float(np.logaddexp(log_error, log_rounding))
-    return _reading(table, log_value, max(-log_tail, depth.depth), log_error, float(np.logaddexp(log_near, log_far)))
+    return _reading(table, log_value, max(-log_tail, depth.depth), log_error, float(log_far))
 
 
 def _overlaps(density: LogDensity, low: float, high: float) -> tuple[Array, Array, Array]:

@@ -30,8 +30,8 @@ _NOTHING = -2000.0
 """Margin: stands for the log of 0, far under any answer, so that differences stay finite."""
 _TAYLOR_TERMS = 20
 """Derived: for |z y| <= 1 the series of exp(z y) - 1 is then within 1 / 20! < EPS / 100 of its sum, relatively."""
-_MOST_REMEMBERED = 1100
-"""Tuning: transforms at more points are not kept, which bounds the memory at 30 MB."""
+_MOST_REMEMBERED = 4200
+"""Tuning: transforms at more points are not kept, which bounds the memory at 50 MB."""
 _MOST_PAIRS = 3e7
 """Tuning: of a count and a frequency. It is about three seconds of work."""
 
@@ -129,7 +129,7 @@ class TaperedSum:
         self.node, self.power, self.unit = node, power, blueprint.unit_of(node)
         self._leaves: dict[Terminal, TaperedLeaf] = {}
         self._means: dict[Blueprint, float] = {}
-        self._remembered = lru_cache(maxsize=512)(self._unpacked)  # nearby thresholds ask for the very same values
+        self._remembered = lru_cache(maxsize=256)(self._unpacked)  # nearby thresholds ask for the very same values
 
     def leaf(self, node: Terminal, unit: float | None = None) -> TaperedLeaf:
         if node not in self._leaves:
