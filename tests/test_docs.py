@@ -48,9 +48,6 @@ def test_a_new_law_and_a_new_method_touch_only_the_places_named(tmp_path):
         if (text := block.values[0]).startswith(RECIPE):
             with (tmp_path / text.splitlines()[0].removeprefix("# ")).open("a") as file:
                 file.write(text)
-    registry = tmp_path / "raresim_cli/estimators/registry.py"
-    entry = '_CLASSES = {"partial": ("sums.partial.Partial", None),'
-    registry.write_text(registry.read_text().replace("_CLASSES = {", entry))
     (tmp_path / "new.yaml").write_text(
         "distribution: {type: skellam, up: 1, down: 2}\nn: 10\nevent: {at_least: 2}\nseed: 1\n"
         "methods: [auto, oet, sp-is, {name: partial, share: 0.95}]\n"
