@@ -1,0 +1,1 @@
+"""Sums whose steps share common factors."""

@@ -1,0 +1,1 @@
+"""Laws whose parameters are random."""
