@@ -95,15 +95,3 @@ class Caveat:
             others = [others[0].removeprefix("use ")]
         advice = ", or ".join([first, *others])
         return f"{finding} {advice[0].upper()}{advice[1:]}." if finding.endswith(".") else f"{finding}; {advice}"
-
-
-def as_caveat(warning: Caveat | str) -> Caveat:
-    """For a method that still words its own warning or failure, with any remedy after a semicolon."""
-    if isinstance(warning, Caveat):
-        return warning
-    cause, semicolon, remedy = warning.rpartition("; ")
-    if not semicolon or warning.endswith("."):
-        return Caveat(warning)
-    methods = remedy.removeprefix("use ").split(" or ")
-    names_methods = remedy.startswith("use ") and not any(" " in method for method in methods)
-    return Caveat(cause, Use(*methods) if names_methods else remedy)

@@ -8,8 +8,8 @@ import pytest
 
 from raresim_cli.estimators.attempts import Attempt, first_accepted
 from raresim_cli.estimators.contract import Answer, Budget, Estimate
-from raresim_cli.estimators.sums.large_steps import split_at
 from raresim_cli.estimators.sums.oet import TwistedSampler
+from raresim_cli.estimators.sums.ways import split_at
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.compound import compound
 from raresim_cli.model.laws.composites.linear import combine

@@ -145,7 +145,7 @@ def test_a_far_point_of_a_heavy_lattice_law_is_not_taken_for_impossible():
 
 def test_a_list_of_terms_beside_a_heavy_input():
     squares = {"type": "sum", "of": {"type": "chi_squared", "df": [1, 3]}, "weights": [2, 2]}
-    found = row("tail", vector(squares, pareto(2)), 1, event={"above": [60, 1000]}, samples=20000)
+    found = row("tail", vector(squares, pareto(2)), 1, event={"above": [60, 1000]}, samples=60000)
     assert_holds(found, gamma_tail(2, 15) * 1e-6, 0.03)
 
 

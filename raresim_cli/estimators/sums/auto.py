@@ -13,7 +13,6 @@ from raresim_cli.estimators.payoff import log_units
 from raresim_cli.estimators.refusals import has_twist
 from raresim_cli.estimators.sums.cmc import Cmc, conditional_sampler
 from raresim_cli.estimators.sums.contour import Contour
-from raresim_cli.estimators.sums.large_steps import ways
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.naive import Naive
 from raresim_cli.estimators.sums.oet import Oet
@@ -147,18 +146,24 @@ def _without_twist(problem: SetProblem, budget: Budget) -> Iterator[Attempt]:
 
 
 def _has_several_ways(problem: SetProblem) -> bool:
+    from raresim_cli.estimators.sums.ways import ways
+
     return len(problem.process.branches()) > 1 or bool(ways(problem.transform, problem.target).large)
 
 
 def _defeats_the_search(problem: SetProblem) -> bool:
     """A curved piece whose search is slow, or an equality that holds on atoms, where no twist has its mean."""
+    from raresim_cli.model.laws.functions.sampled_function import definition_of
     from raresim_cli.theory.sets.minima import layout
     from raresim_cli.theory.sets.shape import has_equality
 
     curved = layout(problem.transform, problem.target).curved
     if any(map(has_equality, curved)):
         return any(affine(problem.total, axis[None, :]).atoms() for axis in np.eye(problem.dim))
-    return bool(curved) and (problem.dim > _MOST_SEARCHED or problem.limit.cost >= _TABULATED_COST)
+    function = definition_of(problem.process.step)
+    shares_a_table = function is not None and len(function.inputs) == 1
+    tabulated = problem.limit.cost >= _TABULATED_COST and not shares_a_table
+    return bool(curved) and (problem.dim > _MOST_SEARCHED or tabulated)
 
 
 def _density_attempts(problem: DensityProblem, budget: Budget) -> Iterator[Attempt]:

@@ -13,7 +13,7 @@ from raresim_cli.estimators.inversion.window import Window
 from raresim_cli.estimators.payoff import SumSampler, WeightedSampler, log_units, powers
 from raresim_cli.estimators.quadrature.enclosure import Enclosure
 from raresim_cli.estimators.refusals import has_twist
-from raresim_cli.estimators.sums.large_steps import has_gaps, split_at, ways
+from raresim_cli.estimators.sums.gaps import has_gaps
 from raresim_cli.model.caveats import Caveat, Kind, Use
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.families.discrete import Discrete
@@ -22,7 +22,6 @@ from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, SetProblem, TailProblem
 from raresim_cli.model.sets.events import Polyhedron
 from raresim_cli.theory.saddle import dominating_point
-from raresim_cli.theory.sets.minima import layout, untied
 from raresim_cli.theory.sets.wording import CONSEQUENCE
 
 _TOLERANCE = 1e-3
@@ -79,7 +78,9 @@ def _check_polyhedron(problem: SetProblem, sampler: SumSampler) -> bool:
 
 
 def _warn_of_other_ways(problem: SetProblem, sampler: SumSampler) -> None:
-    if len(problem.process.branches()) == 1 and ways(problem.transform, problem.target).large:
+    from raresim_cli.estimators.sums.ways import ways
+
+    if len(problem.process.branches()) == 1 and ways(problem.transform, problem.target).hidden:
         finding = "a rare large step or regime sets the twist, and hides the ordinary way into the set"
         sampler.warnings.append(_doubtful(finding, Use("auto", "mixture")))
 
@@ -111,6 +112,8 @@ def _hides_an_excess(problem: SetProblem, theta: Array) -> bool:
 
 
 def _has_huge_steps(problem: SetProblem, theta: Array) -> bool:
+    from raresim_cli.estimators.sums.ways import split_at
+
     law = problem.transform
     with np.errstate(all="ignore"):
         gauges = np.nan_to_num(np.diag(1 / (_HUGE * np.sqrt(np.diag(law.hessian(theta))))), posinf=0.0)
@@ -126,6 +129,8 @@ def _bound(found: Enclosure, row: int = 0) -> Bound:
 
 def _bounds_by_piece(problem: SetProblem) -> list[Bound]:
     """A union is at least as likely as each of its flat pieces."""
+    from raresim_cli.theory.sets.minima import layout, untied
+
     law = problem.transform
     pieces = [untied(law, piece) for piece in layout(law, problem.target).convex]
     points = [(dominating_point(law, piece), piece) for piece in pieces if isinstance(piece, Polyhedron)]

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from raresim_cli.estimators.payoff import block_size_for
-from raresim_cli.estimators.sums.large_steps import ways
 from raresim_cli.estimators.sums.mixtures.mixture_sampler import MixtureSampler
 from raresim_cli.estimators.sums.mixtures.sampling_laws import BranchProposal, all_round_law
+from raresim_cli.estimators.sums.ways import ways
 from raresim_cli.model.caveats import Caveat, Kind, Use
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.transform import TransformLaw, with_transform

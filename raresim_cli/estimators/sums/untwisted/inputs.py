@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.estimators.sums.large_steps import single_terms
 from raresim_cli.estimators.sums.untwisted.scores import Scores, StepScores, scores_of
+from raresim_cli.estimators.sums.ways import single_terms
 from raresim_cli.model.laws.composites.compound import Compound
 from raresim_cli.model.laws.composites.linear import Linear
 from raresim_cli.model.laws.composites.mixture import Mixture

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from raresim_cli.estimators.sums.gaps import has_gaps
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.compound import TransformCompound, compound
 from raresim_cli.model.laws.composites.linear import TransformLinear, affine, combine
@@ -29,8 +30,6 @@ from raresim_cli.model.sets.events import Event, Polyhedron
 from raresim_cli.theory.saddle import DominatingPoint, dominating_point
 from raresim_cli.theory.sets.minima import curved_minima, layout, untied
 
-_FREQUENCY, _LOG_FAINT = 4.0, math.log(0.1)
-"""Tuning: in 1 / sd, and the modulus beyond it. A gamma law passes from shape 3 on, and no law with a wide gap does."""
 _SIZES = (8.0, 1.0, 0.125)
 """Derived: in twisted sd. Steps that a twisted path takes k times, and that carry its variance, measure 1 / sqrt(k)."""
 _LOG_RARE = -3.0
@@ -64,21 +63,8 @@ class Ways(NamedTuple):
     log_ordinary: float
     ordinary: TransformLaw
     large: list[LargeWay]
-
-
-def has_gaps(law: TransformLaw, theta: Array, directions: Array) -> bool:
-    """Whether the twisted law, seen along some direction, is other than one smooth hump.
-
-    A rare large step makes several humps, and the edge of the set may lie between them, where no sample falls. The
-    characteristic function then stays large, or comes back, far beyond the frequency 1 / sd.
-    """
-    with np.errstate(all="ignore"):
-        sds = np.sqrt(np.einsum("ij,jk,ik->i", directions, law.hessian(theta), directions))
-        varying = (sds > 0) & (sds < math.inf)
-        if not varying.any():
-            return False
-        moduli = law.envelope(theta + 1j * _FREQUENCY * directions[varying] / sds[varying, None]) - law.cgf(theta)
-        return not (moduli < _LOG_FAINT).all()
+    hidden: bool = False
+    """Whether a piece of the set can be reached with different numbers of large steps, of which one twist draws one."""
 
 
 @lru_cache(maxsize=16)
@@ -87,9 +73,10 @@ def ways(total: TransformLaw, target: Event) -> Ways:
     found = Ways(0.0, total, [])
     with contextlib.suppress(NumericalFailure):
         while len(found.large) < _MOST_SCALES and (better := _worthwhile(found.ordinary, target)):
-            split, sites = better
+            split, sites, hidden = better
             large = LargeWay(found.log_ordinary, split.counted, sites)
-            found = Ways(found.log_ordinary + split.log_ordinary, split.ordinary, [*found.large, large])
+            log_ordinary = found.log_ordinary + split.log_ordinary
+            found = Ways(log_ordinary, split.ordinary, [*found.large, large], found.hidden or hidden)
     return found
 
 
@@ -110,7 +97,7 @@ def _half_space(site: DominatingPoint) -> Polyhedron:
     return Polyhedron.closed(site.twist[None, :], site.twist[None, :] @ site.point, np.array([np.inf]))
 
 
-def _worthwhile(law: TransformLaw, target: Event) -> tuple[Split, list[DominatingPoint]] | None:
+def _worthwhile(law: TransformLaw, target: Event) -> tuple[Split, list[DominatingPoint], bool] | None:
     pieces = _flat_pieces(law, target)
     for site, piece in pieces[:_MOST_PIECES]:
         normals = piece.half_spaces()[0]
@@ -126,7 +113,8 @@ def _worthwhile(law: TransformLaw, target: Event) -> tuple[Split, list[Dominatin
             rates = [each.rate for each in _counted_sites(split.counted, piece)]
             rates += [each.rate - split.log_ordinary for each, _ in _flat_pieces(split.ordinary, piece)]
             if min(rates, default=math.inf) > site.rate + _LEAST_GAIN:
-                return split, [each for _, flat in pieces for each in _counted_sites(split.counted, flat)]
+                sites = [each for _, flat in pieces for each in _counted_sites(split.counted, flat)]
+                return split, sites, len(rates) > 1
     return None
 
 
