@@ -10,6 +10,7 @@ from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, QuantileProblem, SetProblem, SumProblem
+from raresim_cli.model.processes.common_factors import has_factors
 from raresim_cli.model.processes.process import Process
 from raresim_cli.model.sets.events import Paraboloid, Polyhedron
 
@@ -65,6 +66,8 @@ def has_twist(problem: SumProblem) -> bool:
 def unmet_need(needs: Sequence[Need], process: Process) -> str | None:
     """Whether a twist exists on the side that matters depends on the question, and is asked apart."""
     if (Need.TRANSFORM in needs or Need.TWIST in needs) and not process.has_transform:
+        if has_factors(process):
+            return "it needs one transform for the whole sum, and with common factors there is one for each value"
         return "it needs the law's transform, and this law can only be sampled"
     if Need.INDEPENDENCE in needs and not process.independent:
         return "it needs independent steps, and this law's depend on each other"

@@ -183,3 +183,17 @@ def _boundary_partition() -> type[Method]:
     from raresim_cli.estimators.walks.partition import BoundaryPartition
 
     return BoundaryPartition
+
+
+@_method("factor-quadrature")
+def _factor_quadrature() -> type[Method]:
+    from raresim_cli.estimators.sums.factors.factor_quadrature import FactorQuadrature
+
+    return FactorQuadrature
+
+
+@_method("two-step")
+def _two_step() -> type[Method]:
+    from raresim_cli.estimators.sums.factors.two_step import TwoStep
+
+    return TwoStep

@@ -21,6 +21,7 @@ from raresim_cli.estimators.sums.trivial import likeliest
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.problems import DensityProblem, QuantileProblem, SetProblem, TailProblem
+from raresim_cli.model.processes.common_factors import has_factors
 from raresim_cli.theory.verdict import Verdict
 
 _WORST_PILOT_COV = 8.0
@@ -38,15 +39,18 @@ class Auto(SumMethod):
     needs = ()
 
     def own_refusal(self, problem: SetProblem) -> str | None:
-        if isinstance(problem, DensityProblem) and not problem.process.has_transform:
+        if isinstance(problem, DensityProblem) and not (problem.process.has_transform or has_factors(problem.process)):
             reason = _convolution().refusal(problem)
             return reason and f"a density needs the law's transform, or else convolution, but {reason}. Use tail"
         return None
 
     def build(self, problem: SetProblem, budget: Budget) -> Answer | Sampler:
-        return first_accepted(_attempts(problem, budget), budget)
+        attempts = _with_factors if has_factors(problem.process) else _attempts
+        return first_accepted(attempts(problem, budget), budget)
 
     def quantile(self, problem: QuantileProblem, budget: Budget) -> Answer | Sampler:
+        if has_factors(problem.process):
+            return first_accepted(_with_factors(problem, budget), budget)
         sampling = Attempt("sampling", lambda: _Sampling().quantile(problem, budget))
         return first_accepted(chain(_deterministic(problem, budget), [sampling]), budget)
 
@@ -125,6 +129,17 @@ def _attempts(problem: SetProblem, budget: Budget) -> Iterator[Attempt]:
         yield from _with_twists(problem, budget)
     else:
         yield from _without_twist(problem, budget)
+
+
+def _with_factors(problem: SetProblem | QuantileProblem, budget: Budget) -> Iterator[Attempt]:
+    from raresim_cli.estimators.sums.factors.factor_quadrature import FactorQuadrature
+
+    yield _by(FactorQuadrature(), problem, budget)
+    from raresim_cli.estimators.sums.factors.two_step import TwoStep
+
+    yield _by(TwoStep(), problem, budget)
+    if not isinstance(problem, DensityProblem):
+        yield _by(Naive(), problem, budget)
 
 
 def _with_twists(problem: SetProblem, budget: Budget) -> Iterator[Attempt]:
