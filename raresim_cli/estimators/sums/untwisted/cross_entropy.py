@@ -30,6 +30,8 @@ _MOST_STAGES, _LAST_STAGES, _MOST_STALLS = 150, 3, 8
 """Tuning: a stage gains a factor of 10 or more. The last ones are in the set itself, and let lost parts come back."""
 _ELITE, _ELITE_SHARE, _LEAST_ELITE = 64, 1 / 16, 12
 """Tuning: effective samples above a level: an input's, the most as a share, and the least. Fewer climb faster."""
+_FEW_INPUTS = 6
+"""Tuning: more products follow a set along which inputs stand in for each other, but split the pilot among them."""
 _MOST_PIECES = 12
 """Tuning: so many pieces get a fit each. More are fitted as one set."""
 _EXPLORING, _EXPLORING_AT_LAST = 0.3, 0.16
@@ -154,8 +156,10 @@ class Fitter:
         return Products(np.append((1 - share) * fitted.shares, [share / 2] * 2), masses)
 
     def _fit_piece(self, pieces: list[Event], margin: Callable[[Array], Array]) -> Fit | None:
-        """Two products share the work: one starts as the law itself, and the other with a jump."""
-        fitted = Products(np.full(2, 0.5), np.array([self.own, self._explorers(0.0)[0]]))
+        """One product starts as the law itself and another with a jump; a few inputs get a jump each."""
+        jumping = np.eye(self.inputs, dtype=bool) if self.inputs <= _FEW_INPUTS else np.ones((1, self.inputs), bool)
+        starts = np.array([self.own, *np.where(jumping[..., None], self._explorers(0.0)[0], self.own)])
+        fitted = Products(np.full(len(starts), 1 / len(starts)), starts)
         level, log_probability, stalls, inside = -math.inf, 0.0, 0, 0
         for _ in range(_MOST_STAGES):
             drawn = self._draw(self._exploring(fitted, log_probability - 3**stalls, _EXPLORING))
