@@ -46,7 +46,12 @@ _TWISTS = 2.0 ** np.arange(-3, 24, 0.5)
 _HEAVY_RUNGS = 40
 """Tuning: a heavy tail is followed through so many cells, to 1e20 spreads. A power law stands for the rest."""
 _SHARES = np.linspace(0.0, 1.0, 9)
-_TOWARD_END = 8.0 ** -np.arange(1.0, 330.0)
+_TOWARD_END, _COSTLY_GRADES = 8.0 ** -np.arange(1.0, 330.0), 14
+"""Tuning: the distances of further edges from an end, as shares, and how many of them a costly density gets."""
+_NEAREST = 64 * EPS
+"""Margin: nearer than this to an end, as a share of it, a distance has under two digits."""
+_GAUSS_MARGIN = math.log(30.0)
+"""Margin: over the estimate of Gauss's error, which assumes a steady decay that a root or a kink does not have."""
 
 
 def sum_of_logs(signs: Array, logs: Array, errors: Array | float) -> Enclosure:
@@ -226,12 +231,21 @@ def _integrated(curve: _Curve, formula: Expression, edges: Array) -> list[Enclos
     return [_smooth_integral(curve, each, np.array([a, *edges[(edges > a) & (edges < b)], b])) for a, b, each in rows]
 
 
-def _graded(formula: Expression, end: float, inner: float) -> Array:
-    """Further edges toward an end at which the payoff has a pole or a narrow peak, which Gauss's nodes would miss."""
-    x = end + (inner - end) * _TOWARD_END
-    x = x[np.abs(x - end) > max(4 * EPS * abs(end), 1e-290)]
+def _graded(curve: _Curve, formula: Expression, end: float, inner: float) -> tuple[Array, float]:
+    """The edges to have at an end, where Gauss's nodes would miss a narrow peak of the payoff or misjudge a pole.
+
+    They stop short of a pole. The second result bounds the log of what that leaves out, by the integrand's power law.
+    """
+    x = end + (inner - end) * _TOWARD_END[: None if curve.is_closed else _COSTLY_GRADES]
+    x = np.append(inner, x[np.abs(x - end) > max(_NEAREST * abs(end), 1e-290)])
     logs = _log_size(formula, np.append(x, end))
-    return x[~(logs[:-1] > logs[-1] - _LOG_SLACK)] if len(x) and not logs[-1] <= logs[0] + _LOG_SLACK else x[:0]
+    if logs[-1] <= logs[0] + _LOG_SLACK or len(x) < 3:
+        return np.array([end]), -math.inf
+    if logs[-1] < math.inf or not logs[-2] > logs[-3] + 1e-6:
+        return np.append(x[logs[:-1] < np.fmin(logs[-1], logs[-2]) - _LOG_SLACK], end), -math.inf
+    masses = logs[-3:-1] + curve(x[-2:])[0] + np.log(np.abs(x[-2:] - end))
+    power = max(float(masses[0] - masses[1]) / math.log(_TOWARD_END[0] / _TOWARD_END[1]), 1e-9)
+    return x, float(np.nan_to_num(masses[1] + math.log(2 / power), nan=-np.inf, neginf=-np.inf))
 
 
 def _smooth_integral(curve: _Curve, formula: Expression, edges: Array) -> Enclosure:
@@ -240,8 +254,13 @@ def _smooth_integral(curve: _Curve, formula: Expression, edges: Array) -> Enclos
         sign := float(np.sign(np.nansum(np.broadcast_to(log_value(formula, {X.name: middles}).sign, middles.shape))))
     ):
         return ZERO
-    edges = np.unique(np.concatenate([edges, _graded(formula, *edges[:2]), _graded(formula, *edges[:-3:-1])]))
-    log_slips, before = [-math.inf], curve.evaluations
+    before, middle = curve.evaluations, edges[0] / 2 + edges[-1] / 2
+    room = min(curve.spread, middle - edges[0])
+    (lower, log_below), (upper, log_above) = (
+        _graded(curve, formula, end, end + inward * room) for end, inward in ((edges[0], 1), (edges[-1], -1))
+    )
+    edges = np.unique(np.concatenate([lower, edges[(edges > lower[-1]) & (edges < upper[-1])], upper]))
+    log_slips = [log_below, log_above]
 
     def log_integrand(x: Array, _: Array) -> Array:
         logs, errors = curve(x)
@@ -252,9 +271,9 @@ def _smooth_integral(curve: _Curve, formula: Expression, edges: Array) -> Enclos
         log_slips.append(float(log_sum_exp(slips.max(axis=0) + np.log(2 * np.ptp(x, axis=0)))))
         return logs + sizes
 
-    tolerance, rows = 1e-14 if curve.is_closed else 10 * TIGHT, np.zeros(len(edges) - 1, int)
+    tolerance, rows = 1e-15 if curve.is_closed else 3 * TIGHT, np.zeros(len(edges) - 1, int)
     logs, errors = log_integrals(log_integrand, rows, edges[:-1], np.diff(edges), np.array([-np.inf]), tolerance)
     if logs[0] == -np.inf:
         return ZERO
-    log_error = np.logaddexp(errors[0], log_sum_exp(np.array(log_slips))) - logs[0]
+    log_error = np.logaddexp(errors[0] + _GAUSS_MARGIN, log_sum_exp(np.array(log_slips))) - logs[0]
     return Enclosure(sign, math.exp(min(log_error, 700.0)), float(logs[0]), curve.evaluations - before)

@@ -119,8 +119,10 @@ def scalar_part(total: Total, part: Part) -> Enclosure:
     """E[formula; interval], from the end of the interval that is nearer to the bulk."""
     law = as_process(total.distribution).sum_of(total.n)
     centre, (least, greatest) = bulk_of(law)[0], law.support
-    has_all = [part.low < least or (part.low == least and (part.has_low or not law.atoms()))]
-    has_all.append(part.high > greatest or (part.high == greatest and (part.has_high or not law.atoms())))
+    has_all = [
+        math.isinf(end) or (end == limit and (has_end or not law.atoms()))
+        for end, limit, has_end in ((part.low, least, part.has_low), (part.high, greatest, part.has_high))
+    ]
     if not part.formula.names:
         terms = expanded(part.formula, [0.0])
         assert terms is not None
@@ -132,12 +134,12 @@ def scalar_part(total: Total, part: Part) -> Enclosure:
             if math.isinf(part.low) and math.isinf(part.high):
                 halves = Part(-math.inf, centre, part.formula, False, True), Part(centre, math.inf, part.formula)
                 return scalar_part(total, halves[0]) + scalar_part(total, halves[1])
-            has_all = [math.isinf(part.low), math.isinf(part.low)]
+            has_all[0] = math.isinf(part.low)
     is_lower_tail = has_all[0] if any(has_all) else part.low / 2 + part.high / 2 < centre
     if is_lower_tail:
         total, part = total.mirrored(), part.mirrored()
     found = _above(total, part.formula, part.low, part.has_low)
-    if math.isinf(part.high) or has_all[not is_lower_tail]:
+    if has_all[not is_lower_tail]:
         return found
     return found - _above(total, part.formula, part.high, not part.has_high)
 

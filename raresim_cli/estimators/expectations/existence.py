@@ -13,7 +13,7 @@ from raresim_cli.estimators.expectations.payoff_parts import Part, bulk_of, part
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.expectation import ExpectationProblem
 from raresim_cli.model.expression import Expression
-from raresim_cli.model.formulas.algebra import is_number, parts_of, range_on
+from raresim_cli.model.formulas.algebra import is_linear, is_number, parts_of, range_on, replaced, variable
 from raresim_cli.model.formulas.log_values import log_value
 from raresim_cli.model.formulas.segments import Cutter, Segment, X
 from raresim_cli.model.laws.composites.compound import Compound
@@ -216,6 +216,19 @@ def _in_space(problem: ExpectationProblem, power: float) -> Verdict:
         return True
     used = [row for name, row in zip(ends, np.eye(law.dim), strict=True) if name in problem.payoff.names]
     if _is_tame(problem.payoff, ends) and all(has_all_moments(affine(law, row[None, :])) for row in used):
+        return True
+    # Where every twist exists, so does every moment of an exponential.
+    growing = {
+        part: variable(str(part))
+        for part in parts_of(problem.payoff)
+        if part.operation == "exp" and is_linear(part.operands[0])
+    }
+    has_every_twist = isinstance(law, TransformLaw) and all(
+        law.twist_limit(sign * row) == math.inf for row in used for sign in (-1, 1)
+    )
+    if has_every_twist and _is_tame(
+        replaced(problem.payoff, growing), ends | {name.name: (0.0, math.inf) for name in growing.values()}
+    ):
         return True
     terms = expanded(problem.payoff, [0.0] * law.dim)
     if terms is None or not isinstance(law, TransformLaw):

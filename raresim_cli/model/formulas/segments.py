@@ -346,14 +346,15 @@ class Inverse:
         return (at_end if math.isfinite(end) and not math.isnan(at_end) else y_last) + 0.0
 
     @cached_property
-    def _solved(self) -> Expression | None:
+    def closed_form(self) -> Expression | None:
+        """As a formula, where the variable occurs once."""
         x = self.table[0]
         return solved(self.segment.formula, X, {X.name: x[len(x) // 2]})
 
     @quiet
     def __call__(self, y: Array) -> Array:
-        if self._solved is not None:
-            return value_at(self._solved, y).copy()
+        if self.closed_form is not None:
+            return value_at(self.closed_form, y).copy()
         (x, levels), target = self.table, self.sign * y
         found = np.full(len(y), np.nan)
         inside = (target >= levels[0]) & (target <= levels[-1]) & (len(x) > 1)

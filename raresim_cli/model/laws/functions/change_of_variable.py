@@ -12,6 +12,8 @@ import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.expression import Expression
+from raresim_cli.model.formulas.algebra import derivative
+from raresim_cli.model.formulas.log_values import log_value
 from raresim_cli.model.formulas.segments import Inverse, Segment, X, ladder, value_at
 from raresim_cli.model.laws.families.discrete import Discrete, pooled_tables
 from raresim_cli.model.laws.tabulated.pieces import Piece, Source, with_error
@@ -32,6 +34,8 @@ _POLISHES = 4
 """Margin: Newton's steps in logarithms are exact for a power law, so the second or third ends at rounding."""
 _LOG_FAINT = 60.0
 """Margin: a cell this far below the largest, in logarithms, adds nothing to an integral."""
+_TINY = 1e-300
+"""Margin: over the subnormal numbers, which have lost digits."""
 _FEW_SEGMENTS = 64
 """Tuning: among more than these, a bounded segment is short, and needs no ladder of its own."""
 
@@ -104,19 +108,49 @@ class _Pushed:
             distance = distance * (target / (distance * mean)) ** (mean / slopes[:, -1])
         return np.where(distance < width / 4, end + inward * distance, x)
 
+    @cached_property
+    def _inverse_slope(self) -> Expression | None:
+        """dx / dy in terms of y. Unlike 1 / g'(x), it keeps its digits where x has rounded onto an end."""
+        return self.inverse.closed_form and derivative(self.inverse.closed_form)
+
+    @cached_property
+    def _steep_ends(self) -> list[float]:
+        """The ends beside which the input's density still changes, where doubles can no longer tell x from the end."""
+        low, high, _ = self.inverse.segment
+        steep = []
+        for end, other in ((low, high), (high, low)):
+            if math.isfinite(end):
+                nearest = math.copysign(max(math.ulp(end), _TINY), other - end)
+                logs = evaluate(self.function, end + nearest * np.array([1.0, 16.0]))
+                steep += [] if abs(logs[0] - logs[1]) < MOST_ERROR else [end]
+        return steep
+
     @quiet
     def __call__(self, y: Array) -> Array:
         flat, (low, high, _) = y.ravel(), self.inverse.segment
-        x = self.inverse(flat)
+        x, is_polished = self.inverse(flat), np.zeros(y.size, bool)
         for end, level, inward in self._turns:
             if (near := np.abs(flat - level) < _NEAR_TURN * abs(level)).any():
-                x[near] = self._polished(x[near], flat[near], end, level, inward)
-        found = np.full(len(x), -np.inf if self.is_density else 0.0)
-        x = np.clip(x[known := np.isfinite(x)], np.nextafter(low, high), np.nextafter(high, low))
+                x[near], is_polished = self._polished(x[near], flat[near], end, level, inward), is_polished | near
+        known = np.isfinite(x)
+        for end in self._steep_ends if self.is_density else []:
+            known &= np.abs(x - end) >= _TINY
+        x = np.clip(x[known], np.nextafter(low, high), np.nextafter(high, low))
+        found = np.full(y.size, -np.inf if self.is_density else 0.0)
         found[known] = self.function(x)
         if self.is_density:
-            found[known] -= np.log(np.abs(value_at(self.inverse.slope, x)))
+            found[known] += self._log_inverse_slope(x, flat[known], is_polished[known])
         return found.reshape(y.shape)
+
+    def _log_inverse_slope(self, x: Array, y: Array, is_polished: Array) -> Array:
+        logs = np.full(len(x), np.nan)
+        if self._inverse_slope is not None:
+            logs = np.log(np.abs(value_at(self._inverse_slope, y)))
+            if (beyond := ~(np.abs(logs) < -math.log(_TINY))).any():
+                logs[beyond] = log_value(self._inverse_slope, {X.name: y[beyond]}).log
+        if (direct := is_polished | np.isnan(logs)).any():
+            logs[direct] = -np.log(np.abs(value_at(self.inverse.slope, x[direct])))
+        return logs
 
 
 @quiet

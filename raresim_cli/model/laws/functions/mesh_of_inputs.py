@@ -231,7 +231,7 @@ class Weighted:
             ) / np.diff(SHARES)
             weights = by_panel(self.weights, axis)[..., 1:]
             spans = np.where(weights > 1e-20, slopes * np.minimum(ORDER * weights, 1.0) ** (1 / (2 * ORDER - 2)), 0.0)
-            counts.append(np.ceil(np.minimum(spans.max(axis=(0, 2)) / _PHASE_SPAN, MOST_NODES)).astype(int))
+            counts.append(np.ceil(np.clip(spans.max(axis=(0, 2)) / _PHASE_SPAN, 1, MOST_NODES)).astype(int))
         if all((each <= 1).all() for each in counts):
             return self
         if math.prod(ORDER * int(each.sum()) for each in counts) > MOST_NODES:
