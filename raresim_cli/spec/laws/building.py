@@ -23,7 +23,7 @@ from raresim_cli.spec.fields import (
 from raresim_cli.spec.formula import names_in
 from raresim_cli.spec.scalars import canonical, choose, is_numeral
 
-_MODULES = ("basic", "composite", "sums", "derived", "named")
+_MODULES = ("basic", "composite", "sums", "derived", "conditional", "named")
 _TYPES: dict[str, type["LawModel"]] = {}
 _OTHER_NAMES = {
     "gaussian": "{type: normal, mean: 0, sd: 1}",
@@ -131,7 +131,7 @@ def one_draw(distribution: Distribution, role: str, *key: str) -> Law:
     if isinstance(distribution, Law):
         return distribution
     raise Fault(
-        f"A markov law or a mixture with per: path cannot be {role}: it describes a whole path, not one draw. "
+        f"A markov law or a law with per: path cannot be {role}: it describes a whole path, not one draw. "
         "Make it the outer law instead.",
         *key,
     )
