@@ -99,7 +99,7 @@ class Table(ABC):
         excess = growth @ weights
         first = weights * deviations
         move = growth @ first / (1 + excess)
-        square = (self.sd**2 + growth @ (first * deviations)) / (1 + excess)
+        square = (self.sd * self.sd + growth @ (first * deviations)) / (1 + excess)
         return np.array([steps * self.mean + np.log1p(excess), self.mean + move, square - move**2])
 
 

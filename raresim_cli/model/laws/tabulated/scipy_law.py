@@ -175,6 +175,8 @@ def _tabulated(
         if discrete:
             mode = _mode(formula, low, high)
             law = normalised_law(continued(Source(formula, low, high, mode, 1.0, Lattice(0.0, 1.0))))
+            if law.support != (low, high):  # the tail beyond would be taken for impossible
+                raise NumericalFailure("its formula gives 0 for values that can occur; give it as a `discrete` law")
             if name in STABLE_FORMULAS:
                 return law
             if isinstance(law, Discrete):
