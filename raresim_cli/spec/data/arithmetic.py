@@ -8,7 +8,7 @@ from raresim_cli.model.numerics.arrays import Array, quiet
 
 _SUM_NOISE = 1e-12
 """Margin: a running sum's rounding, relative to the sum of the magnitudes; over EPS sqrt(rows) for 1e7 rows."""
-_DISPLAY_ERROR = 1e-3
+_DISPLAY_ERROR = 1e-2
 """Tuning: the largest share of a total that is put down to its terms' having been rounded for display."""
 _MOST_DECIMALS = 9
 """Tuning: values with more were computed, and have no resolution."""
@@ -16,6 +16,8 @@ _VALUES_EXAMINED = 1000
 """Tuning: a column's resolution shows in its first values."""
 _FEWEST_TERMS = 3
 """Tuning: for a sum with no mark. Honest series such as 1, 2, 3, 5, 8 are full of sums of two."""
+_HALF_ROUNDING = 1e-5
+"""Margin: over the 2e-6 by which a list of probabilities may miss 1."""
 _ROUNDED_MEAN = 100
 """Tuning: a whole number below this is too often the mean rounded, so it must be the mean exactly."""
 
@@ -71,9 +73,26 @@ class Series:
             others = [float(self.values[row]) for row, chance in chances.items() if chance is None]
             doubles = abs(2 * float(self.values[rows[-size - 1]]) - total) <= self._noise  # as in 1, 1, 2, 4, 8
             explained = all(self.chance_as_count_or_mean(value, total, count) for value in others)
-            if len(sums) == 1 and terms >= _FEWEST_TERMS and explained and not doubles:
+            if len(sums) == 1 and terms >= _FEWEST_TERMS and explained and not doubles and not self._is_half(total):
                 return rows[-size:], sums[0] / count ** len(others)
         return self._closing_mean(rows[-1]) if rows else ([], 1.0)
+
+    def stray_sums(self, most_chance: float) -> list[int]:
+        """Inner rows that hold the sum of all above, or of all the others, and the rows that repeat them."""
+        (total, _, terms), (above, _, terms_above) = self.running[-1], self.running[:-1].T
+        inner = (self.values != 0) & (terms_above > 0) & (terms_above < terms - 1)
+        suspects = []
+        for sums, counts in ((above, terms_above), (total - self.values, np.full(len(above), terms - 1))):
+            fits = (np.abs(sums - self.values) <= self._noise) & (counts >= _FEWEST_TERMS) & inner
+            if len(rows := np.flatnonzero(fits)) == 1:  # a series that doubles has many
+                value = float(self.values[rows[0]])
+                chance = self.chance_as_sum(value, value, counts[rows[0]]) or 1.0
+                suspects += [value] * bool(chance * terms < most_chance and not self._is_half(value))
+        return np.flatnonzero(np.isin(self.values, suspects)).tolist()
+
+    def _is_half(self, value: float) -> bool:
+        """Among probabilities or percentages, a half is always the sum of the rest."""
+        return any(abs(value - half) <= _HALF_ROUNDING * half for half in (0.5, 50.0))
 
     def _closing_mean(self, row: int) -> tuple[list[int], float]:
         """A mean with no sum beside it counts only if it has more decimals than the values."""

@@ -87,6 +87,8 @@ def _looks_like_data(layout: Layout, cells: list[str]) -> bool:
 
 def _check_width(table: Table, layout: Layout, row: Row) -> None:
     count = len(trimmed(row[1]))
+    if count == layout.width < len(row[1]) and layout.width in table.open_widths:
+        count = len(row[1])  # an unquoted delimiter has pushed the cells into the last column, which was empty
     slipped = count > layout.width or (table.delimiter == " " and count < layout.width)
     if slipped and table.delimiter is not None:
         remedy = "Fill empty cells with NA" if count < layout.width else "Quote cells that hold the delimiter"

@@ -30,6 +30,8 @@ _LONGEST_LABEL = 60
 """Tuning: characters. A longer cell is a remark that happens to hold the word."""
 _FALLING_SHARE = 0.1
 """Tuning: ids may start again with each group, while amounts in no order fall at every other row."""
+_FEWEST_CODES = 20
+"""Tuning: fewer amounts too often have one length by chance."""
 _ONLY_LETTERS = str.maketrans(dict.fromkeys(string.digits + string.punctuation + "\uff1a", " "))
 _NOT_DIGITS = bytes(set(range(1, 256)) - set(string.digits.encode()))
 _DIGIT = re.compile(r"[0-9]")
@@ -102,9 +104,8 @@ class Marker:
         words = [word for word in _words(cell) if word not in _QUALIFIERS] if len(cell) <= _LONGEST_LABEL else []
         plain = next((word for word in words if word in _PLAIN_WORDS), None)
         if plain is None:
-            return next(
-                (Label(j, word, False) for word in words if word in _WORDS and (word != "n" or words == [word])), None
-            )
+            is_count = words == ["n"] and ("y",) not in self._groups[j]  # beside Y it means no
+            return next((Label(j, word, False) for word in words if word in _WORDS and (word != "n" or is_count)), None)
         rest = tuple(word for word in words if word != plain)
         is_plain = not rest or rest in self._groups[j]
         return Label(j, plain, is_plain, is_plain and "total" in plain and _words(cell) != ["total"])
@@ -126,12 +127,13 @@ def is_id(cell: str) -> bool:
 
 
 def _holds_ids(cells: list[str]) -> bool:
-    """Mostly distinct codes or dates, or whole numbers that mostly rise. Other numbers may be amounts."""
+    """Mostly distinct codes or dates, or whole numbers that mostly rise or are distinct and of one length."""
     ids = list(filter(has_digit, cells))
     numbers = [int(cell) for cell in ids if cell.isdecimal() and len(cell) < _LONGEST_LABEL]
     if 2 * len(numbers) > len(ids):
         falls = sum(later <= earlier for earlier, later in pairwise(numbers))
-        return falls < _FALLING_SHARE * len(numbers)
+        are_codes = len(set(numbers)) == len(numbers) > _FEWEST_CODES and len(set(map(len, ids))) == 1
+        return are_codes or falls < _FALLING_SHARE * len(numbers)
     return 2 * len(set(ids)) > len(ids) > 2 * sum(map(is_number, ids))
 
 

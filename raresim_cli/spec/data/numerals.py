@@ -77,7 +77,8 @@ def to_numbers(
         cells, forms, unit = _bare(cells, text)
         text = "\n".join(cells)
         plain = _plain(cells, text)
-    mark = decimal or _decimal_mark(cells, text, plain, delimiter, elsewhere)
+    is_money = bool(unit) and is_currency(unit)
+    mark = decimal or _decimal_mark(cells, text, plain is not None, is_money, delimiter, elsewhere)
     if plain is None or mark != ".":
         if not forms or not all(map(_FITS[mark], forms)):
             _check_fit(cells, mark)
@@ -161,9 +162,9 @@ def _check_fit(cells: list[str], mark: str) -> None:
 
 
 def _decimal_mark(
-    cells: list[str], text: str, plain: Array | None, delimiter: str | None, elsewhere: Callable[[], str | None]
+    cells: list[str], text: str, plain: bool, is_money: bool, delimiter: str | None, elsewhere: Callable[[], str | None]
 ) -> str:
-    if ("." not in text and "," not in text) or (plain is not None and delimiter in (",", None)):
+    if ("." not in text and "," not in text) or (plain and not is_money and delimiter in (",", None)):
         return "."
     for cell in cells:
         if bool(_FITS["."](cell)) != bool(_FITS[","](cell)):
@@ -174,7 +175,8 @@ def _decimal_mark(
     if known := elsewhere():
         return known
     mark = "." if "." in cells[marked] else ","
-    hundreds = any(len(cell.lstrip("+-")) == 3 and cell.lstrip("+-").isdigit() for cell in cells)
+    # Thousands are likely beside a cell such as 987, and in money, which seldom has three decimals.
+    hundreds = is_money or any(len(cell.lstrip("+-")) == 3 and cell.lstrip("+-").isdigit() for cell in cells)
     if mark == "." and delimiter != ";" and not hundreds:
         return "."
     if mark == "," and delimiter == "," and hundreds:

@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice, pairwise
 
 from raresim_cli.spec import limits
@@ -83,6 +84,12 @@ class Table:
         if not starts_with_hash(cells):
             return False
         return not ((self._all_hashed or is_hash_id(cells)) and any(map(is_number, cells[1:])))
+
+    @cached_property
+    def open_widths(self) -> set[int]:
+        """The widths of the first rows whose last cell is empty."""
+        rows = (cells for _, cells in islice(self.rows(), SAMPLE_ROWS) if any(map(is_number, cells)))
+        return {len(cells) for cells in rows if not cells[-1].strip() and not self.is_comment(cells)}
 
     def decimal_mark(self) -> str | None:
         return sole_mark([cell for _, cells in self.sample[1:] for j, cell in enumerate(cells) if j in self.numeric])

@@ -7,7 +7,7 @@ most subtotals add up, while of the claims labelled `Total loss` a few do at mos
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
-from itertools import compress
+from itertools import compress, takewhile
 from math import prod
 
 import numpy as np
@@ -41,17 +41,16 @@ Verdicts = dict[int, Verdict]
 def labelled_totals(cells: Cells) -> set[int]:
     """Those that need no arithmetic, and whose cells therefore need not be numbers.
 
-    They have no id, a plain label that no ordinary row has, and lack the other rows' cells or close the table.
+    They have a plain label that no ordinary row has, and close the table with no id, or hold text.
     """
     plain = {row: mark for row, mark in cells.marks.items() if mark.label and mark.label.is_plain}
     last = len(cells.lines) - 1
     while last > 0 and (last in plain or not any(has_digit(column[last]) for column in cells.columns)):
         last -= 1
-    apart = {row for row, mark in plain.items() if (row > last or mark.lacks) and not mark.has_id}
+    apart = {row for row, mark in plain.items() if row > last and not mark.has_id}
     apart |= {row for row in plain if any(_is_text(column[row]) for column in cells.columns)}
-    categories = {mark.label for row, mark in plain.items() if row not in apart and mark.has_id}
     inside = {mark.label for row, mark in plain.items() if row not in apart}
-    return {row for row in apart if plain[row].label not in (categories if plain[row].lacks else inside)}
+    return {row for row in apart if plain[row].label not in inside}
 
 
 def _is_text(cell: str) -> bool:
@@ -92,7 +91,18 @@ def _judge_column(column: Array, cells: Cells, known: set[int]) -> Verdicts:
     verdicts |= {row: Verdict.AMBIGUOUS for row, mark in marks.items() if mark in kinds_of_total}
     verdicts |= _judge_unmatched(column, marks, totals)
     column[list(verdicts)] = np.nan
-    return verdicts | _judge_unmarked(column, cells.ids)
+    verdicts |= _judge_unmarked(column, cells.ids)
+    column[[row for row, verdict in verdicts.items() if verdict]] = np.nan
+    suspects = Series(column).stray_sums(_UNLIKELY) + _footers(column, cells.ids)
+    return dict.fromkeys(suspects, Verdict.AMBIGUOUS) | verdicts
+
+
+def _footers(column: Array, ids: list[str]) -> list[int]:
+    """The last rows, if they have words where all the others have a number or a date: `P99`, or `Source: ..., 2021`."""
+    rows = np.flatnonzero(np.isfinite(column)).tolist() if ids else []
+    footers = list(takewhile(lambda row: ids[row][:1].isalpha(), reversed(rows)))
+    others = rows[: len(rows) - len(footers)]
+    return footers if 0 < len(footers) < len(others) and not any(ids[row][:1].isalpha() for row in others) else []
 
 
 def _verdict(chance: float, evidence: int) -> Verdict:

@@ -149,3 +149,22 @@ def test_a_long_cell_neither_meets_nor_moves_the_callers_limit(read):
     before = csv.field_size_limit()
     assert read(f'amount,note\n120,"{"x; " * 100_000}"\n1340,{"y" * 200_000}\n87,z') == CLAIMS
     assert csv.field_size_limit() == before
+
+
+@pytest.mark.parametrize(
+    ("content", "decimal"),
+    [("id,paid\n1,1.200 \u20ac\n2,12.500 \u20ac", "comma"), ("id;paid\n1;$1,200\n2;$12,500", "point")],
+)
+def test_money_is_not_taken_to_have_three_decimals(read, content, decimal):
+    with pytest.raises(Fault, match="is ambiguous"):
+        read(content, column="paid")
+    assert read(None, column="paid", decimal=decimal) == [1200, 12500]
+
+
+def test_a_row_that_slips_into_an_empty_last_column_is_refused(read):
+    with pytest.raises(Fault, match="line 3: This row has 4 cells"):
+        read("id,paid,note\n1,900,\n2,1,200,\n3,450,late", column="paid")
+
+
+def test_a_stray_delimiter_after_a_full_row_is_harmless(read):
+    assert read("id,paid\n1,900\n2,1200,\n3,450", column="paid") == [900, 1200, 450]

@@ -191,3 +191,45 @@ def test_random_nested_subtotals_are_all_found(seed):
             lines.append(f",{label},{sum(group):.2f}")
         lines.append(f",,{sum(claims[start:]):.2f}")
     assert amounts_in([*lines, f",,{sum(claims):.2f}"]) == [float(f"{claim:.2f}") for claim in claims]
+
+
+CENTS = np.random.default_rng(1).lognormal(7, 1, 60).round(2).tolist()
+POLICIES = np.random.default_rng(1).integers(10**5, 10**6, 60).tolist()
+
+
+@pytest.mark.parametrize(
+    ("usual", "unusual"),
+    [(["Partial,12"], "Total,"), (["Good,41", "Average,35"], "Average,"), (["Y,2020-01-05"], "N,"), (["TX,3"], "SD,")],
+)
+@pytest.mark.parametrize("every", [7, 50])
+def test_a_category_that_lacks_a_cell_is_data_among_ids_in_no_order(usual, unusual, every):
+    kinds = [unusual if row % every == 3 else usual[row % len(usual)] for row in range(60)]
+    assert amounts_in(["policy,kind,detail,amount", *map("{},{},{}".format, POLICIES, kinds, CENTS)]) == CENTS
+
+
+def test_total_losses_with_no_id_are_not_dropped_unasked():
+    rows = [f"Total,,{paid}" if paid > 3000 else f"Partial,12,{paid}" for paid in CENTS]
+    with pytest.raises(Fault, match="may hold a total"):
+        amounts_in(["kind,repair_days,amount", *rows])
+
+
+@pytest.mark.parametrize("whole", [1, 100])
+def test_a_probability_of_a_half_is_no_total(whole):
+    shares = [whole / 2, whole / 6, whole / 6, whole / 6]
+    assert amounts_in(["amount", *map(str, shares)]) == shares
+
+
+@pytest.mark.parametrize(
+    ("names", "at", "inserted"),
+    [
+        ("claim", 30, [f"Carried forward,{sum(CENTS[:30]):.2f}", f"Brought forward,{sum(CENTS[:30]):.2f}"]),
+        ("claim", 30, [f"World,{sum(CENTS):.2f}"]),
+        ("{}", 60, ["P95,5000", "P99,9000"]),
+        ("{}", 60, ["Source: statistical office, 2021"]),
+    ],
+)
+def test_stray_sums_and_footers_are_refused(read, names, at, inserted):
+    rows = [f"{names.format(row)},{paid}" for row, paid in enumerate(CENTS)]
+    with pytest.raises(Fault, match=f"line {at + 2}: This row may hold a total"):
+        read("\n".join(["name,amount", *rows[:at], *inserted, *rows[at:]]), column="amount")
+    assert read(None, column="amount", totals="drop") == CENTS
