@@ -34,6 +34,8 @@ _IMAGES = 15.0
 """Margin: over the 2 pi of the integral's normalisation, times the geometric sum over j."""
 _SLACK = 5.0
 """Tuning: a grid serves another threshold while the log of its aliasing error rises by no more than this."""
+_COSTLY_TWIST, _FIRST_SHIFTS = 40.0, 3
+"""Tuning: a law that is tabulated for each twist tries so many shifts, and further ones only while they help."""
 _CHUNK_WORK = 2e6
 """Tuning: the work between two checkpoints. A table's fast sum wants long runs of nodes."""
 
@@ -42,6 +44,13 @@ def _chernoff_terms(line: Line, axis: int) -> list[tuple[Array, Array]]:
     """For each sign: some |s|, and the log of |theta + s| f(theta + s) over f(theta) times the peak's width."""
     unit = np.eye(line.law.dim)[axis]
     width, theta = 1 / math.sqrt(line.hessian[axis, axis]), line.theta[axis]
+
+    def rise_at(sign: float, shifts: Array) -> Array:
+        offset = sign * shifts[:, None] * unit
+        with np.errstate(all="ignore"):
+            cgf = line.remembered(offset.tobytes(), lambda: line.law.cgf(line.theta + offset))
+            rise = line.centred(offset, cgf) + line.log_kernel_ratio(offset) + np.log1p((abs(theta) + shifts) / width)
+        return np.where(np.isfinite(rise), np.maximum(rise, 0.0), np.inf)
 
     def one_side(sign: float) -> tuple[Array, Array]:
         room, shares = math.inf, _TOWARD_LIMIT
@@ -52,11 +61,15 @@ def _chernoff_terms(line: Line, axis: int) -> list[tuple[Array, Array]]:
         shifts = width * _SHIFTS
         if shares[0] * room < shifts[-1]:
             shifts = np.append(shifts[shifts < shares[0] * room], room * shares)
-        offset = sign * shifts[:, None] * unit
-        with np.errstate(all="ignore"):
-            cgf = line.remembered(offset.tobytes(), lambda: line.law.cgf(line.theta + offset))
-            rise = line.centred(offset, cgf) + line.log_kernel_ratio(offset) + np.log1p((abs(theta) + shifts) / width)
-        return shifts, np.where(np.isfinite(rise), np.maximum(rise, 0.0), np.inf)
+        rises = np.full(len(shifts), np.inf)
+        first = _FIRST_SHIFTS if line.law.lone_cost >= _COSTLY_TWIST else len(shifts)
+        rises[:first] = rise_at(sign, shifts[:first])
+        for j in range(first, len(shifts)):
+            periods = (DEPTH + rises[j - 2 : j]) / shifts[j - 2 : j]
+            if periods[1] > periods[0]:  # the period is quasi-convex in the shift, so no further one is better
+                break
+            rises[j] = rise_at(sign, shifts[j : j + 1])[0]
+        return shifts, rises
 
     return [one_side(1.0), one_side(-1.0)]
 
