@@ -11,7 +11,7 @@ import numpy as np
 from raresim_cli.estimators.contract import Answer, Budget, Estimate, Method, Need, Sampler
 from raresim_cli.estimators.refusals import unmet_need
 from raresim_cli.estimators.walks.branches import added, branching, joint_verdict
-from raresim_cli.estimators.walks.marginals import bounds_on_rows, crossing_bounds
+from raresim_cli.estimators.walks.sampling.marginals import bounds_on_rows, crossing_bounds
 from raresim_cli.estimators.walks.sampling.routes import MOST_COLUMNS, RowSampler
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.boundaries.quantities import DEFAULT_QUANTITIES

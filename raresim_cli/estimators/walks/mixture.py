@@ -1,15 +1,17 @@
 """Twists mixed over crossing times."""
 
+import contextlib
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
 from raresim_cli.estimators.contract import Budget, Need, Sampler
-from raresim_cli.estimators.walks.marginals import has_several_causes
 from raresim_cli.estimators.walks.method import WalkMethod, endless_refusal, no_twist
 from raresim_cli.estimators.walks.sampling.guard import MIXED, shunned_states
-from raresim_cli.estimators.walks.sampling.rare_causes import LONGEST_WALK, routes_by_cause
+from raresim_cli.estimators.walks.sampling.large_parts import routes_by_large_parts
+from raresim_cli.estimators.walks.sampling.marginals import has_several_causes
+from raresim_cli.estimators.walks.sampling.rare_moves import routes_by_rare_moves
 from raresim_cli.estimators.walks.sampling.route_choice import (
     routes_to_rows,
     routes_without_end,
@@ -22,6 +24,7 @@ from raresim_cli.estimators.walks.sampling.twisted_walks import Twist, TwistedWa
 from raresim_cli.estimators.walks.sampling.walker import Steps
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.caveats import Caveat, Use
+from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.logs import log_sum_exp
@@ -39,6 +42,8 @@ from raresim_cli.theory.verdict import Verdict
 
 _FEW_TWISTS, _MOST_TWISTS = 256, 2048
 """Tuning: each twist costs a likelihood ratio for every path, and saves variance by lowering the slack."""
+LONGEST_WALK = 20_000
+"""Tuning: routes by cause take every step in turn, so a longer walk would be too slow."""
 _LADDER_SHARE = 0.25
 """Tuning: the paths given to a chain's spare twists."""
 _SPARE_SHARE = 0.04
@@ -66,18 +71,21 @@ class BoundaryMixture(WalkMethod):
     def build(self, branch: BoundaryProblem, budget: Budget) -> Sampler:
         if branch.endless:
             return self._without_end(branch)
-        has_causes = bool(heavy_side(branch)) or is_reducible(branch.process) or has_several_causes(branch)
-        by_cause = routes_by_cause(_step_by_step(branch)) if has_causes and _can_tell_causes(branch) else []
+        is_twistable = not (heavy_side(branch) or is_reducible(branch.process))
+        has_causes, is_told = not is_twistable or has_several_causes(branch), False
         sampler: Sampler
-        if branch.is_plain and not (by_cause or heavy_side(branch)):
+        if branch.is_plain and not (has_causes and _can_tell_causes(branch)):
             sampler = self.covering_walks(branch)
         else:
-            walk = _step_by_step(branch) if by_cause else branch
-            twisted = [] if heavy_side(branch) or is_reducible(branch.process) else routes_to_rows(walk)
-            routes = [twisted_route(walk, 0.0), *twisted, *by_cause]
+            walk = _step_by_step(branch) if has_causes and _can_tell_causes(branch) else branch
+            routes = [twisted_route(walk, 0.0), *(routes_to_rows(walk) if is_twistable else [])]
+            if has_causes and _can_tell_causes(branch):
+                with contextlib.suppress(NumericalFailure):
+                    by_cause = routes_by_large_parts if branch.process.independent else routes_by_rare_moves
+                    routes, is_told = by_cause(walk, routes), True
             sampler = route_walks(self.name, walk, routes, np.ones(len(routes)), typical_length(walk))
-        if has_causes and not _can_tell_causes(branch):
-            sampler.warnings.append(_hidden_cause())
+        if has_causes and not is_told:
+            sampler.warnings.append(_hidden_cause(branch))
         return sampler
 
     def _without_end(self, branch: BoundaryProblem) -> Sampler:
@@ -95,7 +103,7 @@ class BoundaryMixture(WalkMethod):
         else:
             sampler = self.covering_walks(branch)
         if has_several_causes(branch) and not branch.process.step.is_discrete:
-            sampler.warnings.append(_hidden_cause())
+            sampler.warnings.append(_hidden_cause(branch))
         return sampler
 
     def covering_walks(self, branch: BoundaryProblem) -> TwistedWalks:
@@ -126,9 +134,10 @@ class BoundaryMixture(WalkMethod):
         return judge_cover(limit_profile(branch), [group.twist for group in groups], slack, nu)
 
 
-def _hidden_cause() -> Caveat:
-    cause = "a rare large step or a rare state fixes the twists, and may hide another way to cross from the samples"
-    return Caveat(cause, Use("recursion"), f"give a whole n of at most {LONGEST_WALK:,}")
+def _hidden_cause(problem: BoundaryProblem) -> Caveat:
+    cause = "a rare large step or a rare state gives several ways to cross, and the samples may miss one of them"
+    shorter = [] if _can_tell_causes(problem) else [f"give a whole n of at most {LONGEST_WALK:,}"]
+    return Caveat(cause, Use("recursion"), *shorter)
 
 
 def _can_tell_causes(problem: BoundaryProblem) -> bool:

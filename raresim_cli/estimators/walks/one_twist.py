@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, field, replace
 
 from raresim_cli.estimators.contract import Sampler
-from raresim_cli.estimators.walks.marginals import has_several_causes
 from raresim_cli.estimators.walks.method import WalkMethod
 from raresim_cli.estimators.walks.sampling.guard import guard
+from raresim_cli.estimators.walks.sampling.marginals import has_several_causes
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.theory.paths.certainty import certainty
 from raresim_cli.theory.paths.costs import cgf

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from raresim_cli.estimators.contract import Budget, Sampler
-from raresim_cli.estimators.walks.marginals import has_several_causes
 from raresim_cli.estimators.walks.method import WalkMethod
 from raresim_cli.estimators.walks.mixture import group_shares
 from raresim_cli.estimators.walks.one_twist import FREE_WALK_ONLY
 from raresim_cli.estimators.walks.sampling.guard import shunned_states, too_low, verdict_warnings
+from raresim_cli.estimators.walks.sampling.marginals import has_several_causes
 from raresim_cli.estimators.walks.sampling.route_choice import twisted_route
 from raresim_cli.estimators.walks.sampling.routes import route_walks
 from raresim_cli.model.boundaries.crossing import BoundaryProblem

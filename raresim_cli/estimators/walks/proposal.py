@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from raresim_cli.estimators.contract import Budget, Sampler
-from raresim_cli.estimators.walks.marginals import has_several_causes
 from raresim_cli.estimators.walks.method import WalkMethod
 from raresim_cli.estimators.walks.sampling.guard import too_low, verdict_warnings
+from raresim_cli.estimators.walks.sampling.marginals import has_several_causes
 from raresim_cli.estimators.walks.sampling.routes import Route, route_walks
 from raresim_cli.estimators.walks.sampling.stride_laws import ProposedMove, ProposedStride, log_density_ratio
 from raresim_cli.model.boundaries.crossing import BoundaryProblem

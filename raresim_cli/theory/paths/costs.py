@@ -8,15 +8,19 @@ import numpy as np
 
 from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.transform import Cgf
-from raresim_cli.model.numerics.arrays import Array, in_chunks
+from raresim_cli.model.numerics.arrays import Array, in_chunks, quiet
 from raresim_cli.model.processes.process import Limit
-from raresim_cli.theory.paths.sketch import sketch_of
+from raresim_cli.theory.paths.sketch import COSTLY, sketch_of
 from raresim_cli.theory.saddle import conjugate_twist, unit_twist
 
 TAIL = 38.0
-"""Grids and leaps leave out tails of twisted mass exp(-TAIL)."""
+"""Margin: grids and strides leave out tails of twisted mass exp(-TAIL), which is under the rounding of 1."""
 _STRONGEST = 200.0
+"""Margin: over a law's resolution, a twist that leaves all but its largest step a share under exp(-200)."""
 _FEW = 8
+"""Tuning: so few points are solved directly, without a table or a bound."""
+_NEAR_LEAST = 1e-3
+"""Margin: over the tolerance within which two costs tie."""
 
 
 def cgf(law: Cgf, theta: Array | float) -> Array:
@@ -75,6 +79,29 @@ def straight_cost(law: Cgf, sign: int, time: Array, level: Array) -> tuple[Array
     return twist, cost
 
 
+@quiet
+def least_costs(law: Cgf, sign: int, time: Array, level: Array) -> Array:
+    """`straight_cost` where it may be least, and elsewhere a lower bound from another point's twist.
+
+    A tabulated law is slow near the end of its domain, which is where the hopeless early times would lead.
+    """
+    if law.cost < COSTLY or sketch_of(law) is not None:
+        return straight_cost(law, sign, time, level)[1]
+    costs, unsolved = np.zeros(len(time)), np.ones(len(time), bool)
+    for probes_left in range(_FEW, -1, -1):
+        least = np.min(costs[~unsolved], initial=np.inf)
+        if not len(chosen := np.flatnonzero(unsolved & (costs <= least * (1 + _NEAR_LEAST)))):
+            break
+        if probes_left:  # the gentlest slope first, and then the middle one of those that are left
+            by_slope = chosen[np.argsort((level / time)[chosen])]
+            chosen = by_slope[[len(by_slope) // 2 if least < np.inf else 0]]
+        twists, costs[chosen] = straight_cost(law, sign, time[chosen], level[chosen])
+        unsolved[chosen] = False
+        bounds = abs(twists[0]) * level - time * float(cgf(law, np.nan_to_num(twists[0])))
+        costs[unsolved] = np.fmax(costs, bounds)[unsolved]
+    return costs
+
+
 @dataclass(frozen=True)
 class Leg:
     """`length` steps, each twisted by scale * theta + shift."""
@@ -93,10 +120,10 @@ def bent_cost(law: Cgf, sign: int, legs: Sequence[Leg], level: Array) -> tuple[A
     Also the maximum. Any theta gives a lower bound, which stands in where a costly search shows the cost to be high.
     """
     direction = np.array([float(sign)])
-    unit, reach, sketch = unit_twist(law, direction), law.twist_limit(direction), sketch_of(law)
+    unit, limit, sketch = unit_twist(law, direction), law.twist_limit(direction), sketch_of(law)
     if isinstance(law, Limit) and sign * law.support[sign > 0] < np.inf:
         # A few steps of a chain can be steeper than its best cycle, and then no twist has that drift.
-        reach = _STRONGEST / law.resolution(np.zeros(1))
+        limit = _STRONGEST / law.resolution(np.zeros(1))
     size, cost, unsolved = np.zeros(len(level)), np.zeros(len(level)), np.ones(len(level), bool)
     if sketch and len(level) > _FEW and all(abs(leg.shift) < sketch.end(1 if leg.shift > 0 else -1) for leg in legs):
         size, cost, unsolved = _maximise(sketch.derivative, sign, legs, level, unit, sketch.end(sign), closed=True)
@@ -109,8 +136,8 @@ def bent_cost(law: Cgf, sign: int, legs: Sequence[Leg], level: Array) -> tuple[A
             [leg[unsolved] for leg in legs],
             level[unsolved],
             unit,
-            reach,
-            closed=reach < law.twist_limit(direction),
+            limit,
+            closed=limit < law.twist_limit(direction),
         )
     return sign * size, cost
 
@@ -121,10 +148,10 @@ def _maximise(
     legs: Sequence[Leg],
     level: Array,
     unit: float,
-    reach: float,
+    limit: float,
     closed: bool,
 ) -> tuple[Array, Array, Array]:
-    """Newton steps inside a bracket: |theta|, the maximum, and whether a twist stopped at a `closed` end, `reach`."""
+    """Newton steps inside a bracket: |theta|, the maximum, and whether a twist stopped at a `closed` end, `limit`."""
 
     def total(s: Array, order: int) -> Array:
         parts = []
@@ -136,19 +163,19 @@ def _maximise(
         return np.sum(parts, axis=0)
 
     low = np.zeros(len(level))
-    high = np.min([np.where(leg.length > 0, (reach - sign * leg.shift) / leg.scale, np.inf) for leg in legs], axis=0)
+    high = np.min([np.where(leg.length > 0, (limit - sign * leg.shift) / leg.scale, np.inf) for leg in legs], axis=0)
     with np.errstate(all="ignore"):
         stopped = total(high, 1) <= level if closed else np.zeros(len(level), bool)
-        settled = stopped | (total(low, 1) >= level)
-        s = np.select([stopped, settled], [high, low], np.minimum(unit, high / 2))
-        for _ in range(60):
-            if settled.all():
+        converged = stopped | (total(low, 1) >= level)
+        s = np.select([stopped, converged], [high, low], np.minimum(unit, high / 2))
+        for _ in range(60):  # Margin: over the halvings that close a bracket
+            if converged.all():
                 break
             error = total(s, 1) - level
             low, high = np.where(error < 0, s, low), np.where(error < 0, high, s)
             newton = s - error / total(s, 2)
             done = (np.abs(newton - s) <= 1e-6 * s) | (high - low <= 1e-8 * low)
             inside = (newton >= low) & (newton <= np.minimum(high, 8 * s))
-            s = np.select([settled, inside, done], [s, newton, s], np.minimum((low + high) / 2, 8 * s))
-            settled |= done
+            s = np.select([converged, inside, done], [s, newton, s], np.minimum((low + high) / 2, 8 * s))
+            converged |= done
         return s, s * level - total(s, 0), stopped

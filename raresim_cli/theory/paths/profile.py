@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from raresim_cli.model.boundaries.crossing import Boundary, BoundaryProblem
 from raresim_cli.model.boundaries.shapes import PerStep
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
-from raresim_cli.theory.paths.costs import straight_cost
+from raresim_cli.theory.paths.costs import least_costs, straight_cost
 from raresim_cli.theory.paths.looks import looks_of
 from raresim_cli.theory.paths.sketch import COSTLY
 from raresim_cli.theory.verdict import TOLERANCE
@@ -123,7 +123,7 @@ class Profile:
     @cached_property
     def most_likely(self) -> list[Crossing]:
         """Every crossing of least rate, in time order: (4) of Dieker and Mandjes. Empty if none is in reach."""
-        minima = self.minima(lambda sign, time, height: straight_cost(self.law, sign, time, height)[1])
+        minima = self.minima(partial(least_costs, self.law))
         tied = [found for found in minima if found.cost <= minima[0].cost * (1 + TOLERANCE)]
         distinct = {(round(found.time, 4), found.sign): found for found in reversed(tied)}
         return sorted(distinct.values(), key=lambda found: (found.time, -found.sign))

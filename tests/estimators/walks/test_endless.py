@@ -74,8 +74,8 @@ def test_exponential_claims_at_any_capital_and_traffic(rates, capital):
 
 
 def test_compound_claims_against_a_premium():
-    (row,) = endless(compound(1), "6 + 2.5 * k", precision=1e-6)
-    assert_row(row, np.logaddexp.reduce(compound_outcomes(1, 6 + 2.5 * np.arange(1, 71))[0]), 1e-6, 1e-9)
+    (row,) = endless(compound(1), "3 + 5 * k", precision=1e-6)
+    assert_row(row, np.logaddexp.reduce(compound_outcomes(1, 3 + 5 * np.arange(1, 16))[0]), 1e-6, 1e-9)
 
 
 def test_a_jackpot_against_a_remote_bankroll():

@@ -1,6 +1,5 @@
 """Laws from which one stride of a path can be drawn, each with its likelihood ratio to the true law."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -15,7 +14,7 @@ from raresim_cli.theory.paths.costs import cgf
 
 
 class StrideLaw(ABC):
-    """`state` is that of a Markov chain. For independent steps it is all zeros."""
+    """`state` is that of a Markov chain. For independent steps it is all zeros, unless it counts."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, state: Array) -> tuple[Array, Array]:
@@ -28,33 +27,22 @@ class StrideLaw(ABC):
 
 @dataclass(frozen=True, eq=False)
 class TwistedStride(StrideLaw):
-    """The true law given low < X <= high, twisted."""
-
     law: Law
     twist: float = 0.0
     log_norm: float = 0.0
-    """log E[exp(twist X); low < X <= high]."""
-    low: float = -math.inf
-    high: float = math.inf
+    """The true law's cgf at the twist."""
 
     @classmethod
-    def of(
-        cls, law: Law, twist: float, log_mass: float = 0.0, low: float = -math.inf, high: float = math.inf
-    ) -> "TwistedStride":
-        """`law` is already that given the interval, which has this mass."""
+    def of(cls, law: Law, twist: float) -> "TwistedStride":
         if not twist:
-            return cls(law, 0.0, log_mass, low, high)
-        law = with_transform(law)
-        return cls(law.twisted(np.array([twist])), twist, log_mass + float(cgf(law, twist)), low, high)
+            return cls(law)
+        return cls(with_transform(law).twisted(np.array([twist])), twist, float(cgf(with_transform(law), twist)))
 
     def draw(self, rng: np.random.Generator, state: Array) -> tuple[Array, Array]:
         return state, self.law.sample(rng, len(state))[:, 0]
 
     def log_ratio(self, state: Array, following: Array, increments: Array) -> Array | float:
-        ratio = self.twist * increments - self.log_norm if self.twist else -self.log_norm
-        if self.low == -math.inf and self.high == math.inf:
-            return ratio
-        return np.where((increments >= self.low) & (increments <= self.high), ratio, -np.inf)
+        return self.twist * increments - self.log_norm if self.twist else 0.0
 
 
 @dataclass(frozen=True, eq=False)

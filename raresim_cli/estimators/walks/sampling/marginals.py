@@ -18,6 +18,7 @@ from raresim_cli.model.laws.transform import with_transform
 from raresim_cli.model.numerics.arrays import quiet
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.processes.division import over_time
+from raresim_cli.model.processes.markov import MarkovAdditive
 from raresim_cli.theory.paths.costs import variance
 from raresim_cli.theory.paths.likely import heavy_side
 from raresim_cli.theory.paths.looks import looks_of
@@ -27,6 +28,12 @@ _TOLERANCE = 1e-3
 """Tuning: the relative error asked of a tail, which is to be compared with a sampled estimate."""
 _LOG_LOOSE = 2.0
 """Margin: the saddle-point approximation to a tail with one cause is within a factor of 2 or so, and this is 7."""
+_CHAIN_DIVISORS = (4, 16)
+"""Tuning: a chain's tail is also taken at these fractions of its looks."""
+_LOG_RARE_MOVE = math.log(1e-3)
+"""Tuning: a move whose chance, times the number of steps, is under this may be a cause of its own."""
+_LOG_MATTERS = -10.0
+"""Tuning: a look whose tail is this far under the largest hides nothing that a sampled estimate could show."""
 
 
 @dataclass(frozen=True)
@@ -51,8 +58,10 @@ def likeliest_marginals(problem: BoundaryProblem) -> tuple[Marginal, ...]:
         for sign in (1, -1):
             own = looks[(looks.sign == sign) & (looks.fraction == 1)]
             if len(own.rate):
-                best = int(np.argmin(own.rate))
-                found.append(_marginal(problem, sign, float(own.time[best]), float(own.level[best])))
+                chosen = {int(np.argmin(own.rate))}
+                if not problem.process.independent:  # a chain's limiting rate may point to the wrong look
+                    chosen |= {len(own.rate) // divisor for divisor in _CHAIN_DIVISORS}
+                found += [_marginal(problem, sign, float(own.time[i]), float(own.level[i])) for i in sorted(chosen)]
     return tuple(found)
 
 
@@ -78,7 +87,13 @@ def _marginal(problem: BoundaryProblem, sign: int, time: float, level: float) ->
 
 def has_several_causes(problem: BoundaryProblem) -> bool:
     """Whether Chernoff's twist puts almost no paths just past the likeliest level, so that it may miss a way there."""
-    return any(marginal.log_shortfall > _LOG_LOOSE for marginal in likeliest_marginals(problem))
+    chain, marginals = problem.process, likeliest_marginals(problem)
+    if isinstance(chain, MarkovAdditive) and not problem.endless:
+        rarest = min(chain.log_transition[chain.log_transition > -np.inf].min() + math.log(problem.n), 0.0)
+        if min(rarest, chain.log_initial[chain.log_initial > -np.inf].min()) < _LOG_RARE_MOVE:
+            return True
+    log_largest = max((marginal.log_low for marginal in marginals), default=0.0)
+    return any(each.log_shortfall > _LOG_LOOSE and each.log_low >= log_largest + _LOG_MATTERS for each in marginals)
 
 
 def crossing_bounds(problem: BoundaryProblem) -> tuple[float, float]:
