@@ -84,6 +84,7 @@ class BoundaryMixture(WalkMethod):
                     by_cause = routes_by_large_parts if branch.process.independent else routes_by_rare_moves
                     routes, is_told = by_cause(walk, routes), True
             sampler = route_walks(self.name, walk, routes, np.ones(len(routes)), typical_length(walk))
+            sampler = sampler.tuned() if is_told else sampler
         if has_causes and not is_told:
             sampler.warnings.append(_hidden_cause(branch))
         return sampler

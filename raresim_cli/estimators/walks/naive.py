@@ -6,10 +6,12 @@ import numpy as np
 
 from raresim_cli.estimators.contract import Budget, Sampler
 from raresim_cli.estimators.walks.method import WalkMethod
+from raresim_cli.estimators.walks.sampling.factor_walks import factor_walks
 from raresim_cli.estimators.walks.sampling.route_choice import twisted_route, typical_length
 from raresim_cli.estimators.walks.sampling.routes import route_walks
 from raresim_cli.estimators.walks.sampling.twisted_walks import one_twist
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.processes.common_factors import has_factors
 from raresim_cli.theory.paths.certainty import certainty
 from raresim_cli.theory.paths.profile import limit_profile
 from raresim_cli.theory.paths.verdicts import judge_naive
@@ -29,6 +31,8 @@ class BoundaryNaive(WalkMethod):
         return None
 
     def build(self, branch: BoundaryProblem, budget: Budget) -> Sampler:
+        if has_factors(branch.process):
+            return factor_walks(self.name, branch)
         if branch.is_plain:
             return one_twist(self.name, branch, 0.0)
         sampler = route_walks(self.name, branch, [twisted_route(branch, 0.0)], np.ones(1), typical_length(branch))

@@ -15,6 +15,7 @@ from raresim_cli.model.errors import ModelError
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.lattice import Lattice, lattice_through
 from raresim_cli.model.problems import Problem, Statistic
+from raresim_cli.model.processes.common_factors import is_independent_given_factors
 from raresim_cli.model.processes.division import divides
 from raresim_cli.model.processes.markov import MarkovAdditive
 from raresim_cli.model.processes.process import Distribution, Independent
@@ -55,9 +56,11 @@ class BoundaryProblem(Problem):
                 f"a boundary needs scalar steps, and these have {self.dim} coordinates: project them with `affine`",
                 "distribution",
             )
-        if any(not isinstance(branch, Independent | MarkovAdditive) for _, branch in self.process.branches()):
+        plain = (branch for _, branch in self.process.branches() if not is_independent_given_factors(branch))
+        if any(not isinstance(branch, Independent | MarkovAdditive) for branch in plain):
             raise ModelError(
-                "a boundary takes one markov law at a time: write the chains as one, with a state for each pair",
+                "a boundary takes one markov law at a time, with no common factors: "
+                "write the chains as one, with a state for each pair",
                 "distribution",
             )
         if self.monitoring not in ("steps", "polygonal"):

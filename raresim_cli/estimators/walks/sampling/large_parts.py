@@ -6,12 +6,11 @@ their own twist, and other routes put such a part at a random time. Any bands ar
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
 
-from raresim_cli.estimators.walks.sampling.route_choice import covering_twists, one_side
 from raresim_cli.estimators.walks.sampling.routes import Route
 from raresim_cli.estimators.walks.sampling.stride_laws import StrideLaw, TwistedStride
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
@@ -28,7 +27,7 @@ from raresim_cli.model.numerics.arrays import Array, quiet
 from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.theory.paths.certainty import can_reach
-from raresim_cli.theory.paths.costs import straight_cost
+from raresim_cli.theory.paths.costs import least_costs, straight_cost
 
 _THRESHOLDS = np.array([0.9, 0.6, 0.3, 0.1]) * 0.9871
 """Tuning: as shares of the climb that crossing needs. The odd factor keeps them off round numbers, where atoms lie."""
@@ -159,7 +158,12 @@ def routes_by_large_parts(problem: BoundaryProblem, usual: list[Route]) -> list[
                 sign * float(edge) for edge in (*np.multiply(farther, _THRESHOLDS[0]), *climbs.min() * _THRESHOLDS)
             ]
     bands, step = _Bands(tuple(edges)), with_transform(problem.process.step)
-    counted = cache(lambda barred: bands.counted(step, barred))
+
+    @cache
+    def counted(barred: tuple[int, ...]) -> tuple[float, TransformLaw]:
+        if (found := bands.counted(step, barred)) is None:
+            raise NumericalFailure("every step has a large part")
+        return found
 
     @cache
     @quiet
@@ -184,20 +188,26 @@ def routes_by_large_parts(problem: BoundaryProblem, usual: list[Route]) -> list[
             continue
         jump = stride(0.0, (), outward, -math.log(rate))  # Derived: about half of these steps have a large part
         ordinary = affine(counted(outward)[1], np.eye(1, 1 + len(edges)))
-        twists = covering_twists(replace(one_side(problem, side.sign), distribution=ordinary), _TWISTS_A_BAND)
-        routes += [Route([stride(0.0)], jump), *(Route([stride(twist, outward)]) for twist in twists if twist)]
-        if twist := _twist_beside(jump, ordinary, side):
-            routes.append(Route([stride(twist, outward)], jump))
+        routes.append(Route([stride(0.0)], jump))
+        # Tuning: a way whose Chernoff bound is far under the chance of one large part needs no route.
+        routes += [Route([stride(twist, outward)]) for twist in _twists(ordinary, side, 0, 0.0, 8 - math.log(rate))]
+        counts, sizes = jump.draw(np.random.Generator(np.random.SFC64(0)), np.zeros(_PILOT, int))
+        size = float(np.median(side.sign * sizes[counts > 0])) if counts.any() else math.inf
+        most = 8 + math.log(rate) - math.log(max(rates[outward[0]], 1e-300))
+        routes += [Route([stride(twist, outward)], jump) for twist in _twists(ordinary, side, 1, size, most)[:1]]
     return routes
 
 
-def _twist_beside(jump: _CountedStride, ordinary: TransformLaw, side: Side) -> float:
-    """That of the likeliest way for the other steps to make up what a typical large one leaves."""
-    counts, sizes = jump.draw(np.random.Generator(np.random.SFC64(0)), np.zeros(_PILOT, int))
-    levels = side.levels(0, side.schedule.count)[1:]
-    if not (counts.any() and len(looked := np.flatnonzero(levels < np.inf))):
-        return 0.0
-    tried = looked[np.unique(np.linspace(0, len(looked) - 1, 4).astype(int))]  # Tuning: each costs a search
-    size = np.median(side.sign * sizes[counts > 0])
-    twists, costs = straight_cost(ordinary, side.sign, tried + 1.0, levels[tried] - size)
-    return float(np.nan_to_num(twists[np.argmin(costs)], posinf=0.0, neginf=0.0))
+@quiet
+def _twists(ordinary: TransformLaw, side: Side, jumps: int, size: float, most_cost: float) -> list[float]:
+    """Those under which the ordinary steps make up what so many jumps of this size leave, the likeliest first."""
+    levels = side.levels(0, side.schedule.count)[jumps:] - jumps * size
+    if not len(looked := np.flatnonzero(np.isfinite(levels))):
+        return []
+    # Tuning: each look tried costs a search. They are the gentlest slope, and a few from the first look to the last.
+    spread = looked[np.geomspace(1, len(looked), 6).round().astype(int) - 1]
+    tried = np.union1d(spread, looked[np.argmin(levels[looked] / (looked + 1))])
+    costs = least_costs(ordinary, side.sign, tried + 1.0, levels[tried])
+    best = tried[np.argsort(costs)[:_TWISTS_A_BAND]][np.sort(costs)[:_TWISTS_A_BAND] < min(most_cost, costs.min() + 4)]
+    twists = straight_cost(ordinary, side.sign, best + 1.0, levels[best])[0]
+    return [twist for twist in twists.tolist() if twist and math.isfinite(twist)]

@@ -24,6 +24,10 @@ from raresim_cli.theory.paths.possible import OUTCOME_OF
 
 MOST_COLUMNS = 256
 """Tuning: the engine keeps the covariance of every pair of columns."""
+_PILOT = 2048
+"""Tuning: the paths that set the shares."""
+_UNTUNED = 0.25
+"""Tuning: the part of each share that is kept, so that a pilot can raise the variance only fourfold."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +91,20 @@ class RouteWalks(RowSampler):
     """For a partition: by outcome and index, the one route whose paths count there, with their own ratio."""
 
     def draw(self, rng: np.random.Generator, size: int) -> Block:
-        problem, walkers = self.problem, self._start(rng, size)
+        return self._walk(rng, self._start(rng, size))
+
+    def tuned(self) -> "RouteWalks":
+        """With most of the shares in proportion to what each route's paths add to the rows, in a fixed pilot."""
+        rng = np.random.Generator(np.random.SFC64(0))
+        walkers = self._start(rng, _PILOT)
+        values = self._walk(rng, walkers).values
+        if not (totals := values.sum(axis=0)).any():
+            return self
+        added = np.bincount(walkers.route, values @ (1 / np.where(totals > 0, totals, 1)), len(self.routes))
+        return replace(self, shares=_UNTUNED * self.shares + (1 - _UNTUNED) * added / added.sum())
+
+    def _walk(self, rng: np.random.Generator, walkers: _Walkers) -> Block:
+        problem, size = self.problem, len(walkers.route)
         count = 10 * MOST_STEPS if problem.endless else problem.schedule.count
         stopped_at, signs, log_weights = np.full(size, count - 1), np.zeros(size, int), np.zeros(size)
         for index in range(count):
