@@ -69,10 +69,8 @@ def leaf_table(leaf: Leaf, floors: Floors) -> LogTable:
     corners = [end for end in (formula.low, formula.high) if math.isfinite(end)]
     corners += [0.0] if formula.low < formula.centre == 0 < formula.high else []
     density, errors = _as_deep_as_possible(_formula_target(leaf, corners), floors)
-    if density is not None and (kinks := [kink / leaf.scale for kink in _kinks(density)]):
-        density, errors = _as_deep_as_possible(
-            _formula_target(leaf, corners + [_short(kink) for kink in kinks]), floors
-        )
+    if density is not None and (kinks := _kinks(density, leaf.scale)):
+        density, errors = _as_deep_as_possible(_formula_target(leaf, corners + kinks), floors)
     if density is None or errors.divergence > _MOST_MISSING:
         raise NumericalFailure("a term's density is too inexact, or too widely spread, to tabulate")
     # Later tables need not chase what this one could not reach.
@@ -155,18 +153,16 @@ def _formula_target(leaf: Leaf, corners: list[float]) -> Target:
     )
 
 
-def _kinks(density: LogDensity) -> list[float]:
-    """The places, other than anchors, on which halving has closed in."""
-    spans = density.spans
+def _kinks(density: LogDensity, scale: float) -> list[float]:
+    """The places, other than anchors, on which halving has closed in. Each is taken for the shortest decimal there."""
+    spans, kinks = density.spans, []
     short = (spans.length < _KINK_LENGTH) & (spans.inner > 0)
-    runs = np.flatnonzero(np.diff(short, prepend=False, append=False)).reshape(-1, 2)
-    shortest = [first + int(spans.length[first:last].argmin()) for first, last in runs if last - first > 2]
-    return [float(spans.anchor[k] + spans.sign[k] * spans.inner[k]) for k in shortest]
-
-
-def _short(x: float) -> float:
-    """A kink is most often at a short decimal."""
-    return short if abs((short := float(f"{x:.6g}")) - x) <= 1e-9 * abs(x) else x
+    for first, last in np.flatnonzero(np.diff(short, prepend=False, append=False)).reshape(-1, 2).tolist():
+        k = first + int(spans.length[first:last].argmin())
+        place = float(spans.anchor[k] + spans.sign[k] * spans.inner[k]) / scale
+        decimals = (float(f"{place:.{digits}g}") for digits in range(1, 18))
+        kinks.append(next(x for x in decimals if abs((x - place) * scale) <= 2 * (spans.outer[k] - spans.inner[k])))
+    return kinks
 
 
 def integrated_tail_table(claim: LogTable, log_mean: float, floors: Floors) -> tuple[LogDensity | None, Errors]:
