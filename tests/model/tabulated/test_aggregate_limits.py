@@ -108,3 +108,8 @@ def test_unclipping_keeps_the_probability(open_ends):
             values = x if found is inner else np.clip(x, -1, 1)
             assert (wider.contains(values) == event.contains(np.clip(x, -1, 1))).all()
             assert found is inner or not event.contains(np.clip(x, -1, 1)).any()
+
+
+def test_a_limit_past_the_underflow_of_a_formula_stays_possible():
+    log_mass, atoms = clipped(scipy_law("rice", {"b": 1}), -INF, 1e5).atoms()
+    assert log_mass > -INF and atoms.support == (1e5, 1e5) and atoms.cgf_error(np.zeros(1, complex)) >= 1

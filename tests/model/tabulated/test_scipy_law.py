@@ -1,5 +1,7 @@
 import math
+from fractions import Fraction
 
+import mpmath as mp
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -7,6 +9,7 @@ from scipy import special, stats
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.laws.tabulated.scipy_law import scipy_law
 from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
+from tests.truth import assert_holds, row
 
 INF = math.inf
 
@@ -125,3 +128,43 @@ def test_refusals_name_the_key(name, parameters, key, words):
     with pytest.raises(ModelError, match=words) as caught:
         scipy_law(name, parameters)
     assert caught.value.key == key
+
+
+def wallenius(population, marked, draws, odds):
+    chances = {0: Fraction(1)}
+    for drawn in range(draws):
+        following = dict.fromkeys(range(drawn + 2), Fraction(0))
+        for k, chance in chances.items():
+            weight, others = odds * (marked - k), population - marked - drawn + k
+            following[k + 1] += chance * weight / (weight + others)
+            following[k] += chance * others / (weight + others)
+        chances = following
+    return chances
+
+
+def fisher(population, marked, draws, odds):
+    return {k: math.comb(marked, k) * math.comb(population - marked, draws - k) * odds**k for k in range(draws + 1)}
+
+
+@pytest.mark.parametrize(
+    ("name", "weights", "shapes", "least"),
+    [("wallenius", wallenius, (200, 80, 60, 2), 58), ("fisher", fisher, (3000, 1500, 1400, 2), 1390)],
+)
+def test_a_noncentral_hypergeometric_law_has_its_whole_tail(name, weights, shapes, least):
+    masses = weights(*shapes)
+    true = Fraction(sum(mass for k, mass in masses.items() if k >= least)) / sum(masses.values())
+    law = {"type": "scipy", "name": f"nchypergeom_{name}"} | dict(zip(("M", "n", "N", "odds"), shapes, strict=True))
+    assert_holds(row("tail", law, 1, event={"at_least": least}), mp.mpf(true.numerator) / true.denominator, 1e-9)
+
+
+def test_a_count_that_underflows_is_refused_and_not_cut_short():
+    with pytest.raises(ModelError, match="gives 0 for values that can occur"):
+        scipy_law("zipfian", {"a": 120, "n": 1000})
+    assert scipy_law("boltzmann", {"lambda_": 1, "N": 1000}).support == (0, 999)
+
+
+def test_a_count_has_its_transform_at_scattered_points():
+    z = np.random.default_rng(0).normal(size=(500, 2)) @ [1, 1j]
+    z = 0.4 - 5 * np.abs(z.real) + 1j * z.imag
+    found = scipy_law("logser", {"p": 0.6}).cgf(z[:, None])
+    assert np.exp(found) == pytest.approx(special.log1p(-0.6 * np.exp(z)) / math.log(0.4), rel=1e-12, abs=0)

@@ -29,6 +29,8 @@ from raresim_cli.model.numerics.logs import log_sum_exp, shares
 
 _QUICK_LATTICE, _LARGEST_LATTICE = 2**18, 2**22
 """Tuning: the points in a transform of masses. Above the first a smoothed law is tried first, as it is far quicker."""
+_LOG_UNKNOWN = -1e12
+"""Margin: stands for a mass too small to compute, and is outweighed under any twist that can be tabulated."""
 _BLURRED = 1e-8
 """Tuning: with a larger error, a recovered law points to the law that it clips, whose own tails are more accurate."""
 _MOST_SHARED_ERROR = 1e-2
@@ -65,11 +67,11 @@ def clipped(law: Law, low: float, high: float) -> Law:
         return constant(np.array([low if greatest <= low else high]))
     if (split := _split_if_possible(law, low, high, closed=False)) is None:
         return SampledClipped(law, low, high)
-    pieces = [
-        *split.inside,
-        *(_moved(piece, low) for piece in split.below),
-        *(_moved(piece, high) for piece in split.above),
-    ]
+    pieces = list(split.inside)
+    for limit, beyond, is_passed in ((low, split.below, least < low), (high, split.above, high < greatest)):
+        pieces += [_moved(piece, limit) for piece in beyond]
+        if is_passed and not beyond:  # the formula underflows there, and yet the limit must not be impossible
+            pieces.append(Piece(_LOG_UNKNOWN, with_error(constant(np.array([limit])), 1.0)))
     limited = joined(pieces)
     if isinstance(limited, _InexactMixture) and not law.has_density and limited.error > _BLURRED:
         limited.before_limits = law, low, high

@@ -11,11 +11,14 @@ from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.lattice import Lattice
+from raresim_cli.model.numerics.logs import log_total
 
 _SHARED = 10.0
 """Derived: twists this far apart, over the radius, share a table. What it left out stays under exp(10 - 50) < EPS."""
 _THETAS_AT_ONCE = 64
 """Tuning: working memory against Python calls."""
+_MOST_SHARED_MASSES = 2**15
+"""Tuning: with more, a table for each real part costs no more than summing them all."""
 _BEYOND = "the law's formula underflows or loses its digits too far out for this twist"
 
 
@@ -64,7 +67,7 @@ class NumericalLaw(TransformLaw):
         found[1] = np.copysign(np.inf, thetas)
         low, high = self.domain
         inside = np.isfinite(thetas) & (thetas >= low) & (thetas <= high)
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             found[:, inside] = self._ascending(thetas[inside], found[:, inside])
         if 0 in (self.measure.twist_limit(-1), self.measure.twist_limit(1)):
             found[1:, thetas == -self.twist] = np.array(self.measure.heavy_moments)[:, None]
@@ -95,6 +98,29 @@ class NumericalLaw(TransformLaw):
     def cgf(self, z: Array) -> Array:
         if not np.iscomplexobj(z):
             return self._cumulants(z)[0]
+        if self.lattice is not None and z.size > _THETAS_AT_ONCE and not (z.real == z.real.flat[0]).all():
+            order, result = np.argsort(z.real, axis=None), np.empty(z.size, complex)
+            for chosen in np.array_split(order, z.size // _THETAS_AT_ONCE):
+                result[chosen] = self._scattered(z.reshape(-1, 1)[chosen])
+            return result.reshape(z.shape[:-1])
+        return self._by_lines(z)
+
+    def _scattered(self, z: Array) -> Array:
+        """Of masses, at points in the order of their real parts, as a compound asks of its count.
+
+        Each real part would need a table. By convexity, the masses that the first and the last span serve them all.
+        """
+        assert self.lattice is not None
+        first, last = (self.measure.table(self.twist + float(theta)) for theta in z.real[[0, -1], 0])
+        if first is None or last is None:
+            return self._by_lines(z)
+        start, span = first.origin + first.offsets[0], self.lattice.span
+        if (count := round((last.origin + last.offsets[-1] - start) / span) + 1) > _MOST_SHARED_MASSES:
+            return self._by_lines(z)
+        points = start + span * np.arange(count)
+        return log_total(self._log_weight(points) + z * points)
+
+    def _by_lines(self, z: Array) -> Array:
         result = np.full(z.size, np.inf, complex)
         for theta, table, chosen, t in self._lines(z):
             result[chosen] = self._log_moment(theta, table) + table.log_characteristic(t)
@@ -116,6 +142,8 @@ class NumericalLaw(TransformLaw):
         return self._cumulants(theta)[2][..., None, None]
 
     def envelope(self, z: Array) -> Array:
+        if self.lattice is not None:
+            return self.cgf(z.real)
         result = np.full(z.size, np.inf)
         for theta, table, chosen, t in self._lines(z):
             result[chosen] = self._log_moment(theta, table) + np.log(table.envelope(t))
