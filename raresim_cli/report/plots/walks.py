@@ -11,6 +11,7 @@ from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.report.plots.blame import blamed
+from raresim_cli.report.plots.design import design_figure
 from raresim_cli.report.plots.series import Panel
 from raresim_cli.report.plots.style import SHADE, Pen, Sheet
 from raresim_cli.theory.paths.likely import most_likely_paths
@@ -29,7 +30,9 @@ Curve = tuple[Array, Array]
 
 
 def walks_figure(problem: BoundaryProblem, panel: Panel, seed: int | None) -> Figure:
-    """With a seed it draws sample paths, and without one the paths that the rows blame."""
+    """With a seed it draws sample paths, and without one the paths that the rows blame. A design has its own figure."""
+    if not problem.is_plain and (seed is not None or problem.looks is not None or problem.floor is not None):
+        return design_figure(problem, panel)
     sheet = Sheet(1, 3.5)
     [[axes]] = sheet.stacks(1)
     per_step = 1 / problem.n if problem.statistic == "mean" else 1.0
