@@ -47,9 +47,6 @@ def tie_width(law: Variable, x: float) -> float:
     return 0.0 if possible_atoms(law) is None else float(tie_widths(law, np.array(x), np.array(1.0)))
 
 
-tie_tolerance = tie_width
-
-
 def tie_widths(step: Variable, x: Array, steps: Array) -> Array:
     """The `tie_width` at each x for a sum of so many `steps` of a scalar law that may have atoms.
 

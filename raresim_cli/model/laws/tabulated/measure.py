@@ -117,10 +117,6 @@ class Measure(ABC):
     formula_error: LogFunction | None = None
     """The relative error of the measure at each point, if it is more than rounding."""
 
-    @property
-    def doubt(self) -> LogFunction | None:
-        return self.formula_error
-
     @abstractmethod
     def tabulate(self, theta: float) -> Table | None:
         """None if the twisted law lies out of the range in which the measure can be computed."""
