@@ -9,7 +9,15 @@ import numpy as np
 from scipy import special
 
 from raresim_cli.estimators.convolution import blueprint
-from raresim_cli.estimators.convolution.blueprint import Blueprint, IntegratedTail, Mix, Points, Sum, Terminal
+from raresim_cli.estimators.convolution.blueprint import (
+    Blueprint,
+    IntegratedTail,
+    Mix,
+    Points,
+    RandomSum,
+    Sum,
+    Terminal,
+)
 from raresim_cli.estimators.convolution.readings import Reading
 from raresim_cli.estimators.convolution.tapered_leaf import RATIO
 from raresim_cli.estimators.convolution.tapered_transform import TaperedSum, Transform
@@ -33,6 +41,8 @@ _LATTICE_PREMIUM = 4
 """Tuning: a lattice's whole period, which needs no filter, is taken if it has at most this many times the nodes."""
 _WORST_CANCELLATION = 1e4
 """Tuning: the lowest band is split again if its Chernoff bound tops the answer by more."""
+_LARGEST_EXPONENT = 1e8
+"""Margin: at an end of the support the best twist is infinite. Up to this theta x, a bound keeps six digits."""
 _FLAT = 3.0
 """Tuning: a grid of twists is fine enough where the log bound rises by less than this beside its least value."""
 _MOST_BANDS = 120
@@ -85,7 +95,7 @@ class Bands:
             self.shift = sum(copies * blueprint.support_of(term)[0] for (term, copies), is_fixed in pairs if is_fixed)
             node = Sum(tuple(term for term, is_fixed in pairs if not is_fixed))
         self.sum = TaperedSum(node, power)
-        self.positive = all(blueprint.support_of(leaf)[0] >= 0 for leaf in blueprint.leaves(node))
+        self.cut_is_enough = _is_at_least_any_cut(node)
 
     def excess(self, low: float, power: float, origin: float) -> Reading:
         """E[(S - origin)^power; S > low]. On a lattice, `low` lies halfway between two points."""
@@ -101,7 +111,7 @@ class Bands:
     def _mean(self, payoff: Payoff) -> Reading:
         unit = self.sum.unit
         level = RATIO ** math.ceil(math.log(unit + abs(payoff.vertex), RATIO))
-        exact_top = self.positive and not payoff.power
+        exact_top = self.cut_is_enough and not payoff.power
         total = self._below(payoff, level, self._top(payoff, level) if exact_top else Part(0.0, 0.0))
         total = total if exact_top else self._above(payoff, level, total)
         if not total.value > math.exp(_LEAST_LOG):
@@ -182,7 +192,10 @@ class Bands:
         span = abs(payoff.vertex) + abs(self._bulk[0]) + self._bulk[1] + RATIO**2 * level
         thetas = np.geomspace(0.01 / _rounded_up(span, 1 / 4), 30 / level, 24)
         logs = log_bounds(thetas)
-        while np.argmin(logs - np.log(thetas)) >= len(thetas) - 2 and logs.min() > _LEAST_LOG and len(thetas) < 120:
+        most = min(
+            _LARGEST_EXPONENT / abs(payoff.vertex or level), 10 / self.lattice.span if self.lattice else math.inf
+        )
+        while np.argmin(logs - np.log(thetas)) >= len(thetas) - 2 and logs.min() > _LEAST_LOG and thetas[-1] < most:
             further = thetas[-1] * 1.5 ** np.arange(1, 7)
             thetas, logs = np.append(thetas, further), np.append(logs, log_bounds(further))
         for _ in range(3):
@@ -296,6 +309,14 @@ class Bands:
                 return (x, max(x - low, high - x), error) if high - low > half else (high, 0.0, error)
             width = max(4 * width, 2 * half)
         raise NumericalFailure("the quantile could not be bracketed")
+
+
+def _is_at_least_any_cut(node: Blueprint) -> bool:
+    """Whether a cut at a level surely puts the sum past it. A count that is cut only makes that likely."""
+    if isinstance(node, Terminal):
+        return blueprint.support_of(node)[0] >= 0
+    has_cut_count = isinstance(node, RandomSum) and isinstance(node.count, Terminal)
+    return not has_cut_count and all(map(_is_at_least_any_cut, blueprint.children(node)))
 
 
 def _moved(level: float, steps: int) -> float:

@@ -79,7 +79,7 @@ def _dense(nodes: Nodes, inner: Transform) -> Transform:
     y, step = np.append(nodes.y, 0.0), max(CHUNK // (len(nodes.y) + 1), 1)
     base, band = np.append(nodes.base, _NOTHING), np.append(nodes.band, _NOTHING)
     if len(y) * len(inner.base) > _MOST_PAIRS:
-        raise NumericalFailure("the count is too widely spread for its transform")
+        raise NumericalFailure("a count or a list of values is too long for its transform")
     parts = []
     for first in range(0, len(inner.base), step):
         checkpoint()
@@ -105,8 +105,10 @@ def _along_line(nodes: Nodes, z: Array) -> Transform:
         return _floored(np.log(exponential_sum(y[seen], np.exp(logs[seen] - logs.max()), t)) + logs.max())
 
     near = np.abs(nodes.y) * size <= 1
-    moments = np.exp(nodes.base[near]) @ np.vander(size * nodes.y[near], _TAYLOR_TERMS + 1)
-    moments /= [float(math.factorial(power)) for power in range(_TAYLOR_TERMS, -1, -1)]
+    moments, terms, scaled = np.zeros(_TAYLOR_TERMS + 1), np.exp(nodes.base[near]), size * nodes.y[near]
+    for power in range(_TAYLOR_TERMS + 1):
+        moments[-1 - power] = terms.sum()
+        terms *= scaled / (power + 1)
     near_excess, log_far = (
         np.polyval(np.append(moments[:-1], 0.0), z / size),
         log_sum(nodes.y[~near], nodes.base[~near]),

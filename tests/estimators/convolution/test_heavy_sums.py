@@ -11,7 +11,7 @@ import raresim_cli
 from raresim_cli.estimators.sums.by_convolution import _projected
 from raresim_cli.spec.errors import SpecError
 from tests.estimators.convolution.branch_cut import lognormal_tail
-from tests.truth import assert_holds, gamma_tail, rows
+from tests.truth import assert_holds, convolve, gamma_tail, rows
 
 ODD = list(range(3, 24, 2))
 CAUCHY = {"type": "scipy", "name": "cauchy"}
@@ -102,9 +102,9 @@ def test_any_count(count, log_generating):
 
 
 def test_a_heavy_count_of_light_claims():
-    below = mp.fsum(mp.gammainc(k, 0, 30, regularized=True) / k**3 for k in range(1, 150))
+    below = mp.fsum(mp.gammainc(k, 0, 25, regularized=True) / k**3 for k in range(1, 150))
     assert_holds(
-        above(compound(scipy("zipf", a=3), {"type": "exponential", "rate": 1}), 1, 30), 1 - below / mp.zeta(3), 1e-8
+        above(compound(scipy("zipf", a=3), {"type": "exponential", "rate": 1}), 1, 25), 1 - below / mp.zeta(3), 1e-8
     )
 
 
@@ -146,6 +146,12 @@ def test_densities_and_masses():
     assert_holds(ask("density", CAUCHY, 3, at=-10, statistic="mean")["density"], 1 / (101 * mp.pi), 1e-8)
     mass = mp.fsum(mp.mpf(k * (50 - k)) ** -2.5 for k in range(1, 50)) / mp.zeta(2.5) ** 2
     assert_holds(ask("density", scipy("zipf", a=2.5), 2, at=50)["density"], mass, 1e-8)
+
+
+@pytest.mark.parametrize("x", [5, 6, 10, 11])
+def test_a_mass_at_the_end_of_what_small_terms_can_reach(x):
+    masses = convolve({k: k**-5 / mp.zeta(5) for k in map(mp.mpf, range(1, 8))}, 5)
+    assert_holds(ask("density", scipy("zipf", a=5), 5, at=x)["density"], masses[x], 1e-8)
 
 
 def test_ties_with_atoms():
