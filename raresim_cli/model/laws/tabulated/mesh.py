@@ -169,7 +169,9 @@ def _survey(rays: Rays, mesh: Panels, theta: float) -> tuple[Array, float, float
     for _ in range(2):  # the second pass measures from the right anchor, and so keeps its digits
         lift = np.clip(theta * (anchors - anchor + ends), -1e300, 1e300)
         heights = lift + mesh.logs[:, [0, -1]].T + log_width
-        end, best = np.unravel_index(np.argmax(heights), heights.shape)
+        end, best = divmod(int(heights.argmax()), len(anchors))
+        if anchor == anchors[best]:
+            break
         anchor = anchors[best]
     possible = lift.max(axis=0) + mesh.peak + log_width
     return np.flatnonzero(possible >= heights[end, best] - TABLE_DEPTH), float(anchor), float(ends[end, best])

@@ -62,7 +62,8 @@ class NumericalLaw(TransformLaw):
 
     @lru_cache(maxsize=8)  # noqa: B019  (solvers ask for the three in turn)
     def _at(self, packed: bytes) -> Array:
-        thetas, which = np.unique(np.frombuffer(packed), return_inverse=True)
+        given = np.frombuffer(packed)
+        thetas, which = (given, slice(None)) if len(given) == 1 else np.unique(given, return_inverse=True)
         found = np.full((3, len(thetas)), np.inf)
         found[1] = np.copysign(np.inf, thetas)
         low, high = self.domain
