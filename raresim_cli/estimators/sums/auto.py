@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import cast
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.naive import Naive
 from raresim_cli.estimators.sums.oet import Oet
 from raresim_cli.estimators.sums.saddle.sp_qmc import SobolSampler, SpQmc
+from raresim_cli.estimators.sums.through_limits import looks_through_limits, through_limits
 from raresim_cli.estimators.sums.trivial import likeliest
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.linear import affine
@@ -95,6 +97,10 @@ def _by(method: SumMethod, problem: SetProblem | QuantileProblem, budget: Budget
 
 def _deterministic(problem: SetProblem | QuantileProblem, budget: Budget) -> Iterator[Attempt]:
     """The attempts that earn a bound, in order. One that does not concern the problem is left out without a note."""
+    if looks_through_limits(problem):
+        yield Attempt(
+            "the law without its limits", lambda: through_limits(problem, lambda inner: _bounded(inner, budget))
+        )
     convolution_first = not has_twist(problem) or _has_remote_limit(problem)
     if convolution_first:
         yield _by(_convolution(), problem, budget)
@@ -110,6 +116,10 @@ def _deterministic(problem: SetProblem | QuantileProblem, budget: Budget) -> Ite
         yield Attempt("enumeration", lambda: by_enumeration(problem))
     if not convolution_first and _convolution().refusal(problem) is None:
         yield _by(_convolution(), problem, budget)
+
+
+def _bounded(problem: SetProblem | QuantileProblem, budget: Budget) -> Answer:
+    return cast(Answer, first_accepted(_deterministic(problem, budget), budget))
 
 
 def _has_remote_limit(problem: SetProblem | QuantileProblem) -> bool:
