@@ -46,6 +46,7 @@ def _is_light(law: Cgf) -> bool:
     return all(law.twist_limit(axis) > 0 and law.twist_limit(-axis) > 0 for axis in np.eye(law.dim))
 
 
+@lru_cache(maxsize=16)
 def heavy_tail(problem: SumProblem) -> str | None:
     if not problem.process.has_transform or _is_light(law := problem.limit):
         return None

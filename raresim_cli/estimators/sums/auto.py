@@ -1,6 +1,6 @@
 """The choice that `auto` makes for sums."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import cast
@@ -26,6 +26,8 @@ from raresim_cli.model.problems import DensityProblem, QuantileProblem, SetProbl
 from raresim_cli.model.processes.common_factors import has_factors
 from raresim_cli.theory.verdict import Verdict
 
+_GOOD_BOUND = 5e-3
+"""Tuning: without a `precision`, a bound is kept up to here. A sum's samplers are quick to reach their 1%."""
 _WORST_PILOT_COV = 8.0
 """Tuning: above this, `oet` reaches a given error sooner than `sp-qmc`, and its error is easier to trust."""
 _MOST_SEARCHED, _TABULATED_COST = 24, 40
@@ -48,13 +50,13 @@ class Auto(SumMethod):
 
     def build(self, problem: SetProblem, budget: Budget) -> Answer | Sampler:
         attempts = _with_factors if has_factors(problem.process) else _attempts
-        return first_accepted(attempts(problem, budget), budget)
+        return _first(attempts(problem, budget), budget)
 
     def quantile(self, problem: QuantileProblem, budget: Budget) -> Answer | Sampler:
         if has_factors(problem.process):
-            return first_accepted(_with_factors(problem, budget), budget)
+            return _first(_with_factors(problem, budget), budget)
         sampling = Attempt("sampling", lambda: _Sampling().quantile(problem, budget))
-        return first_accepted(chain(_deterministic(problem, budget), [sampling]), budget)
+        return _first(chain(_deterministic(problem, budget), [sampling]), budget)
 
     def verdicts(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         sampler = Oet() if problem.target.convex and len(problem.process.branches()) == 1 else _mixture()
@@ -69,7 +71,11 @@ class _Sampling(SumMethod):
     def build(self, problem: SetProblem, budget: Budget) -> Answer | Sampler:
         if has_twist(problem):
             return (_mixture() if _has_several_ways(problem) else Oet()).build(problem, budget)
-        return first_accepted(_without_twist(problem, budget), budget)
+        return _first(_without_twist(problem, budget), budget)
+
+
+def _first(attempts: Iterable[Attempt], budget: Budget) -> Answer | Sampler:
+    return first_accepted(attempts, replace(budget, precision=budget.precision or _GOOD_BOUND))
 
 
 def _convolution() -> SumMethod:
@@ -119,7 +125,7 @@ def _deterministic(problem: SetProblem | QuantileProblem, budget: Budget) -> Ite
 
 
 def _bounded(problem: SetProblem | QuantileProblem, budget: Budget) -> Answer:
-    return cast(Answer, first_accepted(_deterministic(problem, budget), budget))
+    return cast(Answer, _first(_deterministic(problem, budget), budget))
 
 
 def _has_remote_limit(problem: SetProblem | QuantileProblem) -> bool:

@@ -72,7 +72,7 @@ class SumMethod(Method[SetProblem | QuantileProblem, SetProblem]):
 
 def _describe(problem: SetProblem, prepared: Answer | Sampler) -> None:
     """Adds the law's cautions, and the columns that only describe: those are left empty where they would take long."""
-    if not (problem.target.convex and has_twist(problem)):
+    if prepared.algorithm == "convolution" or not (problem.target.convex and has_twist(problem)):
         return
     with contextlib.suppress(NumericalFailure):
         theta = likeliest(problem).twist
