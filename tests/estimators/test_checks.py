@@ -8,6 +8,8 @@ import pytest
 
 from raresim_cli.estimators.attempts import Attempt, first_accepted
 from raresim_cli.estimators.contract import Answer, Budget, Estimate
+from raresim_cli.estimators.sums.contour import Contour
+from raresim_cli.estimators.sums.enumeration import by_enumeration
 from raresim_cli.estimators.sums.oet import TwistedSampler
 from raresim_cli.estimators.sums.ways import split_at
 from raresim_cli.model.errors import NumericalFailure
@@ -19,7 +21,9 @@ from raresim_cli.model.laws.composites.terms import Terms
 from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial, Poisson
 from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.problems import TailProblem
 from raresim_cli.model.processes.markov import markov_additive
+from raresim_cli.model.sets.events import Polyhedron
 from tests.truth import EXPONENTIAL, assert_holds, binomial_mass, miss, normal_tail, poisson_mass, row, rows
 
 NORMAL = {"type": "normal"}
@@ -185,3 +189,15 @@ def test_a_formula_on_a_small_discrete_law_is_enumerated():
 def test_equalities_on_atoms(text, truth):
     found = row("tail", vector(*[jumping(0.01, 0, EXPONENTIAL)] * 2), 2, event={"where": text}, samples=20000)
     assert_holds(found, truth, 0.03, 1e-12)
+
+
+@pytest.mark.parametrize(("error", "algorithm"), [(0.004, "contour"), (0.007, "sp-qmc")])
+def test_a_sum_keeps_a_bound_up_to_half_a_percent(monkeypatch, error, algorithm):
+    monkeypatch.setattr(Contour, "build", lambda *_: bounded("contour", error).run())
+    assert row("tail", vector(NORMAL, NORMAL), 4, event={"at_least": [1, 1]})["algorithm"] == algorithm
+
+
+def test_enumeration_carries_the_errors_of_listed_masses():
+    law = Discrete.from_logs(np.array([[0.0], [1.0]]), np.log([1, 1e-14]), np.array([0.0, 1.0]))
+    event = Polyhedron.closed(np.eye(1), np.ones(1), np.array([np.inf]))
+    assert by_enumeration(TailProblem(law, 1, "sum", event)).estimates[0].relative_error >= 1

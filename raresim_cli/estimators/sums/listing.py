@@ -9,6 +9,7 @@ from raresim_cli.model.laws.composites.linear import Linear
 from raresim_cli.model.laws.composites.mixture import Mixture
 from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.law import Law
+from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array, quiet
 from raresim_cli.model.numerics.clock import checkpoint
@@ -26,6 +27,8 @@ class Listing(NamedTuple):
     values: Array
     """Shape (count, dim). A value may stand more than once."""
     log_masses: Array
+    errors: Array
+    """The relative error of each mass, beyond rounding."""
     log_left_out: float = -math.inf
     """A bound on the mass of the values that are not listed."""
 
@@ -33,7 +36,8 @@ class Listing(NamedTuple):
 def listing(law: Law) -> Listing | None:
     checkpoint()
     if isinstance(law, Discrete):
-        return Listing(law.values, law.log_probabilities)
+        errors = np.zeros(len(law.values)) if law.errors is None else law.errors
+        return Listing(law.values, law.log_probabilities, errors)
     if not law.is_discrete:
         return None
     if isinstance(law, Linear):
@@ -44,14 +48,15 @@ def listing(law: Law) -> Listing | None:
 
 
 def _of_parts(law: Linear) -> Listing | None:
-    values, logs, left_out = law.shift[None, :], np.zeros(1), -math.inf
+    values, logs, errors, left_out = law.shift[None, :], np.zeros(1), np.zeros(1), -math.inf
     for part, matrix in law.parts:
         own = listing(part)
         if own is None or values.size * len(own.values) > _MOST_ENTRIES:
             return None
         values = (values[:, None] + own.values @ matrix.T).reshape(-1, law.dim)
         logs, left_out = (logs[:, None] + own.log_masses).ravel(), float(np.logaddexp(left_out, own.log_left_out))
-    return Listing(values, logs, left_out)
+        errors = (errors[:, None] * (1 + own.errors) + own.errors).ravel()
+    return Listing(values, logs, errors, left_out)
 
 
 def _of_components(law: Mixture) -> Listing | None:
@@ -60,7 +65,8 @@ def _of_components(law: Mixture) -> Listing | None:
         return None
     logs = [weight + table.log_masses for weight, table in zip(law.log_weights, tables, strict=True)]
     left_out = float(log_sum_exp(np.array([table.log_left_out for table in tables])))
-    return Listing(np.vstack([table.values for table in tables]), np.concatenate(logs), left_out)
+    errors = np.concatenate([table.errors for table in tables])
+    return Listing(np.vstack([table.values for table in tables]), np.concatenate(logs), errors, left_out)
 
 
 @quiet
@@ -77,4 +83,7 @@ def _of_lattice(law: TransformLaw) -> Listing | None:
     values = (lattice.offset + lattice.span * np.arange(math.floor(first), math.ceil(last) + 1))[:, None]
     logs = law.log_mass(values)
     left_out = _LOG_LEFT_OUT + math.log(2) if low > least or high < greatest else -math.inf
-    return Listing(values[logs > -np.inf], logs[logs > -np.inf], left_out)
+    values, logs = values[logs > -np.inf], logs[logs > -np.inf]
+    formula_error = law.measure.formula_error if isinstance(law, NumericalLaw) else None
+    errors = np.zeros(len(logs)) if formula_error is None else formula_error(values[:, 0])
+    return Listing(values, logs, errors + (law.error if isinstance(law, NumericalLaw) else 0.0), left_out)
