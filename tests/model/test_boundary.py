@@ -70,3 +70,19 @@ def test_a_curve_is_crossed_between_steps_where_a_fine_search_says_so():
     crossed = dips.crossed(np.full(4000, 2), before, after)
     assert crossed.sum() > 100
     assert np.array_equal(crossed[clear], gap[clear] > 0)
+
+
+def test_minus_infinity_in_an_upper_list_stops_every_walk():
+    low, high = problem(3, [5, -np.inf, 5], [-3, -3, np.inf], statistic="sum").corridor(0, 3)
+    assert (low.tolist(), high.tolist()) == ([-3, -np.inf, -np.inf], [5, -np.inf, 5])
+
+
+@pytest.mark.parametrize("dip", ["100 * sqrt((t - 0.3)^2)", "100 * ((t - 0.3)^2)^0.25", "1 - exp(-1e9 * (t - 0.3)^2)"])
+def test_the_tip_of_a_dip_is_found_however_it_is_spelt(dip):
+    dips = problem(1001, f"0.08 + {dip}", monitoring="polygonal").sides[0].dips
+    assert dips.level.min() == pytest.approx(0.08 * 1001, rel=1e-4)
+
+
+def test_every_jump_of_a_sawtooth_is_found():
+    dips = problem(5000, "9 + mod(k - 0.3, 1)", statistic="sum", monitoring="polygonal").sides[0].dips
+    assert np.count_nonzero(dips.level < 9 + 1e-9) >= 4999

@@ -19,7 +19,7 @@ from raresim_cli.estimators.walks.sampling.route_choice import (
     typical_length,
 )
 from raresim_cli.estimators.walks.sampling.routes import route_walks
-from raresim_cli.estimators.walks.sampling.run_length import RunLength, cycles_of
+from raresim_cli.estimators.walks.sampling.run_length import RunLength
 from raresim_cli.estimators.walks.sampling.twisted_walks import Twist, TwistedWalks, siegmund_walks, twisted_walks
 from raresim_cli.estimators.walks.sampling.walker import Steps
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
@@ -91,7 +91,7 @@ class BoundaryMixture(WalkMethod):
 
     def _without_end(self, branch: BoundaryProblem) -> Sampler:
         if branch.floor is not None and branch.lower is None and branch.process.independent:
-            cycles = [self._without_end(cycle) for cycle in cycles_of(branch)]
+            cycles = [self._without_end(cycle) for cycle in branch.cycles()]
             cost, size = sum(cycle.cost for cycle in cycles), min(cycle.block_size for cycle in cycles)
             return RunLength(algorithm=self.name, rows=branch.rows, cycles=cycles, cost=cost, block_size=size)
         sampler: Sampler

@@ -1,4 +1,4 @@
-"""The method `recursion`: which of its four ways a problem takes, and the answer that comes of it."""
+"""The method `recursion`: which of its ways a problem takes, and the answer that comes of it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -23,8 +23,10 @@ from raresim_cli.theory.verdict import Verdict
 
 _QUICK_LISTING, _LONGEST_LISTING = 5e7, 3e9
 """Tuning: exact masses come before a grid up to the first work, and stand in for a grid that fails up to the second."""
-_TIGHT, _USELESS = 1e-6, 0.01
+_TIGHT, _USELESS = 1e-4, 0.01
 """Tuning: a bound under the first ends the search for a better way, and one over the second is no answer."""
+_SHORTER_HORIZONS = (1000, 4000, 16_000, 64_000)
+"""Tuning: each is four times the last, so the tries that fail cost a third of the one that does not."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,8 @@ class Recursion(WalkMethod):
     def own_refusal(self, branch: BoundaryProblem) -> str | None:
         step, laws = branch.process.step, laws_of(branch.process)
         atoms = step.atoms()
-        if step.is_discrete and branch.lattice is None:
+        by_cycles = branch.endless and branch.process.independent  # which have no floor
+        if step.is_discrete and (step.lattice if by_cycles else branch.lattice) is None:
             floor = ", the floor included" if step.lattice else ""
             return f"it needs the values of discrete steps to lie on one lattice{floor}"
         if atoms is not None and atoms[1].lattice is None:
@@ -91,11 +94,12 @@ def _best_count(problem: BoundaryProblem, meter: Meter, precision: float | None)
         ways = []
     if not problem.endless:
         ways.append(lambda: refined(FiniteRecursion(problem), meter, precision))
+    elif problem.process.independent and problem.floor is not None:
+        ways.append(lambda: _run_length(problem, meter, precision))
     elif problem.process.independent:
         if lines_are_parallel(problem):
             ways.append(lambda: refined(EndlessRecursion(problem), meter, precision))
-        if problem.floor is None:
-            ways.append(lambda: _up_to_a_horizon(problem, meter, precision))
+        ways.append(lambda: _up_to_a_horizon(problem, meter, precision))
     if listed and _QUICK_LISTING < listing_work <= _LONGEST_LISTING and problem.process.independent:
         ways.append(lambda: listed.count(meter))
     best, failures = None, []
@@ -106,19 +110,49 @@ def _best_count(problem: BoundaryProblem, meter: Meter, precision: float | None)
             failures.append(failure)
             continue
         best = count if best is None else Count(*np.where(count.log_error < best.log_error, count, best))
-        if _errors(problem, best).max(initial=0.0) <= max(precision or 0.0, _TIGHT if not problem.endless else 1e-4):
+        if _errors(problem, best).max(initial=0.0) <= (precision or _TIGHT):
             break
     if best is None:
         raise failures[0] if failures else NumericalFailure(_NO_END)
+    with np.errstate(divide="ignore"):
+        for index, value in trivial_values(problem).items():
+            best.log_value[index], best.log_error[index] = np.log(value), -np.inf
     return best
 
 
 _NO_END = "with n: inf a markov law must have few states and positions, all on a lattice and between fixed levels"
 
 
+def _run_length(problem: BoundaryProblem, meter: Meter, precision: float | None) -> Count:
+    """Page's renewal argument: from the floor it is the mean length of a cycle over its chance of an alarm."""
+    if problem.lower is not None:  # it lies on or above the floor, so the walk stops before it is ever held
+        return _best_count(replace(problem, floor=None), meter, precision)
+    counts = [_best_count(cycle, meter, precision and precision / 4) for cycle in problem.cycles()]
+    length, alarm = counts[0].enclosures()
+    if not alarm.relative_error < 1 or not alarm.value:
+        raise NumericalFailure("the chance of an alarm in one cycle is lost in rounding")
+    time = length / alarm
+    if problem.floor:
+        first_length, returns = counts[1].enclosures()
+        time = first_length + returns * time
+    return Count.of([time] * len(problem.rows))  # the other rows are trivial
+
+
 def _up_to_a_horizon(problem: BoundaryProblem, meter: Meter, precision: float | None) -> Count:
-    """Where the lines diverge, or ruin comes by a few long steps, a finite walk holds all that matters."""
+    """A finite walk holds all that matters: where lines diverge, ruin takes a few long steps, or no grid stands still.
+
+    Between parallel lines the survivors die out sooner than Chernoff's bound shows, so shorter horizons are tried.
+    No row can gain more than the survivors times the horizon.
+    """
     steps, log_errors = truncation(problem)
+    is_confined = len(problem.sides) == 2 and lines_are_parallel(problem)
+    for shorter in _SHORTER_HORIZONS[: is_confined * int(np.searchsorted(_SHORTER_HORIZONS, steps / 2))]:
+        finite = replace(problem, n=shorter, quantities=("survival", *(row.quantity for row in problem.rows)))
+        log_value, log_error = refined(FiniteRecursion(finite), meter, precision)
+        log_rest = np.logaddexp(log_value[0], log_error[0]) + math.log(steps)
+        count = Count(log_value[1:], np.logaddexp(log_error[1:], np.logaddexp(log_rest, log_errors)))
+        if _errors(problem, count).max(initial=0.0) <= (precision or _TIGHT**1.5):
+            return count
     if steps > LONGEST_HORIZON:
         raise NumericalFailure(f"a crossing can take {steps:.1e} steps, too many to follow on a grid")
     count = refined(FiniteRecursion(replace(problem, n=int(steps))), meter, precision)

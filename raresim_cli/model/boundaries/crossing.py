@@ -158,6 +158,16 @@ class BoundaryProblem(Problem):
             return ((0.0, self),)
         return tuple((weight, replace(self, distribution=branch)) for weight, branch in branches if weight > -math.inf)
 
+    def cycles(self) -> "list[BoundaryProblem]":
+        """For a run length: the walk from the floor until it is back or sounds the alarm, and the same from 0."""
+        (level,), floor = self.sides[0].stated(np.ones(1)), self.floor_level
+
+        def cycle(start: float, side: str) -> "BoundaryProblem":
+            upper, lower = Boundary.constant(level - start), Boundary.constant(floor - start)
+            return replace(self, upper=upper, lower=lower, floor=None, quantities=("stopping_time", side))
+
+        return [cycle(floor, "upper"), cycle(0.0, "lower")] if floor else [cycle(floor, "upper")]
+
     def _check_looks(self, looks: Array) -> None:
         if looks.ndim != 1 or not 1 <= len(looks) <= MOST_STEPS or not np.isfinite(looks).all():
             raise ModelError(f"looks must be a list of 1 to {MOST_STEPS:,} finite times", "looks")

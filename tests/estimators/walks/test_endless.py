@@ -130,3 +130,15 @@ def test_a_chain_that_may_be_absorbed_for_good():
     assert_row(crossing, math.log(1 / 3), 1e-9)
     assert_row(survival, math.log(2 / 3), 1e-9)
     assert time["estimate"] == "inf"
+
+
+def test_a_chart_whose_floor_lies_off_the_lattice():
+    """Steps of sqrt(2) up and 1 down. Two ups in a row sound the alarm, and so do up, down, up."""
+    law = {"type": "discrete", "values": [-1, 2**0.5], "probabilities": [0.9, 0.1]}
+    (row,) = endless(law, 1.8, floor=0, quantities="stopping_time")
+    assert_row(row, math.log((1 + 0.1 + 0.09) / (0.01 + 0.009)), 1e-8)
+
+
+def test_a_run_length_too_long_to_sample_fails_at_once():
+    (row,) = endless(FALLING, 33, floor=0, quantities="stopping_time", methods="naive")
+    assert row["status"] == "failed" and "finite n" in row["warnings"][0]

@@ -34,7 +34,7 @@ def test_strides_miss_no_crossing_that_reflection_counts(method, n, level):
 
 def test_strides_see_both_sides_and_a_short_notch():
     task = problem(3000, "200 - 110 * (k > 1500) * (k < 1504)", "-60 - 0.05 * k", Normal(0.01, 1.0), "sum")
-    sampler = assert_sampled(BoundaryMixture(), task, solve(Recursion(), task)[0], 0.03, 6000)
+    sampler = assert_sampled(BoundaryMixture(), task, solve(Recursion(), task, precision=1e-3)[0], 0.03, 6000)
     assert all(twist.strides for twist in sampler.twists)
 
 

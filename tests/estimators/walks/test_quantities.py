@@ -8,6 +8,7 @@ from scipy.stats import poisson
 
 from tests.estimators.walks.helpers import EVERY_ROW, NORMAL, UPPER_ROWS, assert_row, assert_rows, walk_rows
 from tests.estimators.walks.oracles import compound_outcomes, lattice_outcomes, normal_outcomes, row_truths
+from tests.truth import row
 
 LOG_10 = math.log(10)
 FUTILITY = np.array([0.33, 0.5, 0.75, 1]), np.array([-1.32, 0, 0.5, 1.96]), np.array([3.72, 3.09, 3.09, 1.96])
@@ -81,8 +82,8 @@ def test_compound_claims(claims, capital, premium, n):
 def test_a_queue_is_its_free_walk_backward():
     """Lindley: the queue at step n has the law of the free walk's maximum."""
     law = {"type": "affine", "of": compound(0.8), "matrix": [[1]], "shift": [-1]}
-    (row,) = walk_rows(law, [np.inf] * 9 + [12], n=10, floor=0, precision=1e-5)
-    assert_row(row, np.logaddexp.reduce(compound_outcomes(0.8, 12 + np.arange(1, 11))[0]), 1e-5)
+    (found,) = walk_rows(law, [np.inf] * 9 + [12], n=10, floor=0, precision=1e-5)
+    assert_row(found, np.logaddexp.reduce(compound_outcomes(0.8, 12 + np.arange(1, 11))[0]), 1e-5)
 
 
 @pytest.mark.parametrize(
@@ -153,3 +154,22 @@ def test_a_chain_with_densities_whose_states_never_mix(method, floor):
     keys = {"looks": [2, 5, 6], "floor": floor, "methods": method, "samples": 10**5}
     rows = walk_rows(law, [9, 8, 10], quantities=UPPER_ROWS if method == "recursion" else ["upper"], **keys)
     assert_rows(rows, row_truths(outcomes, [2, 5, 6]), 1e-6 if method == "recursion" else 0.1, 1e-9)
+
+
+def test_capped_claims_against_a_multiple_of_the_cap():
+    """The walk only rises, so it crosses just if its end does."""
+    law = compound(1) | {"severity": {"type": "clipped", "of": {"type": "exponential", "rate": 1}, "high": 2}}
+    end = row("tail", law, 3, statistic="sum", event={"at_least": 10})
+    assert_row(*walk_rows(law, 10, n=3, precision=1e-4), end["log10_estimate"] * LOG_10, 1e-4, end["relative_error"])
+
+
+def test_a_table_of_inexact_masses_earns_no_tight_bound():
+    severity = {"type": "discrete", "values": [1, 1000], "probabilities": [0.999999, 1e-6]}
+    law = {
+        "type": "truncated",
+        "high": 100,
+        "of": {"type": "clipped", "low": 1, "of": compound(2) | {"severity": severity}},
+    }
+    (found,) = walk_rows(law, 30, n=1)
+    miss = abs(found["log10_estimate"] * LOG_10 - poisson.logsf(29, 1.999998)) if found["status"] == "ok" else 0
+    assert miss <= 5 * (found["relative_error"] or 0) + 1e-9

@@ -40,10 +40,10 @@ def jump(size, chance):
     ids=["catastrophe", "jump", "regime"],
 )
 def test_a_rare_cause_does_not_hide_the_ordinary_one(law, n, level, log10_truth):
-    keys = {"n": n, "methods": ["auto", "mixture", "step-twist"], "samples": 60_000}
+    keys = {"n": n, "methods": ["auto", "mixture", "step-twist"], "samples": 20_000}
     auto, mixture, one_twist = walk_rows(law, level, **keys)
     assert_row(auto, log10_truth * LOG_10, 1e-3, 1e-6)
-    assert_row(mixture, log10_truth * LOG_10, 0.05)
+    assert_row(mixture, log10_truth * LOG_10, 0.04)
     assert one_twist["status"] == "warning" and "mixture" in one_twist["warnings"][0]
 
 
@@ -81,7 +81,7 @@ def test_auto_samples_heavy_tailed_steps_at_any_depth(level):
 
 def test_heavy_tails_where_ordinary_steps_matter_too():
     law = {"type": "student_t", "df": 4}
-    plain, mixed = walk_rows(law, lower=-24, n=40, methods=["naive", "auto"], samples=60_000)
+    plain, mixed = walk_rows(law, lower=-12, n=10, methods=["naive", "auto"], samples=40_000)
     assert mixed["status"] == "ok"
     assert abs(mixed["estimate"] - plain["estimate"]) < 4 * math.hypot(plain["std_error"], mixed["std_error"])
 

@@ -129,3 +129,15 @@ def test_a_crossing_by_one_huge_first_step_is_outside_the_theorems():
     found = verdict(StepTwist(), problem(40, "0.2 + 1.2 * sqrt(t)", law=Laplace(0.0, 1.0)))
     assert (found.verdict, found.recommendation) == ("undetermined", "mixture")
     assert "at once" in found.reason
+
+
+def test_only_a_single_look_has_a_dominating_point():
+    assert verdict(PathTwist(), problem(100, "1 + abs(2*t - 1)"), 4).has_dominating_point is False
+    assert verdict(StepTwist(), problem(3, [None, 2, None])).has_dominating_point is True
+
+
+def test_a_witness_does_not_cross_before_its_time():
+    """The straight line to -2 at t = 1 would give -0.5, but it meets the lower side at t = 3/8."""
+    found = verdict(StepTwist(), problem(100, 1, Boundary.table([0, 0.5, 0.5, 1], [-0.75, -0.75, -2, -2])))
+    assert found.moment_rate == pytest.approx(0.75**2 - 0.75 - 0.25, abs=1e-6)
+    assert found.witness["crossing_time"] == pytest.approx(0.5)

@@ -1,10 +1,10 @@
-"""Every row of a walk with no horizon between parallel lines: ruin, sequential tests and run lengths."""
+"""Every row of a walk with no horizon between parallel lines: ruin and sequential tests."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from raresim_cli.estimators.quadrature.enclosure import ONE, Enclosure
 from raresim_cli.estimators.walks.propagation.ledger import Count
 from raresim_cli.estimators.walks.propagation.moves import Grid, Move, Texture, coarsest_grid, laws_of, moves_of
 from raresim_cli.estimators.walks.propagation.occupation import Exits, exits_from
@@ -13,7 +13,7 @@ from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.boundaries.quantities import SIGNS
 from raresim_cli.model.boundaries.sides import first_point
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.numerics.arrays import EPS, quiet
+from raresim_cli.model.numerics.arrays import EPS
 from raresim_cli.theory.paths.certainty import line_of, trivial_values
 from raresim_cli.theory.paths.costs import drift, farthest, variance
 from raresim_cli.theory.paths.ruin import lundberg_twist
@@ -24,29 +24,9 @@ _FAR_WORK = 2e8
 """Tuning: or from where the search has cost this much. The last change goes into the bound."""
 
 
-class Value(NamedTuple):
-    """The logs of a number and of its error."""
-
-    log: float
-    log_error: float
-
-    @classmethod
-    @quiet
-    def of(cls, value: float, error: float, log_unit: float = 0.0) -> "Value":
-        error += max(-value, 0.0) + 4 * EPS * (1 + abs(log_unit)) * abs(value)
-        return cls(float(np.log(max(value, 0.0))) + log_unit, float(np.log(error)) + log_unit)
-
-    def plus(self, other: "Value") -> "Value":
-        return Value(*np.logaddexp(self, other).tolist())
-
-    def times(self, other: "Value") -> "Value":
-        terms = [self.log + other.log_error, self.log_error + other.log, self.log_error + other.log_error]
-        return Value(self.log + other.log, float(np.logaddexp.reduce(terms)))
-
-    def inverse(self) -> "Value":
-        if not self.log_error < self.log:
-            raise NumericalFailure("the chance of an alarm in one cycle is lost in rounding")
-        return Value(-self.log, self.log_error - 2 * self.log - math.log1p(-math.exp(self.log_error - self.log)))
+def _enclosed(value: float, error: float, log_unit: float = 0.0) -> Enclosure:
+    """With the rounding of the unit's logarithm. A value under 0 is noise."""
+    return Enclosure(max(value, 0.0), error + max(-value, 0.0) + 4 * EPS * (1 + abs(log_unit)) * abs(value), log_unit)
 
 
 def lines_are_parallel(problem: BoundaryProblem) -> bool:
@@ -62,8 +42,6 @@ class EndlessRecursion:
         self.levels = {side.sign: line_of(side)[0] for side in sides}
         self.slope = sides[0].sign * line_of(sides[0])[1]
         self.gain = float(self.law.mean[0]) - self.slope
-        # A lower side lies on or above the floor, so the walk stops before it is ever held.
-        self.floor = -math.inf if -1 in self.levels else problem.floor_level
         self._grids: dict[float, Grid] = {}
         self._distance: tuple[float, float] | None = None
 
@@ -75,15 +53,10 @@ class EndlessRecursion:
         self._meter, self._finer, self._solved = meter, finer, dict[tuple[float, float, float], Exits]()
         self._moves: dict[float, tuple[Grid, Move]] = {}
         trivial = trivial_values(self.problem)
-        rows = (
-            Value(0.0, -math.inf) if index in trivial else self._row(row.quantity)
-            for index, row in enumerate(self.problem.rows)
-        )
-        return Count(*np.array(list(rows)).T)
+        rows = [ONE if index in trivial else self._row(row.quantity) for index, row in enumerate(self.problem.rows)]
+        return Count.of(rows)
 
-    def _row(self, quantity: str) -> Value:
-        if self.floor > -math.inf:
-            return self._run_length()
+    def _row(self, quantity: str) -> Enclosure:
         if len(self.levels) == 2:
             return (
                 self._time(self.levels) if quantity == "stopping_time" else self._exit(SIGNS[quantity][0], self.levels)
@@ -91,24 +64,23 @@ class EndlessRecursion:
         if quantity == "stopping_time":
             return self._time_to_one_side()
         ruin = self._ruin()
-        return Value.of(-math.expm1(ruin.log), math.exp(ruin.log_error)) if quantity == "survival" else ruin
+        return _enclosed(-math.expm1(ruin.log_value), math.exp(ruin.log_error)) if quantity == "survival" else ruin
 
     def _move(self, twist: float) -> tuple[Grid, Move]:
         process, twists = self.problem.process, np.array([twist])
         if twist not in self._grids:
-            self._grids[twist] = coarsest_grid(process, twists, 1.0, self.floor, self.slope)
+            self._grids[twist] = coarsest_grid(process, twists, 1.0, slope=self.slope)
         if twist not in self._moves:
             grid = self._grids[twist].finer(self._finer)
             self._moves[twist] = grid, moves_of(process, grid, twists, np.ones(1), self._meter)[0]
         return self._moves[twist]
 
-    def _place(self, level: float, grid: Grid, sign: int = 1) -> float:
-        """An atom on a level crosses it, and one on the floor goes on."""
-        is_floor = sign < 0 and self.floor > -math.inf
+    def _place(self, level: float, grid: Grid) -> float:
+        """An atom on a level crosses it. Margin: over the rounding in a place."""
         if grid.texture is Texture.LATTICE:
-            return float(first_point(np.array(level), 0.0, grid.spacing)) + (0.5 if is_floor else -0.5)
+            return float(first_point(np.array(level), 0.0, grid.spacing)) - 0.5
         place = level / grid.spacing
-        return place + (1 if is_floor else -1) * 16 * EPS * max(abs(place), 1) * grid.holds_atoms
+        return place - 16 * EPS * max(abs(place), 1) * grid.holds_atoms
 
     def _exits(self, twist: float, places: dict[int, float]) -> Exits:
         grid, move = self._move(twist)
@@ -118,9 +90,9 @@ class EndlessRecursion:
         return self._solved[key]
 
     def _places(self, twist: float, levels: dict[int, float]) -> dict[int, float]:
-        return {sign: self._place(level, self._move(twist)[0], sign) for sign, level in levels.items()}
+        return {sign: self._place(level, self._move(twist)[0]) for sign, level in levels.items()}
 
-    def _exit(self, sign: int, levels: dict[int, float]) -> Value:
+    def _exit(self, sign: int, levels: dict[int, float]) -> Enclosure:
         """Against the drift, under Lundberg's twist, which makes that exit likely and leaves the mass at 1."""
         try:
             twist = lundberg_twist(self.law, sign, sign * self.slope) if sign * self.gain < 0 else 0.0
@@ -129,11 +101,11 @@ class EndlessRecursion:
         places, decay = self._places(twist, levels), abs(twist) * self._move(twist)[0].spacing
         exits = self._exits(twist, places)
         value = exits.beyond(sign * places[sign], sign, decay)
-        return Value.of(value, exits.lost + self._move(twist)[1].rounding * exits.steps * value, -decay * places[sign])
+        return _enclosed(value, exits.lost + self._move(twist)[1].rounding * exits.steps * value, -decay * places[sign])
 
-    def _time(self, levels: dict[int, float]) -> Value:
+    def _time(self, levels: dict[int, float]) -> Enclosure:
         exits = self._exits(0.0, self._places(0.0, levels))
-        return Value.of(exits.steps, exits.lost * self._longest_time(levels))
+        return _enclosed(exits.steps, exits.lost * self._longest_time(levels))
 
     def _longest_time(self, levels: dict[int, float]) -> float:
         """From any start, by Wald's identities: E T <= w / |gain|, and E T <= 4 w^2 / E step^2 as well.
@@ -146,16 +118,7 @@ class EndlessRecursion:
         by_spread = 4 * width**2 / (float(variance(self.law, 0.0)) + self.gain**2)
         return 1 + min(width / abs(self.gain) if self.gain else math.inf, by_spread)
 
-    def _run_length(self) -> Value:
-        """Page's renewal argument: from the floor it is the mean length of a cycle over its chance of an alarm."""
-        cycle = {1: self.levels[1] - self.floor, -1: 0.0}
-        from_floor = self._time(cycle).times(self._exit(1, cycle).inverse())
-        if not self.floor:
-            return from_floor
-        first = {1: self.levels[1], -1: -self.floor}
-        return self._time(first).plus(self._exit(-1, first).times(from_floor))
-
-    def _time_to_one_side(self) -> Value:
+    def _time_to_one_side(self) -> Enclosure:
         """A second side is put where the drift leaves a chance under exp(-TAIL) of ever getting."""
         ((sign, level),) = self.levels.items()
         steps = np.geomspace(1, 1e12, 200)
@@ -166,10 +129,11 @@ class EndlessRecursion:
         }  # Margin: over the maximum
         if not math.isfinite(wall):
             raise NumericalFailure("the steps have a heavy tail, which no grid can hold")
-        strays = self._exit(-sign, levels).times(Value.of(self._longest_time(levels), 0.0))
-        return self._time(levels).plus(Value(-math.inf, float(np.logaddexp(*strays))))
+        strays = self._exit(-sign, levels)
+        later = (strays.value + strays.error) * math.exp(strays.log_scale) * self._longest_time(levels)
+        return self._time(levels) + Enclosure(0.0, later)
 
-    def _ruin(self) -> Value:
+    def _ruin(self) -> Enclosure:
         """psi(u) = exp(-gamma u) v(u), where v(u) tends to Cramer's constant C as the capital u grows.
 
         Under Lundberg's twist v(u) is the mean of exp(-gamma overshoot). A wall at the distance 2 D from the level
@@ -211,4 +175,4 @@ class EndlessRecursion:
         twist_error = (
             abs(move.log_growth) + laws_of(self.problem.process)[0].cgf_error(np.array([twist + 0j]))
         ) / slope
-        return Value.of(value, error + value * math.expm1(min(twist_error * abs(level), 100)), -decay * place)
+        return _enclosed(value, error + value * math.expm1(min(twist_error * abs(level), 100)), -decay * place)

@@ -65,6 +65,8 @@ class ExactMasses:
                 law = Discrete.from_logs(values, law.log_mass(values))
             if not isinstance(law, Discrete) or len(law.values) > _MOST_VALUES:
                 return None
+            if law.errors is not None and law.errors.max() > EPS:  # a grid allows for them, through `cgf_error`
+                return None
             points = np.rint((law.values[:, 0] - offset) / span).astype(np.int64).tolist()
             tables.append(list(zip(points, law.log_probabilities.tolist(), strict=True)))
         log_transition, log_initial, which = np.zeros((1, 1)), np.zeros(1), np.zeros((1, 1), int)

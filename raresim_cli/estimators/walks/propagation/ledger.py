@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from raresim_cli.estimators.quadrature.enclosure import Enclosure
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.boundaries.quantities import BY_LOOK, SIGNS, Asked
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
@@ -18,6 +19,14 @@ class Count(NamedTuple):
 
     log_value: Array
     log_error: Array
+
+    @classmethod
+    def of(cls, rows: list[Enclosure]) -> "Count":
+        return cls(np.array([row.log_value for row in rows]), np.array([row.log_error for row in rows]))
+
+    def enclosures(self) -> list[Enclosure]:
+        units = np.nan_to_num(np.maximum(self.log_value, self.log_error), neginf=0.0)
+        return list(map(Enclosure, np.exp(self.log_value - units), np.exp(self.log_error - units), units))
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,9 +71,7 @@ def _marginal(problem: BoundaryProblem, sign: int, time: float, level: float) ->
     total = over_time(process.step, time) if process.independent else process.sum_of(round(time))
     law = affine(with_transform(total), np.array([[float(sign)]]))
     tail = ScalarInversion(law).expectation(Interval(level), Goal.rough(_TOLERANCE))
-    log_low, log_high = (
-        tail.log_scale + float(np.log(max(tail.value + end, 0.0))) for end in (-tail.error, tail.error)
-    )
+    log_low, log_high = tail.log_ends
     log_shortfall = 0.0
     if level > law.mean[0] and log_high > -math.inf:
         nearest = level + (problem.lattice.span / 2 if problem.lattice else 0.0)

@@ -27,6 +27,8 @@ from raresim_cli.theory.paths.taut import taut_slopes, twists_with_drift
 
 _MOST_TWISTS = 16
 """Tuning: for the crossings of one side. Each costs a likelihood ratio in every stride of every path."""
+_LONGEST_PATH = 1e5
+"""Tuning: routes take about 50 microseconds a step, and the longest of a block's paths is many times the mean."""
 
 
 def twisted_laws(chain: MarkovAdditive, twist: float) -> list[Law]:
@@ -130,7 +132,7 @@ def routes_without_end(problem: BoundaryProblem, is_certain: bool) -> list[Route
 
 @quiet
 def typical_length(problem: BoundaryProblem) -> float:
-    """Roughly the strides in a path, for costs alone."""
+    """Roughly the strides in a path, for costs alone. It fails where a path would take minutes."""
     if not problem.endless:
         return problem.schedule.count
     if not problem.process.has_transform:
@@ -139,6 +141,9 @@ def typical_length(problem: BoundaryProblem) -> float:
     lengths = []
     for side in filter(can_reach, problem.sides):
         level, speed = abs(line_of(side)[0]), np.abs(gain_on(side))
-        waits = math.exp(min(2 * speed * level / spread, 15)) if problem.floor is not None and gain_on(side) < 0 else 1
+        waits = math.exp(min(2 * speed * level / spread, 100)) if problem.floor is not None and gain_on(side) < 0 else 1
         lengths.append(waits * np.fmin(level / speed, np.divide(level**2, spread)))
-    return 1 + float(np.nan_to_num(max(lengths, default=0.0), posinf=1e6))
+    length = 1 + float(np.nan_to_num(max(lengths, default=0.0), posinf=_LONGEST_PATH))
+    if length > _LONGEST_PATH:
+        raise NumericalFailure(f"a sampled path would take over {_LONGEST_PATH:.0e} steps to cross", "give a finite n")
+    return length

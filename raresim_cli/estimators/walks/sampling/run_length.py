@@ -1,27 +1,13 @@
 """The average run length of a walk with a floor, from its cycles."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from raresim_cli.estimators.contract import Block, Estimate, Sampler, Summary
 from raresim_cli.estimators.walks.sampling.routes import RowSampler
-from raresim_cli.model.boundaries.crossing import BoundaryProblem
-from raresim_cli.model.boundaries.shapes import Boundary
 from raresim_cli.model.numerics.arrays import quiet
-from raresim_cli.theory.paths.certainty import line_of
-
-
-def cycles_of(problem: BoundaryProblem) -> list[BoundaryProblem]:
-    """The walk from the floor until it is back or sounds the alarm, and the same from its start at 0."""
-    level, floor = line_of(problem.sides[0])[0], problem.floor_level
-
-    def cycle(start: float, side: str) -> BoundaryProblem:
-        upper, lower = Boundary.constant(level - start), Boundary.constant(floor - start)
-        return replace(problem, upper=upper, lower=lower, floor=None, quantities=("stopping_time", side))
-
-    return [cycle(floor, "upper"), cycle(0.0, "lower")] if floor else [cycle(floor, "upper")]
 
 
 @dataclass(kw_only=True, eq=False)
