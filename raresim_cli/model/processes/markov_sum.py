@@ -14,8 +14,8 @@ from raresim_cli.model.numerics.draws import choose, multinomial
 from raresim_cli.model.numerics.lattice import Lattice, lattice_of_union
 from raresim_cli.model.numerics.logs import ALMOST_CERTAIN, log_sum_exp, shares
 
-Stretch = TypeVar("Stretch")
-"""Something known about a run of steps, for each first and last state."""
+Stride = TypeVar("Stride")
+"""Something known about a stride of steps, for each first and last state."""
 
 
 def _pairs(first: Array, second: Array) -> tuple[Array, Array]:
@@ -52,9 +52,7 @@ class MarkovSum(Law):
         squarings = len(which) ** 3 * n.bit_length()
         self.draw_cost = 3 * min(squarings, n * len(which)) + max(law.sums_cost(n) for law in laws)
 
-    def _whole(
-        self, start: Stretch, step: Stretch, end: Stretch, join: Callable[[Stretch, Stretch], Stretch]
-    ) -> Stretch:
+    def _whole(self, start: Stride, step: Stride, end: Stride, join: Callable[[Stride, Stride], Stride]) -> Stride:
         """start, then n steps, then end."""
         for level in range(self.n.bit_length()):
             if level:
@@ -161,7 +159,7 @@ class MarkovSum(Law):
         return in_chunks(lambda rows: self._draw(rng, len(rows)), np.empty((size, 1)), self.which.size / 16)
 
     def _draw(self, rng: np.random.Generator, size: int) -> Array:
-        """Undoes the joins, counting the stretches from each state to each other, until all are single moves."""
+        """Undoes the joins, counting the strides from each state to each other, until all are single moves."""
         states = len(self.which)
         counts, rows = np.zeros((size, states, states), np.int64), np.arange(size)
         (_, final), *bridges = self._bridges
@@ -255,7 +253,7 @@ class TransformMarkovSum(MarkovSum, TransformChoice):  # type: ignore[misc]
 
 
 def _halved(rng: np.random.Generator, counts: Array, middle: Array) -> Array:
-    """Cuts each stretch in two at a random middle state."""
+    """Cuts each stride in two at a random middle state."""
     halves = np.zeros_like(counts)
     for i, j in np.argwhere(counts.any(axis=0)):
         through = multinomial(rng, counts[:, i, j], middle[i, j])

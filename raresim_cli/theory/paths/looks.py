@@ -146,7 +146,7 @@ def _in_sharp_dips(side: Side, least: float) -> Looks:
     lowest_end = (dips.level - (1 - dips.fraction) * levels[dips.step - 1]) / dips.fraction
     chosen = np.flatnonzero(in_reach(side, time, dips.level))
     twist, bound = _tabulated_cost(side, time[chosen], dips.level[chosen])
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore"):  # Tuning: the step's twist then weighs a path in the dip at most e^2 more
         gentle = np.abs(twist) * (levels[dips.step] - lowest_end)[chosen] < 2
     gentle &= in_reach(side, dips.step, levels[dips.step])[chosen]
     sharp = (bound < least + NEGLIGIBLE) & ~(gentle & (twist != 0))
@@ -156,7 +156,7 @@ def _in_sharp_dips(side: Side, least: float) -> Looks:
     costs = bent_cost(side.limit, side.sign, legs, level)
     found = Looks(np.full(len(step), side.sign), step, fraction, time[chosen], level, *costs)
     found = found[np.argsort(found.rate, kind="stable")]
-    _, distinct = np.unique(np.floor(8 * found.time), return_index=True)
+    _, distinct = np.unique(np.floor(8 * found.time), return_index=True)  # Tuning: one twist an eighth of a step
     found = found[np.sort(distinct)]
     # Where there are many, the less likely share whole-step twists, as if each were a look of the same rate.
     spare = (np.arange(len(found.rate)) >= _MOST_DIPS) & (found.twist != 0) & np.isfinite(found.rate)
@@ -196,7 +196,8 @@ def cover(law: Cgf, looks: Looks, slack: float, most: int) -> list[Group] | None
             return None
         theta = float(left.twist[0])
         served = left.exponent(law, theta) >= left.rate[0] - slack
-        served &= (theta * left.sign >= 0) & (theta == 0 or (left.fraction == 1) & (left.fraction[0] == 1))
+        on_its_side, at_whole_steps = theta * left.sign >= 0, (left.fraction == 1) & (left.fraction[0] == 1)
+        served &= on_its_side & (theta == 0 or at_whole_steps)
         served[0] = True
         groups.append(Group(left[served]))
         left = left[~served]

@@ -102,7 +102,9 @@ def _overshoots(profile: Profile, nu: float, alpha: float) -> list[Crossing]:
         if curve.sign * alpha < 0 and gain < math.inf:
             heights = curve.sign * float(drift(law, against)) * curve.times
             for first in np.flatnonzero(heights >= curve.heights)[:1]:
-                if curve.height is None or (first and curve.heights[first - 1] > 1.1 * heights[first]):
+                # Margin: a tenth, over what a continuous side can fall in one cell.
+                is_after_a_jump = first and curve.heights[first - 1] > 1.1 * heights[first]
+                if curve.height is None or is_after_a_jump:
                     time = float(curve.times[first])
                     found.append(Crossing(curve.sign, time, float(heights[first]), -time * gain))
     return found

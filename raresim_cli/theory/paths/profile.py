@@ -53,6 +53,7 @@ class Curve:
         if not np.min(values, initial=np.inf) < np.inf:
             return []
         padded = np.concatenate([[np.inf], values, [np.inf]])
+        # Margin: over the error of a cost. Tuning: ties over a fiftieth of the horizon make a flat interval.
         tied = values <= values.min() + 1e-10 * np.nan_to_num(abs(values.min()))
         local = np.flatnonzero((values <= padded[:-2]) & (values < padded[2:]) & ~tied)
         chosen = local[np.argsort(values[local])[:_BASINS]].tolist()
@@ -162,8 +163,9 @@ def working_profile(problem: BoundaryProblem) -> Profile:
     """The limit, unless its most likely crossing is not one that this n can make."""
     profile = limit_profile(problem)
     if profile.most_likely and np.isfinite(profile.twists).all():
-        early = profile.most_likely[0].time * problem.n < 1 - 1e-9 and profile.rate > 0
-        if not early and abs(problem.n * profile.rate - looks_of(problem).least_rate) <= 3:
+        is_before_first_step = profile.most_likely[0].time * problem.n < 1 - 1e-9 and profile.rate > 0
+        # Tuning: the limit stands for this n if its Chernoff bound is within a factor of 20 of the looks'.
+        if not is_before_first_step and abs(problem.n * profile.rate - looks_of(problem).least_rate) <= 3:
             return profile
     return _profile_of_looks(problem)
 
@@ -171,6 +173,7 @@ def working_profile(problem: BoundaryProblem) -> Profile:
 @lru_cache(maxsize=32)
 def _profile_of_curves(law: Cgf, upper: Boundary | None, lower: Boundary | None, n: float, unit: float) -> Profile:
     sides = [(sign, boundary) for sign, boundary in ((1, upper), (-1, lower)) if boundary is not None]
+    # Tuning: the cells in which minima are sought, before they are refined.
     curves = tuple(_curve(sign, boundary, n, unit, 2048 if law.cost < COSTLY else 256) for sign, boundary in sides)
     return Profile(law, curves, any(boundary.at(np.zeros(1), n, sign)[0] <= 0 for sign, boundary in sides))
 
@@ -192,6 +195,7 @@ def _profile_of_looks(problem: BoundaryProblem, starts_at_zero: bool = False) ->
     for side in problem.sides:
         own = looks[looks.sign == side.sign]
         own = own[np.argsort(own.time)]
+        # Tuning: the 1024 likeliest looks, and as many more spread over the horizon.
         evenly = np.arange(0, len(own.rate), 1 + len(own.rate) // 1024)
         own = own[np.union1d(np.argsort(own.rate, kind="stable")[:1024], evenly)]
         curves.append(Curve(side.sign, own.time / problem.n, own.level / problem.n))

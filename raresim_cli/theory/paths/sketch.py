@@ -12,10 +12,11 @@ from raresim_cli.model.processes.process import Limit
 from raresim_cli.theory.saddle import unit_twist
 
 COSTLY = 20.0
-_STRIDE, _CHAIN_STRIDE = 0.1, 0.015
-"""A chain's cgf bends sharply where one cycle takes over from another, and many twists cost it little more than one."""
+"""Tuning: from this `cost` on, building the table pays for itself in one search."""
+_SPACING, _CHAIN_SPACING = 0.1, 0.015
+"""Tuning: relative to the twist. A chain's cgf bends sharply where one cycle takes over from another."""
 _ACCURACY = 3e-5
-"""Of a table with every other node, relative to the rate. The whole table is 64 times as accurate."""
+"""Tuning: of a table with every other node, relative to the rate. The whole table is 2^6 times as accurate."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +62,11 @@ def sketch_of(law: Cgf) -> Sketch | None:
 def _accurate_nodes(law: Cgf, sign: int) -> tuple[Array, Array]:
     """Twists that spread out from 0, and crowd again toward a finite end of the domain."""
     direction = np.array([float(sign)])
-    unit, reach, sizes = unit_twist(law, direction), law.twist_limit(direction), [0.0]
-    stride = _CHAIN_STRIDE if isinstance(law, Limit) else _STRIDE
-    while sizes[-1] < min(12 * unit, 0.98 * reach) or len(sizes) % 2 == 0:
-        sizes.append(sizes[-1] + stride * min(max(sizes[-1], unit), reach - sizes[-1]))
+    unit, limit, sizes = unit_twist(law, direction), law.twist_limit(direction), [0.0]
+    spacing = _CHAIN_SPACING if isinstance(law, Limit) else _SPACING
+    # Tuning: up to 12 moderate twists, and short of the end of the domain, where no polynomial fits.
+    while sizes[-1] < min(12 * unit, 0.98 * limit) or len(sizes) % 2 == 0:
+        sizes.append(sizes[-1] + spacing * min(max(sizes[-1], unit), limit - sizes[-1]))
     twists = sign * np.array(sizes)[:, None]
     with np.errstate(all="ignore"):
         values = np.array([law.cgf(twists), law.gradient(twists)[:, 0], law.hessian(twists)[:, 0, 0]])

@@ -51,6 +51,7 @@ def failed_assumption(profile: Profile) -> str | None:
         if math.isinf(twist):
             return "The most likely path takes the largest step every time, which no finite twist makes typical."
         slope, reached = crossing.value / crossing.time, float(drift(profile.law, twist))
+        # Margin: over the error of a solved twist. One that stopped at the end of its domain misses by far more.
         if twist and not abs(reached - slope) <= 1e-3 * abs(slope - profile.law.mean[0]):
             return (
                 "No twist with a finite moment generating function makes the walk steep enough to reach the boundary, "

@@ -14,6 +14,7 @@ from raresim_cli.model.numerics.clock import checkpoint
 _CHEAP_WORK = 2e8
 """Tuning: with no `precision`, refinement aims at _FINE while it has cost less than this, and then at _GOOD."""
 _FINE, _GOOD = 1e-9, 1e-4
+"""Tuning: more digits than a user asks for, and more than sampling could give."""
 _SMOOTH_MARGIN = 4.0
 """Margin: over the change between two smooth grids, which is itself far above the error of the finer."""
 _ROUGH_MARGIN = 3.0
