@@ -13,8 +13,8 @@ help: ## List the targets
 	@echo "One table, if it is stale:"
 	@echo $(NAMES) | fold -sw 76 | sed 's/^/  /'
 
-run: $(VENV)/.base ## Table 2 of Dey, Juneja and Agarwal, four methods side by side
-	@$(BIN)/raresim tail configs/dey-table-2.yaml
+run: $(VENV)/.base ## Part of Table 2 of Dey, Juneja and Agarwal, four methods side by side
+	@$(BIN)/raresim tail configs/dey-table-2.yaml --set 'n=[20, 80]'
 
 test: $(VENV)/.dev ## Run the tests
 	$(BIN)/pytest -q -n auto

@@ -14,8 +14,8 @@ from typing import Annotated, Any
 import typer
 
 from raresim_cli import __version__
-from raresim_cli.cli.console import BAD_INPUT, FAILED, INTERRUPTED, emit, tell
-from raresim_cli.cli.options import PlotFormat, Quiet, RunOptions, Scheduler, Spec, Specs, Workers
+from raresim_cli.cli.console import BAD_INPUT, FAILED, INTERRUPTED, emit, tell, width
+from raresim_cli.cli.options import PlotFormat, Quiet, RunOptions, Scheduler, Spec, Specs, Topic, Workers
 
 _ESTIMATING = {
     "density": "The density of the statistic at a point.",
@@ -28,7 +28,6 @@ _ESTIMATING = {
 }
 
 app = typer.Typer(
-    add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
@@ -83,7 +82,7 @@ def _add_running_command(name: str, summary: str, argument: Any, command: str | 
             from raresim_cli.cli.running import run_batch, run_single
 
             chosen = RunOptions(**options)
-            raise typer.Exit(run_single(spec, command, chosen) if command else run_batch(spec, chosen))
+            raise typer.Exit(run_single(spec, command, chosen) if command else run_batch(spec or (), chosen))
 
     _declare(callback, argument)
     app.command(name, help=summary, short_help=summary)(callback)
@@ -91,7 +90,7 @@ def _add_running_command(name: str, summary: str, argument: Any, command: str | 
 
 def _declare(callback: Callable[..., None], argument: Any) -> None:
     """Typer reads a signature, so the callback gets one made of its argument and the shared options."""
-    first = inspect.Parameter("spec", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=argument)
+    first = inspect.Parameter("spec", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=argument, default=None)
     parameters = [first, *inspect.signature(RunOptions).parameters.values()]
     callback.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     vars(callback)["__signature__"] = inspect.Signature(parameters)
@@ -104,7 +103,7 @@ _add_running_command("run", "Whatever each spec's `command` says.", Specs, None)
 
 @app.command(short_help="Whether fresh results agree with stored and true values.")
 def verify(
-    specs: Specs,
+    specs: Annotated[list[Path], typer.Argument(metavar="SPEC", help="Specs, or folders of them.", show_default=False)],
     against: Annotated[Path, typer.Option(metavar="DIR", help="The stored results.")] = Path("results/tables"),
     junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a JUnit XML report.")] = None,
     seed: Annotated[int | None, typer.Option(min=0, metavar="N", help="Use this seed instead of the specs'.")] = None,
@@ -135,13 +134,35 @@ def plot(
         raise typer.Exit(plot_stored(result, out, format, quiet))
 
 
-@app.command()
-def init(command: Annotated[str, typer.Argument(metavar="COMMAND", help=f"One of {', '.join(_ESTIMATING)}.")]) -> None:
-    """Print a commented starter spec."""
-    with _exit_status():
-        from raresim_cli.spec.starters import starter
+def _starts() -> list[str]:
+    from raresim_cli.cli.examples import example_paths
 
-        emit(starter(command))
+    return [*_ESTIMATING, *example_paths()]
+
+
+@app.command()
+def init(
+    name: Annotated[
+        str,
+        typer.Argument(
+            metavar="NAME", help="A command, or an example of `raresim list examples`.", autocompletion=_starts
+        ),
+    ],
+) -> None:
+    """Print a commented starter spec, or an example."""
+    with _exit_status():
+        from raresim_cli.cli.examples import spec_text
+
+        emit(spec_text(name))
+
+
+@app.command("list")
+def list_topic(topic: Annotated[Topic, typer.Argument(case_sensitive=False, show_default=False)]) -> None:
+    """Explain the laws, the methods or the examples."""
+    with _exit_status():
+        from raresim_cli.cli.listing import listing
+
+        emit(listing(topic, width()) + "\n")
 
 
 @app.command()

@@ -8,6 +8,18 @@ from typing import Annotated
 from typer import Argument, Option
 
 
+def _methods() -> list[str]:
+    from raresim_cli.estimators.registry import METHOD_NAMES
+
+    return list(METHOD_NAMES)
+
+
+class Topic(StrEnum):
+    laws = "laws"
+    methods = "methods"
+    examples = "examples"
+
+
 class Format(StrEnum):
     table = "table"
     csv = "csv"
@@ -20,8 +32,18 @@ class PlotFormat(StrEnum):
     pdf = "pdf"
 
 
-Specs = Annotated[list[Path], Argument(metavar="SPEC", help="Specs, or folders of them.", show_default=False)]
-Spec = Annotated[Path, Argument(metavar="SPEC", help="A YAML spec; `raresim init` prints one.", show_default=False)]
+Specs = Annotated[
+    list[Path] | None,
+    Argument(metavar="SPEC", help="Specs, or folders of them; - is standard input.", show_default=False),
+]
+Spec = Annotated[
+    Path | None,
+    Argument(
+        metavar="SPEC",
+        help="A YAML spec, or - for standard input. Without one, --set gives the keys.",
+        show_default=False,
+    ),
+]
 Workers = Annotated[
     int | None, Option(min=1, max=1024, metavar="N", help="Threads. Default: the usable cores.", show_default=False)
 ]
@@ -35,7 +57,8 @@ class RunOptions:
 
     out: Annotated[Path, Option(metavar="DIR", help="The folder for NAME.csv and NAME.json.")] = Path("results")
     method: Annotated[
-        list[str] | None, Option(metavar="NAME", help="Use this method instead of the spec's. Repeatable.")
+        list[str] | None,
+        Option(metavar="NAME", help="Use this method instead of the spec's. Repeatable.", autocompletion=_methods),
     ] = None
     samples: Annotated[str | None, Option(metavar="N", help="A fixed count, or with a precision its cap.")] = None
     precision: Annotated[str | None, Option(metavar="E", help="The relative standard error to stop at.")] = None
@@ -46,6 +69,7 @@ class RunOptions:
     workers: Workers = None
     scheduler: Scheduler = None
     format: Annotated[Format | None, Option(case_sensitive=False, help="What to print. Default: table.")] = None
+    details: Annotated[bool, Option("--details", help="Print every row and note, with costs and references.")] = False
     plot: Annotated[bool, Option("--plot", help="Also draw figures, beside the results.")] = False
     plot_format: Annotated[PlotFormat | None, Option(case_sensitive=False, help="Implies --plot. Default: png.")] = None
     fresh: Annotated[bool, Option("--fresh", help="Start over instead of resuming a broken run.")] = False

@@ -20,6 +20,7 @@ from raresim_cli.engine.task import Task
 from raresim_cli.experiment.case_rows import solved_columns, swept_columns
 from raresim_cli.experiment.efficiency import efficiency_rows, efficiency_tasks
 from raresim_cli.experiment.estimate_rows import estimate_rows, estimate_tasks, plain_parts
+from raresim_cli.experiment.question import question_of
 from raresim_cli.model.numerics.clock import Listener
 from raresim_cli.report.result import Result, strict
 from raresim_cli.report.rows import EfficiencyRow, Row
@@ -61,6 +62,7 @@ def execute(
     return Result(
         name=plan.name,
         command=plan.command,
+        question=question_of(plan.resolved),
         spec=plan.resolved,
         versions=versions(),
         data_files=strict(plan.data_files),

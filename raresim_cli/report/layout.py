@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from rich.cells import cell_len
 
 _GAP = "  "
+_NAMES = ("quantity", "method")
+"""Columns whose cells need no title to be understood."""
 
 
 def printable(text: str) -> str:
@@ -30,9 +32,6 @@ class TextColumn:
         self.title, self.cells = printable(self.title), [printable(cell) for cell in self.cells]
         self.width = max(map(cell_len, [self.title, *self.cells]))
 
-    def at(self, indices: list[int]) -> "TextColumn":
-        return TextColumn(self.title, [self.cells[index] for index in indices], self.left)
-
     def padded(self, text: str) -> str:
         padding = " " * (self.width - cell_len(text))
         return text + padding if self.left else padding + text
@@ -42,22 +41,36 @@ def _width(columns: list[TextColumn]) -> int:
     return sum(column.width + len(_GAP) for column in columns) - len(_GAP)
 
 
+def one_table(keys: list[TextColumn], values: list[TextColumn], width: int) -> str:
+    """Leading keys that leave no room become headings, each above the rows that share it."""
+    moved = next((j for j in range(len(keys)) if _width(keys[j:] + values) <= width), len(keys))
+    columns, heading = keys[moved:] + values, ""
+    titles = _line(columns, [column.title for column in columns])
+    lines = [titles, _line(columns, ["-" * column.width if column.title else "" for column in columns])]
+    for index in range(len(values[0].cells)):
+        if any(column.cells[index] for column in values):
+            cells = ((key.title, key.cells[index]) for key in keys[:moved] if key.cells[index])
+            above, heading = (
+                heading,
+                ", ".join(cell if title in _NAMES else f"{title} = {cell}" for title, cell in cells),
+            )
+            lines += [paragraph(f"{heading}:", width)] * (heading != above)
+            lines.append(_line(columns, [column.cells[index] for column in columns]))
+    return "\n".join(lines)
+
+
+def _line(columns: list[TextColumn], cells: list[str]) -> str:
+    return _GAP.join(map(TextColumn.padded, columns, cells)).rstrip()
+
+
 def tables(keys: list[TextColumn], groups: list[list[TextColumn]], width: int) -> list[str]:
     """As few tables as fit the width, each led by the keys. Empty columns go, and a group stays together if it can."""
     pages: list[list[TextColumn]] = [[]]
+    room = max(width - _width(keys) - len(_GAP), width // 2)
     for group in groups:
         filled = [column for column in group if any(column.cells)]
-        for part in [filled] if _width(keys + filled) <= width else [[column] for column in filled]:
-            if pages[-1] and _width(keys + pages[-1] + part) > width:
+        for part in [filled] if _width(filled) <= room else [[column] for column in filled]:
+            if pages[-1] and _width(pages[-1] + part) > room:
                 pages.append([])
             pages[-1] += part
-    return [_table(keys, page) for page in pages if page]
-
-
-def _table(keys: list[TextColumn], values: list[TextColumn]) -> str:
-    columns = keys + values
-    lines = [[column.title for column in columns], ["-" * column.width for column in columns]]
-    for index in range(len(values[0].cells)):
-        if any(column.cells[index] for column in values):
-            lines.append([column.cells[index] for column in columns])
-    return "\n".join(_GAP.join(map(TextColumn.padded, columns, line)).rstrip() for line in lines)
+    return [one_table(keys, page, width) for page in pages if page]

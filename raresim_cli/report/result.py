@@ -20,6 +20,8 @@ class ResultError(ValueError):
 class Result:
     name: str
     command: str
+    question: str = ""
+    """In words. Empty in a result that an earlier version stored."""
     spec: dict[str, Any]
     """Resolved, seed included: running it again reproduces the rows."""
     versions: dict[str, str]
@@ -56,6 +58,11 @@ class Result:
 
     def count(self, status: str) -> int:
         return sum(row["status"] == status for row in self.rows)
+
+    def _repr_html_(self) -> str:
+        from raresim_cli.report.notebook import to_html
+
+        return to_html(self)
 
     def to_json(self) -> str:
         """Strict JSON with a line a row, so that stored results differ line by line."""

@@ -1,6 +1,6 @@
 """The cases of a spec under one combination of its sweep's values."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -11,10 +11,11 @@ from raresim_cli.model.problems import Problem
 from raresim_cli.spec import limits
 from raresim_cli.spec.arithmetic import typed
 from raresim_cli.spec.edits import Editor
-from raresim_cli.spec.errors import Fault, Key, Under, join_key, shown
+from raresim_cli.spec.errors import Fault, Key, Under, join_key, shown, together
+from raresim_cli.spec.events import Event, build_event
 from raresim_cli.spec.fields import Scope
 from raresim_cli.spec.laws.building import build_law
-from raresim_cli.spec.methods import Labelled, build_methods, twisting_methods
+from raresim_cli.spec.methods import Labelled, build_methods, check_options, twisting_methods
 from raresim_cli.spec.names import define
 from raresim_cli.spec.plan import Case
 from raresim_cli.spec.questions import NOMINAL_N, ask
@@ -81,10 +82,12 @@ class Combination:
 
     def points(self, n: int | float | None) -> list[Case]:
         """A case for each problem at this n, as yet with no budget or seed."""
-        spec, kind = self.spec, self.spec.question(self.command)
+        spec = self.spec
         swept = {dotted: value for dotted, value in self.settings.items() if dotted not in _OWN_COLUMNS}
+        scope = None
         try:
             scope = define(self.outer.afresh(), spec.let, {"n": typed(n or NOMINAL_N)})
+            kind = spec.question(self.command)
             with Under("distribution"):
                 law = build_law(spec.distribution, scope)
             cases = [
@@ -100,7 +103,11 @@ class Combination:
                 for problem, columns in ask(kind, spec, law, n, scope)
             ]
         except Fault as fault:
-            raise _in_case(fault, ({"n": n} if len(self.steps) > 1 else {}) | self.settings) from None
+            found = (
+                fault if scope is None or fault.ends_reading else together([fault, *_slips(spec, self.command, scope)])
+            )
+            settings = ({"n": n} if len(self.steps) > 1 else {}) | self.settings
+            raise together([_in_case(each, settings) for each in found.all]) from None
         self.outer.tally.names |= scope.tally.names
         return cases
 
@@ -125,11 +132,36 @@ def _methods(spec: Spec, command: str, problem: Problem, scope: Scope) -> Labell
         return build_methods("auto" if spec.methods is None else spec.methods, problem, scope)
 
 
+def _slips(spec: Spec, command: str, scope: Scope) -> list[Fault]:
+    """The faults that the parts of a question show when each is read alone."""
+    from raresim_cli.spec.boundaries import read_boundaries
+
+    faults: list[Fault] = []
+
+    def read(key: str, reader: Callable[[Any, Scope], Any]) -> Any:
+        own = scope.afresh()
+        try:
+            with Under(key):
+                return None if getattr(spec, key) is None else reader(getattr(spec, key), own)
+        except Fault as fault:
+            if spec.n or "n" not in own.tally.names:  # else the nominal n may be to blame
+                faults.append(fault)
+
+    if law := read("distribution", build_law):
+        read("event", lambda node, own: build_event(node, law.dim, spec.statistic, own))
+    elif not isinstance(spec.event, str):
+        read("event", Event.read)
+    read("boundary", read_boundaries)
+    kind = command if command != "check-efficiency" else "tail" if spec.boundary is None else "boundary"
+    read("methods", lambda node, own: check_options(node, kind, own))
+    return faults
+
+
 def _in_case(fault: Fault, settings: dict[str, Any]) -> Fault:
     """Says which case a fault concerns, unless its place is that of a swept value."""
     if fault.key[:1] not in (("methods",), ("boundary",), ("event",)):
         settings = {key: value for key, value in settings.items() if key.startswith("let.")}
-    if not settings:
-        return fault
+    if not settings or str(fault).startswith("Unknown key"):
+        return Fault(str(fault), *fault.key, line=fault.line)
     case = ", ".join(f"{key} = {shown(value)}" for key, value in settings.items())
     return Fault(f"With {case}: {fault}", *fault.key)

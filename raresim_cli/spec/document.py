@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -14,12 +15,16 @@ import numpy as np
 
 from raresim_cli.spec import limits
 from raresim_cli.spec.errors import Fault, Key, SpecError, Under, join_key, shown
+from raresim_cli.spec.frozen import frozen_law
 from raresim_cli.spec.scalars import canonical
 from raresim_cli.spec.sizes import ListGauge, RepeatGauge, check_keys
-from raresim_cli.spec.text import decode, read_bytes
+from raresim_cli.spec.text import decode, piped, read_bytes
 from raresim_cli.spec.yaml_reader import line_of, read_yaml
 
 _DIGITS_ALIKE = str.maketrans("123456789E+", "000000000e-")
+STANDARD_INPUT = Path("-")
+NO_FILE = Path(os.devnull)
+"""An empty spec, for options to fill."""
 
 
 @dataclass
@@ -33,9 +38,13 @@ class Document:
     moved: dict[Key, Key] = field(default_factory=dict)
     """Where in the file an entry stands that the options or a sweep have put elsewhere."""
     notes: list[str] = field(default_factory=list)
+    origin: str = "spec"
+    """What messages call a spec that has no path."""
 
     def read(self, source: Path | Mapping[str, Any]) -> dict[str, Any]:
-        tree = source if isinstance(source, Mapping) else self._parse(source)
+        if self.path in (STANDARD_INPUT, NO_FILE):
+            self.origin, self.path = "standard input" if self.path == STANDARD_INPUT else "spec", None
+        tree = source if isinstance(source, Mapping) else {} if source == NO_FILE else self._parse(source)
         if not isinstance(tree, Mapping):
             found = "is empty" if tree is None else f"holds {shown(tree)}"
             raise Fault(f"A spec is a mapping of 'key: value' lines, but this {found}. See `raresim init tail`.")
@@ -45,9 +54,10 @@ class Document:
 
     def _parse(self, path: Path) -> Any:
         is_json = path.suffix.lower() == ".json"
-        self.text, note = decode(read_bytes(path, limits.RESULT_BYTES if is_json else limits.SPEC_BYTES))
+        limit = limits.RESULT_BYTES if is_json else limits.SPEC_BYTES
+        self.text, note = decode(piped(sys.stdin, limit) if path == STANDARD_INPUT else read_bytes(path, limit))
         if note:
-            self.notes.append(f"{path.name} {note}.")
+            self.notes.append(f"{path.name if self.path else self.origin} {note}.")
         if is_json:
             # Only an exponent of three digits, or a hundred digits in a row, can pass the range of a double.
             digits = self.text.translate(_DIGITS_ALIKE)
@@ -62,7 +72,12 @@ class Document:
         return next((flag for start, flag in reversed(self.flags.items()) if key[: len(start)] == start), None)
 
     def error(self, fault: Fault) -> SpecError:
-        place, key = str(self.path or "spec"), fault.key
+        """With a line for each fault, in the order of the file."""
+        told = sorted(dict.fromkeys(map(self._told, fault.all)), key=lambda pair: pair[0])
+        return SpecError("\n".join(message for _, message in told))
+
+    def _told(self, fault: Fault) -> tuple[int, str]:
+        place, key, line = str(self.path or self.origin), fault.key, None
         for start, origin in reversed(self.moved.items()):
             if key[: len(start)] == start:
                 key = origin + key[len(start) :]
@@ -73,7 +88,7 @@ class Document:
             line = fault.line or line_of(self.text, self.root + key)
             place += f", line {line}" if line else ""
         message = ": ".join(filter(None, [place, join_key(key), str(fault)]))
-        return SpecError("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message))
+        return line or 0, "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message)
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -110,6 +125,8 @@ class _Copier:
             return self.copy(np.asarray(node).tolist(), path)
         if isinstance(node, Real | Decimal):
             return float(node)
+        if any(kind.__module__.startswith("scipy.stats") for kind in type(node).__mro__):
+            return self.copy(frozen_law(node), path)
         if not isinstance(node, Mapping | list | tuple | range):
             raise Fault(f"A spec cannot hold a {type(node).__name__}. Use numbers, text, lists and mappings.")
         self.values += len(node)

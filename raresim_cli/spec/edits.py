@@ -102,7 +102,7 @@ def _override(tree: dict[str, Any], dotted: str, value: Any, flag: str, document
         value = plain(read_yaml(value, document.notes, str(key[-1])) if isinstance(value, str) else value)
         tree = Editor().assign(tree, key, value)
     except Fault as fault:
-        raise SpecError(f"{document.path or 'spec'}, option {flag}: {fault}") from None
+        raise SpecError(f"{document.path or document.origin}, option {flag}: {fault}") from None
     document.flags[key] = flag
     return tree if key[0] == "sweep" else _without_sweeps(tree, key)
 

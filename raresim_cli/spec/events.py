@@ -141,6 +141,10 @@ class Event(Model):
 
 def _region(text: str, dim: int, statistic: Statistic, scope: Scope) -> events.Region:
     names = [f"x{j + 1}" for j in range(dim)]
+    if text.lstrip().startswith(("<", ">")):
+        raise Fault(
+            f"The condition has no left side. Write '{statistic if statistic != 'z' else 'x'} {text.strip()[:40]}'."
+        )
     try:
         condition = scope.formula(text, names + ["x", "mean", "sum"] * (dim == 1))
     except Fault as fault:

@@ -1,7 +1,7 @@
 """The base of the spec's Pydantic models, the types of their fields, and their errors in plain words."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from typing import Annotated, Any, Self
 
@@ -13,7 +13,7 @@ from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.spec import limits, ranges
 from raresim_cli.spec.arithmetic import rounded, typed
 from raresim_cli.spec.data.files import Request
-from raresim_cli.spec.errors import Fault, Under, shown, split_key, suggestion
+from raresim_cli.spec.errors import Fault, Under, meaning, shown, split_key, together, unknown_key
 from raresim_cli.spec.scalars import as_finite, as_whole, choose, is_numeral
 from raresim_cli.spec.scope import Scope, plain_number
 
@@ -34,26 +34,25 @@ class Model(BaseModel):
         try:
             return cls.model_validate(node, context=scope)
         except ValidationError as error:
-            raise cls._fault(error, node) from None
+            raise together(cls._faults(error)) from None
 
     @classmethod
-    def _fault(cls, error: ValidationError, node: dict[str, Any]) -> Fault:
-        # A misspelt key also causes a missing one, so it comes first.
-        first = min(error.errors(include_url=False, include_input=False), key=lambda e: e["type"] != "extra_forbidden")
-        key = str(first["loc"][0])
-        if first["type"] == "extra_forbidden":
-            if ":" in key or "=" in key:
-                return Fault("Unknown key. Write 'key: value', with a colon and a space.", key)
-            return Fault(f"Unknown key. {suggestion(key, cls.keys())}", key)
-        if first["type"] == "missing":
-            about = list(cls.model_fields.values())[cls.keys().index(key)].description
-            return Fault(f"This key is missing. Add it. {about or ''}".strip(), key)
-        cause = first.get("ctx", {}).get("error")
-        if isinstance(cause, Fault):
-            return Fault(str(cause), key, *cause.key)
-        if isinstance(cause, ModelError):
-            return Fault(str(cause), key, *split_key(cause.key))
-        raise error from cause  # not the user's doing
+    def _faults(cls, error: ValidationError) -> Iterator[Fault]:
+        errors = error.errors(include_url=False, include_input=False)
+        unknown = [str(each["loc"][0]) for each in errors if each["type"] == "extra_forbidden"]
+        yield from (unknown_key(key, cls.keys()) for key in unknown)
+        meant = {meaning(key, cls.keys()) for key in unknown}
+        for each in errors:
+            key, cause = str(each["loc"][0]), each.get("ctx", {}).get("error")
+            if each["type"] == "missing" and not meant & {key, None}:  # a misspelt key is also a missing one
+                about = list(cls.model_fields.values())[cls.keys().index(key)].description
+                yield Fault(f"This key is missing. Add it. {about or ''}".strip(), key)
+            elif isinstance(cause, Fault):
+                yield from (Fault(str(fault), key, *fault.key) for fault in cause.all)
+            elif isinstance(cause, ModelError):
+                yield Fault(str(cause), key, *split_key(cause.key))
+            elif each["type"] not in ("missing", "extra_forbidden"):
+                raise error from cause  # not the user's doing
 
 
 def about(description: str, default: Any = ..., alias: str | None = None) -> Any:
@@ -110,9 +109,17 @@ def as_list(value: Any) -> list[Any]:
 
 def each(read: Callable[[Any], Any], value: Any) -> list[Any]:
     items: list[Any] = []
-    for item in as_list(value):
-        with Under(len(items)):
-            items.append(read(item))
+    faults: list[Fault] = []
+    for index, item in enumerate(as_list(value)):
+        try:
+            with Under(index):
+                items.append(read(item))
+        except Fault as fault:
+            faults = [together([*faults, fault])]
+            if faults[0].ends_reading:
+                break
+    if faults:
+        raise faults[0]
     return items
 
 

@@ -3,7 +3,7 @@
 import os
 import re
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from raresim_cli.spec.data.files import DataFiles
 from raresim_cli.spec.data.paths import settle_paths
 from raresim_cli.spec.document import Document, strict_json
 from raresim_cli.spec.edits import Overrides, apply_overrides
-from raresim_cli.spec.errors import Fault, Under, split_key, suggestion
+from raresim_cli.spec.errors import Fault, Under, meaning, split_key, suggestion, together
 from raresim_cli.spec.fields import Scope, each
 from raresim_cli.spec.formula import names_in
 from raresim_cli.spec.known import read_known
@@ -22,6 +22,14 @@ from raresim_cli.spec.top import COMMANDS, QUESTIONS, WHOLE_RUN_KEYS, Spec, file
 
 __all__ = ["Overrides", "load_plan"]
 _NO_OVERRIDES = Overrides()
+_NAMING_KEYS = {None, "command", "let", "sweep", "solve", "cases"}
+"""Without one of these, or after a fault of the whole spec, the rest would show faults that it does not have."""
+_FOLLOWERS = (
+    ({"statistic", "looks", "floor", "level", "side", "power", "monitoring", "quantities", "event"}, "n"),
+    ({"level"}, "probability"),
+    ({"methods"}, "baseline"),
+)
+"""Keys, and one that cannot be judged without them. With no n, the parts of a question are read one by one."""
 
 
 def load_plan(source: Path | Mapping[str, Any], command: str | None, overrides: Overrides = _NO_OVERRIDES) -> Plan:
@@ -30,14 +38,42 @@ def load_plan(source: Path | Mapping[str, Any], command: str | None, overrides: 
     document = Document(source if isinstance(source, Path) else None)
     try:
         tree = apply_overrides(document.read(source), overrides, document)
-        return _plan(tree, command, overrides.default_seed, document)
+        data = DataFiles(document.notes)
+
+        def plan(tree: dict[str, Any]) -> Plan:
+            return _plan(tree, command, overrides.default_seed, document, data)
+
+        try:
+            return plan(tree)
+        except Fault as fault:
+            raise _with_further(fault, tree, plan) from None
     except Fault as fault:
         raise document.error(fault) from None
 
 
-def _plan(tree: dict[str, Any], invoked: str | None, default_seed: int | None, document: Document) -> Plan:
+def _with_further(found: Fault, tree: dict[str, Any], plan: Callable[[dict[str, Any]], Plan]) -> Fault:
+    """Leaves out the keys at fault and reads the rest again, for as long as that shows something new."""
+    blamed: set[str | int | None] = set()
+    new = found.all
+    while new and not found.ends_reading:
+        keys = {fault.key[0] if fault.key else None for fault in new}
+        blamed |= keys | {meaning(str(key), Spec.keys()) for key in keys if key in tree}.difference([None], tree)
+        if blamed & _NAMING_KEYS:
+            break
+        blamed |= {key for keys, key in _FOLLOWERS if blamed & keys}
+        try:
+            plan({key: node for key, node in tree.items() if key not in blamed})
+            break
+        except Fault as fault:
+            new = [each for each in fault.all if each.key and each.key[0] not in {*blamed, "sweep", "solve"}]
+            found = together([found, *new])
+    return found
+
+
+def _plan(
+    tree: dict[str, Any], invoked: str | None, default_seed: int | None, document: Document, data: DataFiles
+) -> Plan:
     tree = {key: value for key, value in tree.items() if value is not None or key not in Spec.model_fields}
-    data = DataFiles(document.notes)
     tree = settle_paths(tree, document)
     _refuse_misplaced(tree)
     scope = fixed_scope(tree, Scope(data))

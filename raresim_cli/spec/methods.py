@@ -107,13 +107,10 @@ def name_and_label(entry: Any) -> tuple[str, str]:
 
 
 def labels_of(node: Any) -> list[str]:
-    labels: list[str] = []
-    for entry in entries(node):
-        with Under(len(labels)):
-            label = name_and_label(entry)[1]
-            if label in labels:
-                raise Fault(f"Two methods are both called '{label}'. Remove one, or give it a `label` of its own.")
-        labels.append(label)
+    labels = each(lambda entry: name_and_label(entry)[1], entries(node))
+    for index, label in enumerate(labels):
+        if label in labels[:index]:
+            raise Fault(f"Two methods are both called '{label}'. Remove one, or give it a `label` of its own.", index)
     return labels
 
 
@@ -125,6 +122,17 @@ def build_methods(node: Any, problem: Problem, scope: Scope) -> Labelled:
             if reason := method.refusal(problem):
                 raise _refusal(label, reason, problem)
     return methods
+
+
+def check_options(node: Any, command: str, scope: Scope) -> None:
+    """Raises the faults of names and options, which need no problem to be seen."""
+
+    def check(entry: Any) -> None:
+        method = method_class(name_and_label(entry)[0], command)
+        if method and isinstance(entry, dict):
+            method_model(method).read(entry, scope)
+
+    each(check, entries(node))
 
 
 def twisting_methods(problem: Problem) -> Labelled:
@@ -140,12 +148,10 @@ def twisting_methods(problem: Problem) -> Labelled:
 
 
 def _build_all(node: Any, problem: Problem, scope: Scope) -> Labelled:
-    methods = []
-    for index, (label, entry) in enumerate(zip(labels_of(node), entries(node), strict=True)):
-        with Under(index):
-            method = scope.once(partial(_build, entry, problem, scope), entry, "method", problem.command)
-        methods.append((label, method))
-    return tuple(methods)
+    def build(entry: Any) -> Method:
+        return scope.once(partial(_build, entry, problem, scope), entry, "method", problem.command)
+
+    return tuple(zip(labels_of(node), each(build, entries(node)), strict=True))
 
 
 def _build(entry: Any, problem: Problem, scope: Scope) -> Method:

@@ -1,16 +1,13 @@
 """Commented starter specs."""
 
-from raresim_cli.spec.errors import Fault, SpecError
-from raresim_cli.spec.scalars import choose
-
-_STARTERS = {
+STARTERS = {
     "density": """\
 # The density of the mean of n steps; for counts, the probability of one value.
 command: density
 distribution: {type: exponential, rate: 1}  # the law of one step
 n: 30
 at: [1.0, 1.5, 2.0]  # a point, a list, or a range such as {from: 1, to: 2, points: 5}
-methods: [auto]      # others: cmc, sp-is, sp-qmc, contour
+methods: [auto]      # `raresim list methods` explains the others
 seed: 1
 """,
     "tail": """\
@@ -20,7 +17,7 @@ distribution: {type: exponential, rate: 1}  # the law of one step
 n: [50, 100, 300]       # a value, a list, or a range such as {from: 50, to: 300, step: 50}
 statistic: mean         # or sum
 event: {at_least: 1.5}  # or above, at_most, below, where, any_of
-methods: [auto, oet]    # auto is the best valid method; oet samples, as a check
+methods: [auto, oet]    # auto is the best valid method; oet is importance sampling, as a check
 precision: 0.01         # sampling stops at this relative standard error
 seed: 1
 """,
@@ -77,10 +74,3 @@ nu: [2, 4]                    # the moments: 2 is the variance, 4 the error of t
 seed: 1
 """,
 }
-
-
-def starter(command: str) -> str:
-    try:
-        return _STARTERS[choose(command, _STARTERS, "command")]
-    except Fault as fault:
-        raise SpecError(str(fault)) from None

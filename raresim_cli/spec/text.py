@@ -2,7 +2,9 @@
 
 import codecs
 import stat
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 from raresim_cli.spec.errors import Fault
 
@@ -40,6 +42,16 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise Fault(f"The file cannot be read: {error.strerror}. Check the path and its permissions.") from None
     if len(content) > limit:
         raise too_large
+    return content
+
+
+@lru_cache(maxsize=1)
+def piped(stream: Any, limit: int) -> bytes:
+    """The bytes of standard input, kept since a spec may be loaded twice."""
+    if stream is None or stream.isatty():
+        raise Fault("Nothing is piped in. Pipe a spec to the command, or name a file.")
+    if len(content := stream.buffer.read(limit + 1)) > limit:
+        raise Fault(f"The input is larger than the limit of {limit // 2**20} MiB. Cut it down to what is needed.")
     return content
 
 

@@ -71,7 +71,9 @@ def _syntax_fault(text: str, error: yaml.MarkedYAMLError) -> Fault:
     if re.match(r"[ -]*\t", lines[index]):
         return Fault("This line is indented with a tab, which YAML forbids. Indent with spaces.", line=index + 1)
     remedy = "Check the indentation, brackets and quotes, and put a space after each colon."
-    if re.search("escape|hexdecimal", str(error.problem)):
+    if re.search(r"[:{,]\s*[<>]=?[\s:\d]", lines[index]):
+        remedy = "Write a bound as {at_least: 1.5}, or with above, at_most or below; or as in 'event: mean >= 1.5'."
+    elif re.search("escape|hexdecimal", str(error.problem)):
         remedy = "Write a Windows path with / or in single quotes."
     elif re.search(r"^\s*(//|/\*|```)", text, re.MULTILINE):
         remedy = "Remove any ``` fence, and start comments with #."

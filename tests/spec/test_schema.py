@@ -4,10 +4,9 @@ import jsonschema
 import pytest
 import yaml
 
-from raresim_cli.spec.errors import SpecError
 from raresim_cli.spec.load import load_plan
 from raresim_cli.spec.schema import json_schema
-from raresim_cli.spec.starters import starter
+from raresim_cli.spec.starters import STARTERS
 from raresim_cli.spec.top import COMMANDS
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").rglob("*.yaml"))
@@ -28,14 +27,9 @@ def test_shipped_specs_fit_as_written_and_as_stored(validator, path):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_starters_load_and_fit(validator, command):
-    spec = yaml.safe_load(starter(command))
+    spec = yaml.safe_load(STARTERS[command])
     validator.validate(spec)
     assert load_plan(spec, None).command == command
-
-
-def test_an_unknown_starter():
-    with pytest.raises(SpecError, match="Did you mean 'tail'"):
-        starter("tial")
 
 
 @pytest.mark.parametrize(
@@ -51,4 +45,4 @@ def test_an_unknown_starter():
     ],
 )
 def test_the_schema_refuses_mistakes(validator, change):
-    assert not validator.is_valid(yaml.safe_load(starter("tail")) | change)
+    assert not validator.is_valid(yaml.safe_load(STARTERS["tail"]) | change)

@@ -206,7 +206,7 @@ class Empirical(LawModel, Column, type="empirical"):
 
 
 class Scipy(LawModel, type="scipy"):
-    """Any light-tailed law of scipy.stats, with its own parameters as further keys."""
+    """Any scalar law of scipy.stats, with its own parameters as further keys."""
 
     model_config = ConfigDict(extra="allow")
     name: Text = about("The law's name in scipy.stats, such as weibull_min.")

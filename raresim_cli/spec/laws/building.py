@@ -10,7 +10,7 @@ from pydantic import WithJsonSchema
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.processes.process import Distribution
 from raresim_cli.spec import limits
-from raresim_cli.spec.errors import Fault, Under, shown, suggestion
+from raresim_cli.spec.errors import Fault, Under, shown, suggestion, together, unknown_key
 from raresim_cli.spec.fields import (
     Model,
     Scope,
@@ -68,6 +68,10 @@ def _is_type(text: str, scope: Scope) -> bool:
 
 def law_model(node: Any, scope: Scope) -> tuple[type[LawModel], dict[str, Any]]:
     """The model that a law's `type` names, and the law's other keys."""
+    call = re.match(r"\s*(\w+)\s*\(", node) if isinstance(node, str) else None
+    if call and canonical(call[1]) in law_types(canonical(call[1])):
+        keys = "".join(f", {key}: ..." for key in law_types()[canonical(call[1])].keys()[:2])
+        raise Fault(f"A law is a mapping, not a call. Write {{type: {canonical(call[1])}{keys}}}.")
     if isinstance(node, str) and _is_type(node, scope):
         node = {"type": node}
     elif isinstance(node, int | float | str):
@@ -75,12 +79,16 @@ def law_model(node: Any, scope: Scope) -> tuple[type[LawModel], dict[str, Any]]:
     if not isinstance(node, dict):
         raise Fault(f"Expected a law, but found {shown(node)}. Write one such as {{type: exponential, rate: 1}}.")
     if "type" not in node:
+        if unspaced := [key for key in node if re.search("[:=]", key)]:
+            raise together(unknown_key(key, ()) for key in unspaced)
         raise Fault(f"This key is missing. Add it. {suggestion('', law_types())}", "type")
     if example := _OTHER_NAMES.get(canonical(str(node["type"])).replace("_", "")):
         raise Fault(f"Unknown distribution type {shown(node['type'])}. Write this law like {example}.", "type")
     with Under("type"):
         types = law_types(str(node["type"]))
-        model = types[choose(node["type"], types, "distribution type", "Other laws come with type: scipy.")]
+        model = types[
+            choose(node["type"], types, "distribution type", "See `raresim list laws`; others come with type: scipy.")
+        ]
     return model, {key: value for key, value in node.items() if key != "type"}
 
 
