@@ -1,13 +1,16 @@
 """The cases of a spec under one combination of its sweep's values."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import Any
 
 from raresim_cli.estimators.contract import Budget
+from raresim_cli.model.numerics.clock import Deadline, OutOfTime, limited
 from raresim_cli.model.problems import Problem
+from raresim_cli.model.processes.process import Distribution
 from raresim_cli.spec import limits
 from raresim_cli.spec.arithmetic import typed
 from raresim_cli.spec.edits import Editor
@@ -23,6 +26,8 @@ from raresim_cli.spec.series import is_series
 from raresim_cli.spec.top import Spec
 
 _OWN_COLUMNS = {"n", "seed", "samples", "at", "threshold", "probability", "level"}
+_LOADING_SECONDS = 3.0
+"""Margin: over the time to import SciPy and read a data file, which no row should be charged."""
 
 
 def check_case_count(count: int) -> None:
@@ -88,8 +93,7 @@ class Combination:
         try:
             scope = define(self.outer.afresh(), spec.let, {"n": typed(n or NOMINAL_N)})
             kind = spec.question(self.command)
-            with Under("distribution"):
-                law = build_law(spec.distribution, scope)
+            law = _law_in_time(spec, scope)
             cases = [
                 Case(
                     problem,
@@ -122,6 +126,16 @@ def as_run(point: Case, budget: Budget, seed: int, columns: dict[str, Any]) -> C
     return Case(
         point.problem, point.methods, point.n, seed, budget, point.max_seconds, point.swept | columns, point.goal
     )
+
+
+def _law_in_time(spec: Spec, scope: Scope) -> Distribution:
+    deadline = limited(Deadline(spec.max_seconds + _LOADING_SECONDS)) if spec.max_seconds else nullcontext()
+    try:
+        with Under("distribution"), deadline:
+            return build_law(spec.distribution, scope)
+    except OutOfTime:
+        cause = f"The limit of {spec.max_seconds:g} s ran out while the distribution was being tabulated"
+        raise Fault(f"{cause}. Raise it.", "max_seconds") from None
 
 
 def _methods(spec: Spec, command: str, problem: Problem, scope: Scope) -> Labelled:

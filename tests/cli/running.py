@@ -32,8 +32,10 @@ def write_spec(path, **changes):
     return path
 
 
-def raresim(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False, env={"COLUMNS": "80"})
+def raresim(*arguments, piped=None):
+    return CliRunner().invoke(
+        app, list(map(str, arguments)), input=piped, catch_exceptions=False, env={"COLUMNS": "80"}
+    )
 
 
 def start(*arguments, prelude="", **options):

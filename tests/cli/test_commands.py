@@ -61,7 +61,9 @@ def test_options_override_the_spec_and_the_files_match_standard_output(tmp_path)
 def test_ruin_has_n_inf(tmp_path):
     law = {"type": "normal", "mean": -1}
     changes = {"command": "boundary", "event": None, "boundary": {"upper": 3}, "methods": ["step-twist"]}
-    done = raresim("boundary", write_spec(tmp_path / "t.yaml", distribution=law, n="inf", statistic="sum", **changes))
+    done = raresim(
+        "boundary", write_spec(tmp_path / "t.yaml", distribution=law, n="inf", statistic="sum", **changes), "--details"
+    )
     assert stored(tmp_path / "results" / "t.json")["rows"][0]["n"] == "inf"
     assert "lundberg exponent: 2" in done.stdout
 

@@ -61,7 +61,7 @@ def test_each_row_is_warned_for_itself(result_of):
 def test_looks_and_an_infinite_mean_are_printed(result_of):
     result = result_of(0.5, 0.2)
     text = " ".join(estimates_text(result, 100).split())
-    assert all(words in text for words in ("look time level method", "2 2 3.14159 naive", "naive inf exact"))
+    assert all(words in text for words in ("look level", "2 3.14159", "infinite exact"))
     assert result.rows[2]["estimate"] == "inf"
     assert ",toy,inf," in to_csv(result.cells)
 

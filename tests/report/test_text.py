@@ -1,13 +1,17 @@
 import csv
 import io
 import re
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
-from raresim_cli import run
+from raresim_cli import read_result, run
+from raresim_cli.estimators.registry import METHOD_NAMES
 from raresim_cli.report.numbers import from_log10, significant
 from raresim_cli.report.table import estimates_text
 from raresim_cli.report.verdict_table import verdicts_text
+from raresim_cli.report.words import METHODS
 from raresim_cli.report.writing import to_csv
 from tests.cli.running import spec_with
 
@@ -61,32 +65,67 @@ def test_a_users_text_is_no_markup_in_the_terminal():
     assert "\\x1b[2J" in estimates_text(result, 80)
 
 
-def test_the_table_fits_80_columns_and_shows_known_values():
+def test_one_table_fits_80_columns_and_details_add_the_rest():
     known = [{"where": {"n": 100, "quantity": "probability"}, "log10_truth": -5.0, "printed": {"cov": 0.4321}}]
     spec = spec_with(command="overshoot", event=None, threshold=[1.5, 9], n=[100, 10**5], known=known, samples=3000)
-    text = estimates_text(run(spec | {"methods": ["auto", "oet", "sp-is"]}), 80)
-    assert max(map(len, text.splitlines())) <= 80
-    assert all(part in text for part in ("5.92454033548e-06", "1.000000000e-05", "0.4321", "tail_mean", "[1]"))
+    result = run(spec | {"methods": ["auto", "oet", "sp-is"]})
+    text, details = estimates_text(result, 80), estimates_text(result, 80, details=True)
+    assert max(map(len, details.splitlines())) <= 80
+    assert len(re.findall("^---", text, re.M)) == 1
+    assert details.startswith(text)
+    for words in ("5.92454033548e-06", "tail mean", "[1]", "VR: variance reduction", "oet: optimal", "A twist"):
+        assert words in " ".join(text.split())
+    assert [(part in text, part in details) for part in ("1.000000000e-05", "0.4321")] == [(False, True)] * 2
+
+
+@pytest.mark.parametrize(("bound", "text"), [(1.01e-9, "2e-09"), (3e-5, "3e-05"), (9.4e-3, "1e-02"), (9.6e-3, "1e-02")])
+def test_a_printed_bound_is_never_below_the_true_one(bound, text):
+    result = run(spec_with(methods=["auto"]))
+    stored = replace(result, rows=[result.rows[0] | {"relative_error": bound}])
+    assert f"rel. error < {text}" in estimates_text(stored, 80)
 
 
 def test_verdicts_explain_themselves():
     event = {"any_of": [{"at_least": 1}, {"at_most": -3.5}]}
-    text = verdicts_text(run(spec_with(command="check-efficiency", distribution=NORMAL, event=event)), 80)
-    assert max(map(len, text.splitlines())) <= 80
-    for words in ("The rate is 0.5", "2-EFFICIENT BUT NOT 4-EFFICIENT", "S_n / n near -3.5.", "Use instead: mixture"):
+    result = run(spec_with(command="check-efficiency", distribution=NORMAL, event=event))
+    text, details = verdicts_text(result, 80), verdicts_text(result, 80, details=True)
+    assert max(map(len, (text + "\n" + details).splitlines())) <= 80
+    for words in ("The rate is 0.5", "oet efficient inefficient mixture", "bars are unstable", "S_n / n near -3.5."):
         assert words in " ".join(text.split())
+    assert ("Varadhan" in text, "Varadhan" in details) == (False, True)
+    assert "<td>inefficient</td>" in result._repr_html_()
 
 
-def test_wide_swept_values_are_listed_once():
+def test_wide_swept_values_become_headings():
     laws = [NORMAL, {"type": "gamma", "shape": 2, "rate": 3}]
     text = estimates_text(run(spec_with(sweep={"distribution": laws, "statistic": ["sum", "mean"]})), 80)
-    assert text.count("type gamma, shape 2, rate 3") == 2
-    assert re.search(r"^ +4 +type gamma.* mean$", text, re.M)
-    assert re.search(r"^ +4 +oet +\d\.\d+e-", text, re.M)
+    assert re.search(r"^distribution = type gamma, shape 2, rate 3:\nsum .*\nmean +\d\.\d+e-", text, re.M)
 
 
-def test_a_lone_reference_value_takes_one_line():
-    assert "\nasymptotic: 6.2567e-06\n" in estimates_text(run(spec_with(methods=["auto", "oet"])), 80)
+def test_a_long_table_is_summarised():
+    result = run(spec_with(distribution=NORMAL, n=1, event={"at_least": 0}, methods=["auto"]))
+    rows = [result.rows[0] | {"n": n, "estimate": 1 / n} for n in range(1, 301)]
+    rows[200] |= {"estimate": None, "log10_estimate": -400.0, "status": "warning"}
+    text = estimates_text(replace(result, rows=rows), 80)
+    assert len(text.splitlines()) < 24
+    assert "of 300 rows: 299 ok, 1 with a warning. The probability runs from 1.00e-400 to 1.00." in " ".join(
+        text.split()
+    )
+
+
+def test_a_notebook_shows_the_question_and_the_table_with_no_markup_of_the_users():
+    html = run(spec_with(methods=["naive", {"name": "oet", "label": "<b>"}], samples=200))._repr_html_()
+    for part in ("P(mean of 100 steps &gt;= 1.5)", "<th>probability</th>", "<td>&lt;b&gt;</td>", "[1] no hits"):
+        assert part in html
+
+
+def test_a_result_of_the_first_release_prints():
+    stored = read_result(Path(__file__).parents[2] / "results/tables/dey-table-3.json")
+    assert estimates_text(replace(stored, question=""), 80).startswith("dey-table-3: tail\n")
+
+
+def test_every_method_has_plain_words():
+    assert set(METHODS) == set(METHOD_NAMES)
 
 
 @pytest.mark.parametrize(
