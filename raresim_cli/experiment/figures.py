@@ -10,21 +10,25 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from raresim_cli.estimators.sums.proposal import Proposal
+from raresim_cli.experiment.curves import curve_through
+from raresim_cli.experiment.question import question_of
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.problems import SetProblem
 from raresim_cli.report.groups import cells_key, grouped
+from raresim_cli.report.plots.curve import curve_figure
 from raresim_cli.report.plots.estimates import estimates_figure
 from raresim_cli.report.plots.growth import growth_figure
 from raresim_cli.report.plots.line import line_figure
 from raresim_cli.report.plots.plane import plane_figure
 from raresim_cli.report.plots.series import Panel, Sweep, settings
-from raresim_cli.report.plots.style import MOST_PANELS
+from raresim_cli.report.plots.style import MOST_PANELS, entitle
 from raresim_cli.report.plots.variance import has_variance, variance_figure
 from raresim_cli.report.plots.walks import walks_figure
 from raresim_cli.report.result import Result, strict
+from raresim_cli.report.rows import Cells
 from raresim_cli.spec.errors import SpecError
 from raresim_cli.spec.load import load_plan
-from raresim_cli.spec.plan import Case
+from raresim_cli.spec.plan import Case, Plan
 
 MOST_PAGES = 12
 """Tuning: for each kind of figure. It trades the time and files of a large sweep against seeing all of it."""
@@ -39,10 +43,13 @@ class Drawing:
     tag: str
     """What its file has between the result's name and the suffix, such as ".variance-2"; empty for the main figure."""
     page: Draw
+    title: str
 
     def draw(self) -> Figure:
         with np.errstate(all="ignore"):
-            return self.page()
+            figure = self.page()
+        entitle(figure, self.title)
+        return figure
 
 
 def drawings(result: Result, path: Path, warn: Note) -> Iterator[Drawing]:
@@ -50,13 +57,22 @@ def drawings(result: Result, path: Path, warn: Note) -> Iterator[Drawing]:
     kinds = (
         _of_verdicts(result, path, warn) if result.command == "check-efficiency" else _of_estimates(result, path, warn)
     )
+    title = result.question or _stored_question(result)
     for rank, (kind, pages) in enumerate(item for item in kinds.items() if item[1]):
         if len(pages) > MOST_PAGES:
             warn(
                 f"Only the first {MOST_PAGES} of {len(pages):,} {kind} figures are drawn. Narrow the sweep for others."
             )
         for number, page in enumerate(pages[:MOST_PAGES], 1):
-            yield Drawing(f".{kind}-{number}" if number > 1 else f".{kind}" if rank else "", page)
+            yield Drawing(f".{kind}-{number}" if number > 1 else f".{kind}" if rank else "", page, title)
+
+
+def _stored_question(result: Result) -> str:
+    """For a result from before they held one. Its spec may have been edited since."""
+    try:
+        return question_of(result.spec)
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return result.name
 
 
 def _paged(panels: list[Panel]) -> list[list[Panel]]:
@@ -69,18 +85,38 @@ def _of_estimates(result: Result, path: Path, warn: Note) -> dict[str, list[Draw
     sweep, bar = Sweep(result), result.interval_name
     totals = [row for row in sweep.rows if row.get("look") is None]  # rows by look are drawn with the paths
     sampled = sweep.panels(filter(has_variance, totals))
-    families = _families(result, path, warn) if result.command == "boundary" else []
+    is_single = len({cells_key(row, result.case_columns) for row in sweep.rows}) == 1
+    plan = _rebuilt(result, path, warn) if is_single or result.command == "boundary" else None
+    families = _families(result, plan) if result.command == "boundary" else []
+    curve = _curve(result, plan, totals) if plan and is_single else []
+    is_alone = bool(curve) and len({cells_key(row, ["method", "seed"]) for row in totals}) == 1
+    compared = [] if is_alone else sweep.panels(totals)
     return {
-        "estimates": [partial(estimates_figure, sweep, page, bar) for page in _paged(sweep.panels(totals))],
-        "variance": [partial(variance_figure, sweep, page) for page in _paged(sampled)],
+        "curve": curve,
+        "estimates": [partial(estimates_figure, sweep, page, bar) for page in _paged(compared)],
+        "variance": [partial(variance_figure, sweep, page) for page in _paged([] if is_alone else sampled)],
         "paths": [partial(_paths, result, cases, panel) for cases, panel in families],
     }
+
+
+def _curve(result: Result, plan: Plan, rows: list[Cells]) -> list[Draw]:
+    """Through the answer of the first method that has one, without a warning if possible."""
+    runs = grouped(rows, lambda row: cells_key(row, ["method", "seed"]))
+    usable = [
+        run for run in runs if all(row["status"] != "failed" for row in run) and run[-1]["quantity"] != "solution"
+    ]
+    if not usable:
+        return []
+    answers = min(usable, key=lambda run: any(row["status"] != "ok" for row in run))
+    curve = curve_through(plan.resolved, plan.cases[0], answers)
+    named = {result.title_of(row["quantity"]).replace("_", " "): row for row in answers}
+    return [partial(curve_figure, curve, named)] if curve else []
 
 
 def _of_verdicts(result: Result, path: Path, warn: Note) -> dict[str, list[Draw]]:
     kind = "paths" if "boundary" in result.spec else "set"
     return {
-        kind: [partial(_judged, cases, panel) for cases, panel in _families(result, path, warn)],
+        kind: [partial(_judged, cases, panel) for cases, panel in _families(result, _rebuilt(result, path, warn))],
         "growth": [partial(growth_figure, panel) for panel in _panels(result).values()],
     }
 
@@ -96,20 +132,25 @@ def _model_columns(result: Result) -> list[str]:
     return [column for column in result.swept if column != "samples_requested"]
 
 
-def _families(result: Result, path: Path, warn: Note) -> list[tuple[list[Case], Panel]]:
-    """Each group of rows with its cases; none if the stored spec no longer gives the problems that were solved."""
+def _rebuilt(result: Result, path: Path, warn: Note) -> Plan | None:
+    """None if the stored spec no longer gives the problems that were solved."""
     outcome = "so only what the rows hold is drawn"
     try:
         plan = load_plan(path, result.command)
     except SpecError as error:
         warn(f"The stored spec cannot be built again, {outcome}. {' '.join(str(error).split())}")
-        return []
+        return None
     stored = {entry.get("sha256") for entry in result.data_files}
     if changed := [entry["file"] for entry in plan.data_files if entry["sha256"] not in stored]:
         warn(f"{changed[0]} has changed since the run, {outcome}. Run the spec again.")
-        return []
+        return None
+    return plan
+
+
+def _families(result: Result, plan: Plan | None) -> list[tuple[list[Case], Panel]]:
+    """Each group of rows with its cases."""
     cases: dict[str, list[Case]] = {}
-    for case in plan.cases:
+    for case in plan.cases if plan else ():
         cases.setdefault(cells_key(strict(case.swept), _model_columns(result)), []).append(case)
     families = [(_at_solutions(cases[key], panel), panel) for key, panel in _panels(result).items() if key in cases]
     return [family for family in families if family[0]]

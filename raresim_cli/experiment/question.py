@@ -19,7 +19,7 @@ _DEEPEST = 4
 """Tuning: these four trade a question that fits a few lines against one that states everything."""
 _SIGNS = {"at_least": ">=", "above": ">", "at_most": "<=", "below": "<"}
 _UNNAMED_KEYS = ("of", "components", "terms")
-_SIMPLE_CONDITION = re.compile(r"\s*(x|mean|sum)\s*([<>=!]=?(?:(?!\b(?:x|x1|mean|sum)\b).)*)", re.IGNORECASE)
+_SIMPLE_CONDITION = re.compile(r"\s*(x|mean|sum)\s*([<>=!]=?)((?:(?!\b(?:x|x1|mean|sum)\b).)*)", re.IGNORECASE)
 Tree = Mapping[str, Any]
 
 
@@ -49,6 +49,21 @@ def question_of(spec: Tree) -> str:
         source = cases.get("file") if isinstance(cases, dict) else None
         parts.append(f"for each case of {_value(source, 0) if isinstance(source, str) else 'a table'}")
     return "; ".join(filter(None, parts))
+
+
+def one_bound(event: Any) -> tuple[str, str, Any] | None:
+    """For a half-line: what is bounded (x, mean or sum), the key of such a bound, and its value."""
+    if isinstance(event, dict) and len(event) == 1:
+        [(key, bound)] = event.items()
+        return ("x", key, bound) if key in _SIGNS else one_bound(bound) if key == "where" else None
+    found = _SIMPLE_CONDITION.fullmatch(event) if isinstance(event, str) else None
+    keys = [key for key, sign in _SIGNS.items() if found and found[2] == sign]
+    return (found[1].lower(), keys[0], found[3]) if found and keys else None
+
+
+def total_words(spec: Tree) -> str:
+    """Such as "mean of 100 steps"."""
+    return _total(spec, _statistic(spec))
 
 
 def _with_varied(spec: Tree, unknowns: list[str]) -> Tree:
@@ -96,7 +111,7 @@ def _total(spec: Tree, statistic: str) -> str:
 
 
 def _about_the_total(spec: Tree) -> str:
-    total = _total(spec, _statistic(spec))
+    total = total_words(spec)
     the_total = total if total == "X" else f"the {total}"
     if spec["command"] == "density":
         return f"The density of {the_total} at {_one(spec, 'at', _points(spec['at']))}"
@@ -113,7 +128,7 @@ def _about_the_total(spec: Tree) -> str:
     if spec["command"] == "expectation":
         asked = f"E[{'; '.join(filter(None, [_value(spec['payoff'], 0), condition]))}]"
     elif simple := _SIMPLE_CONDITION.fullmatch(condition):
-        return f"P({total if simple[1] in 'xX' else _total(spec, simple[1].lower())} {simple[2].strip()})"
+        return f"P({total if simple[1] in 'xX' else _total(spec, simple[1].lower())} {simple[2]} {simple[3].strip()})"
     else:
         asked = f"P({_cut(condition, _LONGEST_PART)})"
     if re.search(r"\b(mean|sum)\b", asked) and not re.search(r"\bx\d*\b", asked):

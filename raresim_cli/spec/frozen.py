@@ -22,6 +22,6 @@ def frozen_law(law: Any) -> dict[str, Any]:
             f"A spec cannot hold a {type(family).__name__}. Give one of SciPy's own frozen scalar laws, such as "
             "scipy.stats.gamma(2), or a law of `raresim list laws`."
         )
-    keys = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    keys = [*(getattr(family, "shapes", None) or "").replace(",", " ").split(), "loc", "scale"]
     positional = dict(zip(keys, getattr(law, "args", ()), strict=False))
     return {"type": "scipy", "name": name, **positional, **getattr(law, "kwds", {})}

@@ -57,10 +57,11 @@ def test_an_example_with_data_loads_wherever_it_is_saved(tmp_path):
         assert load_plan(tmp_path / "mine.yaml", None).data_files
 
 
-def test_warnings_that_differ_in_their_numbers_are_told_once(tmp_path):
-    spec = write_spec(tmp_path / "t.yaml", n=10, event={"above": 1.9}, methods=["naive"], samples=[1500, 2000, 2500])
+def test_notes_that_differ_in_their_numbers_are_told_once(tmp_path):
+    known = [{"where": {"n": n}, "note": f"Off by {n / 7:.2e}."} for n in (20, 30, 40)]
+    spec = write_spec(tmp_path / "t.yaml", n=[20, 30, 40], methods=["auto"], known=known)
     brief, full = (raresim("tail", spec, *flag).stderr for flag in ([], ["--details"]))
-    assert (brief.count("warning"), "2 more like it" in brief, full.count("warning")) == (1, True, 3), full
+    assert (brief.count("Off by"), "2 more like it" in brief, full.count("Off by")) == (1, True, 3)
 
 
 @pytest.mark.parametrize(

@@ -30,22 +30,29 @@ Reader = Callable[[Cells, str], float]
 
 
 def estimates_figure(sweep: Sweep, panels: list[Panel], interval_name: str) -> Figure:
-    sheet = Sheet(len(panels), 4.0)
     rows = [row for panel in panels for row in panel.rows]
+    has_gaps = len(sweep.looks) > 1 or any(_is_sampled_or_known(row) for row in rows)
+    sheet = Sheet(len(panels), 4.0 if has_gaps else 2.8)
     explain_methods(sheet, sweep, rows, joined=sweep.x.crowded)
-    for panel, (top, bottom) in zip(panels, sheet.stacks(len(panels), (3, 2)), strict=True):
+    for panel, stack in zip(panels, sheet.stacks(len(panels), (3, 2) if has_gaps else (1,)), strict=True):
+        top, bottom = stack[0], stack[-1]
         quantity = str(panel.rows[0].get("quantity"))
         # All zeros, as for an impossible event, have no logarithms to show.
         positive = any(math.isfinite(log10_of(row, column)) for row in panel.rows for column in _BAR)
         has_a_scale = quantity not in SIGNED or (quantity == "expectation" and not any(map(_is_negative, panel.rows)))
         read = log10_of if positive and has_a_scale else _plain
         _draw_values(sheet, sweep, panel, top, read)
-        _draw_distances(sweep, panel, bottom, read)
+        if has_gaps:
+            _draw_distances(sweep, panel, bottom, read)
         top.set_ylabel(literal(sweep.title_of(quantity).replace("_", " ")))
         sheet.title(top, panel.title)
         sweep.x.label(bottom, sheet.width / sheet.columns)
     sheet.remarks[:0] = _meaning_of_bars(rows, interval_name)
     return sheet.finish()
+
+
+def _is_sampled_or_known(row: Cells) -> bool:
+    return row.get("interval") == "statistical" or row.get("truth_error") is not None
 
 
 def explain_methods(sheet: Sheet, sweep: Sweep, rows: list[Cells], joined: bool) -> None:

@@ -19,8 +19,8 @@ from raresim_cli.report.plots.powers import power_axis
 from raresim_cli.report.plots.style import CHARACTERS_AN_INCH, Look, Pen, literal, looks, shortened
 from raresim_cli.report.result import Result
 from raresim_cli.report.rows import Cells
+from raresim_cli.report.words import column_words
 
-_TITLES = {"n": "number of steps $n$", "samples_requested": "samples", "at": "point", "probability": "tail probability"}
 _MOST_MARKERS = 30
 _MARGIN_INCHES = 1.2
 _ARROW = [(-1, 0), (1, 0), (0, 0), (0, -2.4), (-0.6, -1.5), (0, -2.4), (0.6, -1.5)]
@@ -28,7 +28,9 @@ UPPER_LIMIT: Pen = {"linestyle": "", "marker": _ARROW, "markersize": 18, "marker
 
 
 def settings(row: Cells, columns: Iterable[str]) -> str:
-    return ", ".join(f"{column} = {brief(row[column])}" for column in columns if row.get(column) is not None)
+    return ", ".join(
+        f"{column_words(column)} = {brief(row[column])}" for column in columns if row.get(column) is not None
+    )
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Abscissa:
 
     def label(self, axes: Axes, inches: float) -> None:
         """Call it after drawing."""
-        axes.set_xlabel(_TITLES.get(self.column) or literal(shortened(self.column)))
+        axes.set_xlabel("number of steps $n$" if self.column == "n" else literal(shortened(column_words(self.column))))
         axes.dataLim.update_from_data_x(list(self._places.values()), ignore=True)
         if self.numeric:
             self._mark_scale(axes, inches - _MARGIN_INCHES)
@@ -116,7 +118,6 @@ class Sweep:
         self.x = Abscissa(along, self.rows)
         self.looks: dict[str, Look] = looks(row["method"] for row in self.rows)
         self._splitting = [key for key in free if key != along]
-        self._titled = [key for key in keys if key in self._splitting or counts[key] == 1]
         self._algorithms = {row.get("algorithm") for row in self.rows if row["method"] == "auto"} - {None}
 
     def _count(self, columns: list[str]) -> int:
@@ -124,7 +125,7 @@ class Sweep:
 
     def panels(self, rows: Iterable[Cells]) -> list[Panel]:
         groups = grouped(rows, lambda row: cells_key(row, ["quantity", *self._splitting]))
-        return [Panel(settings(group[0], self._titled), group) for group in groups]
+        return [Panel(settings(group[0], self._splitting), group) for group in groups]
 
     def name(self, method: str) -> str:
         ran = f" ({', '.join(sorted(map(str, self._algorithms)))})" if method == "auto" and self._algorithms else ""

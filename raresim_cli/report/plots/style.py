@@ -22,13 +22,14 @@ _MARKERS = "osD^Ph<X>p"  # a triangle that points down would read as an upper li
 _DASHES = ("-", (0, (5, 2)), (0, (5, 1.5, 1, 1.5)), (0, (1.5, 1.5)))
 CHARACTERS_AN_INCH = 13
 _LONGEST_LABEL = 40
+_LINE_INCHES = 0.16
 _UNDATED: dict[str, dict[str, None]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _SETTINGS = {
     "font.size": 9, "axes.titlesize": 9, "axes.titlelocation": "left", "figure.labelsize": 8,
     "axes.spines.top": False, "axes.spines.right": False, "axes.axisbelow": True, "axes.grid": True,
     "grid.color": "#ececec", "grid.linewidth": 0.6, "lines.linewidth": 1.2, "lines.markersize": 4.5,
     "legend.frameon": False, "legend.columnspacing": 1.4, "legend.handletextpad": 0.5,
-    "axes.formatter.use_mathtext": True, "axes.formatter.limits": (-4, 6),
+    "axes.formatter.use_mathtext": True, "axes.formatter.limits": (-4, 6), "axes.formatter.useoffset": False,
     "savefig.dpi": 200, "pdf.fonttype": 42, "svg.hashsalt": "raresim",
 }  # fmt: skip
 
@@ -120,6 +121,18 @@ class Sheet:
                 break
             legend.remove()
         return lines
+
+
+def entitle(figure: Figure, title: str) -> None:
+    """Adds a band above all else, since the layout would put a title over the legend."""
+    text = literal(title, figure.get_figwidth() - 0.2)
+    band = _LINE_INCHES * (text.count("\n") + 1.5)
+    figure.set_figheight(figure.get_figheight() + band)
+    below = (0, 0, 1, 1 - band / figure.get_figheight())
+    figure.set_layout_engine("constrained", rect=below)
+    for legend in figure.legends:
+        legend.set_bbox_to_anchor(below, figure.transFigure)
+    figure.suptitle(text, y=1 - _LINE_INCHES / 2 / figure.get_figheight(), va="top", fontsize=9).set_in_layout(False)
 
 
 def render(draw: Callable[[], Figure], kind: str) -> tuple[bytes, list[str]]:

@@ -39,7 +39,7 @@ def variance_figure(sweep: Sweep, panels: list[Panel]) -> Figure:
 
 def _titles(rows: list[Cells]) -> dict[str, str]:
     """The columns that have something to show. Against a naive baseline the two reductions would be one."""
-    titles = {"cov": "CoV of one sample"}
+    titles = {"cov": "sd / mean of one\nsample (CoV)"}
     if any(math.isfinite(log10_of(row, "vr_vs_naive")) for row in rows):
         titles["vr_vs_naive"] = "variance reduction\nover naive"
     baselines = {row["baseline"] for row in rows if row.get("baseline") not in (None, row["method"])}
