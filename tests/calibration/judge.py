@@ -133,7 +133,9 @@ def marks_of(spec, truths):
         return [Mark("failed", repr(error))]
     if spec["command"] == "check-efficiency":
         return [mark_verdict(row, *truths[row["method"], row["nu"]]) for row in rows]
-    return [mark_estimate(row, truths.get(row["quantity"])) for row in rows]
+    return [
+        mark_estimate(row, truths.get((row["quantity"], row.get("look")), truths.get(row["quantity"]))) for row in rows
+    ]
 
 
 def attempt(seed, index):

@@ -22,6 +22,7 @@ from tests.calibration.totals import (
     Normal,
     Point,
     TiltedUniforms,
+    Total,
     gamma_difference,
 )
 
@@ -37,6 +38,7 @@ class Law:
     """Whether a sample of the sum costs n draws."""
     with_mean: Callable | None = None
     """A like law with a given mean, for the `proposal` method."""
+    farthest: float = Total.farthest
 
     def mapped(self, scale, shift=0.0):
         spec = law("affine", of=self.spec, scale=scale, shift=shift) if shift else scaled(self.spec, scale)

@@ -1,6 +1,6 @@
 """The random problem that a seed and an index stand for, and the specs that put it to each method."""
 
-from tests.calibration import composites, efficiency, laws, vectors, walks
+from tests.calibration import composites, designs, efficiency, formulas, heavy, laws, structures, vectors, walks
 from tests.calibration.draws import Draws
 from tests.calibration.scalars import about
 
@@ -10,11 +10,15 @@ _SCALAR = {
     composites.scipy_sums: 2, composites.scipy_single: 1, composites.clipped: 1, composites.truncated: 1,
     composites.weighted_sum: 2, composites.compound: 2, composites.step_mixture: 1, composites.path_mixture: 1,
     composites.markov: 2, composites.capped_claim: 1, laws.off_lattice: 1,
+    structures.two_scales: 2, structures.remote_limit: 1, structures.aggregate_limit: 2, structures.decimal_tie: 1,
+    structures.cents: 1, heavy.stable_sum: 2, heavy.heavy_pair: 1, formulas.function: 2, formulas.common_factor: 2,
 }  # fmt: skip
 _OTHER = {
     vectors.independent: 3, vectors.wedge: 1, vectors.sheared: 1, vectors.one_factor: 2, vectors.curved: 1,
     vectors.common_shock: 1, vectors.paired_counts: 1, walks.lattice_walk: 3, walks.normal_walk: 1,
     walks.exponential_walk: 1, walks.long_walk: 1, walks.ruin: 1, efficiency.normal_union: 2,
+    designs.lattice_design: 2, designs.gamblers_ruin: 1, designs.two_looks: 1, designs.boundary_verdict: 1,
+    heavy.heavy_ruin: 1, formulas.expectation: 1, formulas.solution: 1,
 }  # fmt: skip
 FAMILIES = {kind.__name__: about(kind) for kind in _SCALAR} | {kind.__name__: kind for kind in _OTHER}
 ROTA = [kind.__name__ for kind, turns in (_SCALAR | _OTHER).items() for _ in range(turns)]

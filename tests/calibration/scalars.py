@@ -5,7 +5,7 @@ import math
 import mpmath as mp
 
 from tests.calibration.draws import BOUNDS, Problem, Truth, deepest
-from tests.calibration.totals import EPS, Affine, tail
+from tests.calibration.totals import EPS, Affine, Total, tail
 
 SUM_METHODS = {
     "tail": ["naive", "oet", "bgl", "sp-is", "sp-qmc", "contour", "mixture"],
@@ -24,7 +24,7 @@ def level(draws, total, side, depth, ties=0.6):
         most = 500 if edge == 0 else max(1, math.log(abs(edge - centre) / abs(edge) * 1e9))
         place, least = (lambda u: edge - (edge - centre) * mp.exp(-u)), min(0.1, total.spread / abs(edge - centre) / 9)
     else:
-        place, least, most = (lambda u: centre + side * total.spread * mp.sinh(u)), 0.1, 14
+        place, least, most = (lambda u: centre + side * total.spread * mp.sinh(u)), 0.1, total.farthest
     x = place(deepest(lambda u: tail(total, place(u), side), depth, float(least), most))
     nearest = mp.nint(total.source(x))
     if total.atoms == "all":
@@ -137,9 +137,13 @@ def about(draw_law):
         law = draw_law(draws)
         statistic, divisor = draws.statistic(law.n)
         (question,) = draws.choices(list(QUESTIONS), list(QUESTIONS.values()))
-        command, keys, truths = question(draws, Affine(law.total, 1 / mp.mpf(divisor)))
+        total = Affine(law.total, 1 / mp.mpf(divisor))
+        total.farthest = law.farthest
+        command, keys, truths = question(draws, total)
         event = keys.get("event", {})
         methods = list(UNION_METHODS if {"any_of", "where"} & set(event) else SUM_METHODS[command])
+        if law.farthest > Total.farthest:  # a heavy tail
+            methods = ["naive", "asmussen-kroese"]
         aim = keys.get("threshold", next(iter(event.values()), None))
         if law.with_mean and isinstance(aim, float) and aim > 0:
             methods.append({"name": "proposal", "distribution": law.with_mean(aim * divisor / law.n)})

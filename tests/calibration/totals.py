@@ -21,6 +21,8 @@ class Total:
     low, high = -math.inf, math.inf
     error = 1e-20
     """Relative."""
+    farthest = 14
+    """Levels lie within sinh of this many spreads of the centre."""
 
     def mass(self, x):
         return mp.mpf(0)
