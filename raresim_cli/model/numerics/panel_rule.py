@@ -86,5 +86,7 @@ def _log_hidden_peak(logs: Array) -> Array:
     from_left, from_right = np.full((2, *slopes.shape), np.nan)
     from_left[1:] = logs[1:-1] + slopes[:-1] * gaps[1:]
     from_right[:-1] = logs[1:-1] - slopes[1:] * gaps[:-1]
+    # Where the values are not concave a secant says nothing.
+    from_left[from_left < logs[1:]] = from_right[from_right < logs[:-1]] = np.nan
     height = np.fmax.reduce(np.where(np.isnan(slopes), np.nan, np.fmin(from_left, from_right)), axis=0)
     return np.where(height > logs.max(axis=0) + _LOG_HIDDEN, height, -np.inf)

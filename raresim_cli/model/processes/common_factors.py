@@ -116,12 +116,12 @@ def per_step(conditioning: Conditioning) -> Law:
     if (listed := _few_points(conditioning)) is not None:
         return mixture([as_process(conditioning.law(point)).step for point in listed[0]], listed[1])
     from raresim_cli.model.laws.tabulated.pieces import normalised_law
-    from raresim_cli.model.processes.conditional.marginal import marginal_source
+    from raresim_cli.model.processes.conditional.marginal import listed_marginal, marginal_source
 
     _ = conditioning.probes
     sampled = SampledConditional(conditioning)
     with contextlib.suppress(NumericalFailure):
-        return normalised_law(marginal_source(sampled))
+        return normalised_law(marginal_source(sampled)) if conditioning.terms == 1 else listed_marginal(sampled)
     return sampled
 
 

@@ -24,6 +24,8 @@ from raresim_cli.model.processes.process import Distribution, as_process
 
 _POSSIBLE = 700.0
 """Derived: exp(-700) is about the least double. A parameter must be valid on all but so little probability."""
+_ATOMS_DEPTH = 4096.0
+"""Tuning: an endless lattice is listed this deep where all of it is asked for."""
 _EXTREME = 1e30
 """Margin: a parameter this large or small is on its way to overflow, where one that changes sign is over 1e-20."""
 _HALVINGS = 30
@@ -52,6 +54,8 @@ class Span(NamedTuple):
     axis: Axis
     low: float
     high: float
+    rims: list[tuple[float, float]]
+    """Each end past which doubles cannot follow the factor, with the log of the mass beyond over the density there."""
 
 
 class Cover(NamedTuple):
@@ -126,7 +130,7 @@ class Conditioning:
         if len(points) > 1:
             for half in np.array_split(points, 2):
                 self.rows(half)
-        self.law(points[0])
+        self._last_valid(points[0])
         raise NumericalFailure("the law's parameters overflow at some values of the factors")
 
     def sample_sums(self, rng: np.random.Generator, points: Array, counts: Array) -> Array:
@@ -164,20 +168,24 @@ class Conditioning:
         left_out = [-math.inf]
         for log_weight, part in parts:
             if isinstance(part, Axis):
-                (low, below), (high, above) = (self._end(index, part, sign, depth) for sign in (-1, 1))
-                covered.append((log_weight, Span(part, low, high)))
-                left_out += [log_weight + below, log_weight + above]
+                ends, rims = [], []
+                for rungs, beyond in part.ladders.values():
+                    ends.append(float(rungs[last := self._last_rung(index, part, rungs, beyond > -depth)]))
+                    if last < len(rungs) - 1:
+                        left_out.append(log_weight + beyond[last])
+                    else:
+                        rims.append((ends[-1], float(beyond[last] - part.at(rungs[last:])[1].log_scale[0])))
+                covered.append((log_weight, Span(part, ends[0], ends[1], rims)))
             else:
-                covered.append((log_weight, atoms := atoms_of(part, depth)))
+                covered.append((log_weight, atoms := atoms_of(part, depth if depth < math.inf else _ATOMS_DEPTH)))
                 left_out.append(log_weight + atoms.log_left_out)
         law = self.factors.laws[index]
         error = law.cgf_error(np.zeros(law.dim, complex)) if isinstance(law, TransformLaw) else 0.0
         return Cover(covered, float(np.logaddexp.reduce(left_out)), error)
 
-    def _end(self, index: int, axis: Axis, sign: int, depth: float) -> tuple[float, float]:
-        """The rung at this depth, or else the last at which the law is valid; and the log mass beyond it."""
-        rungs, beyond = axis.ladders[sign]
-        valid, tried = 1, max(1, min(int(np.count_nonzero(beyond > -depth)), len(rungs) - 1))
+    def _last_rung(self, index: int, axis: Axis, rungs: Array, are_shallow: Array) -> int:
+        """The first that is deep enough, or else the last at which the law is valid."""
+        valid, tried = 1, max(1, min(int(are_shallow.sum()), len(rungs) - 1))
         invalid = tried + 1
         while valid + 1 < invalid:
             if self._is_valid(self.factors.moved(index, axis.at(rungs[tried, None])[0])):
@@ -185,7 +193,7 @@ class Conditioning:
             else:
                 invalid = tried
             tried = (valid + invalid) // 2
-        return float(rungs[valid]), float(beyond[valid])
+        return valid
 
     @cached_property
     def probes(self) -> Array:

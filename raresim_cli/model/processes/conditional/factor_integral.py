@@ -1,6 +1,7 @@
 """E[f(Z)] over independent factors Z: sums over their atoms, and iterated integrals along their axes.
 
 The bound adds the errors of f, those of the rule, and the mass that the range leaves out times a ceiling on f.
+Where doubles can follow a factor no farther, f at that rim takes the ceiling's place.
 """
 
 import math
@@ -106,7 +107,7 @@ class FactorIntegral:
                 moved, j = points[which], order[level]
                 moved[:, starts[j] : starts[j + 1]] = values.reshape(len(which), -1)
                 found = inner(level + 1, moved, owners[which], log_weights[which] + weights.log_scale)
-                return found._replace(error=found.error + weights.error[:, None] * np.abs(found.value))
+                return found._replace(error=found.error + weights.error[:, None] * (np.abs(found.value) + found.error))
 
             total = Bounded.zeros((len(points), len(self._log_ceilings)))
             for log_weight, part in covers[order[level]].parts:
@@ -117,13 +118,13 @@ class FactorIntegral:
         return inner(0, np.zeros((self._count, starts[-1])), np.arange(self._count), np.zeros(self._count))
 
     def _weighted(self, points: Array, owners: Array, log_weights: Array) -> Bounded:
-        weights = log_weights[:, None]
-        found = Bounded.at_most(np.where(weights > -np.inf, self._log_ceilings + weights, -np.inf))
+        """Even a negligible point is asked for: the ceiling in its place would hide the slope that leads to a peak."""
+        weights, found = log_weights[:, None], Bounded.zeros((len(points), len(self._log_ceilings)))
         floors = self._log_peaks[owners] + _LOG_FLOOR
-        if len(wanted := np.flatnonzero((found.log_error > floors).any(axis=1))):
+        if len(wanted := np.flatnonzero(log_weights > -np.inf)):
             self.points += len(wanted)
             if self.points > self._most_points:
-                raise NumericalFailure(f"the integral over the factors needs over {self._most_points:,.0f} nodes")
+                raise NumericalFailure("the integral over the factors needs too many nodes")
             given = self._conditional(points[wanted], owners[wanted], (floors - weights)[wanted])
             is_known = given.log_error < self._log_ceilings
             given = Bounded(*np.where(is_known, given, Bounded.at_most(self._log_ceilings[None, :])))
@@ -140,9 +141,13 @@ class FactorIntegral:
 
         inside = np.concatenate([-_EDGES[::-1], [0.0], _EDGES])
         edges = np.concatenate([[span.low], inside[(inside > span.low) & (inside < span.high)], [span.high]])
-        return panel_integrals(
+        total = panel_integrals(
             integrand, edges, len(owners), self._tolerance, lambda: self._log_peaks[owners] + _LOG_NEGLIGIBLE
         )
+        for u, log_length in span.rims:
+            at_rim = integrand(np.full(len(owners), u), np.arange(len(owners))).log_size + log_length
+            total = total.plus(Bounded.at_most(at_rim + np.where(self._log_ceilings < np.inf, 1.0, _LOG_UNSEEN)))
+        return total
 
     def _scanned(self, span: Span, log_weight: float, at: "At", owners: Array) -> Bounded:
         """Only the nodes matter, and not their sum."""

@@ -148,4 +148,6 @@ def atoms_of(law: Law, depth: float) -> Atoms:
         logs = law.log_mass(values)
         values, logs = values[logs > -np.inf], logs[logs > -np.inf]
     errors = EPS * (64 + 8 * np.abs(logs))
+    if isinstance(law, Discrete) and law.errors is not None:
+        errors += law.errors
     return Atoms(values, Bounded(np.ones(len(logs)), errors, logs), float(log_sum_exp(np.array(left_out))))
