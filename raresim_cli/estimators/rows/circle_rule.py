@@ -6,9 +6,12 @@ exp(h(s) - |s - theta| |j| N) for any s on its side of theta. A node t is left o
 |E exp(i t Y)| <= exp(-sum of D (1 - cos(w t))) over the terms, with weights w and the dampings D below.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from raresim_cli.estimators.rows.saddles import POINT, Saddles, numbered
+from raresim_cli.estimators.rows.saddles import POINT, Saddles
+from raresim_cli.model.laws.families.rows import Rows
 from raresim_cli.model.numerics.arrays import Array, in_chunks
 from raresim_cli.model.numerics.bounded import Bounded
 
@@ -20,9 +23,12 @@ _MOST_SCREENED, _MOST_WORK = 2**22, 2**21
 """Tuning: for one row, nodes times distinct weights, and evaluated nodes times terms. Each takes about 0.3 s."""
 _MOST_NODES = 2**18
 """Tuning: for one row. It bounds the memory."""
+_NODES_AT_ONCE = 2**17
+"""Tuning: bounds the memory."""
 
 
-def on_circles(saddles: Saddles, tolerance: float) -> Bounded:
+def on_circles(saddles: Saddles, tolerance: float) -> tuple[Bounded, Array]:
+    """The integrals, and the nodes that each took."""
     count, rows = len(saddles.x), saddles.rows
     allowed = tolerance / 8 / np.sqrt(1 + 2 * np.pi * saddles.curvature)  # over the peak, by the normal approximation
     period = 2 * np.ceil(np.maximum(*(_period(saddles, side, allowed) for side in (-1, 1))) / 2) + 1
@@ -33,17 +39,27 @@ def on_circles(saddles: Saddles, tolerance: float) -> Bounded:
     nodes = np.floor(last / (2 * np.pi) * period)
     distinct = 1 + np.count_nonzero(np.diff(np.sort(sizes, axis=1), axis=1), axis=1)
     feasible = (nodes <= _MOST_NODES) & (nodes * distinct <= _MOST_SCREENED)
-    total, rounding = np.ones(count), 2 * saddles.rounding
-    for which, numbers in numbered(np.flatnonzero(feasible), nodes[feasible].astype(int)):
+    total, rounding, taken = np.ones(count), 2 * saddles.rounding, np.ones(count, int)
+    for which, numbers in _numbered(np.flatnonzero(feasible), nodes[feasible].astype(int)):
         t = 2 * np.pi * (numbers + 1) / period[which]
         kept = _log_decay(sizes, dampings, which, t) < depth[which]
         feasible &= np.bincount(which[kept], minlength=count) * rows.terms <= _MOST_WORK
         kept &= feasible[which]
-        ratios, errors = saddles.ratios(which[kept], 1j * t[kept])
-        total += 2 * np.bincount(which[kept], ratios.real, count)
-        rounding += 2 * np.bincount(which[kept], errors, count)
+        ratios, errors, _ = saddles.ratios(which[kept], 1j * t[kept, None])
+        total += 2 * np.bincount(which[kept], ratios[:, 0].real, count)
+        rounding += 2 * np.bincount(which[kept], errors[:, 0], count)
+        taken += np.bincount(which[kept], minlength=count)
     # Each side's aliases add to at most twice their first, and the nodes that were left out to `allowed`.
-    return Bounded(total / period, np.where(feasible, rounding / period + 5 * allowed, np.inf), saddles.log_peak)
+    errors = np.where(feasible, rounding / period + 5 * allowed, np.inf)
+    return Bounded(total / period, errors, saddles.log_peak), taken
+
+
+def _numbered(which: Array, counts: Array) -> Iterator[tuple[Array, Array]]:
+    """The row and the number, from 0, of counts[i] nodes of each row which[i], a few whole rows at a time."""
+    batches = np.cumsum(counts) // _NODES_AT_ONCE
+    for batch in np.split(np.arange(len(which)), np.flatnonzero(np.diff(batches)) + 1):
+        own = counts[batch]
+        yield np.repeat(which[batch], own), np.arange(own.sum()) - np.repeat(np.cumsum(own) - own, own)
 
 
 def _period(saddles: Saddles, side: int, allowed: Array) -> Array:
@@ -51,7 +67,7 @@ def _period(saddles: Saddles, side: int, allowed: Array) -> Array:
     if side > 0:
         room = saddles.rows.twist_limit - saddles.theta
     else:
-        room = saddles.theta + (saddles.rows.scaled(-1.0).twist_limit if saddles.power == POINT else 0.0)
+        room = saddles.theta + (saddles.rows.mirrored.twist_limit if saddles.power == POINT else 0.0)
     width, periods = np.fmin(saddles.curvature**-0.5, _WIDEST), []
     for rung in _LADDER:
         distance = np.minimum(rung * width, _MOST_OF_ROOM * room)
@@ -67,6 +83,8 @@ def _dampings(saddles: Saddles) -> tuple[Array, Array]:
     lies under its tangent at 0, which is -u times the variance, or under its chord to t = pi.
     """
     rows = saddles.rows
+    if not isinstance(rows, Rows):  # no node is left out
+        return np.ones((len(rows), 1)), np.zeros((len(rows), 1))
     twisted = rows.family.twisted_at(rows.weights * saddles.theta[:, None])
     zeros = np.zeros(rows.weights.shape)
     dampings = rows.copies * np.fmin(twisted.variance_at(zeros), -twisted.cgf_at(zeros + 1j * np.pi).real / 2)

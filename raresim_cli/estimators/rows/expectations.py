@@ -5,13 +5,14 @@ A row's digits do not depend on the other rows. One that no rule here can serve 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from raresim_cli.estimators.rows.circle_rule import on_circles
 from raresim_cli.estimators.rows.hyperbola_rule import on_hyperbolas
 from raresim_cli.estimators.rows.saddles import POINT, Saddles, find_saddles
-from raresim_cli.model.laws.families.rows import Rows
+from raresim_cli.model.laws.families.rows import RowLaws
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 from raresim_cli.model.numerics.bounded import Bounded
 
@@ -25,13 +26,21 @@ _MOST_ROUNDING = 0.01
 """Margin: errors in the exponent are added to first order, so a row with more gets Chernoff's bound alone."""
 
 
-def serves(rows: Rows) -> bool:
+class Request(NamedTuple):
+    """What is wanted of each row, and how closely."""
+
+    tolerance: float
+    power: int
+    with_ties: bool
+
+
+def serves(rows: RowLaws) -> bool:
     """Whether there is a rule for this family. The uniform has none."""
-    return rows.family.counts or rows.family.location() is not None
+    return rows.counts or rows.bends
 
 
 def row_tails(
-    rows: Rows,
+    rows: RowLaws,
     x: Array | float,
     tolerance: float,
     power: int = 0,
@@ -42,70 +51,77 @@ def row_tails(
 
     It aims at a relative error of `tolerance`. A row that is certainly under exp(log_floor) only gets that bound.
     """
-    return _in_batches(rows, x, tolerance, power, with_ties and not power, log_floor)
+    return row_integrals(rows, x, Request(tolerance, power, with_ties and not power), log_floor)[0]
 
 
-def row_densities(rows: Rows, x: Array | float, tolerance: float, log_floor: Array | float = -math.inf) -> Bounded:
+def row_densities(rows: RowLaws, x: Array | float, tolerance: float, log_floor: Array | float = -math.inf) -> Bounded:
     """The density at x, or for counts the point mass."""
-    return _in_batches(rows, x, tolerance, POINT, True, log_floor)
+    return row_integrals(rows, x, Request(tolerance, POINT, True), log_floor)[0]
 
 
 @quiet
-def _in_batches(
-    rows: Rows, x: Array | float, tolerance: float, power: int, with_ties: bool, log_floor: Array | float
-) -> Bounded:
-    found = Bounded.at_most(np.full(len(rows), np.inf))
-    points, floors = (np.broadcast_to(np.asarray(each, float), len(rows)) for each in (x, log_floor))
+def row_integrals(
+    rows: RowLaws, x: Array | float, request: Request, log_floor: Array | float = -math.inf
+) -> tuple[Bounded, Array]:
+    """Either of those, and the nodes that each row took."""
+    found, nodes = Bounded.at_most(np.full(len(rows), np.inf)), np.zeros(len(rows), int)
+    points, floors = x + np.zeros(len(rows)), log_floor + np.zeros(len(rows))
     step = max(1, min(_ROWS_AT_ONCE, _ENTRIES_AT_ONCE // rows.terms))
     for start in range(0, len(rows) if serves(rows) else 0, step):
         cut = slice(start, start + step)
-        part, at, log_unit = rows.take(cut), points[cut], np.zeros(1)
-        if rows.family.counts:
-            log_unit = max(power, 0) * np.log(part.span)
-            part, at = _in_spans(part, at)
-        found.put(cut, _either_side(part, at, tolerance, power, with_ties, floors[cut] - log_unit).times_exp(log_unit))
-    lost = np.isnan(found.value + found.error + found.log_scale) | (found.error == np.inf)
-    found.put(lost, Bounded.at_most(np.array(np.inf)))
-    return found
+        part, at, log_unit = rows if len(rows) <= step else rows.take(cut), points[cut], np.zeros(1)
+        if rows.counts:
+            log_unit = max(request.power, 0) * np.log(part.span)
+            part, at = in_spans(part, at)
+        values, nodes[cut] = _either_side(part, at, request, floors[cut] - log_unit)
+        found.put(cut, values.times_exp(log_unit))
+    if (lost := np.isnan(found.value + found.error + found.log_scale) | (found.error == np.inf)).any():
+        found.put(lost, Bounded.at_most(np.array(np.inf)))
+    return found, nodes
 
 
-def _in_spans(rows: Rows, x: Array) -> tuple[Rows, Array]:
+def in_spans(rows: RowLaws, x: Array) -> tuple[RowLaws, Array]:
     """With whole weights, and with each x that is on the lattice but for rounding exactly so."""
     position = x / rows.span
     is_tie = np.abs(position - np.rint(position)) <= 8 * EPS * np.abs(position)
-    whole = Rows(rows.family, np.rint(rows.weights / rows.span[:, None]), rows.copies)
+    whole = rows.reweighted(lambda weights: np.rint(weights / rows.span[:, None]))
     return whole, np.where(is_tie, np.rint(position), position)
 
 
-def _either_side(rows: Rows, x: Array, tolerance: float, power: int, with_ties: bool, log_floor: Array) -> Bounded:
+def _either_side(rows: RowLaws, x: Array, request: Request, log_floor: Array) -> tuple[Bounded, Array]:
     """Below the mean, E[g; Y > x] = E[g] - E[g; Y <= x], and the second is an upper tail of -Y."""
+    tolerance, power, with_ties = request
     gap = rows.mean - x
-    below = _first_point(rows, x, with_ties) <= rows.mean
+    below = first_point(rows, x, with_ties) <= rows.mean
+    if not below.any():
+        return _upper(rows, x, tolerance, power, np.bool_(with_ties), log_floor)
     signs = np.where(below, -1.0, 1.0)
     if power == POINT:
         return _upper(rows.scaled(signs), signs * x, tolerance, power, np.True_, log_floor)
     zeros = np.zeros(len(x))
     whole, error = gap**power, zeros
     if power:
-        drift = rows.added(lambda family, weights, at: np.abs(weights * family.mean_at(at)), zeros) + np.abs(x)
-        whole = whole + (rows.variance_at(zeros) if power == 2 else 0.0)
-        error = 8 * EPS * (whole + power * gap ** (power - 1) * drift)
+        whole = whole + (rows.moments[1] if power == 2 else 0.0)
+        error = 8 * EPS * (whole + power * gap ** (power - 1) * (rows.drift(zeros) + np.abs(x)))
     log_floor = np.where(below, np.fmax(log_floor, np.log(tolerance / 8 * whole)), log_floor)
-    found = _upper(rows.scaled(signs), signs * x, tolerance, power, (below != with_ties) & (not power), log_floor)
+    ties = (below != with_ties) & (not power)
+    found, nodes = _upper(rows.scaled(signs), signs * x, tolerance, power, ties, log_floor)
     other = found.take(below)
     found.put(below, Bounded(whole, error, zeros).take(below).plus(other if power == 1 else other.negated()))
-    if not (power or with_ties or rows.family.counts):
+    if not (power or with_ties or rows.counts):
         found.put((gap == 0) & (rows.greatest == x), Bounded.zeros(()))  # a constant that ties
-    return found
+    return found, nodes
 
 
-def _first_point(rows: Rows, x: Array, with_ties: Array | np.bool_ | bool) -> Array:
-    return np.where(with_ties, np.ceil(x), np.floor(x) + 1) if rows.family.counts else x
+def first_point(rows: RowLaws, x: Array, with_ties: Array | np.bool_ | bool) -> Array:
+    return np.where(with_ties, np.ceil(x), np.floor(x) + 1) if rows.counts else x
 
 
-def _upper(rows: Rows, x: Array, tolerance: float, power: int, with_ties: Array | np.bool_, floor: Array) -> Bounded:
-    found, counts = Bounded.zeros(len(x)), rows.family.counts
-    first = _first_point(rows, x, with_ties)
+def _upper(
+    rows: RowLaws, x: Array, tolerance: float, power: int, with_ties: Array | np.bool_, floor: Array
+) -> tuple[Bounded, Array]:
+    found, nodes, counts = Bounded.zeros(len(x)), np.zeros(len(x), int), rows.counts
+    first = first_point(rows, x, with_ties)
     if power == POINT:
         is_empty = (first != x) | (x > rows.greatest)
     else:
@@ -113,21 +129,21 @@ def _upper(rows: Rows, x: Array, tolerance: float, power: int, with_ties: Array 
     is_open = ~is_empty & np.isfinite(x + rows.mean) & (counts | (x < rows.greatest))
     found.error[~is_empty & ~is_open] = np.inf
     if len(which := np.flatnonzero(is_open)):
-        saddles = find_saddles(rows.take(which), first[which], (first - x)[which], power)
+        saddles = find_saddles(rows if is_open.all() else rows.take(which), first[which], (first - x)[which], power)
         log_bounds = _log_chernoff(saddles)
         found.put(which, Bounded.at_most(log_bounds))
         if (wanted := (log_bounds > floor[which]) & (saddles.rounding < _MOST_ROUNDING)).any():
             rule = on_circles if counts else on_hyperbolas
-            summed = rule(saddles if wanted.all() else saddles.take(wanted), tolerance)
+            summed, nodes[which[wanted]] = rule(saddles if wanted.all() else saddles.take(wanted), tolerance)
             is_tighter = summed.log_error < log_bounds[wanted]
             found.put(which[wanted][is_tighter], summed.take(is_tighter))
-    return found
+    return found, nodes
 
 
 def _log_chernoff(saddles: Saddles) -> Array:
     """The payoff at x + u is at most exp(theta u) times G(theta) on a lattice, and times theta G(theta) off one."""
     log_bounds = saddles.log_peak + saddles.rounding
-    if saddles.rows.family.counts:
+    if saddles.rows.counts:
         return log_bounds
     if saddles.power == POINT:
         return log_bounds - 0.5 * np.log(saddles.curvature) + _LOG_DENSITY_MARGIN

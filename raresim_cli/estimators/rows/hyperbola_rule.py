@@ -2,56 +2,74 @@
 
 Along z = theta + scale (i sinh s + bend (cosh s - 1)) the integrand falls doubly exponentially, and the rule's error
 squares when its step is halved. The bound is the whole change at the last halving, which is an estimate, plus the
-geometric continuation of the last nodes, plus rounding.
+geometric continuation of the last nodes, plus rounding. That continuation is of the envelope: a compound's transform
+can fall and rise again.
 """
+
+import math
 
 import numpy as np
 
-from raresim_cli.estimators.rows.saddles import Saddles, numbered
-from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.estimators.rows.saddles import Saddles
+from raresim_cli.model.numerics.arrays import CHUNK, Array
 from raresim_cli.model.numerics.bounded import Bounded
 
 _SCALE, _BEND = 1.6, 0.5
 """Tuning: in widths of the peak; and the slope, half of that at which a normal transform would stop falling."""
-_STEP, _FIRST_NODES, _MORE_NODES = 0.2, 16, 4
-"""Tuning: the first rule reaches s = 3.2, which is enough for a nearly normal law, and grows by so many nodes."""
-_MOST_NODES, _MOST_HALVINGS = 200, 4
-"""Tuning: s = 40 is 1e17 widths out. A row that needs more of either is better served by the general rules."""
+_WIDEST_STEP, _DEPTH_BY_STEP = 0.1, 1.3
+"""Tuning: with a step h, the rule of step 2 h errs by about exp(-1.3 / h), so most rows need no further halving."""
+_FIRST_END, _EXTENSION, _LAST_END = 2.8, 0.6, 40.0
+"""Tuning: in s. The first is enough for a nearly normal law, and the last is 1e17 widths out."""
+_MOST_HALVINGS = 3
+"""Tuning: a row that needs more is better served by the general rules."""
 
 
-def on_hyperbolas(saddles: Saddles, tolerance: float) -> Bounded:
+def on_hyperbolas(saddles: Saddles, tolerance: float) -> tuple[Bounded, Array]:
+    """The integrals, and the nodes that each took."""
     count, rows = len(saddles.x), saddles.rows
-    room = np.minimum(rows.twist_limit - saddles.theta, rows.scaled(-1.0).twist_limit + saddles.theta)
+    room = np.minimum(rows.twist_limit - saddles.theta, rows.mirrored.twist_limit + saddles.theta)
     scale = _SCALE * np.minimum(saddles.curvature**-0.5, room)
-    shift = rows.added(lambda family, weights, _: weights * family.location(), saddles.theta)
-    bend = np.where(saddles.x >= shift, _BEND, -_BEND)
-    total, rounding = np.full(count, 0.5), saddles.rounding.copy()
+    bend = np.where(saddles.x >= rows.location, _BEND, -_BEND) * rows.steepest(saddles.theta)
+    step = _DEPTH_BY_STEP / max(-math.log(tolerance), _DEPTH_BY_STEP / _WIDEST_STEP)
+    total, even, rounding = np.full(count, 0.5), np.full(count, 0.5), saddles.rounding.copy()
+    ends = np.zeros((count, 2))
 
-    def add(which: Array, s: Array) -> Array:
-        """Adds these nodes to their rows' sums, and gives their moduli."""
+    def add(active: Array, s: Array) -> None:
+        """Adds these nodes to each row's sums, and keeps the envelope at the last two."""
         sinh, cosh = np.sinh(s), np.cosh(s)
-        ratios, errors = saddles.ratios(which, scale[which] * (1j * sinh + bend[which] * (cosh - 1)))
-        slopes = np.hypot(cosh, _BEND * sinh)
-        total[:] += np.bincount(which, ratios.real * cosh + ratios.imag * bend[which] * sinh, count)
-        rounding[:] += np.bincount(which, errors * slopes, count)
-        return np.abs(ratios) * slopes
+        slopes, at_once = np.hypot(cosh, _BEND * sinh), max(1, CHUNK // 4 // len(s))
+        for start in range(0, len(active), at_once):
+            which = active[start : start + at_once]
+            own_scale, own_bend = scale[which, None], bend[which, None]
+            steps = np.empty((len(which), len(s)), complex)
+            steps.real, steps.imag = own_scale * own_bend * (cosh - 1), own_scale * sinh
+            ratios, errors, envelope = saddles.ratios(which, steps)
+            values = ratios.real * cosh + ratios.imag * (own_bend * sinh)
+            total[which] += values.sum(axis=1)
+            even[which] += values[:, 1::2].sum(axis=1)
+            # An envelope that is infinite has left the region in which the transform is known to have no pole.
+            rounding[which] += (errors * slopes).sum(axis=1) + 0 * envelope.max(axis=1)
+            ends[which] = envelope[:, -2:] * slopes[-2:]
 
-    nodes, beyond, active, more = np.zeros(count, int), np.full(count, np.inf), np.arange(count), _FIRST_NODES
-    while len(active) and nodes[active[0]] < _MOST_NODES:
-        s = _STEP * (nodes[active[0]] + 1 + np.arange(more))
-        before, last = add(np.repeat(active, more), np.tile(s, len(active))).reshape(-1, more)[:, -2:].T
+    nodes, beyond, active = np.zeros(count, int), np.full(count, np.inf), np.arange(count)
+    done, more = 0, 2 * math.ceil(_FIRST_END / step / 2)
+    while len(active) and done * step < _LAST_END:
+        add(active, step * np.arange(done + 1, done + more + 1))
+        before, last = ends[active].T
         beyond[active] = np.where(last < before, last * before / (before - last), np.where(last == 0, 0.0, np.inf))
-        nodes[active] += more
-        active, more = active[beyond[active] > tolerance / 4 * np.abs(total[active])], _MORE_NODES
+        done += more
+        nodes[active], more = done, 2 * math.ceil(max(_EXTENSION / step, done / 4) / 2)
+        active = active[beyond[active] > tolerance / 4 * np.abs(total[active])]
 
-    parts, change, active = np.ones(count), np.full(count, np.inf), np.flatnonzero(beyond < np.inf)
+    parts, change = np.ones(count, int), np.abs(total - 2 * even)
     for halving in range(_MOST_HALVINGS):
+        is_open = (change * parts > tolerance / 2 * np.abs(total) + rounding) & (beyond < np.inf)
+        if not len(active := np.flatnonzero(is_open)):
+            break
         coarse = total[active] / 2**halving
-        for which, numbers in numbered(active, nodes[active] * 2**halving):
-            add(which, _STEP / 2**halving * (numbers + 0.5))
+        for length in np.unique(nodes[active]):
+            add(active[nodes[active] == length], step / 2**halving * (np.arange(length * 2**halving) + 0.5))
         parts[active] *= 2
         change[active] = np.abs(total[active] / parts[active] - coarse)
-        if not len(active := active[(change * parts > tolerance / 2 * np.abs(total) + rounding)[active]]):
-            break
-    unit = scale * _STEP / np.pi
-    return Bounded(unit * total / parts, unit * (change + beyond + rounding / parts), saddles.log_peak)
+    unit = scale * step / np.pi
+    return Bounded(unit * total / parts, unit * (change + beyond + rounding / parts), saddles.log_peak), nodes * parts

@@ -1,0 +1,179 @@
+"""Compounds, and sums over several families, for many laws at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from raresim_cli.model.laws.families.rows import RowLaws, Rows
+from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
+from raresim_cli.model.numerics.roots import Probe, find_root
+
+_JUST_INSIDE = 1 - 16 * EPS
+"""Margin: over the tolerance to which the end of a domain is found."""
+
+
+@dataclass(frozen=True, eq=False)
+class CompoundRows(RowLaws):
+    """Each row is the sum of a random number of claims: K(z) = K_count(K_severity(z))."""
+
+    count: Rows
+    severity: RowLaws
+
+    def __len__(self) -> int:
+        return len(self.count)
+
+    @property
+    def leaves(self) -> list[Rows]:
+        return [self.count, *self.severity.leaves]
+
+    def mapped(self, change: Callable[[Rows], Rows]) -> "CompoundRows":
+        return CompoundRows(change(self.count), self.severity.mapped(change))
+
+    def reweighted(self, change: Callable[[Array], Array]) -> "CompoundRows":
+        return CompoundRows(self.count, self.severity.reweighted(change))
+
+    def summed(self, counts: Array | float) -> "CompoundRows":
+        return CompoundRows(self.count.summed(counts), self.severity)
+
+    @property
+    def counts(self) -> bool:
+        return self.severity.counts
+
+    @property
+    def bends(self) -> bool:
+        return self.severity.bends
+
+    def cgf(self, z: Array, which: Array | None = None) -> Array:
+        return self.count.cgf(self.severity.cgf(z, which), which)
+
+    def moments_at(self, theta: Array, which: Array | None = None) -> tuple[Array, Array]:
+        number, spread = self.count.moments_at(self.severity.cgf(theta, which), which)
+        mean, variance = self.severity.moments_at(theta, which)
+        return number * mean, spread * mean**2 + number * variance
+
+    def _number(self, theta: Array) -> Array:
+        return self.count.moments_at(self.severity.cgf(theta))[0]
+
+    def drift(self, theta: Array) -> Array:
+        return self._number(theta) * self.severity.drift(theta)
+
+    def cgf_error(self, theta: Array) -> Array:
+        return self.count.cgf_error(self.severity.cgf(theta)) + self._number(theta) * self.severity.cgf_error(theta)
+
+    def cgf_with_envelope(self, z: Array, which: Array) -> tuple[Array, Array]:
+        inner, envelope = self.severity.cgf_with_envelope(z, which)
+        return self.count.cgf(inner, which), self.count.cgf(envelope, which)
+
+    def steepest(self, theta: Array) -> Array:
+        """To second order, the envelope falls where the slope's square is under the variance's share within claims."""
+        share = self._number(theta) * self.severity.moments_at(theta)[1] / self.moments_at(theta)[1]
+        return np.sqrt(share) * self.severity.steepest(theta)
+
+    @property
+    def location(self) -> Array:
+        return np.zeros(len(self))
+
+    @cached_property
+    @quiet
+    def greatest(self) -> Array:
+        each = self.severity.greatest
+        number = np.where(each > 0, self.count.greatest, self.count.least)
+        return np.where((each == 0) | (number == 0), 0.0, each * number)
+
+    @cached_property
+    @quiet
+    def twist_limit(self) -> Array:
+        """Where the severity's cgf, which is convex and starts at 0, leaves the count's domain."""
+        most, limits = self.count.twist_limit, self.severity.twist_limit.copy()
+        if not len(rows := np.flatnonzero((most < np.inf) & (self.severity.greatest > 0))):
+            return limits
+
+        def probe(theta: Array, which: Array) -> Probe:
+            miss = inf_for_nan(self.severity.cgf(theta, rows[which])) - most[rows[which]]
+            return Probe(miss, self.severity.moments_at(theta, rows[which])[0])
+
+        mean, variance = self.severity.moments_at(np.zeros(len(rows)), rows)
+        start = np.fmin(limits[rows] / 2, np.minimum(most[rows], 1.0) / np.sqrt(variance + mean**2))
+        limits[rows] = _JUST_INSIDE * find_root(probe, np.zeros(len(rows)), limits[rows], start, 4 * EPS).x
+        return limits
+
+    @property
+    def span(self) -> Array:
+        return self.severity.span
+
+
+@dataclass(frozen=True, eq=False)
+class SumRows(RowLaws):
+    """Each row is the sum of that row of each of the independent terms."""
+
+    parts: tuple[RowLaws, ...]
+
+    def __len__(self) -> int:
+        return len(self.parts[0])
+
+    @property
+    def leaves(self) -> list[Rows]:
+        return [leaf for part in self.parts for leaf in part.leaves]
+
+    def mapped(self, change: Callable[[Rows], Rows]) -> "SumRows":
+        return SumRows(tuple(part.mapped(change) for part in self.parts))
+
+    def reweighted(self, change: Callable[[Array], Array]) -> "SumRows":
+        return SumRows(tuple(part.reweighted(change) for part in self.parts))
+
+    def summed(self, counts: Array | float) -> "SumRows":
+        return SumRows(tuple(part.summed(counts) for part in self.parts))
+
+    @property
+    def counts(self) -> bool:
+        return all(part.counts for part in self.parts)
+
+    @property
+    def bends(self) -> bool:
+        return all(part.bends for part in self.parts)
+
+    def _total(self, of: Callable[[RowLaws], Array]) -> Array:
+        return reduce(np.add, map(of, self.parts))
+
+    def _totals(self, of: Callable[[RowLaws], tuple[Array, Array]]) -> tuple[Array, Array]:
+        firsts, seconds = zip(*map(of, self.parts), strict=True)
+        return reduce(np.add, firsts), reduce(np.add, seconds)
+
+    def cgf(self, z: Array, which: Array | None = None) -> Array:
+        return self._total(lambda part: part.cgf(z, which))
+
+    def moments_at(self, theta: Array, which: Array | None = None) -> tuple[Array, Array]:
+        return self._totals(lambda part: part.moments_at(theta, which))
+
+    def drift(self, theta: Array) -> Array:
+        return self._total(lambda part: part.drift(theta))
+
+    def cgf_error(self, theta: Array) -> Array:
+        return self._total(lambda part: part.cgf_error(theta))
+
+    def cgf_with_envelope(self, z: Array, which: Array) -> tuple[Array, Array]:
+        return self._totals(lambda part: part.cgf_with_envelope(z, which))
+
+    def steepest(self, theta: Array) -> Array:
+        return reduce(np.minimum, (part.steepest(theta) for part in self.parts))
+
+    @property
+    def location(self) -> Array:
+        return self._total(lambda part: part.location)
+
+    @cached_property
+    def greatest(self) -> Array:
+        return self._total(lambda part: part.greatest)
+
+    @cached_property
+    def twist_limit(self) -> Array:
+        return reduce(np.minimum, (part.twist_limit for part in self.parts))
+
+    @cached_property
+    def span(self) -> Array:
+        """NaN unless each term's is a whole number."""
+        spans = np.array([part.span for part in self.parts])
+        is_whole = ((spans % 1 == 0) & (spans < 2**53)).all(axis=0)
+        return np.where(is_whole, np.gcd.reduce(np.where(is_whole, spans, 1).astype(int)), np.nan)
