@@ -11,11 +11,12 @@ from importlib import import_module
 import numpy as np
 
 from raresim_cli.engine.errors import RunError, describe, out_of_time
-from raresim_cli.engine.executors import Executor, Pending
+from raresim_cli.engine.executors import Executor
 from raresim_cli.engine.moments import Moments
 from raresim_cli.engine.outcome import Outcome, from_answer, from_moments
 from raresim_cli.engine.stopping import StoppingRule
 from raresim_cli.engine.task import Streams, Task
+from raresim_cli.engine.workers import Pending
 from raresim_cli.estimators.contract import Answer, Sampler
 from raresim_cli.model.caveats import TRY_DEFAULT_METHOD
 from raresim_cli.model.numerics.clock import Deadline, Listener, OutOfTime, checkpoint, limited

@@ -12,11 +12,12 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
-from raresim_cli.engine import worker
+from raresim_cli.engine import cluster_worker
 from raresim_cli.engine.errors import CannotStart, RunError
-from raresim_cli.engine.executors import Executor, Pending
+from raresim_cli.engine.executors import Executor
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.provenance import source_digest
+from raresim_cli.engine.workers import Pending
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.clock import OutOfTime
 from raresim_cli.model.numerics.muting import muted
@@ -45,8 +46,8 @@ class _Request:
     def __init__(self, *arguments: Any) -> None:
         self._arguments = arguments
 
-    def __reduce__(self) -> tuple[Callable[..., worker.Reply], tuple[Any, ...]]:
-        return worker.serve, self._arguments
+    def __reduce__(self) -> tuple[Callable[..., cluster_worker.Reply], tuple[Any, ...]]:
+        return cluster_worker.serve, self._arguments
 
 
 @dataclass(eq=False)
@@ -55,7 +56,7 @@ class _Call:
     shared: _Shared
     call: bytes
     future: Any = None
-    reply: worker.Reply | None = None
+    reply: cluster_worker.Reply | None = None
 
     def result(self) -> Any:
         while self.reply is None:
@@ -159,7 +160,7 @@ class Cluster(Executor):
             self.submit(abs, self.share(0)).result()
 
     def _check_code(self, workers: set[str]) -> None:
-        """Names a worker with other code. It is `worker.serve` that keeps its numbers out of the result."""
+        """Names a worker with other code. It is `cluster_worker.serve` that keeps its numbers out of the result."""
         digests = self._ask(self._client.run, source_digest, workers=sorted(workers), on_error="return")
         for address, digest in digests.items():
             has_left = isinstance(digest, OSError)
@@ -194,7 +195,7 @@ class Cluster(Executor):
 
     def share(self, subject: Any) -> _Shared:
         shared = _Shared(uuid.uuid4().hex, pickle.dumps(subject, pickle.HIGHEST_PROTOCOL))
-        self._ask(self._client.run, worker.receive, shared.token, shared.payload, on_error="ignore")
+        self._ask(self._client.run, cluster_worker.receive, shared.token, shared.payload, on_error="ignore")
         return shared
 
     def submit(self, function: Callable[..., Any], handle: _Shared, *arguments: Any) -> Pending:
@@ -246,8 +247,8 @@ class Cluster(Executor):
     def takes_blocks(self, work: float, single: bool) -> bool:
         return True
 
-    def takes_rows(self, recent: Sequence[Outcome], remaining: int) -> bool:
-        return remaining > max(2, self.capacity // 2)
+    def for_rows(self, recent: Sequence[Outcome], remaining: int) -> "Cluster | None":
+        return self if remaining > max(2, self.capacity // 2) else None
 
     def close(self) -> None:
         with contextlib.suppress(Exception):

@@ -1,64 +1,48 @@
 """Where blocks run: the interface, and its form for one machine."""
 
 import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Any
 
 from raresim_cli.engine.outcome import Outcome
+from raresim_cli.engine.processes import Processes
+from raresim_cli.engine.workers import Pending, Workers
 
 _LEAST_WORK = 2e5
 """Tuning: in normal draws. Less is done sooner than a thread can be woken."""
 _PROBED_ROWS = 8
 """Tuning: the rows that are timed before a sweep is spread. It trades a late start against a wrong choice."""
-_ROWS_A_THREAD = 4
-"""Tuning: with fewer left, threads would stand idle at the end for longer than spreading saves."""
-_SAMPLING_SHARE = 0.75
-"""Tuning: the part of a row's time that must be free of the GIL for threads to gain."""
-_ROW_SECONDS = (0.002, 0.25)
-"""Tuning: a shorter row costs more to hand over than to run, and a longer one is better spread by its blocks."""
+_ROWS_A_WORKER = 2
+"""Tuning: with fewer left, workers would stand idle at the end for longer than spreading saves."""
+_SECONDS_A_WORKER = 0.7
+"""Tuning: the work for which a further process is started. Its start takes about half of that."""
+_LONGEST_SAMPLING = 0.25
+"""Tuning: seconds. A row that samples for longer is better spread by its blocks."""
 
 
-class Pending(Protocol):
-    def result(self) -> Any: ...
-
-    def cancel(self) -> Any: ...
-
-
-class Executor(ABC):
-    capacity: int
-    """How many calls run at once."""
-
-    @property
-    def window(self) -> int:
-        """The most calls in flight: one running and one waiting on each thread, and one whose reply is being read."""
-        return 2 * self.capacity + 1
-
-    @abstractmethod
-    def share(self, subject: Any) -> Any:
-        """Sends what many calls need to the workers, once, and returns its handle."""
-
-    @abstractmethod
-    def submit(self, function: Callable[..., Any], handle: Any, *arguments: Any) -> Pending:
-        """Starts function(subject, *arguments)."""
-
+class Executor(Workers):
     @abstractmethod
     def takes_blocks(self, work: float, single: bool) -> bool:
         """Whether to hand over this much work, in one block or several, or else to do it on the spot."""
 
     @abstractmethod
-    def takes_rows(self, recent: Sequence[Outcome], remaining: int) -> bool:
-        """Whether to hand over the rest of a sweep as whole rows."""
+    def for_rows(self, recent: Sequence[Outcome], remaining: int) -> Workers | None:
+        """Those who should take the rest of a sweep as whole rows, if any."""
 
     @abstractmethod
     def close(self) -> None: ...
 
 
 class Threads(Executor):
+    """Blocks go to threads, and the rows of a long sweep to processes."""
+
     def __init__(self, workers: int | None = None) -> None:
         self.capacity = workers or usable_cores()
         self._pool = ThreadPoolExecutor(self.capacity)
+        self._processes: Processes | None = None
+        self._row_seconds = 0.0
 
     def share(self, subject: Any) -> Any:
         return subject
@@ -69,18 +53,26 @@ class Threads(Executor):
     def takes_blocks(self, work: float, single: bool) -> bool:
         return self.capacity > 1 and not single and work > _LEAST_WORK
 
-    def takes_rows(self, recent: Sequence[Outcome], remaining: int) -> bool:
-        """Set-up holds the GIL, so only rows that are short and mostly sampling gain."""
-        too_few_rows = len(recent) < _PROBED_ROWS or remaining < _ROWS_A_THREAD * self.capacity
-        if self.capacity == 1 or too_few_rows:
-            return False
+    def for_rows(self, recent: Sequence[Outcome], remaining: int) -> Workers | None:
+        if self.capacity == 1 or not recent:
+            return None
+        self._row_seconds += recent[-1].seconds  # a run that comes in short sweeps is likely to go on as long again
         probed = recent[-_PROBED_ROWS:]
-        seconds = sum(outcome.seconds for outcome in probed)
-        mostly_sampling = sum(outcome.sampling_seconds for outcome in probed) > _SAMPLING_SHARE * seconds
-        return mostly_sampling and _ROW_SECONDS[0] < seconds / _PROBED_ROWS < _ROW_SECONDS[1]
+        if min(outcome.sampling_seconds for outcome in probed) > _LONGEST_SAMPLING:
+            return None
+        ahead = remaining * min(outcome.seconds for outcome in probed)
+        wanted = min(self.capacity, remaining // _ROWS_A_WORKER, int((ahead + self._row_seconds) / _SECONDS_A_WORKER))
+        # The first row pays for imports and tables, so its time says little.
+        if wanted < 2 or (len(recent) < 2 and self._processes is None):
+            return None
+        self._processes = self._processes or Processes()
+        self._processes.grow(wanted)
+        return self._processes
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
+        if self._processes:
+            self._processes.close()
 
 
 def usable_cores() -> int:

@@ -4,9 +4,11 @@ import math
 import sys
 from typing import Any, NamedTuple
 
+import numpy as np
 from scipy.special import betainccinv, betaincinv
 
 from raresim_cli.estimators.contract import SIGNED, Estimate
+from raresim_cli.model.numerics.arrays import Array, quiet
 
 PROBABILITIES = ("probability", "survival", "upper", "lower", "upper_by_look", "lower_by_look")
 """The quantities that lie in [0, 1], and are each the mean of an indicator."""
@@ -115,4 +117,23 @@ def estimate_columns(estimate: Estimate, multiple: float, interval: Interval | N
     is_exact, is_zero = estimate.log_error == -math.inf, estimate.log_value == -math.inf
     if is_exact or (estimate.log_error < math.inf and not is_zero):
         columns["relative_error"] = estimate.relative_error
+    return columns
+
+
+@quiet
+def bounded_columns(quantity: str, values: Array, errors: Array, log_asymptotics: Array) -> dict[str, Any]:
+    """The same for many rows with tight bounds, as arrays with NaN for None. Only a SIGNED quantity is not in logs."""
+    if quantity in SIGNED:
+        plain = {"estimate": values, "ci_low": values - errors, "ci_high": values + errors, "std_error": errors}
+        relative, logs = errors / np.abs(values), {}
+    else:
+        relative, plain = np.exp(errors - values), {}
+        high = np.minimum(values + np.log1p(relative), 0.0 if quantity in PROBABILITIES else np.inf)
+        logs = {"estimate": values, "ci_low": values + np.log1p(-relative), "ci_high": high, "std_error": errors}
+    columns = {"quantity": quantity, "interval": "numerical", "relative_error": relative}
+    for name, value in plain.items():
+        columns |= {name: value, f"log10_{name}": np.log10(np.where(value > 0, value, np.nan))}
+    for name, log in (logs | {"asymptotic": log_asymptotics}).items():
+        in_range = (_LOG_RANGE[0] < log) & (log < _LOG_RANGE[1])
+        columns |= {name: np.where(in_range, np.exp(log), np.nan), f"log10_{name}": log / LN10}
     return columns

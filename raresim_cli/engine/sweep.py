@@ -6,9 +6,10 @@ from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
 
 from raresim_cli.engine.blocks import Progress, run_task
-from raresim_cli.engine.executors import Executor, Pending, Threads
+from raresim_cli.engine.executors import Executor, Threads
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.task import Task
+from raresim_cli.engine.workers import Pending, Workers
 from raresim_cli.model.numerics.clock import Listener
 
 State = Progress | Outcome
@@ -33,10 +34,11 @@ def run_tasks(
             yield from _run_one(tasks, index, state, executor, listener)
     waiting = deque(index for index in range(len(tasks)) if index not in saved)
     recent: list[Outcome] = []
-    while waiting and not executor.takes_rows(recent, len(waiting)):
-        recent.append((yield from _run_one(tasks, waiting.popleft(), None, executor, listener)))
-    if waiting:
-        yield from _spread_rows(tasks, waiting, executor)
+    while waiting:
+        if workers := executor.for_rows(recent, len(waiting)):
+            yield from _spread_rows(tasks, waiting, workers, executor)
+        else:
+            recent.append((yield from _run_one(tasks, waiting.popleft(), None, executor, listener)))
 
 
 def _run_one(
@@ -49,14 +51,14 @@ def _run_one(
     return state
 
 
-def _spread_rows(tasks: Sequence[Task], waiting: deque[int], executor: Executor) -> Events:
-    handle, size = executor.share(tasks), 1
+def _spread_rows(tasks: Sequence[Task], waiting: deque[int], workers: Workers, executor: Executor) -> Events:
+    handle, size = workers.share(tasks), 1
     flight: deque[tuple[list[int], Pending]] = deque()
     try:
         while waiting or flight:
-            while waiting and len(flight) < executor.window:
-                batch = [waiting.popleft() for _ in range(max(1, min(size, len(waiting) // executor.capacity)))]
-                flight.append((batch, executor.submit(run_batch, handle, batch)))
+            while waiting and len(flight) < workers.window:
+                batch = [waiting.popleft() for _ in range(max(1, min(size, len(waiting) // workers.capacity)))]
+                flight.append((batch, workers.submit(run_batch, handle, batch)))
             batch, pending = flight.popleft()
             states: list[State] = pending.result()
             waiting.extendleft(reversed(batch[len(states) :]))

@@ -2,17 +2,21 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.task import Streams, Task
 from raresim_cli.estimators.contract import Method
+from raresim_cli.model.numerics.clock import Listener
+from raresim_cli.report.columns import Page, Table
 from raresim_cli.report.numbers import brief
 from raresim_cli.report.result import strict
-from raresim_cli.report.rows import Cells, Status
-from raresim_cli.spec.plan import Case, Known, Plan
+from raresim_cli.report.rows import BY_LOOK, Cells, EfficiencyRow, Row, Status
+from raresim_cli.spec.plan import BadCase, Case, Known, Plan
 
+RunBatch = Callable[[dict[int, Task], Listener | None], dict[int, Outcome]]
+"""Runs tasks, each under the number by which the journal knows it."""
 _SAME_VALUE = 1e-12
 """Margin: over the rounding in a swept value that a range has worked out."""
 
@@ -34,35 +38,65 @@ def case_tasks(case: Case) -> list[Task]:
     ]
 
 
+def within(watch: Listener | None, start: float, width: float) -> Listener | None:
+    """For a part of the work."""
+    return watch and (lambda share: watch(start + width * share))
+
+
+def first_quantity(plan: Plan) -> str:
+    """What a row is called that failed before it had any."""
+    if plan.resolved.get("solve") is not None:
+        return "solution"
+    return "probability" if plan.command in ("tail", "boundary") else plan.command
+
+
+def failed_rows(plan: Plan, case: BadCase) -> list[Cells]:
+    asked = {"verdict": "undetermined", "reason": case.message}
+    cells = case.cells | (asked if plan.command == "check-efficiency" else {"quantity": first_quantity(plan)})
+    return [
+        cells | {"method": label, "seconds": 0.0, "status": "failed", "warnings": [case.message], "notes": []}
+        for label in case.labels
+    ]
+
+
 def identity(values: Any) -> str:
     return json.dumps(values, sort_keys=True)
 
 
 def swept_columns(plan: Plan) -> list[str]:
-    return list(dict.fromkeys(key for case in plan.cases for key in case.swept))
+    return list(dict.fromkeys([*plan.table_columns, *(key for case in plan.examples for key in case.swept)]))
 
 
 def solved_columns(plan: Plan) -> list[str]:
-    return list(dict.fromkeys(column for case in plan.cases if case.goal for column in case.goal.columns))
+    return list(dict.fromkeys(column for case in plan.examples if case.goal for column in case.goal.columns))
 
 
 def status_of(warnings: Sequence[str], failed: bool) -> Status:
     return "failed" if failed else "warning" if warnings else "ok"
 
 
-def complete(rows: list[Cells], standard: Iterable[str], plan: Plan) -> list[Any]:
-    """The rows with their known values, as strict JSON, all with the same columns in the same order."""
+def finished(rows: list[Cells], plan: Plan) -> list[Cells]:
+    """With their known values, and as strict JSON."""
     for row in rows:
         for known in plan.known:
             if _matches(row, known):
                 _add_known(row, known)
-    columns = dict.fromkeys(
-        [*standard, *swept_columns(plan), *solved_columns(plan), *(column for row in rows for column in row)]
+    return [{column: strict(value) for column, value in row.items()} for row in rows]
+
+
+def table_of(pages: Sequence[Page], plan: Plan) -> Table:
+    """With the standard columns first, then those that tell the cases apart, then any others as they come."""
+    met = dict.fromkeys(
+        name for page in pages for rows in page.blocks if isinstance(rows, list) for row in rows for name in row
     )
-    return [{column: strict(row.get(column)) for column in columns} for row in rows]
+    standard = list((EfficiencyRow if plan.command == "check-efficiency" else Row).__annotations__)
+    if "look" in met:
+        after_n = standard.index("n") + 1
+        standard[after_n:after_n] = BY_LOOK
+    return Table(list(dict.fromkeys([*standard, *swept_columns(plan), *solved_columns(plan), *met])), pages)
 
 
-def unused_truths(plan: Plan, rows: Sequence[Cells]) -> list[str]:
+def unused_truths(plan: Plan, rows: Iterable[Cells]) -> list[str]:
     """A sentence for each true value that no row is held to, as after a slip in its `where`."""
     return [
         f"The true value in known.{index} is not used: no row has {brief(known.where)}."

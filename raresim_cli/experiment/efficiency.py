@@ -12,13 +12,13 @@ from raresim_cli.engine.errors import describe, out_of_time
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.task import Task
 from raresim_cli.estimators.contract import Budget, Method
-from raresim_cli.experiment.case_rows import case_tasks, complete, identity, status_of
+from raresim_cli.experiment.case_rows import case_tasks, failed_rows, identity, status_of
 from raresim_cli.experiment.growth import fit_growth
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.clock import OutOfTime, limited
 from raresim_cli.report.result import strict
-from raresim_cli.report.rows import Cells, EfficiencyRow
-from raresim_cli.spec.plan import Case, Plan
+from raresim_cli.report.rows import Cells
+from raresim_cli.spec.plan import BadCase, Case, Plan
 from raresim_cli.theory.verdict import Verdict
 
 _DEFAULT_SAMPLES = 100_000
@@ -57,7 +57,7 @@ def efficiency_tasks(plan: Plan) -> list[Task]:
     return tasks
 
 
-def efficiency_rows(plan: Plan, outcomes: Sequence[Outcome]) -> list[EfficiencyRow]:
+def efficiency_rows(plan: Plan, outcomes: Sequence[Outcome]) -> list[Cells]:
     remaining, rows = iter(outcomes), []
     for family in _families(plan):
         runs = [(label, case, next(remaining)) for case in _simulated(family) for label, _ in case.methods]
@@ -67,7 +67,7 @@ def efficiency_rows(plan: Plan, outcomes: Sequence[Outcome]) -> list[EfficiencyR
                 if runs:
                     _add_growth(row, [(case, outcome) for name, case, outcome in runs if name == label])
                 rows.append(row)
-    return complete(rows, EfficiencyRow.__annotations__, plan)
+    return rows + [row for case in plan.every_case if isinstance(case, BadCase) for row in failed_rows(plan, case)]
 
 
 def _judged(case: Case, label: str, method: Method, orders: Sequence[float]) -> list[Cells]:

@@ -1,20 +1,19 @@
 """The rows of the estimating commands, with the methods of each case compared."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from raresim_cli.engine.intervals import LN10, PROBABILITIES, Number
 from raresim_cli.engine.outcome import Finding, Outcome
-from raresim_cli.engine.task import Task
 from raresim_cli.experiment.advice import sentence
-from raresim_cli.experiment.case_rows import Part, case_tasks, complete, status_of
+from raresim_cli.experiment.case_rows import Part, first_quantity, status_of
 from raresim_cli.model.caveats import POOR_SAMPLE, TRY_DEFAULT_METHOD, Caveat
 from raresim_cli.model.problems import DensityProblem
-from raresim_cli.report.rows import BY_LOOK, Cells, Row
+from raresim_cli.report.rows import Cells, Row
 from raresim_cli.spec.plan import Case, Plan
 
-_SECONDS_DIGITS = 6
+SECONDS_DIGITS = 6
 """Tuning: the decimals of `seconds` that are stored. Further ones are noise."""
 
 
@@ -35,60 +34,40 @@ class _Entry:
         return float(2 * (self.row["cov_error"] + self.row["relative_error"]))
 
 
-def estimate_tasks(plan: Plan) -> list[Task]:
-    return [task for case in plan.cases for task in case_tasks(case)]
-
-
-def plain_parts(plan: Plan, outcomes: Iterable[Outcome]) -> Iterator[list[Part]]:
-    """By case, from the outcomes of `estimate_tasks`."""
-    remaining = iter(outcomes)
-    return ([Part(case, label, method, next(remaining)) for label, method in case.methods] for case in plan.cases)
-
-
-def estimate_rows(plan: Plan, parts_by_case: Iterable[list[Part]]) -> list[Row]:
-    rows = []
-    for parts in parts_by_case:
-        entries = []
-        for case, label, method, outcome in parts:
-            for finding in outcome.findings or [_failure(plan, case, outcome)]:
-                warnings = [sentence(each, case.problem, method, outcome.algorithm) for each in finding.warnings]
-                row = _row(case, label, outcome, finding, warnings)
-                entries.append(_Entry(row, finding, method.name == "naive"))
-        sampled = [entry for entry in entries if entry.row.get("interval") == "statistical"]
-        baseline = plan.baseline or (sampled[0].row["method"] if sampled else None)
-        by_question: dict[tuple[str, int | None], list[_Entry]] = {}
-        for entry in sampled:
-            by_question.setdefault(_question(entry.row), []).append(entry)
-        for entry in sampled:
-            peers = by_question[_question(entry.row)]
-            _compare_with_naive(entry, peers, case)
-            _compare_with_baseline(entry, [peer for peer in peers if peer.row["method"] == baseline])
-        rows += [entry.row for entry in entries]
-    columns = list(Row.__annotations__)
-    if any("look" in row for row in rows):
-        after_n = columns.index("n") + 1
-        columns[after_n:after_n] = BY_LOOK
-    return complete(rows, columns, plan)
+def rows_of_case(plan: Plan, parts: Iterable[Part]) -> list[Cells]:
+    entries = []
+    for case, label, method, outcome in parts:
+        for finding in outcome.findings or [_failure(plan, outcome)]:
+            warnings = [sentence(each, case.problem, method, outcome.algorithm) for each in finding.warnings]
+            row = _row(case, label, outcome, finding, warnings)
+            entries.append(_Entry(row, finding, method.name == "naive"))
+    sampled = [entry for entry in entries if entry.row.get("interval") == "statistical"]
+    baseline = plan.baseline or (sampled[0].row["method"] if sampled else None)
+    by_question: dict[tuple[str, int | None], list[_Entry]] = {}
+    for entry in sampled:
+        by_question.setdefault(_question(entry.row), []).append(entry)
+    for entry in sampled:
+        peers = by_question[_question(entry.row)]
+        _compare_with_naive(entry, peers, case)
+        _compare_with_baseline(entry, [peer for peer in peers if peer.row["method"] == baseline])
+    return [entry.row for entry in entries]
 
 
 def _question(row: Cells) -> tuple[str, int | None]:
     return row["quantity"], row.get("look")
 
 
-def _failure(plan: Plan, case: Case, outcome: Outcome) -> Finding:
-    quantity = "probability" if plan.command in ("tail", "boundary") else plan.command
-    quantity = "solution" if case.goal else quantity
+def _failure(plan: Plan, outcome: Outcome) -> Finding:
     failure = outcome.failure or Caveat("the method gave no estimate")
-    return Finding(
-        {"quantity": quantity}, [failure if failure.remedies else Caveat(failure.cause, TRY_DEFAULT_METHOD)], []
-    )
+    warning = failure if failure.remedies else Caveat(failure.cause, TRY_DEFAULT_METHOD)
+    return Finding({"quantity": first_quantity(plan)}, [warning], [])
 
 
 def _row(case: Case, label: str, outcome: Outcome, finding: Finding, warnings: list[str]) -> Cells:
     details = {name: value for name, value in outcome.details.items() if name not in Row.__annotations__}
     return details | case.swept | finding.columns | {
         "n": case.n, "seed": case.seed, "method": label, "algorithm": outcome.algorithm, "samples": outcome.samples,
-        "seconds": round(outcome.seconds, _SECONDS_DIGITS), "status": status_of(warnings, not outcome.findings),
+        "seconds": round(outcome.seconds, SECONDS_DIGITS), "status": status_of(warnings, not outcome.findings),
         "warnings": list(dict.fromkeys(warnings)), "notes": list(dict.fromkeys(finding.notes)),
     }  # fmt: skip
 
@@ -123,7 +102,7 @@ def _compare_with_baseline(entry: _Entry, baselines: list[_Entry]) -> None:
         return
     row, baseline = entry.row, baselines[0]
     log_ratio = baselines[0].finding.log_variance - entry.finding.log_variance
-    own, other = (max(each["seconds"], 10.0**-_SECONDS_DIGITS) / each["samples"] for each in (row, baseline.row))
+    own, other = (max(each["seconds"], 10.0**-SECONDS_DIGITS) / each["samples"] for each in (row, baseline.row))
     row |= Number.from_log(log_ratio).columns("vr_vs_baseline")
     row |= Number.from_log(log_ratio + math.log(other / own)).columns("speedup_vs_baseline")
     row["baseline"] = baseline.row["method"]

@@ -1,7 +1,7 @@
 """From a plan to its result."""
 
 import platform
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from functools import partial
 from os import PathLike
@@ -17,15 +17,25 @@ from raresim_cli.engine.executors import Executor, Threads
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.sweep import State, run_tasks
 from raresim_cli.engine.task import Task
-from raresim_cli.experiment.case_rows import solved_columns, swept_columns
+from raresim_cli.experiment.case_rows import (
+    RunBatch,
+    failed_rows,
+    finished,
+    solved_columns,
+    swept_columns,
+    table_of,
+    within,
+)
+from raresim_cli.experiment.chunk_rows import chunk_page, together_first
 from raresim_cli.experiment.efficiency import efficiency_rows, efficiency_tasks
-from raresim_cli.experiment.estimate_rows import estimate_rows, estimate_tasks, plain_parts
+from raresim_cli.experiment.estimate_rows import rows_of_case
 from raresim_cli.experiment.question import question_of
 from raresim_cli.model.numerics.clock import Listener
+from raresim_cli.report.columns import Page
 from raresim_cli.report.result import Result, strict
-from raresim_cli.report.rows import EfficiencyRow, Row
+from raresim_cli.report.rows import Cells
 from raresim_cli.spec.load import Overrides, load_plan
-from raresim_cli.spec.plan import Plan
+from raresim_cli.spec.plan import BadCase, Plan
 
 
 def versions() -> dict[str, str]:
@@ -50,15 +60,13 @@ def execute(
 ) -> Result:
     """Goes on from the `saved` states of the plan's tasks, and passes each new one to `record`."""
     run_all = partial(_run_all, executor=executor, saved=saved or {}, record=record)
-    rows: list[Row] | list[EfficiencyRow]
     if plan.command == "check-efficiency":
         rows = efficiency_rows(plan, list(run_all(dict(enumerate(efficiency_tasks(plan))), watch).values()))
-    elif plan.cases[0].goal:
-        from raresim_cli.experiment.solving.searches import solved_cases
-
-        rows = estimate_rows(plan, solved_cases(plan, run_all, watch))
+        pages = [Page([finished(rows, plan)])]
+    elif any(case.goal for case in plan.examples):
+        pages = [Page([finished(_solved_rows(plan, run_all, watch), plan)])]
     else:
-        rows = estimate_rows(plan, plain_parts(plan, run_all(dict(enumerate(estimate_tasks(plan))), watch).values()))
+        pages = list(_pages(plan, run_all, watch))
     return Result(
         name=plan.name,
         command=plan.command,
@@ -69,8 +77,26 @@ def execute(
         swept=swept_columns(plan),
         solved=solved_columns(plan),
         notes=list(plan.notes),
-        rows=rows,
+        rows=table_of(pages, plan),
     )
+
+
+def _pages(plan: Plan, run_all: RunBatch, watch: Listener | None) -> Iterator[Page]:
+    done, slots = 0, sum(map(len, plan.sources))
+    for number, chunk in enumerate(chunk for source in plan.sources for chunk in source.chunks()):
+        yield chunk_page(plan, chunk, number, run_all, within(watch, done / slots, chunk.size / slots))
+        done += chunk.size
+
+
+def _solved_rows(plan: Plan, run_all: RunBatch, watch: Listener | None) -> list[Cells]:
+    from raresim_cli.experiment.solving.searches import solved_cases
+
+    solved = solved_cases(plan, together_first(run_all), watch)
+    by_case = (
+        failed_rows(plan, case) if isinstance(case, BadCase) else rows_of_case(plan, next(solved))
+        for case in plan.every_case
+    )
+    return [row for rows in by_case for row in rows]
 
 
 def _run_all(
@@ -83,20 +109,20 @@ def _run_all(
     """The outcomes in the order of the tasks, each under the number by which the journal knows it."""
     numbers = list(tasks)
     begun = {index: saved[number] for index, number in enumerate(numbers) if number in saved}
-    finished: dict[int, Outcome] = {}
+    outcomes: dict[int, Outcome] = {}
 
     def report(share_of_task: float) -> None:
         if watch:
-            watch((len(finished) + share_of_task) / len(tasks))
+            watch((len(outcomes) + share_of_task) / len(tasks))
 
     with closing(run_tasks(list(tasks.values()), begun, executor, report)) as events:
         for index, state in events:
             if record and state is not begun.get(index):
                 record(numbers[index], state)
             if isinstance(state, Outcome):
-                finished[index] = state
+                outcomes[index] = state
             report(0.0 if isinstance(state, Outcome) else state.share)
-    return {number: finished[index] for index, number in enumerate(numbers)}
+    return {number: outcomes[index] for index, number in enumerate(numbers)}
 
 
 def run(

@@ -128,7 +128,7 @@ def _begin(job: Job, journal: Journal, fresh: bool, tell: Callable[[str], None])
 
 def _header(plan: Plan) -> dict[str, Any]:
     facts = identity([plan.command, plan.resolved, strict(plan.data_files), versions(), source_digest()])
-    seed = plan.cases[0].seed if plan.seed_drawn else None
+    seed = plan.resolved["seed"] if plan.seed_drawn else None
     return {"fingerprint": hashlib.sha256(facts.encode()).hexdigest(), "drawn_seed": seed}
 
 

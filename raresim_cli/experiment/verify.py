@@ -1,8 +1,9 @@
 """Fresh results against stored ones, with one false-alarm rate for the whole run."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 
 from raresim_cli.experiment.agreement import (
     Comparison,
@@ -39,8 +40,8 @@ class Evidence:
 
 def reseeded(plan: Plan, seed: int) -> Plan:
     """A list of seeds becomes as many consecutive ones, so that the rows still pair up with the stored rows."""
-    seeds = {old: seed + place for place, old in enumerate(dict.fromkeys(case.seed for case in plan.cases))}
-    return replace(plan, cases=tuple(replace(case, seed=seeds[case.seed]) for case in plan.cases))
+    seeds: dict[int, int] = defaultdict(count(seed).__next__)
+    return replace(plan, sources=tuple(source.reseeded(seeds) for source in plan.sources))
 
 
 def gather(fresh: Result, stored: Result | None) -> list[Evidence]:

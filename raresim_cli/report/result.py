@@ -3,10 +3,12 @@
 import json
 import math
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, cast
 
+from raresim_cli.report.columns import Block, Columns, Table
 from raresim_cli.report.rows import Cells, EfficiencyRow, Row
 
 FORMAT_VERSION = 1
@@ -14,6 +16,20 @@ FORMAT_VERSION = 1
 
 class ResultError(ValueError):
     """A stored result that cannot be read. The text is the whole message."""
+
+
+class _Rows:
+    """A list that may be given as a Table, and is then made when it is first read."""
+
+    def __get__(self, result: "Result | None", owner: type | None = None) -> list[Row] | list[EfficiencyRow]:
+        if result is None:
+            raise AttributeError("rows")  # which tells the dataclass that there is no default
+        if isinstance(rows := result.__dict__["rows"], Table):
+            rows = result.__dict__["rows"] = list(rows)
+        return cast(list[Row], rows)
+
+    def __set__(self, result: "Result", rows: list[Row] | list[EfficiencyRow] | Table) -> None:
+        result.__dict__["rows"] = rows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +47,13 @@ class Result:
     solved: list[str] = field(default_factory=list)
     """With `solve`, the columns that follow from the solution and so tell no cases apart. n may be one."""
     notes: list[str] = field(default_factory=list)
-    rows: list[Row] | list[EfficiencyRow]
+    rows: _Rows = _Rows()
+
+    @property
+    def table(self) -> Table:
+        """The same rows, for code that must cope with a million."""
+        rows = self.__dict__["rows"]
+        return rows if isinstance(rows, Table) else Table.of(rows)
 
     @property
     def cells(self) -> list[Cells]:
@@ -57,7 +79,7 @@ class Result:
         return f"{100 * level:.10g}% interval" if plain else "confidence interval"
 
     def count(self, status: str) -> int:
-        return sum(row["status"] == status for row in self.rows)
+        return self.table.counts("status")[status]
 
     def _repr_html_(self) -> str:
         from raresim_cli.report.notebook import to_html
@@ -66,12 +88,37 @@ class Result:
 
     def to_json(self) -> str:
         """Strict JSON with a line a row, so that stored results differ line by line."""
+        return "".join(self.json_parts())
+
+    def json_parts(self) -> Iterator[str]:
+        """The same, a page at a time."""
+        table = self.table
+        keys = [json.dumps(name) for name in table.names]
+
+        def joined(texts: list[str]) -> str:
+            return "{" + ", ".join(f"{key}: {text}" for key, text in zip(keys, texts, strict=True)) + "}"
+
+        def lines(block: Block) -> Iterable[str]:
+            if isinstance(block, Columns):
+                return block.lines(table.names, lambda cells, name: _encode(cells.get(name)), _texts, joined)
+            return map(_encode, table.rows_in(block))
+
         head = {"format_version": FORMAT_VERSION} | {key: value for key, value in vars(self).items() if key != "rows"}
         if not self.solved:
             del head["solved"]
-        lines = [f' "{key}": {json.dumps(value, allow_nan=False)},' for key, value in head.items()]
-        rows = ",\n".join(f"  {json.dumps(row, allow_nan=False)}" for row in self.rows)
-        return "\n".join(["{", *lines, ' "rows": [', rows, " ]", "}\n"])
+        yield "\n".join(["{", *(f' "{key}": {_encode(value)},' for key, value in head.items()), ' "rows": ['])
+        for number, page in enumerate(table.pages):
+            yield "," * bool(number) + "\n  " + ",\n  ".join(page.each(lines))
+        yield "\n ]\n}\n"
+
+
+_encode = json.JSONEncoder(allow_nan=False).encode
+
+
+def _texts(block: Columns, name: str) -> Iterable[str]:
+    if block.cells[name].dtype.kind == "f":
+        return ("null" if value is None else repr(value) for value in block.values(name))
+    return map(repr if block.is_full_of_numbers(name) else _encode, block.values(name))
 
 
 def strict(value: Any) -> Any:

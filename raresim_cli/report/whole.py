@@ -3,7 +3,7 @@
 import contextlib
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 
@@ -14,12 +14,12 @@ class HeldFile(PermissionError):
 def write_whole(path: Path, data: bytes) -> None:
     """Needs no lock."""
     with _scratch(path.with_name(f".{os.getpid()}.part")) as draft:
-        _write(draft, data)
+        _write(draft, [data])
         with _replacing(path):
             draft.replace(path)
 
 
-def write_pair(paths: tuple[Path, Path], contents: tuple[bytes, bytes]) -> None:
+def write_pair(paths: tuple[Path, Path], contents: tuple[Iterable[bytes], Iterable[bytes]]) -> None:
     """Replaces both files or neither. The caller holds a lock on their names."""
     first, second = paths
     with (
@@ -43,9 +43,9 @@ def write_pair(paths: tuple[Path, Path], contents: tuple[bytes, bytes]) -> None:
                 first.unlink()
 
 
-def _write(path: Path, data: bytes) -> None:
+def _write(path: Path, parts: Iterable[bytes]) -> None:
     with path.open("xb") as file:
-        file.write(data)
+        file.writelines(parts)
         file.flush()
         os.fsync(file.fileno())
 

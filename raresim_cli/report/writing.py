@@ -1,12 +1,11 @@
 """A result as CSV, and both of its files written whole or not at all."""
 
-import csv
-import io
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from raresim_cli.report.columns import Block, Columns, Table
 from raresim_cli.report.numbers import column_text
 from raresim_cli.report.result import Result
 from raresim_cli.report.rows import Cells
@@ -19,13 +18,30 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _NUMBER = re.compile(r"[+-]?(inf|(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)")
 
 
-def to_csv(rows: Sequence[Cells]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    columns = dict.fromkeys(column for row in rows for column in row)
-    writer.writerow(map(_inert, columns))
-    writer.writerows([_cell(row, column) for column in columns] for row in rows)
-    return text.getvalue()
+def to_csv(rows: list[Cells] | Table) -> str:
+    return "".join(csv_parts(rows if isinstance(rows, Table) else Table.of(rows)))
+
+
+def csv_parts(table: Table) -> Iterator[str]:
+    """The text, a page at a time."""
+
+    def lines(block: Block) -> Iterable[str]:
+        if isinstance(block, Columns):
+            return block.lines(table.names, _cell, _texts, ",".join)
+        return (",".join([_cell(row, name) for name in table.names]) for row in block)
+
+    yield ",".join(map(_field, table.names)) + "\n"
+    for page in table.pages:
+        yield "\n".join([*page.each(lines), ""])
+
+
+def _texts(block: Columns, name: str) -> Iterable[str]:
+    """The cells of a column that varies."""
+    if block.is_full_of_numbers(name):
+        return map(repr, block.values(name))
+    log10 = f"log10_{name}"
+    pairs = zip(block.values(name), block.values(log10), strict=True)
+    return (repr(value) if type(value) is float else _cell({name: value, log10: log}, name) for value, log in pairs)
 
 
 def _cell(row: Cells, column: str) -> str:
@@ -35,8 +51,16 @@ def _cell(row: Cells, column: str) -> str:
     if column in ("warnings", "notes"):
         value = " | ".join(value)
     if isinstance(value, str):
-        return _inert(value)
-    return repr(value) if type(value) is float else json.dumps(value)
+        return _field(value)
+    return repr(value) if type(value) in (float, int) else _quoted(json.dumps(value))
+
+
+def _field(text: str) -> str:
+    return text if text.isalnum() else _quoted(_inert(text))
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text
 
 
 def _inert(text: str) -> str:
@@ -51,5 +75,8 @@ def result_paths(folder: Path, name: str) -> tuple[Path, Path]:
 
 def write_result(result: Result, folder: Path) -> None:
     """Replaces both files or neither. The caller holds the lock on this name."""
-    table, document = (text.encode(errors="backslashreplace") for text in (to_csv(result.cells), result.to_json()))
-    write_pair(result_paths(folder, result.name), (table, document))
+    write_pair(result_paths(folder, result.name), (_encoded(csv_parts(result.table)), _encoded(result.json_parts())))
+
+
+def _encoded(parts: Iterable[str]) -> Iterator[bytes]:
+    return (part.encode(errors="backslashreplace") for part in parts)

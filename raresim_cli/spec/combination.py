@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -12,7 +12,7 @@ from raresim_cli.model.numerics.clock import Deadline, OutOfTime, limited
 from raresim_cli.model.problems import Problem
 from raresim_cli.model.processes.process import Distribution
 from raresim_cli.spec import limits
-from raresim_cli.spec.arithmetic import typed
+from raresim_cli.spec.arithmetic import Value, typed
 from raresim_cli.spec.edits import Editor
 from raresim_cli.spec.errors import Fault, Key, Under, join_key, shown, together
 from raresim_cli.spec.events import Event, build_event
@@ -46,11 +46,13 @@ class Combination:
     command: str
     settings: dict[str, Any]
     outer: Scope
+    given: dict[str, Value] = field(default_factory=dict)
+    """The names from a row of the table of cases."""
 
     @cached_property
     def scope(self) -> Scope:
         """With the names that do not depend on n."""
-        return define(self.outer, self.tree.get("let"), {})
+        return define(self.outer, self.tree.get("let"), self.given)
 
     @cached_property
     def spec(self) -> Spec:
@@ -91,7 +93,7 @@ class Combination:
         swept = {dotted: value for dotted, value in self.settings.items() if dotted not in _OWN_COLUMNS}
         scope = None
         try:
-            scope = define(self.outer.afresh(), spec.let, {"n": typed(n or NOMINAL_N)})
+            scope = define(self.outer.afresh(), spec.let, self.given | {"n": typed(n or NOMINAL_N)})
             kind = spec.question(self.command)
             law = _law_in_time(spec, scope)
             cases = [

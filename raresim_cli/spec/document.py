@@ -50,7 +50,10 @@ class Document:
             raise Fault(f"A spec is a mapping of 'key: value' lines, but this {found}. See `raresim init tail`.")
         if "format_version" in tree and isinstance(tree.get("spec"), Mapping):
             tree, self.root = tree["spec"], ("spec",)
-        return plain(tree)
+        table = tree.get("cases")
+        if table is None or (isinstance(table, Mapping) and isinstance(table.get("file"), os.PathLike | str)):
+            return plain(tree)
+        return plain({**tree, "cases": None}) | {"cases": table}  # it may be large, and has a reader of its own
 
     def _parse(self, path: Path) -> Any:
         is_json = path.suffix.lower() == ".json"

@@ -64,7 +64,9 @@ def _read_solve(combination: Combination) -> Solve:
     if combination.command == "check-efficiency":
         remedy = "Leave it out with --set solve=null, and give the unknown a value."
         raise Fault(f"`check-efficiency` judges one problem, and solves for nothing. {remedy}", "solve")
-    scope = define(combination.outer, tree.get("let"), {}, [str(key[1])] if key and key[0] == "let" else [])
+    scope = define(
+        combination.outer, tree.get("let"), combination.given, [str(key[1])] if key and key[0] == "let" else []
+    )
     with Under("solve"):
         solve = Solve.read(tree["solve"], scope)
     solve.key = key or solve.key

@@ -7,7 +7,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from raresim_cli.spec.cases import expand, fixed_scope
+from raresim_cli.spec.case_table import is_file, names_used, read_table
+from raresim_cli.spec.cases import expand, fixed_scope, with_table
 from raresim_cli.spec.data.files import DataFiles
 from raresim_cli.spec.data.paths import settle_paths
 from raresim_cli.spec.document import Document, strict_json
@@ -74,9 +75,15 @@ def _plan(
     tree: dict[str, Any], invoked: str | None, default_seed: int | None, document: Document, data: DataFiles
 ) -> Plan:
     tree = {key: value for key, value in tree.items() if value is not None or key not in Spec.model_fields}
-    tree = settle_paths(tree, document)
+    inline = None if is_file(tree.get("cases")) else tree.pop("cases", None)
+    tree, scope, table = settle_paths(tree, document), Scope(data), None
     _refuse_misplaced(tree)
-    scope = fixed_scope(tree, Scope(data))
+    if inline is not None or "cases" in tree:
+        used = names_used(tree) | (set() if "n" in tree else {"n"})
+        with Under("cases"):
+            table = read_table(tree.get("cases", inline), used, scope, document)
+        tree = with_table(tree, table)
+    scope = fixed_scope(tree, scope, table.names if table else ())
     # The other keys are read case by case, with the names that vary.
     spec = Spec.read({key: tree[key] for key in tree if key in WHOLE_RUN_KEYS or key not in Spec.model_fields}, scope)
     command = _command(spec, tree, invoked)
@@ -85,12 +92,14 @@ def _plan(
     seed_drawn = "seed" not in tree and not (isinstance(spec.sweep, dict) and "seed" in spec.sweep)
     if seed_drawn:
         tree["seed"] = secrets.randbelow(2**31) if default_seed is None else as_whole(default_seed)
-    cases = expand(tree, command, scope, document)
+    sources = expand(tree, command, scope, document, table)
     with Under("known"):
         known = each(lambda node: read_known(node, scope), tree["known"]) if tree.get("known") else []
     _check_used(tree, scope)
     heading = {"command": command, "name": spec.name or _default_name(document.path, command)}
     resolved = heading | strict_json(tree) | heading
+    if table and table.stored:
+        resolved["cases"] = table.stored
     if isinstance(confidence := resolved.get("confidence"), str) and not names_in(confidence):
         resolved["confidence"] = scope.number(confidence)  # a result's headings show it
     if data.hashes:
@@ -98,12 +107,13 @@ def _plan(
     return Plan(
         command=command,
         name=heading["name"],
-        cases=tuple(cases),
+        sources=tuple(sources),
+        table_columns=tuple(table.shown if table else ()),
         resolved=resolved,
         seed_drawn=seed_drawn,
         path=document.path,
         description=spec.description or "",
-        baseline=_baseline(spec.baseline, cases),
+        baseline=_baseline(spec.baseline, [case for source in sources for case in source.examples]),
         orders=tuple(spec.nu or Plan.orders),
         known=tuple(known),
         data_files=tuple(data.records.values()),
@@ -158,7 +168,7 @@ def _default_name(path: Path | None, command: str) -> str:
 
 
 def _baseline(name: str | None, cases: list[Case]) -> str | None:
-    if name is None:
+    if name is None or not cases:
         return None
     with Under("baseline"):
         labels = dict.fromkeys(label for case in cases for label, _ in case.methods)

@@ -47,7 +47,7 @@ QUESTIONS = {
 }
 """For each kind of problem, the key that it needs and then those that it may have."""
 COMMANDS = (*QUESTIONS, "check-efficiency")
-WHOLE_RUN_KEYS = ("command", "name", "description", "baseline", "nu", "known", "sweep", "data_files")
+WHOLE_RUN_KEYS = ("command", "name", "description", "baseline", "nu", "known", "sweep", "cases", "data_files")
 _IN_PLACE_OF = {"probability": "level", "n": "looks"}
 """A key that is needed, and one that may stand for it."""
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
@@ -118,6 +118,7 @@ Points = Annotated[Any, RAW, series_schema(THRESHOLDS)]
 _SWEEP = {"type": "object", "additionalProperties": either({"type": "array"}, ref("Range"), ref("Column"), FORMULA)}
 _QUANTITY = {"enum": list(QUANTITIES)}
 _LET = {"type": "object", "additionalProperties": either(NUMBER, MATRIX)}
+_CASES = either({"type": "object"}, list_of({"type": "object"}))
 _HASHES = list_of({"type": "object", "properties": {"file": TEXT, "sha256": TEXT}})
 
 
@@ -172,6 +173,9 @@ class Spec(Model):
         "Drawn and recorded if absent.", None
     )
     sweep: Annotated[Any, *_raw(_SWEEP)] = about("Dotted keys, each with a list or range of values.", None)
+    cases: Annotated[Any, *_raw(_CASES)] = about(
+        "A case on each row, with a name for each column: {file: cases.csv}, or a list of mappings.", None
+    )
     known: Annotated[Any, *_raw(list_of(ref("KnownValue")))] = about("True and printed values.", None)
     data_files: Annotated[Any, *_raw(_HASHES)] = about("Written by a run, to find the same data again.", None)
 

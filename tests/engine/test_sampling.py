@@ -47,7 +47,7 @@ def test_rows_spread_whole_have_the_digits_of_rows_run_in_turn(monkeypatch, long
     monkeypatch.setattr(sweep, "_LONGEST_CALL", longest_call)
     tasks = [task_for(Toy(values=exponential), seed=seed, precision=0.01) for seed in range(30)]
     with closing(Threads(2)) as executor:
-        monkeypatch.setattr(executor, "takes_rows", lambda *_: True)
+        monkeypatch.setattr(executor, "for_rows", lambda *_: executor)
         outcomes = dict(sweep.run_tasks(tasks, {}, executor))
     assert all(outcome.findings for outcome in outcomes.values())
     assert [outcomes[index].findings for index in range(30)] == [states_of(task)[-1].findings for task in tasks]

@@ -14,7 +14,7 @@ from raresim_cli.estimators.rows.saddles import Saddles
 from raresim_cli.model.numerics.arrays import CHUNK, Array
 from raresim_cli.model.numerics.bounded import Bounded
 
-_SCALE, _BEND = 1.6, 0.5
+_SCALE, _BEND = 2.0, 0.5
 """Tuning: in widths of the peak; and the slope, half of that at which a normal transform would stop falling."""
 _WIDEST_STEP, _DEPTH_BY_STEP = 0.1, 1.3
 """Tuning: with a step h, the rule of step 2 h errs by about exp(-1.3 / h), so most rows need no further halving."""

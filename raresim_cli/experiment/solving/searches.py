@@ -7,9 +7,8 @@ what all searches ask for is then one batch for the engine, which spreads and jo
 import hashlib
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import count, islice
 from typing import Literal
 
@@ -20,7 +19,7 @@ from raresim_cli.engine.intervals import estimate_columns
 from raresim_cli.engine.outcome import Finding, Outcome
 from raresim_cli.engine.task import Streams, Task
 from raresim_cli.estimators.contract import Estimate
-from raresim_cli.experiment.case_rows import Part, identity
+from raresim_cli.experiment.case_rows import Part, RunBatch, identity, within
 from raresim_cli.experiment.solving.bracket import survey
 from raresim_cli.experiment.solving.continuous import first_crossing
 from raresim_cli.experiment.solving.curve import Curve, Point, Solution, Unsolved
@@ -34,8 +33,6 @@ from raresim_cli.report.result import strict
 from raresim_cli.spec.plan import Case, Goal, Plan
 
 Interval = Literal["statistical", "numerical", "exact"]
-RunBatch = Callable[[dict[int, Task], Listener | None], dict[int, Outcome]]
-"""Runs tasks, each under the number by which the journal knows it."""
 
 _TOGETHER = 256
 """Tuning: searches that advance together. It trades memory for the size of a batch."""
@@ -149,7 +146,7 @@ def solved_cases(plan: Plan, run: RunBatch, watch: Listener | None) -> Iterator[
     for start in range(0, len(plan.cases), _TOGETHER):
         cases = plan.cases[start : start + _TOGETHER]
         by_case = [[_Search(next(numbers), case, label) for label, _ in case.methods] for case in cases]
-        progress = watch and partial(_within, watch, start / len(plan.cases), len(cases) / len(plan.cases))
+        progress = within(watch, start / len(plan.cases), len(cases) / len(plan.cases))
         parts = _finished([search for searches in by_case for search in searches], run, progress)
         yield from ([part for search in searches for part in parts[search.number]] for searches in by_case)
 
@@ -170,12 +167,8 @@ def _finished(searches: list[_Search], run: RunBatch, watch: Listener | None) ->
             break
         # Nobody knows how many turns are left, so each counts as a share of the rest.
         rest = (1 - 2 / _EVALUATIONS) ** turn
-        progress = watch and partial(_within, watch, 1 - rest, rest * 2 / _EVALUATIONS)
+        progress = within(watch, 1 - rest, rest * 2 / _EVALUATIONS)
         for number, outcome in run(tasks, progress).items():
             search, x = owners[number]
             search.receive(x, outcome)
     return parts
-
-
-def _within(watch: Listener, start: float, width: float, share: float) -> None:
-    watch(start + width * share)

@@ -31,9 +31,11 @@ class Cells:
     """Rows of data that start with `#`."""
 
 
-def read_cells(table: Table, layout: Layout) -> Cells:
+def read_cells(table: Table, layout: Layout, kept: list[int] | None = None) -> Cells:
+    """Those of the `kept` columns, which by default are the chosen ones."""
+    kept = layout.chosen if kept is None else kept
     marker = Marker(table, layout)
-    found = Cells([[] for _ in layout.chosen], units=marker.units)
+    found = Cells([[] for _ in kept], units=marker.units)
     for lines, rows in table.chunks():
         columns = list(zip(*rows, strict=False))
         is_regular = lines[0] >= layout.first_line and set(map(len, rows)) == {layout.width}
@@ -44,7 +46,7 @@ def read_cells(table: Table, layout: Layout) -> Cells:
             continue
         found.marks |= {len(found.lines) + row: mark for row, mark in marker.marks(columns).items()}
         found.lines += lines
-        for index, column in zip(layout.chosen, found.columns, strict=True):
+        for index, column in zip(kept, found.columns, strict=True):
             column += columns[index]
         if marker.id_column is not None:
             found.ids += columns[marker.id_column]

@@ -23,11 +23,11 @@ _LISTED = 6
 
 
 def read_columns(source: Source, request: Request) -> Reading:
-    table, sheet = _table(source, request)
+    table, sheet = table_in(source, request)
     layout = table.layout(list(request.columns) or None, request.weights)
     cells = read_cells(table, layout)
     names = [layout.name(index) for index in layout.chosen]
-    totals = _evident_totals(table, layout, cells, request)
+    totals = evident_totals(table, layout, cells, request)
     converted = [_numbers(table, cells, position, name, request, totals) for position, name in enumerate(names)]
     values = np.column_stack([column for column, _ in converted])
     accidents = []
@@ -49,11 +49,11 @@ def read_columns(source: Source, request: Request) -> Reading:
     skipped = int((~kept).sum()) + cells.blank_rows + len(cells.commented_lines)
     manners = dict.fromkeys(" and ".join(manners) for _, manners in converted if manners)
     remarks = [f"Read with {manner}." for manner in manners]
-    remarks += _remarks(layout, cells, [cells.lines[row] for row in totals], accidents)
+    remarks += remarks_on(layout, cells, [cells.lines[row] for row in totals], accidents)
     return Reading(values[kept], lines[kept], names, sheet, skipped, remarks)
 
 
-def _table(source: Source, request: Request) -> tuple[Table, str | None]:
+def table_in(source: Source, request: Request) -> tuple[Table, str | None]:
     wanted = list(request.columns)
     if isinstance(source, Workbook):
         sheet = source.choose_sheet(request.sheet, wanted or None)
@@ -65,7 +65,7 @@ def _table(source: Source, request: Request) -> tuple[Table, str | None]:
     return text_table(source, request.delimiter, wanted), None
 
 
-def _evident_totals(table: Table, layout: Layout, cells: Cells, request: Request) -> set[int]:
+def evident_totals(table: Table, layout: Layout, cells: Cells, request: Request) -> set[int]:
     """The positions of the rows that the spec, their labels or their formulas show to be totals."""
     if request.totals == "keep":
         return set()
@@ -113,7 +113,7 @@ def _lines(lines: list[int]) -> str:
     return f"Line{'s' * (len(lines) > 1)} {_listed(sorted(lines))}"
 
 
-def _remarks(layout: Layout, cells: Cells, totals: list[int], accidents: list[int]) -> list[str]:
+def remarks_on(layout: Layout, cells: Cells, totals: list[int], accidents: list[int]) -> list[str]:
     remarks = []
     if not layout.header:
         remarks.append("It has no header.")

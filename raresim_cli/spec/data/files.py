@@ -1,6 +1,8 @@
 """The data files of one spec: each is read once, and what was read is recorded."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +26,7 @@ class DataFiles:
         self.records: dict[tuple[Any, ...], dict[str, Any]] = {}
         self._notes = notes
         self._sources: dict[str, Source] = {}
+        self._texts: set[str] = set()
         self._pipes = known_pipes()
         self._readings: dict[Request, Reading] = {}
         self._paired: dict[tuple[str, str | None, int], Reading] = {}
@@ -39,22 +42,35 @@ class DataFiles:
         """Columns that may be `paired` by position must not slip against each other by skipping different rows."""
         from raresim_cli.spec.data.columns import read_columns
 
-        try:
-            if request not in self._readings:
-                self._readings[request] = read_columns(self._source(request.file), request)
-                self._record(request.file, self._readings[request])
-            reading = self._readings[request]
-            if paired:
+        if request not in self._readings:
+            with self.placed(request.file):
+                self._readings[request] = read_columns(self.source(request.file), request)
+            self.record(request.file, self._readings[request])
+        reading = self._readings[request]
+        if paired:
+            with self.placed(request.file):
                 _check_aligned(
                     reading, self._paired.setdefault((request.file, reading.sheet, len(reading.lines)), reading)
                 )
-        except Fault as fault:
-            unit = "line" if isinstance(self._sources.get(request.file), str) else "row"
-            place = f"{request.file}, {unit} {fault.line}" if fault.line else request.file
-            raise Fault(f"{place}: {fault}", *(fault.key or ["file"])) from None
         return reading.values
 
-    def _source(self, file: str) -> "Source":
+    @contextmanager
+    def placed(self, file: str) -> Iterator[None]:
+        """Puts the file and the line into a fault's text."""
+        try:
+            yield
+        except Fault as fault:
+            place = self.place(file, fault.line) if fault.line else file
+            raise Fault(f"{place}: {fault}", *(fault.key or ["file"])) from None
+
+    def place(self, file: str, line: int) -> str:
+        return f"{file}, {'line' if file in self._texts else 'row'} {line}"
+
+    def forget(self, file: str) -> None:
+        """Frees the memory of a file that is not likely to be read again."""
+        del self._sources[file]
+
+    def source(self, file: str) -> "Source":
         from raresim_cli.spec.data.parquet import Parquet
         from raresim_cli.spec.data.workbook import Workbook
 
@@ -68,11 +84,12 @@ class DataFiles:
                 self._sources[file] = Parquet(content)
             else:
                 self._sources[file], note = decode(content)
+                self._texts.add(file)
                 if note:
                     self.note(f"{file} {note}.")
         return self._sources[file]
 
-    def _record(self, file: str, reading: Reading) -> None:
+    def record(self, file: str, reading: Reading) -> None:
         read, skipped = len(reading.values), reading.skipped
         for name in reading.names:
             record = {"file": file, "column": name, "sha256": self.hashes[file]}

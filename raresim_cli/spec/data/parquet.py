@@ -73,6 +73,8 @@ def _texts(column: Any) -> list[str]:
     import pyarrow
 
     try:
+        if hasattr(column, "flatten") and column.type.num_fields == 1 and not pyarrow.types.is_struct(column.type):
+            return ["" if cell is None else str(cell) for cell in column.to_pylist()]  # a list, as [2, 0.5]
         return column.cast(pyarrow.string()).fill_null("").to_pylist()
     except pyarrow.ArrowException:
         return [f"a value of type {column.type}"] * len(column)

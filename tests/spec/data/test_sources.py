@@ -53,7 +53,7 @@ def test_parquet(read):
     frame = pd.DataFrame({**dict.fromkeys("abcd", "x"), "tags": [[1]] * 5, "Paid": amounts}, index=[9, 3, 4, 8, 1])
     assert read(parquet(frame)) == read(None, column="paid") == read(None, column=6) == [0.1 + 0.2, 1.234, 987, 1e-300]
     assert "4 rows read, 1 skipped" in read.notes[0]
-    with pytest.raises(Fault, match=r"row 1: .*list.* is not a number"):
+    with pytest.raises(Fault, match=r"row 1: '\[1\]' .* is not a number"):
         read(None, column="tags")
     with pytest.raises(Fault, match="Did you mean 'Paid'"):
         read(None, column="payd")

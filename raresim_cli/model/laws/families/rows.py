@@ -198,7 +198,7 @@ class Rows(RowLaws):
 
     @quiet
     def added(self, formula: Callable[[Family, Array, Array], Array], z: Array, which: Array | None = None) -> Array:
-        """The sum over all draws of formula(family, weight, weight z). The formula may stack several on a first axis."""
+        """The sum over all draws of formula(family, weight, weight z). It may stack several on a first axis."""
         step, sums = max(1, CHUNK // (self.weights.shape[1] * (z.shape[1] if z.ndim > 1 else 1))), []
         for start in range(0, max(len(z), 1), step):
             checkpoint()

@@ -1,0 +1,94 @@
+"""Many cases read at once: the spec is read a single time, with columns for the names that vary."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from raresim_cli.estimators.rows.questions import MOST_PARTS, MOST_TERMS, Kind, Questions, compound_rows, sum_rows
+from raresim_cli.model.laws.families.rows import RowLaws, Rows
+from raresim_cli.model.numerics.arrays import Array, quiet
+from raresim_cli.spec import limits
+from raresim_cli.spec.arithmetic import Value, rounded
+from raresim_cli.spec.errors import Fault, Under
+from raresim_cli.spec.fields import Scope, any_array
+from raresim_cli.spec.laws.building import law_model, law_types
+from raresim_cli.spec.laws.sums import Sum
+from raresim_cli.spec.laws.template import stack_of
+from raresim_cli.spec.names import define
+
+POINT_KEYS = {"density": "at", "overshoot": "threshold"}
+ARRAY_KEYS = {"let", "distribution", "n", "event", *POINT_KEYS.values()}
+"""The keys under which a name may have many values at once."""
+
+
+@quiet
+def questions_at(tree: dict[str, Any], kind: Kind, outer: Scope, columns: Mapping[str, Array]) -> Questions | None:
+    """Each column has the shape (cases, 1), or (cases, length) for lists.
+
+    None unless every case is valid, and of this kind. They must then be read one by one, which names any fault.
+    """
+    count = len(next(iter(columns.values())))
+    try:
+        with Under():
+            batch = replace(outer.scratch().bind({}), batch=frozenset({*columns, "n"}))
+            given: dict[str, Value] = dict(columns)
+            if "n" not in given:
+                given["n"] = define(batch, tree.get("let"), given).value(tree["n"])
+            scope = define(batch, tree.get("let"), given)
+            (point,) = tree["event"].values() if kind.command == "tail" else [tree[POINT_KEYS[kind.command]]]
+            n, x = _counts(given["n"], count), _column(scope.value(point), count)
+            has_columns_in_a_list = any(np.ndim(value) > 2 for value in scope.names.values())  # type: ignore[arg-type]
+            steps = None if has_columns_in_a_list else _laws(tree["distribution"], scope, count)
+    except ValueError:  # a Fault, or lists whose lengths NumPy cannot match
+        return None
+    return Questions(kind, steps, n, x) if steps and np.isfinite(x).all() else None
+
+
+def _column(value: Value, count: int) -> Array:
+    if not isinstance(value, np.ndarray):
+        return np.full(count, rounded(value))
+    if value.shape not in ((), (count, 1)):
+        raise Fault("Expected one number for each case.")
+    return value.ravel() + np.zeros(count)
+
+
+def _counts(value: Value, count: int) -> Array:
+    counts = _column(value, count)
+    if not ((counts >= 1) & (counts <= limits.STEPS) & (counts == np.rint(counts))).all():
+        raise Fault("Expected whole numbers from 1.")
+    return counts
+
+
+def _laws(node: Any, scope: Scope, count: int) -> RowLaws | None:
+    model, keys = law_model(node, scope)
+    if model is law_types("compound")["compound"]:
+        return compound_rows(_laws(keys["count"], scope, count), _laws(keys["severity"], scope, count))
+    if model is not Sum:
+        return rows if (rows := _family(node, scope, count)) and rows.terms == 1 else None
+    total = Sum.read(keys, scope)
+    weights = 1 if total.weights is None else total.weights
+    if total.terms is not None:
+        if len(total.terms) > MOST_PARTS:
+            return None
+        factors = weights if isinstance(weights, list) else [weights] * len(total.terms)
+        parts = zip((_laws(term, scope, count) for term in total.terms), factors, strict=True)
+        return sum_rows([part and part.scaled(_column(any_array(by, scope), count)) for part, by in parts])
+    if total.copies is not None:
+        if isinstance(weights, list):
+            return None
+        laws = _laws(total.of, scope, count)
+        copies = _counts(scope.value(total.copies), count)
+        return laws and laws.summed(copies).scaled(_column(any_array(weights, scope), count))
+    lengths = set()
+    for name, entries in (total.over or {}).items():
+        scope = scope.bind({name: (listed := any_array(entries, scope))})
+        lengths.add(listed.shape[-1] if 0 < listed.ndim < 3 else 0)
+    rows = _family({key: value for key, value in node.items() if key != "for"}, scope, count)
+    return rows if rows and lengths <= {rows.terms} else None
+
+
+def _family(node: Any, scope: Scope, count: int) -> Rows | None:
+    stack = stack_of(node, scope, count)
+    return Rows.of(*stack) if stack and stack.weights.shape[1] <= MOST_TERMS else None

@@ -1,0 +1,237 @@
+"""`cases`: every source, bad rows, the other keys beside it, its files, and resuming."""
+
+import csv
+import json
+import subprocess
+import sys
+from contextlib import closing
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from raresim_cli import Result, SpecError, read_result, run
+from raresim_cli.engine import executors
+from raresim_cli.engine.executors import Threads
+from raresim_cli.estimators.rows.together import Together
+from raresim_cli.experiment import chunk_rows
+from raresim_cli.experiment.batch import load_job
+from raresim_cli.experiment.execute import execute
+from raresim_cli.experiment.output import run_to_files
+from raresim_cli.report.writing import to_csv
+from raresim_cli.spec import case_grid
+from raresim_cli.spec.load import Overrides, load_plan
+from tests.cli.running import digits, raresim, spec_with, stored, write_spec
+
+GENES = {
+    "command": "tail",
+    "distribution": {"type": "sum", "of": {"type": "chi_squared", "df": 1}, "weights": "eigenvalues"},
+    "n": 1,
+    "event": {"at_least": "score"},
+    "seed": 1,
+}
+COLUMNS = {"gene": ["A", "B"], "score": [90, 600], "eigenvalues": [[2, 2, 2], [3, 3, 1, 1]]}
+LOG10 = [-9.033731419939771, -43.2533569312695]
+SITES = GENES | {"distribution": {"type": "bernoulli", "p": "rate"}, "n": "size", "statistic": "sum"}
+SITES["event"] = {"at_least": "seen"}
+AS_FILE = {"methods": None, "samples": None}
+
+
+def from_text(tmp_path, text, spec=GENES, **options):
+    (tmp_path / "t.csv").write_text(text)
+    return run(spec | {"cases": {"file": tmp_path / "t.csv", **options}})
+
+
+def assert_genes(result):
+    assert [(row["case.gene"], row["case.score"], row["status"]) for row in result.rows] == [
+        ("A", 90, "ok"),
+        ("B", 600, "ok"),
+    ]
+    assert [row["log10_estimate"] for row in result.rows] == pytest.approx(LOG10, abs=1e-10)
+    assert result.swept == ["case.gene", "case.score"]
+    assert digits(run(json.loads(result.to_json())["spec"]).rows) == digits(result.rows)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'gene,score,eigenvalues\nA,90,"[2, 2, 2]"\nB,600,"[3, 3, 1, 1]"\n',
+        'A scan of 2024\n\n,Gene,Score,Eigenvalues\n# two\n0,A,90,[2. 2. 2.]\n\n1,B,600,"[3,3,1,1]"\n,Total,690,\n',
+        "gene\tscore\teigenvalues\nA\t90\t[2, 2, 2]\nB\t6e2\t[3, 3, 1, 1]",
+        'gene;score;eigenvalues\nA;90,0;"[2,0; 2; 2]"\nB;600,0;[3, 3, 1, 1]',
+    ],
+)
+def test_a_text_file(tmp_path, text):
+    assert_genes(from_text(tmp_path, text))
+
+
+def test_a_workbook_and_a_parquet_file(tmp_path):
+    pandas = pytest.importorskip("pandas")
+    pandas.DataFrame(COLUMNS).to_parquet(tmp_path / "t.parquet")
+    assert_genes(run(GENES | {"cases": {"file": tmp_path / "t.parquet"}}))
+    pandas.DataFrame(COLUMNS).to_excel(tmp_path / "t.xlsx", index=False)
+    assert_genes(run(GENES | {"cases": {"file": tmp_path / "t.xlsx"}}))
+
+
+def test_lists_arrays_and_data_frames():
+    pandas = pytest.importorskip("pandas")
+    frame = pandas.DataFrame(COLUMNS)
+    arrays = {"gene": np.array(["A", "B"]), "score": np.array([90.0, 600]), "eigenvalues": [[2, 2, 2, 0], [3, 3, 1, 1]]}
+    for cases in (COLUMNS, frame, frame.set_index("gene"), frame.to_dict("records"), arrays):
+        assert_genes(run(GENES | {"cases": cases}))
+
+
+def test_a_bad_value_fails_its_own_row_and_names_its_line(tmp_path):
+    rows = ["0.01,50,10", "2,50,10", "0.01,50.5,10", ",50,10", "0.01,50,ten", "0.001,1000,30", "0.5,4,0", "0.5,4,9"]
+    result = from_text(tmp_path, "\n".join(["id,rate,size,seen", *(f"00{i},{r}" for i, r in enumerate(rows))]), SITES)
+    assert [row["case.id"] for row in result.rows] == [f"00{i}" for i in range(8)]
+    causes = ["distribution.p: p must be from 0 to 1", "n: Expected a whole", "rate: the cell is empty", "'ten' is not"]
+    for line, row, cause in zip(range(3, 7), result.rows[1:5], causes, strict=True):
+        assert row["status"] == "failed" and f"t.csv, line {line}: " in row["warnings"][0] and cause in row["warnings"][0]
+    truths = [stats.binom.sf(9, 50, 0.01), stats.binom.sf(29, 1000, 0.001), 1, 0]
+    assert [row["estimate"] for row in result.rows if row["status"] == "ok"] == pytest.approx(truths, rel=1e-9, abs=0)
+
+
+def test_bad_lists_and_a_table_with_no_good_row(tmp_path):
+    result = from_text(tmp_path, 'score,eigenvalues\n9,"[1, x]"\n9,[]\n9,"[1, nan]"\n9,\n9,2\n9,[2]\n')
+    assert [row["status"] for row in result.rows] == ["failed"] * 4 + ["ok"] * 2
+    assert result.rows[4]["estimate"] == result.rows[5]["estimate"] == pytest.approx(stats.chi2.sf(4.5, 1), rel=1e-9)
+    spec = write_spec(tmp_path / "s.yaml", **SITES | AS_FILE, cases=[{"rate": 2, "size": 5, "seen": 1}])
+    (row,) = run(spec).rows
+    assert row["status"] == "failed" and "s.yaml, line 2: distribution.p" in row["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"event": {"at_least": "scores"}}, "Did you mean 'score'"),
+        ({"event": {"atleast_": "score"}}, "Unknown key"),
+        ({"distribution": {"type": "chi_squared", "df": "eigenvalues"}}, "Expected one number"),
+        ({"let": {"score": 1}}, "has a column 'score' too"),
+        ({"cases": []}, "no rows"),
+        ({"cases": [1]}, "Expected a case"),
+        ({"cases": "genes.csv"}, "Expected a table"),
+        ({"cases": {"score": [1], "Score": [2]}}, "both called"),
+        ({"cases": {"score": [1], "eigenvalues": [1, 2]}}, "an entry for every case"),
+        ({"cases": {"score": range(10**6 + 1)}}, "limit of 1,000,000"),
+        ({"sweep": {"cases.file": ["a"]}}, "no file a|cannot be swept"),
+    ],
+)
+def test_a_fault_of_the_spec_is_no_failed_row(changes, message):
+    with pytest.raises(SpecError, match=message):
+        run(GENES | {"cases": COLUMNS} | changes)
+
+
+def test_a_table_combines_with_let_sweeps_lists_and_methods():
+    spec = {
+        "command": "overshoot",
+        "cases": {"a": [1, 2.5]},
+        "let": {"b": "a * k", "k": 1},
+        "sweep": {"let.k": [1, 2]},
+        "distribution": {"type": "gamma", "shape": "b", "rate": 1},
+        "n": [2, 3],
+        "threshold": [8, 9],
+        "seed": 1,
+    }
+    for changes in ({}, {"methods": ["oet", "auto"], "samples": 200}):
+        rows = run(spec | changes).rows
+        assert [row["method"] for row in rows[:8:4]] == changes.get("methods", ["auto", "auto"])
+        rows = [row for row in rows if (row["quantity"], row["method"]) == ("probability", "auto")]
+        cases = [(k, a, n, x) for k in (1, 2) for a in (1, 2.5) for n in (2, 3) for x in (8, 9)]
+        assert [(row["let.k"], row["case.a"], row["n"], row["threshold"]) for row in rows] == cases
+        truths = [stats.gamma.sf(n * x, n * a * k) for k, a, n, x in cases]
+        assert [row["estimate"] for row in rows] == pytest.approx(truths, rel=1e-9, abs=0)
+
+
+def test_every_command_takes_a_table():
+    spec = {"distribution": {"type": "normal", "sd": "s"}, "cases": {"n": [4, 4, 9], "s": [1, -1, 3]}, "seed": 1}
+    z = stats.norm.isf(1e-9)
+
+    def found(**keys):
+        rows = run(spec | keys).rows
+        assert [row["case.s"] for row in rows if row["status"] == "failed"] == [-1]
+        return [row for row in rows if row["status"] == "ok" and row.get("quantity") == rows[0].get("quantity")]
+
+    assert [row["estimate"] for row in found(command="quantile", probability=1e-9)] == pytest.approx([z / 2, z])
+    solve = {"for": "x", "between": [0, 9], "target": 1e-9}
+    solved = found(command="tail", event={"above": "x"}, solve=solve)
+    assert [row["estimate"] for row in solved] == pytest.approx([z / 2, z])
+    assert len(found(command="boundary", boundary={"upper": "3 * s"})) == 2
+    verdicts = found(command="check-efficiency", event={"above": 2}, methods=["oet"], nu=2)
+    assert [row["rate"] for row in verdicts] == pytest.approx([2, 2 / 9])
+
+
+def test_files_written_by_column_are_those_written_by_row():
+    names = ["=1+1", 'a "b", 50%', "café\n", None]
+    cases = {"gene": names, "score": [90, 6000.5, -1, None], "eigenvalues": [[2, 2, 2]] * 4, "depth": [1.5, None, 2, 3]}
+    result = run(GENES | {"cases": cases})
+    texts = to_csv(result.table), result.to_json()
+    assert type(result.rows) is list and result.rows[0]["warnings"] is not result.rows[1]["warnings"]
+    assert texts == (to_csv(result.rows), Result(**vars(result)).to_json())
+    written = list(csv.DictReader(texts[0].splitlines()))
+    assert [row["case.gene"] for row in written] == ["'=1+1", 'a "b", 50%', "café ", ""]
+    assert written[1]["estimate"].endswith("e-650") and json.loads(texts[1])["rows"] == result.rows
+
+
+def test_a_broken_run_goes_on_and_verifies(tmp_path, monkeypatch):
+    monkeypatch.setattr(case_grid, "CASES_AT_ONCE", 40)
+    monkeypatch.setattr(chunk_rows, "_ROWS_A_TASK", 20)
+    cases = [{"rate": 0.01, "size": 100 + i, "seen": i % 30} for i in range(100)]
+    path = write_spec(tmp_path / "t.yaml", **SITES | AS_FILE, cases=cases)
+    job, prepare, calls = load_job(path, None, Overrides()), Together.prepare, []
+
+    def interrupted(self, questions, budget):
+        calls.append(len(questions))
+        if len(calls) == 4:
+            raise KeyboardInterrupt
+        return prepare(self, questions, budget)
+
+    monkeypatch.setattr(Together, "prepare", interrupted)
+    shares = []
+    with closing(Threads(1)) as executor:
+        with pytest.raises(KeyboardInterrupt):
+            run_to_files(job, tmp_path, executor, False, None, print)
+        run_to_files(job, tmp_path, executor, False, shares.append, print)
+    assert len(calls) == 6 and shares == sorted(shares) and shares[-1] == pytest.approx(1)
+    assert digits(read_result(tmp_path / "t.json").rows) == digits(run(path).rows)
+    assert raresim("verify", path, "--against", tmp_path, "--seed", 5).exit_code == 0
+    document = stored(tmp_path / "t.json")
+    document["rows"][7]["log10_estimate"] += 1e-6
+    document["rows"][7]["estimate"] *= 10**1e-6
+    (tmp_path / "t.json").write_text(json.dumps(document))
+    assert raresim("verify", path, "--against", tmp_path).exit_code == 1
+
+
+def test_rows_on_other_processes_have_the_same_digits(monkeypatch):
+    monkeypatch.setattr(executors, "_SECONDS_A_WORKER", 1e-6)
+    plan = load_plan(spec_with(seed={"from": 1, "to": 60}, samples=500), None)
+    with closing(Threads(1)) as one, closing(Threads(2)) as two:
+        expected = digits(execute(plan, one).rows)
+        assert digits(execute(plan, two).rows) == expected
+        (child,), workers = two._processes._children, two._processes
+        here = workers.share(None)
+        while child.pid not in [call.result() for call in [workers.submit(_process, here) for _ in range(2)]]:
+            assert child.poll() is None
+        assert digits(execute(plan, two).rows) == expected
+        child.kill()
+        assert digits(execute(plan, two).rows) == expected
+
+
+def _process(_):
+    import os
+    import time
+
+    time.sleep(0.02)
+    return os.getpid()
+
+
+def test_a_script_needs_no_main_guard(tmp_path):
+    script = f"""
+import raresim_cli
+from raresim_cli.engine import executors
+executors._SECONDS_A_WORKER = 1e-6
+print(len(raresim_cli.run({spec_with(seed={"from": 1, "to": 200}, samples=500)!r}, workers=2).rows))
+"""
+    (tmp_path / "script.py").write_text(script)
+    done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, check=True)
+    assert (done.stdout, done.stderr) == ("200\n", "")

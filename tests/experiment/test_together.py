@@ -1,0 +1,162 @@
+"""Rows that are computed together: their truths, their likeness to the general path, and their independence."""
+
+import mpmath as mp
+import numpy as np
+import pytest
+from scipy import stats
+
+import raresim_cli
+from raresim_cli.engine.outcome import from_answer
+from raresim_cli.experiment import chunk_rows
+from raresim_cli.model.laws.families.gamma_product import log_product
+from raresim_cli.spec.load import load_plan
+from tests.truth import gamma_tail
+
+GAMMA = {"type": "gamma", "shape": 2, "rate": 1}
+POISSON = {"type": "poisson", "mean": 3}
+LAWS = {
+    "gamma": GAMMA,
+    "normal": {"type": "normal", "mean": 1, "sd": 2},
+    "laplace": {"type": "laplace", "loc": 1},
+    "inverse gaussian": {"type": "inverse_gaussian", "mean": 2, "shape": 3},
+    "poisson": POISSON,
+    "negative binomial": {"type": "negative_binomial", "r": 2, "p": 0.4},
+    "signed weights": {"type": "sum", "of": {"type": "chi_squared", "df": 1}, "weights": [3, -1, 0.5, 2, -0.2]},
+    "noncentral": {"type": "sum", "of": {"type": "chi_squared", "df": 1, "noncentrality": [0, 2]}, "weights": [1, 2]},
+    "lattice of halves": {"type": "sum", "of": {"type": "binomial", "trials": 40, "p": 0.05}, "weights": [0.5, 1.5]},
+    "two families": {"type": "sum", "terms": [GAMMA, {"type": "normal"}], "weights": [1, -2]},
+    "compound": {"type": "compound", "count": POISSON, "severity": GAMMA},
+    "overdispersed": {"type": "compound", "count": {"type": "negative_binomial", "r": 2, "p": 0.5}, "severity": GAMMA},
+    "compound of counts": {"type": "compound", "count": POISSON, "severity": {"type": "poisson", "mean": 2}},
+}
+QUESTIONS = {
+    "upper": {"command": "tail", "sweep": {"event.at_least": [1, 7, 30]}},
+    "lower": {"command": "tail", "sweep": {"event.below": [0.5, 7]}, "statistic": "z"},
+    "density": {"command": "density", "at": [1, 12]},
+    "overshoot": {"command": "overshoot", "threshold": [1.1, 20], "power": 2},
+}
+TIMINGS = ("seconds",)
+
+
+def run(spec):
+    return raresim_cli.run({"seed": 1, "n": 1} | spec, workers=1).rows
+
+
+def digits(rows):
+    return [{name: cell for name, cell in row.items() if name not in TIMINGS} for row in rows]
+
+
+def assert_true(row, truth, most=1e-9, of_truth=1e-15):
+    error = abs(mp.mpf(10) ** row["log10_estimate"] / truth - 1)
+    assert row["status"] == "ok" and error <= row["relative_error"] + of_truth and row["relative_error"] < most
+
+
+@pytest.fixture
+def only_together(monkeypatch):
+    def refuse(case):
+        raise AssertionError(f"{case.swept} went down the general path")
+
+    monkeypatch.setattr(chunk_rows, "case_tasks", refuse)
+
+
+@pytest.mark.parametrize("question", QUESTIONS)
+@pytest.mark.parametrize("law", LAWS)
+def test_every_cell_is_that_of_the_general_path(law, question):
+    spec = {"distribution": LAWS[law], "n": 4, "seed": 1} | QUESTIONS[question]
+    rows = iter(run(spec))
+    for case in load_plan(spec, None).cases:
+        outcome = from_answer(case.methods[0][1].prepare(case.problem, case.budget), case.budget)
+        for finding, row in zip(outcome.findings, rows, strict=False):
+            assert (row["algorithm"], row["notes"], row["warnings"]) == (outcome.algorithm, finding.notes, [])
+            for name, cell in finding.columns.items():
+                if "error" not in name:
+                    rel = 1e-5 if "asymptotic" in name else 1e-7
+                    assert row[name] == (pytest.approx(cell, rel=rel, abs=1e-9 * ("log" in name)) if isinstance(cell, float) else cell), name
+
+
+def test_weighted_chi_squares_at_every_depth(only_together):
+    """With each weight twice, the law is a sum of exponentials, whose tail is a sum of residues."""
+    rng, cases = np.random.default_rng(1), []
+    for size in rng.integers(1, 40, 40):
+        weights = rng.lognormal(0, 1.5, size) * rng.choice([1, 1, 1, -1], size)
+        weights[0] = abs(weights[0])
+        cases.append({"w": np.repeat(weights, 2), "x": weights.max() * rng.choice([0.01, 1, 10, 100, 3000])})
+    law = {"type": "sum", "of": {"type": "chi_squared", "df": 1}, "weights": "w"}
+    rows = run({"command": "tail", "distribution": law, "event": {"above": "x"}, "cases": cases})
+    with mp.workdps(120):
+        for case, row in zip(cases, rows, strict=True):
+            w = [mp.mpf(weight) for weight in case["w"][::2]]
+            assert_true(row, sum(mp.exp(-case["x"] / a / 2) * mp.fprod(a / (a - b) for b in w if b != a) for a in w if a > 0))
+
+
+def compound_tail(masses, shape, x, power=0):
+    terms = (
+        mass * (k * shape * gamma_tail(k * shape + 1, x) - x * gamma_tail(k * shape, x) if power else gamma_tail(k * shape, x))
+        for k, mass in masses
+    )
+    return mp.fsum(terms)
+
+
+def poisson_masses(mean, most):
+    return [(k, mp.exp(-mean) * mp.mpf(mean) ** k / mp.factorial(k)) for k in range(1, most)]
+
+
+def test_a_stop_loss_curve(only_together):
+    law = {"type": "compound", "count": POISSON, "severity": GAMMA}
+    rows = run({"command": "overshoot", "distribution": law, "threshold": {"from": 0.5, "to": 150, "points": 300}})
+    for index in (0, 9, 12, 100, 299):
+        probability, premium, excess, tail_mean = rows[4 * index : 4 * index + 4]
+        x = mp.mpf(probability["threshold"])
+        tail, loss = (compound_tail(poisson_masses(3, 90), 2, x, power) for power in (0, 1))
+        for row, truth in ((probability, tail), (premium, loss), (excess, loss / tail), (tail_mean, x + loss / tail)):
+            assert_true(row, truth)
+
+
+def test_a_compound_of_nearly_equal_claims_keeps_its_bound():
+    """Its transform falls and rises again, where a contour cut short would miss the ripple of the tail."""
+    cases = [{"m": m, "a": a, "x": a * (m + k)} for m in (2, 30) for a in (0.3, 40, 400) for k in (0.3, 14.2)]
+    law = {"type": "compound", "count": {"type": "poisson", "mean": "m"}, "severity": GAMMA | {"shape": "a"}}
+    rows = run({"command": "tail", "distribution": law, "event": {"above": "x"}, "cases": cases})
+    k = np.arange(1, 200)
+    for case, row in zip(cases, rows, strict=True):
+        assert_true(row, stats.poisson.pmf(k, case["m"]) @ stats.gamma.sf(case["x"], k * case["a"]), 1e-6, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        {"type": "sum", "of": {"type": "gamma", "shape": "a / 3", "rate": 1}, "weights": "w"},
+        {"type": "sum", "for": {"v": "w"}, "of": {"type": "bernoulli", "p": "v / (v + 9 * a)"}},
+        {"type": "compound", "count": {"type": "negative_binomial", "r": "a", "p": 0.5}, "severity": GAMMA},
+    ],
+)
+def test_digits_do_not_depend_on_the_other_rows(law, only_together):
+    rng = np.random.default_rng(2)
+    cases = [{"w": rng.random(rng.integers(17, 23)), "a": rng.uniform(1, 9), "x": rng.uniform(1, 15)} for _ in range(150)]
+    spec = {"command": "overshoot", "distribution": law, "threshold": "x", "statistic": "sum", "n": 2}
+    rows = digits(run(spec | {"cases": cases}))
+    for index in (0, 70, 149):
+        assert digits(run(spec | {"cases": [cases[index]]})) == rows[4 * index : 4 * index + 4]
+    spoilt = digits(run(spec | {"cases": [*cases[:5], cases[5] | {"a": -1e9}, *cases[6:]]}))
+    assert spoilt[:20] + spoilt[21:] == rows[:20] + rows[24:] and spoilt[20]["status"] == "failed"
+
+
+def test_a_long_sweep_has_the_rows_of_its_cases_run_alone(only_together):
+    spec = {"command": "density", "distribution": GAMMA, "n": [3, 5], "at": {"from": 1, "to": 30}}
+    rows = run(spec | {"sweep": {"distribution.rate": [1, 2, 2.5, 7]}})
+    assert len(load_plan(spec | {"sweep": {"distribution.rate": [1, 2, 2.5, 7]}}, None).examples) == 1
+    assert [(row["distribution.rate"], row["n"], row["at"]) for row in rows[59:61]] == [(1, 5, 30.0), (2, 3, 1.0)]
+    for row in rows[::41]:
+        alone = run(spec | {"sweep": {"distribution.rate": [row["distribution.rate"]]}, "n": row["n"], "at": row["at"]})
+        assert repr(digits(alone)) == repr(digits([row]))
+    with pytest.raises(raresim_cli.SpecError, match=r"sweep.distribution.rate: rate must be positive"):
+        run(spec | {"sweep": {"distribution.rate": [1, 2, 2.5, -7]}})
+
+
+def test_the_log_of_a_product_finds_its_branch():
+    rng = np.random.default_rng(3)
+    for terms in (1, 2, 7, 33, 300):
+        slopes = rng.normal(1, 2, (5, terms)) * (rng.random((5, terms)) < 0.9)
+        z = rng.normal(0, 3, (5, 9)) + 1j * rng.exponential(3, (5, 9))
+        expected = np.log(1 - slopes[:, None, :] * z[:, :, None]).sum(axis=2)
+        assert np.abs(log_product(slopes, z) - expected).max() < 1e-11
