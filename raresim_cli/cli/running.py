@@ -20,7 +20,7 @@ from raresim_cli.report.result import Result, stored_command
 from raresim_cli.report.table import estimates_text
 from raresim_cli.report.verdict_table import verdicts_text
 from raresim_cli.report.words import alike
-from raresim_cli.report.writing import result_paths, to_csv
+from raresim_cli.report.writing import csv_parts, result_paths, to_csv
 from raresim_cli.spec.document import NO_FILE
 from raresim_cli.spec.load import Overrides
 
@@ -123,7 +123,7 @@ def _run(job: Job, executor: Executor, options: RunOptions, show: Callable[[Resu
         raise
     show(result)
     _warn(result, prefix, options.details)
-    if not (options.assignments or options.method) and (unused := unused_truths(job.plan, result.cells)):
+    if not (options.assignments or options.method) and (unused := unused_truths(job.plan, result.table)):
         note(unused[0] + (f" Nor are {len(unused) - 1} more." if unused[1:] else ""))
     for text in _notes(result, options.details):
         note(text)
@@ -140,12 +140,13 @@ def _print(result: Result, options: RunOptions, named: bool = False) -> None:
         )
         emit(f"== {printable(result.name)}\n{text}\n\n" if named else f"{text}\n")
     elif chosen is not None:
-        emit(to_csv(result.cells) if chosen == Format.csv else result.to_json())
+        for part in csv_parts(result.table) if chosen == Format.csv else result.json_parts():
+            emit(part)
 
 
 def _notes(result: Result, details: bool) -> list[str]:
     """Why `auto` passed over a method is a detail."""
-    notes = list(dict.fromkeys(text for row in result.rows for text in row["notes"]))
+    notes = list(dict.fromkeys(text for row in result.table.remarked() for text in row["notes"]))
     if details:
         return notes
     groups = alike(text for text in notes if not text.startswith("auto does not use"))
@@ -159,7 +160,7 @@ def _once(group: list[str]) -> str:
 
 
 def _warn(result: Result, prefix: str, details: bool) -> None:
-    flagged = [row for row in result.cells if row["warnings"]]
+    flagged = [row for row in result.table.remarked() if row["warnings"]]
     concerned: dict[str, dict[str, None]] = {}
     for row in flagged:
         for message in row["warnings"]:

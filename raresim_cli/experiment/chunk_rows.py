@@ -73,6 +73,7 @@ def chunk_page(plan: Plan, chunk: Chunk, number: int, run: RunBatch, watch: List
         ((*key, 0), row) for key, case in cases.items() if isinstance(case, BadCase) for row in failed_rows(plan, case)
     ]
     if listed:
+        listed.sort(key=lambda entry: entry[0])
         blocks.append((np.array([place for place, _ in listed]), [row for _, row in listed]))
     page = Page([block for _, block in blocks], np.lexsort(np.concatenate([each for each, _ in blocks]).T[::-1]))
     if plan.known:

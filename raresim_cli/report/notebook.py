@@ -11,14 +11,14 @@ _OF_A_VERDICT = ("method", "nu", "verdict", "reason", "recommendation")
 
 def to_html(result: Answers) -> str:
     remarks: list[str]
-    if "verdict" in result.cells[0]:
-        rows, remarks = list(result.cells), []
+    if "verdict" in result.table.names:
+        rows, remarks = list(result.table), []
         names = [*(name for name in result.case_columns if name != "n"), *_OF_A_VERDICT]
         columns = [TextColumn(name, [brief(row[name]) for row in rows]) for name in names]
     else:
         rows, keys, values, remarks = overview(result)
         columns = keys + values
-    remarks += [f"[{number}] {group[0]}" for number, group in enumerate(footnotes(result.cells[: len(rows)]), 1)]
+    remarks += [f"[{number}] {group[0]}" for number, group in enumerate(footnotes(result.table.head(len(rows))), 1)]
     head = _line("th", [column.title for column in columns])
     body = "".join(_line("td", [column.cells[index] for column in columns]) for index in range(len(rows)))
     below = "".join(f"<p><small>{escape(remark)}</small></p>" for remark in remarks)

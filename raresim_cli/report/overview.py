@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
+from raresim_cli.report.columns import Table
 from raresim_cli.report.groups import cells_key, grouped
 from raresim_cli.report.layout import TextColumn
 from raresim_cli.report.numbers import brief, column_text
@@ -26,7 +27,7 @@ class Answers(Protocol):
     @property
     def spec(self) -> Mapping[str, Any]: ...
     @property
-    def cells(self) -> Sequence[Cells]: ...
+    def table(self) -> Table: ...
     @property
     def case_columns(self) -> list[str]: ...
     @property
@@ -51,8 +52,8 @@ def footnotes(rows: Iterable[Cells]) -> list[list[str]]:
 
 def overview(result: Answers, every_row: bool = False) -> Overview:
     is_table = any(name.startswith("case.") for name in result.case_columns)
-    is_long = not every_row and len(result.cells) > (_MOST_CASE_ROWS if is_table else _MOST_ROWS)
-    chosen = result.cells[:_ROWS_OF_A_SUMMARY] if is_long else result.cells
+    is_long = not every_row and len(result.table) > (_MOST_CASE_ROWS if is_table else _MOST_ROWS)
+    chosen = result.table.head(_ROWS_OF_A_SUMMARY) if is_long else list(result.table)
     rows = _by_quantity(chosen, result.case_columns)
     names = [*result.case_columns, "seed"]
     if "level" in names and "probability" in names:
@@ -106,16 +107,18 @@ def _summary(result: Answers) -> str:
         for status, words in (("ok", "ok"), ("warning", "with a warning"), ("failed", "failed"))
         if (count := result.count(status))
     )
-    quantity = result.cells[0]["quantity"]
-    found = [row for row in result.cells if row["quantity"] == quantity and row["status"] != "failed"]
-    ends = [column_text(pick(found, key=_size), "estimate", 3) for pick in (min, max) if found]
+    quantity = next(result.table.values("quantity"))
+    columns = zip(*map(result.table.values, ("quantity", "status", "estimate", "log10_estimate")), strict=True)
+    found = [(value, log10) for name, status, value, log10 in columns if name == quantity and status != "failed"]
+    extremes = [pick(found, key=_size) for pick in (min, max) if found]
+    ends = [column_text({"estimate": value, "log10_estimate": log10}, "estimate", 3) for value, log10 in extremes]
     span = f" The {quantity.replace('_', ' ')} runs from {ends[0]} to {ends[1]}." if ends and all(ends) else ""
-    return f"These are the first {_ROWS_OF_A_SUMMARY} of {len(result.cells):,} rows: {counts}.{span}"
+    return f"These are the first {_ROWS_OF_A_SUMMARY} of {len(result.table):,} rows: {counts}.{span}"
 
 
-def _size(row: Cells) -> tuple[float, float]:
+def _size(estimate: tuple[float | None, float | None]) -> tuple[float, float]:
     """Orders estimates, those beyond the range of a double included."""
-    value, log10 = row["estimate"], row["log10_estimate"]
+    value, log10 = estimate
     if value is None:
         return (math.inf if (log10 or 0) > 0 else 0.0), log10 or 0.0
     return float(value), -math.inf if log10 is None else log10

@@ -28,7 +28,12 @@ CLAIMS = {
     "count": {"type": "poisson", "mean": 20},
     "severity": {"type": "gamma", "shape": 2, "rate": 1},
 }
-STOP_LOSS = {"command": "overshoot", "distribution": CLAIMS, "n": 1, "threshold": {"from": 10, "to": 300, "points": 1000}}
+STOP_LOSS = {
+    "command": "overshoot",
+    "distribution": CLAIMS,
+    "n": 1,
+    "threshold": {"from": 10, "to": 300, "points": 1000},
+}
 _MEAN = {"command": "tail", "distribution": {"type": "exponential", "rate": 1}, "n": 20, "seed": 1}
 SWEEPS = {
     "3,000 sampled rows": _MEAN | {
@@ -81,7 +86,11 @@ def _beside_davies(folder):
         worst = max(row["relative_error"] for row in rows)
         assert worst < 1e-6 and {row["status"] for row in rows} == {"ok"}
         goal = ("no slower than mgcv at tol=1e-9", seconds <= peers[0][0]) if peers else ("", None)
-        yield f"{ROWS:,} weighted chi-squares, {name}", f"{1e6 * seconds / ROWS:.0f} µs a row, bounds to {worst:.0e}", *goal
+        yield (
+            f"{ROWS:,} weighted chi-squares, {name}",
+            f"{1e6 * seconds / ROWS:.0f} µs a row, bounds to {worst:.0e}",
+            *goal,
+        )
     ours = np.array([row["estimate"] for row in rows])
     for tolerance, (seconds, tails) in zip(("1e-9", "2e-5"), peers, strict=False):
         apart = ~(np.abs(tails / ours - 1) < 0.01)
@@ -102,7 +111,10 @@ def _from_file_to_file(folder, count):
     """The wall time and the peak memory in MB, on one worker."""
     write_genes(folder, count)
     command = [sys.executable, "-m", "raresim_cli", "run", folder / "scan.yaml", "--out", folder, "--workers", "1"]
-    began, process = time.perf_counter(), subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    began, process = (
+        time.perf_counter(),
+        subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL),
+    )
     _, status, usage = os.wait4(process.pid, 0)
     assert status == 0
     return time.perf_counter() - began, usage.ru_maxrss / 1024

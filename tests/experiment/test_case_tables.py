@@ -87,7 +87,9 @@ def test_a_bad_value_fails_its_own_row_and_names_its_line(tmp_path):
     assert [row["case.id"] for row in result.rows] == [f"00{i}" for i in range(8)]
     causes = ["distribution.p: p must be from 0 to 1", "n: Expected a whole", "rate: the cell is empty", "'ten' is not"]
     for line, row, cause in zip(range(3, 7), result.rows[1:5], causes, strict=True):
-        assert row["status"] == "failed" and f"t.csv, line {line}: " in row["warnings"][0] and cause in row["warnings"][0]
+        assert (
+            row["status"] == "failed" and f"t.csv, line {line}: " in row["warnings"][0] and cause in row["warnings"][0]
+        )
     truths = [stats.binom.sf(9, 50, 0.01), stats.binom.sf(29, 1000, 0.001), 1, 0]
     assert [row["estimate"] for row in result.rows if row["status"] == "ok"] == pytest.approx(truths, rel=1e-9, abs=0)
 

@@ -71,7 +71,9 @@ def test_every_cell_is_that_of_the_general_path(law, question):
             for name, cell in finding.columns.items():
                 if "error" not in name:
                     rel = 1e-5 if "asymptotic" in name else 1e-7
-                    assert row[name] == (pytest.approx(cell, rel=rel, abs=1e-9 * ("log" in name)) if isinstance(cell, float) else cell), name
+                    assert row[name] == (
+                        pytest.approx(cell, rel=rel, abs=1e-9 * ("log" in name)) if isinstance(cell, float) else cell
+                    ), name
 
 
 def test_weighted_chi_squares_at_every_depth(only_together):
@@ -86,12 +88,19 @@ def test_weighted_chi_squares_at_every_depth(only_together):
     with mp.workdps(120):
         for case, row in zip(cases, rows, strict=True):
             w = [mp.mpf(weight) for weight in case["w"][::2]]
-            assert_true(row, sum(mp.exp(-case["x"] / a / 2) * mp.fprod(a / (a - b) for b in w if b != a) for a in w if a > 0))
+            assert_true(
+                row, sum(mp.exp(-case["x"] / a / 2) * mp.fprod(a / (a - b) for b in w if b != a) for a in w if a > 0)
+            )
 
 
 def compound_tail(masses, shape, x, power=0):
     terms = (
-        mass * (k * shape * gamma_tail(k * shape + 1, x) - x * gamma_tail(k * shape, x) if power else gamma_tail(k * shape, x))
+        mass
+        * (
+            k * shape * gamma_tail(k * shape + 1, x) - x * gamma_tail(k * shape, x)
+            if power
+            else gamma_tail(k * shape, x)
+        )
         for k, mass in masses
     )
     return mp.fsum(terms)
@@ -132,7 +141,9 @@ def test_a_compound_of_nearly_equal_claims_keeps_its_bound():
 )
 def test_digits_do_not_depend_on_the_other_rows(law, only_together):
     rng = np.random.default_rng(2)
-    cases = [{"w": rng.random(rng.integers(17, 23)), "a": rng.uniform(1, 9), "x": rng.uniform(1, 15)} for _ in range(150)]
+    cases = [
+        {"w": rng.random(rng.integers(17, 23)), "a": rng.uniform(1, 9), "x": rng.uniform(1, 15)} for _ in range(150)
+    ]
     spec = {"command": "overshoot", "distribution": law, "threshold": "x", "statistic": "sum", "n": 2}
     rows = digits(run(spec | {"cases": cases}))
     for index in (0, 70, 149):
