@@ -1,6 +1,7 @@
 """Cases too many to build one by one: the product of a table's rows and of lists of numbers, read as it is needed."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,7 +16,7 @@ from raresim_cli.spec.case_arrays import ARRAY_KEYS, POINT_KEYS, questions_at
 from raresim_cli.spec.case_table import CaseTable, names_used
 from raresim_cli.spec.combination import Combination
 from raresim_cli.spec.edits import Editor
-from raresim_cli.spec.errors import Fault, Key, join_key
+from raresim_cli.spec.errors import Fault, Key, join_key, suggestion, together
 from raresim_cli.spec.fields import Scope
 from raresim_cli.spec.goals import goal_cases
 from raresim_cli.spec.methods import labels_of
@@ -89,7 +90,14 @@ class Grid(Cases):
             else:
                 return self._try_arrays(slot)
         if first and not all(map(self._is_due_to_values, first.all)):
-            raise first
+            raise together(map(self._with_columns, first.all))
+
+    def _with_columns(self, fault: Fault) -> Fault:
+        """Only the columns that the spec spells rightly are names, so a misspelt one has had no suggestion."""
+        if not (self.table and (unknown := re.search(r"Unknown name '(\w+)'", str(fault)))):
+            return fault
+        remedy = suggestion(unknown[1], self.table.headings)
+        return Fault(f"{unknown[0]}: neither `let` nor a column of the cases gives it. {remedy}", *fault.key)
 
     def _is_due_to_values(self, fault: Fault) -> bool:
         node: Any = self.base.tree

@@ -52,6 +52,7 @@ class CaseTable:
     count: int
     place: Callable[[int], str]
     """Where a row stands, for a message."""
+    headings: list[str]
     shown: dict[str, Array] = field(default_factory=dict)
     """The result's columns."""
     numbers: dict[str, Array] = field(default_factory=dict)
@@ -108,7 +109,7 @@ def names_used(node: Any, key: str = "") -> set[str]:
 def read_table(node: Any, used: Collection[str], scope: Scope, document: Document) -> CaseTable:
     """`used` holds the words of the spec."""
     table = _from_file(node, used, scope) if is_file(node) else _from_spec(node, used, scope, document)
-    for name in sorted(RESERVED.intersection(name.removeprefix("case.") for name in table.shown)):
+    for name in sorted(RESERVED.intersection(table.headings)):
         scope.data.note(f"No formula can use the column {name}, since that word is part of the formula language.")
     return table
 
@@ -139,8 +140,8 @@ def _from_file(node: Any, used: Collection[str], scope: Scope) -> CaseTable:
         file = CaseFile(scope.data.source(request.file), request, used)
         scope.data.forget(request.file)
         _check_size(len(lines := file.lines))
-        table = CaseTable(len(lines), lambda row: scope.data.place(request.file, lines[row]))
-        for name in _distinct(file.headings):
+        table = CaseTable(len(lines), lambda row: scope.data.place(request.file, lines[row]), _distinct(file.headings))
+        for name in table.headings:
             cells = file.columns.pop(0)
             if name in used or not _may_be_numbers(cells) or (values := file.all_numbers(cells)) is None:
                 table.add(name, cells, name in used, partial(file.numbers, name))
@@ -169,7 +170,7 @@ def _from_spec(node: Any, used: Collection[str], scope: Scope, document: Documen
         line = line_of(document.text, (*document.root, "cases", row)) if is_located else None
         return f"{document.path or 'spec'}, line {line}" if line else f"cases, line {row + 1} of the table"
 
-    table = CaseTable(count, place, stored=columns)
+    table = CaseTable(count, place, list(columns), stored=columns)
     if is_listed:
         table.stored = [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
     for name, cells in columns.items():

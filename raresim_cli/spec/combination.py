@@ -175,6 +175,7 @@ def _slips(spec: Spec, command: str, scope: Scope) -> list[Fault]:
 
 def _in_case(fault: Fault, settings: dict[str, Any]) -> Fault:
     """Says which case a fault concerns, unless its place is that of a swept value."""
+    settings = {key: value for key, value in settings.items() if not key.startswith("case.")}  # its line is named
     if fault.key[:1] not in (("methods",), ("boundary",), ("event",)):
         settings = {key: value for key, value in settings.items() if key.startswith("let.")}
     if not settings or str(fault).startswith("Unknown key"):

@@ -94,7 +94,7 @@ def _beside_davies(folder):
     ours = np.array([row["estimate"] for row in rows])
     for tolerance, (seconds, tails) in zip(("1e-9", "2e-5"), peers, strict=False):
         apart = ~(np.abs(tails / ours - 1) < 0.01)
-        found = f"{1e6 * seconds / ROWS:.0f} µs a row; {apart.mean():.0%} are over 1% off, from {ours[apart].max():.0e} down"
+        found = f"{1e6 * seconds / ROWS:.0f} µs; {apart.mean():.0%} miss by 1%, from {ours[apart].max():.0e} down"
         yield f"The same: mgcv's `psum.chisq`, tol={tolerance}", found, "", None
 
 
