@@ -1,15 +1,19 @@
 """Every example in the manual runs, and every link leads somewhere."""
 
+import contextlib
 import json
 import re
+import shlex
 import shutil
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import pytest
 
 import raresim_cli
+from tests.cli.running import raresim
 from tests.truth import assert_holds, poisson_mass
 
 ROOT = Path(__file__).parent.parent
@@ -25,7 +29,7 @@ def blocks(language):
     ]
 
 
-@pytest.mark.parametrize("text", blocks("yaml"))
+@pytest.mark.parametrize("text", [block for block in blocks("yaml") if "tutorial" not in block.id])
 def test_specs(text, tmp_path):
     (tmp_path / "spec.yaml").write_text(text)
     for block in blocks("csv"):
@@ -40,6 +44,39 @@ def test_specs(text, tmp_path):
 def test_python(text):
     done = subprocess.run([sys.executable, "-c", text], cwd=ROOT, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
+
+
+def sessions():
+    """The tutorial's commands, each with what it is shown to print."""
+    return [
+        pytest.param(*block.values[0].split("\n", 1), id=block.id)
+        for block in blocks("console")
+        if "tutorial" in block.id
+    ]
+
+
+def printed_by(command, folder):
+    for block in blocks("yaml") + blocks("csv"):
+        first, _, rest = block.values[0].partition("\n")
+        if "tutorial" in block.id:
+            (folder / first.removeprefix("# ")).write_text(rest)
+    with contextlib.chdir(folder):
+        done = raresim(*shlex.split(command)[2:])
+    told = [textwrap.fill(line, 80, subsequent_indent="  ") + "\n" for line in done.stderr.splitlines()]
+    return done.stdout + "".join(line for line in told if not line.startswith("Wrote"))
+
+
+@pytest.mark.parametrize(("command", "shown"), sessions())
+def test_the_tutorial_shows_what_is_printed(command, shown, tmp_path):
+    """The words are the same. A bound, and with it the digits shown, may move with the platform's rounding."""
+    printed = printed_by(command, tmp_path)
+    ours, theirs = (
+        re.split(r"(\d+\.?\d*)", " ".join(re.sub(r"< \de-\d+|--+", "", text).split())) for text in (shown, printed)
+    )
+    assert ours[::2] == theirs[::2], printed
+    for one, other in zip(ours[1::2], theirs[1::2], strict=True):
+        decimals = min(len(number.partition(".")[2]) for number in (one, other))
+        assert float(one) == pytest.approx(float(other), rel=1e-7, abs=2 * 10.0**-decimals * (decimals > 0)), printed
 
 
 def test_a_new_law_and_a_new_method_touch_only_the_places_named(tmp_path):

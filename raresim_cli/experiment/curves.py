@@ -129,7 +129,8 @@ def _by_steps(spec: Tree, case: Case, row: Cells, count: int) -> _Knob:
 def _by_boundary(spec: Tree, row: Cells, count: int) -> _Knob | None:
     """A constant boundary moves; any other is multiplied."""
     sides = {side: level for side, level in (spec.get("boundary") or {}).items() if level is not None}
-    if not sides or any(key.startswith("boundary") for key in spec["sweep"]) or dict in map(type, sides.values()):
+    has_no_levels = any(isinstance(side, dict) and not isinstance(side.get("values"), list) for side in sides.values())
+    if not sides or has_no_levels or any(key.startswith("boundary") for key in spec["sweep"]):
         return None
     factors = np.append(np.linspace(_BEYOND, 1 + _BEYOND, count), 1.0)
     spec = spec | {"quantities": row["quantity"]}
@@ -139,6 +140,8 @@ def _by_boundary(spec: Tree, row: Cells, count: int) -> _Knob | None:
         return _Knob(spec, column, level * factors, (level, row), row["quantity"], column_words(column))
 
     def scaled(node: Any) -> Any:
+        if isinstance(node, dict):
+            return node | {"values": scaled(node["values"])}
         if isinstance(node, list):
             return list(map(scaled, node))
         return None if node is None else f"boundary_factor * ({node})"

@@ -84,17 +84,20 @@ def _paged(panels: list[Panel]) -> list[list[Panel]]:
 def _of_estimates(result: Result, path: Path, warn: Note) -> dict[str, list[Draw]]:
     sweep, bar = Sweep(result), result.interval_name
     totals = [row for row in sweep.rows if row.get("look") is None]  # rows by look are drawn with the paths
-    sampled = sweep.panels(filter(has_variance, totals))
     is_single = len({cells_key(row, result.case_columns) for row in sweep.rows}) == 1
     plan = _rebuilt(result, path, warn) if is_single or result.command == "boundary" else None
     families = _families(result, plan) if result.command == "boundary" else []
     curve = _curve(result, plan, totals) if plan and is_single else []
-    is_alone = bool(curve) and len({cells_key(row, ["method", "seed"]) for row in totals}) == 1
-    compared = [] if is_alone else sweep.panels(totals)
+    if is_single and (curve or families):
+        # What is left to show is how the methods compare, for which one quantity will do.
+        totals = [row for row in totals if row["quantity"] == totals[0]["quantity"]]
+        totals = totals if len(totals) > 1 else []
+    sampled = list(filter(has_variance, totals))
+    sampled = sampled if len(sampled) > 1 else []
     return {
         "curve": curve,
-        "estimates": [partial(estimates_figure, sweep, page, bar) for page in _paged(compared)],
-        "variance": [partial(variance_figure, sweep, page) for page in _paged([] if is_alone else sampled)],
+        "estimates": [partial(estimates_figure, sweep, page, bar) for page in _paged(sweep.panels(totals))],
+        "variance": [partial(variance_figure, sweep, page) for page in _paged(sweep.panels(sampled))],
         "paths": [partial(_paths, result, cases, panel) for cases, panel in families],
     }
 

@@ -188,7 +188,7 @@ def _crossing(spec: Tree) -> str:
         terms.append("n is the last look")
     elif re.search(r"\bn\b", " ".join([crossing, *terms])) and n != "n":
         times = f"for some k <= n = {n}"
-    return f"P({crossing} {times}), where {' and '.join(terms)}"
+    return f"P({crossing} {times}), where {' and '.join(filter(None, [', '.join(terms[:-1]), terms[-1]]))}"
 
 
 def _level(side: Any) -> str:

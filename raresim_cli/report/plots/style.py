@@ -124,15 +124,14 @@ class Sheet:
 
 
 def entitle(figure: Figure, title: str) -> None:
-    """Adds a band above all else, since the layout would put a title over the legend."""
-    text = literal(title, figure.get_figwidth() - 0.2)
-    band = _LINE_INCHES * (text.count("\n") + 1.5)
-    figure.set_figheight(figure.get_figheight() + band)
-    below = (0, 0, 1, 1 - band / figure.get_figheight())
-    figure.set_layout_engine("constrained", rect=below)
-    for legend in figure.legends:
-        legend.set_bbox_to_anchor(below, figure.transFigure)
-    figure.suptitle(text, y=1 - _LINE_INCHES / 2 / figure.get_figheight(), va="top", fontsize=9).set_in_layout(False)
+    """As the legend's title where there is one, since the layout would put the two in the same place."""
+    text = literal(title, figure.get_figwidth())
+    figure.set_figheight(figure.get_figheight() + _LINE_INCHES * (text.count("\n") + 1))
+    if figure.legends:
+        figure.legends[0].set_title(text)
+        figure.legends[0].get_title().set_multialignment("center")
+    else:
+        figure.suptitle(text, fontsize="medium")
 
 
 def render(draw: Callable[[], Figure], kind: str) -> tuple[bytes, list[str]]:

@@ -10,6 +10,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from scipy import stats
 
 import raresim_cli
 from raresim_cli.experiment.figures import MOST_PAGES, drawings
@@ -54,7 +55,7 @@ def assert_legible(figure):
     """No text leaves the page or meets another, and the legend covers no axes."""
     with matplotlib.style.context({"font.size": 9}):
         FigureCanvasAgg(figure).draw()
-    texts = [*figure.texts, *figure.legends[0].get_texts()]
+    texts = [figure.legends[0].get_title(), *figure.texts, *figure.legends[0].get_texts()]
     for axes in figure.axes:
         assert not figure.legends[0].get_window_extent().overlaps(axes.bbox)
         for axis in (axes.xaxis, axes.yaxis):
@@ -82,12 +83,14 @@ def test_values_below_a_double_and_rows_without_hits(pages):
 
 def test_the_lower_panel_shows_intervals_against_the_true_value(pages):
     truth = 7.827011290012744e-4
-    result = raresim_cli.run(TAIL | {"methods": ["oet"], "samples": 2000, "known": [{"truth": truth}]})
+    result = raresim_cli.run(
+        TAIL | {"methods": ["oet"], "n": [10, 20], "samples": 2000, "known": [{"where": {"n": 10}, "truth": truth}]}
+    )
     figures, row = pages(result), result.rows[0]
     bottom = drawn(figures[""]).axes[1]
     assert marked(bottom, "o")[0, 1] == pytest.approx(row["estimate"] / truth - 1)
     assert bottom.lines[0].get_ydata()[:2] == pytest.approx([row["ci_low"] / truth - 1, row["ci_high"] / truth - 1])
-    assert "true value" in bottom.get_ylabel()
+    assert "true or best value" in bottom.get_ylabel()
     cov, reduction = drawn(figures[".variance"]).axes
     assert 10 ** marked(cov, "o")[0, 1] == pytest.approx(row["cov"])
     assert 10 ** marked(reduction, "o")[0, 1] == pytest.approx(row["vr_vs_naive"])
@@ -114,10 +117,40 @@ def test_an_impossible_event_and_a_negative_quantile_go_on_a_linear_axis(pages):
         "command": "quantile",
         "distribution": {"type": "normal"},
         "n": 1,
-        "probability": 0.025,
+        "probability": [0.025, 0.01],
         "side": "lower",
     }
-    assert marked(drawn(pages(quantile)[""]).axes[0], "o")[0, 1] == pytest.approx(-1.959964)
+    assert marked(drawn(pages(quantile)[""]).axes[0], "o")[1, 1] == pytest.approx(-1.959964)
+
+
+def test_a_single_case_is_marked_on_its_tail_curve_under_its_question(pages):
+    result = raresim_cli.run(TAIL | {"event": "sum < -2 * n"})
+    figures = pages(replace(result, question=""))
+    assert list(figures) == [""]
+    [axes] = (figure := drawn(figures[""])).axes
+    assert figure.legends[0].get_title().get_text() == result.question
+    assert axes.get_xlabel() == "sum of 10 steps"
+    x, y = np.concatenate([marked(axes, "o"), marked(axes, ".")]).T
+    assert x[0] == -20 and x.min() < -20 < 0 < x.max()
+    assert y == pytest.approx(stats.norm.logcdf(x / math.sqrt(10)) / math.log(10), abs=1e-6)
+    assert_legible(figure)
+
+
+@pytest.mark.parametrize(
+    ("keys", "x_words"),
+    [
+        ({"command": "quantile", "level": 0.999}, "mean of 10 steps"),
+        ({"command": "density", "at": 3, "distribution": {"type": "poisson", "mean": 1}}, "mean of 10 steps"),
+        ({"command": "expectation", "payoff": "x^2"}, "number of steps"),
+        ({"command": "boundary", "n": 2, "boundary": {"upper": [2, 3]}}, "multiple of the boundary"),
+        ({"event": "x > c", "solve": {"for": "c", "between": [0, 5], "target": 1e-9}}, "c"),
+    ],
+)
+def test_the_curve_passes_through_the_answer(pages, keys, x_words):
+    [axes] = drawn(pages(TAIL | {"event": None} | keys)[""]).axes
+    [(x, y)] = marked(axes, "o")
+    assert axes.get_xlabel() == x_words
+    assert np.interp(x, *marked(axes, ".").T) == pytest.approx(y, abs=1e-5)
 
 
 def test_further_keys_split_panels_and_pages(pages):
@@ -125,8 +158,8 @@ def test_further_keys_split_panels_and_pages(pages):
     figures = pages(TAIL | {"n": [10, 20], "sweep": sweep})
     assert list(figures) == ["", ".estimates-2"]
     figure = drawn(figures[".estimates-2"])
-    assert figure.axes[1].get_xlabel() == "event.at_least"
-    assert figure.axes[2].get_title("left").replace("\n", " ") == "n = 20, distribution.sd = 2, distribution.mean = -1"
+    assert figure.axes[0].get_xlabel() == "threshold"
+    assert figure.axes[1].get_title("left").replace("\n", " ") == "n = 20, sd = 2, mean = -1"
     assert_legible(figure)
 
 

@@ -31,7 +31,7 @@ def test_plot_flag_writes_beside_the_results_what_plot_writes_later(folder):
     assert (folder / "results/t.svg").read_bytes() == (folder / "again/figure.svg").read_bytes()
     raresim("plot results/t.json --out again --format pdf")
     assert (folder / "again/t.pdf").read_bytes().startswith(b"%PDF")
-    raresim("tail t.yaml --plot --method oet --samples 1000")
+    raresim("tail t.yaml --plot --method oet --method naive --set n=[2,3] --samples 1000")
     assert sorted(os.listdir("results")) == ["t.csv", "t.json", "t.png", "t.svg", "t.variance.png"]
     assert (folder / "results/t.png").read_bytes().startswith(b"\x89PNG")
 
