@@ -155,7 +155,7 @@ def _notes(result: Result, details: bool) -> list[str]:
 
 
 def _once(group: list[str]) -> str:
-    others = f" ({len(group) - 1:,} more like it, with other numbers.)" if group[1:] else ""
+    others = f" (and {len(group) - 1:,} more like it)" if group[1:] else ""
     return " ".join(group[0].split()) + others
 
 

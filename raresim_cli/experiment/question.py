@@ -7,6 +7,7 @@ from typing import Any
 from raresim_cli.report.words import column_words
 from raresim_cli.spec.edits import Editor, parse_key
 from raresim_cli.spec.errors import Fault, join_key
+from raresim_cli.spec.events import SIGNS
 from raresim_cli.spec.laws.building import law_types
 from raresim_cli.spec.scalars import canonical
 from raresim_cli.spec.solve import solved_key
@@ -17,7 +18,7 @@ _LONGEST_TEXT = 70
 _LONGEST_PART = 200
 _DEEPEST = 4
 """Tuning: these four trade a question that fits a few lines against one that states everything."""
-_SIGNS = {"at_least": ">=", "above": ">", "at_most": "<=", "below": "<"}
+_SIGNS = {key: sign for sign, key in SIGNS.items()}
 _UNNAMED_KEYS = ("of", "components", "terms")
 _SIMPLE_CONDITION = re.compile(r"\s*(x|mean|sum)\s*([<>=!]=?)((?:(?!\b(?:x|x1|mean|sum)\b).)*)", re.IGNORECASE)
 Tree = Mapping[str, Any]
@@ -57,8 +58,7 @@ def one_bound(event: Any) -> tuple[str, str, Any] | None:
         [(key, bound)] = event.items()
         return ("x", key, bound) if key in _SIGNS else one_bound(bound) if key == "where" else None
     found = _SIMPLE_CONDITION.fullmatch(event) if isinstance(event, str) else None
-    keys = [key for key, sign in _SIGNS.items() if found and found[2] == sign]
-    return (found[1].lower(), keys[0], found[3]) if found and keys else None
+    return (found[1].lower(), SIGNS[found[2]], found[3]) if found and found[2] in SIGNS else None
 
 
 def total_words(spec: Tree) -> str:

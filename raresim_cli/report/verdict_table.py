@@ -111,7 +111,7 @@ def _culprit(witness: Any) -> str:
 def _costs(row: Cells) -> list[str]:
     facts = []
     if isinstance(growth := row["sample_growth"], float) and growth > 0 and row["n"] != "inf":
-        facts.append(f"Cost: ten times the samples for every {math.log(10) / growth:.3g} added to n.")
+        facts.append(f"It needs ten times the samples for every {math.log(10) / growth:.3g} added to n.")
     if row["witness"] is not None and row["verdict"] != "efficient":
         facts.append(f"To blame: {_culprit(row['witness'])}.")
     return facts

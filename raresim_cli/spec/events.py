@@ -1,6 +1,7 @@
 """The `event` of a spec."""
 
 import math
+from contextlib import suppress
 from typing import Annotated, Any
 
 import numpy as np
@@ -31,7 +32,9 @@ from raresim_cli.spec.fields import (
 )
 from raresim_cli.spec.formula import substitute
 
-_BOUNDS = ("at_least", "above", "at_most", "below")
+SIGNS = {">=": "at_least", ">": "above", "<=": "at_most", "<": "below"}
+_BOUNDS = tuple(SIGNS.values())
+_MIRRORED = str.maketrans("<>", "><")
 EVENT = either(ref("Event"), TEXT)
 
 
@@ -139,7 +142,7 @@ class Event(Model):
         return levels, is_open
 
 
-def _region(text: str, dim: int, statistic: Statistic, scope: Scope) -> events.Region:
+def _region(text: str, dim: int, statistic: Statistic, scope: Scope, may_be_box: bool = False) -> events.Event:
     names = [f"x{j + 1}" for j in range(dim)]
     if text.lstrip().startswith(("<", ">")):
         raise Fault(
@@ -155,8 +158,35 @@ def _region(text: str, dim: int, statistic: Statistic, scope: Scope) -> events.R
         raise Fault("This formula is a number, not a condition. Compare it with something, as in x1 * x2 >= 1.")
     if not condition.names:
         raise Fault(f"The condition does not depend on the statistic. Use {'x' if dim == 1 else 'x1, x2, ...'} in it.")
+    if may_be_box and (bounds := _as_bounds(condition, dim, statistic, scope)):
+        with suppress(Fault):  # bounds that clash or leave nothing are still a condition
+            return Event.read(bounds, scope).build(dim, statistic, scope)
     replacements = {name: _converted(statistic, name, scope) for name in condition.names.difference(names)}
     return events.Region(substitute(condition, replacements))
+
+
+def _as_bounds(condition: Expression, dim: int, statistic: Statistic, scope: Scope) -> dict[str, list[Any]] | None:
+    """The keys that say the same as `mean >= 1.5` or `x1 > 1 and x2 < 2`. More methods apply to a box."""
+    bounds: dict[str, list[Any]] = {}
+    clauses = [condition]
+    while clauses:
+        clause = clauses.pop()
+        if clause.operation == "and":
+            clauses += clause.operands
+            continue
+        sides = {operand.operation: operand for operand in clause.operands}
+        if clause.operation not in SIGNS or sides.keys() != {"name", "number"}:
+            return None
+        sign = clause.operation if clause.operands[0] is sides["name"] else clause.operation.translate(_MIRRORED)
+        name, level = sides["name"].name, sides["number"].value
+        if name in ("mean", "sum") and name != statistic:
+            factor = _converted(statistic, name, scope).operands[1].value
+            level = level / factor if name == "sum" else level * factor
+        levels, j = bounds.setdefault(SIGNS[sign], [None] * dim), int(name[1:]) - 1 if dim > 1 else 0
+        if levels[j] is not None:
+            return None
+        levels[j] = level
+    return bounds
 
 
 def _converted(statistic: Statistic, name: str, scope: Scope) -> Expression:
@@ -173,7 +203,7 @@ def build_event(node: Any, dim: int, statistic: Statistic, scope: Scope) -> even
 
     def build() -> events.Event:
         if isinstance(node, str):
-            return _region(node, dim, statistic, scope)
+            return _region(node, dim, statistic, scope, may_be_box=True)
         return Event.read(node, scope).build(dim, statistic, scope)
 
     return scope.once(build, node, "event", dim, statistic)

@@ -45,6 +45,22 @@ def test_every_fault_comes_at_once_and_none_that_only_follows(tmp_path, lines, r
     assert all(remedy in line for remedy, line in zip(remedies, found, strict=True)), found
 
 
+@pytest.mark.parametrize(
+    ("statistic", "event", "least", "most"),
+    [
+        ("mean", "sum > 15", 16, 49),
+        ("mean", "sum >= 15", 15, 49),
+        ("z", "1 < sum <= 3", 2, 3),
+        ("sum", "mean < 3/49", 0, 2),
+        ("z", "mean >= 29/49", 29, 49),
+    ],
+)
+def test_a_bound_written_as_text_keeps_its_ties_and_suits_every_method(statistic, event, least, most):
+    spec = {"command": "tail", "distribution": {"type": "bernoulli", "p": 0.1}, "n": 49, "statistic": statistic}
+    [row] = run(spec | {"event": event, "methods": "contour"}).rows
+    assert row["estimate"] == pytest.approx(stats.binom.pmf(range(least, most + 1), 49, 0.1).sum(), rel=1e-9, abs=0)
+
+
 def test_a_long_list_of_faults_is_cut(tmp_path):
     assert len(faults(tmp_path, distribution=f"{{type: mixture, components: [{'{type: nope}, ' * 500}]}}")) == 12
 
@@ -67,7 +83,7 @@ def test_the_time_limit_covers_tabulating_a_law(tmp_path, monkeypatch):
 )
 def test_a_frozen_law_stands_as_a_law_and_its_stored_spec_runs(law):
     result = run({"command": "tail", "distribution": law, "n": 1, "event": {"above": 13}})
-    assert result.rows[0]["estimate"] == pytest.approx(law.sf(13), rel=1e-8)
+    assert result.rows[0]["estimate"] == pytest.approx(law.sf(13), rel=1e-8, abs=0)
     assert run(json.loads(result.to_json())).rows[0]["estimate"] == result.rows[0]["estimate"]
 
 
