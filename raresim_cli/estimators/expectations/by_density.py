@@ -20,8 +20,10 @@ from raresim_cli.model.expression import Expression
 from raresim_cli.model.formulas.algebra import range_on
 from raresim_cli.model.formulas.log_values import log_value
 from raresim_cli.model.formulas.segments import Cutter, X, ladder
+from raresim_cli.model.laws.composites.linear import Linear
 from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.law import Law
+from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 from raresim_cli.model.numerics.clock import checkpoint
@@ -65,12 +67,22 @@ def sum_of_logs(signs: Array, logs: Array, errors: Array | float) -> Enclosure:
     return Enclosure(float(signs @ sizes), float((errors + rounding) @ sizes), top, len(logs))
 
 
+def has_exact_density(law: Law) -> bool:
+    """Whether its density or masses are a formula, and not in part recovered from a transform."""
+    parts = [part for part, _ in law.parts] if isinstance(law, Linear) else [part for _, part in law.components()]
+    if not law.has_density or law not in parts:
+        return law.has_density and all(map(has_exact_density, parts))
+    if isinstance(law, Discrete):
+        return law.errors is None or law.errors.max() < TIGHT
+    return not isinstance(law, NumericalLaw) or law.measure.formula_error is None
+
+
 class _Curve:
     """The log density, or the log masses of a lattice law, with relative errors."""
 
     def __init__(self, law: Law, solve: Solver, steps: Steps) -> None:
         self.law, self.solve, self.steps = law, solve, steps
-        self.is_closed, self.is_lattice = law.has_density, law.is_discrete
+        self.is_closed, self.is_lattice = has_exact_density(law), law.is_discrete
         self.is_light = isinstance(law, TransformLaw) and law.domain[0] < 0 < law.domain[1]
         self.inversion = ScalarInversion(law) if isinstance(law, TransformLaw) and self.is_light else None
         self.error = law.cgf_error(np.zeros(1, complex)) if isinstance(law, TransformLaw) else 0.0

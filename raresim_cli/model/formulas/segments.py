@@ -21,6 +21,7 @@ from raresim_cli.model.formulas.algebra import (
     derivative,
     is_number,
     number,
+    parts_of,
     slope_and_intercept,
     solved,
     times,
@@ -197,9 +198,11 @@ class Cutter:
         if operation in ("*", "/", "^", "negate", "sqrt", "expm1", "log1p"):
             factors = operands if operation == "*" else operands[:1]
             return [zero for factor in factors for zero in self.zeros(factor, low, high)]
-        if (line := slope_and_intercept(formula)) is not None:
-            zero = float(-line[1] / line[0]) + 0.0 if line[0] else math.nan
-            return [zero] if low < zero < high else []
+        if (line := slope_and_intercept(formula)) is not None and not line[0]:
+            return []
+        has_one_zero = all(part.operation != "^" for part in parts_of(formula))
+        if has_one_zero and (zero := solved(formula, number(0), {})) is not None:
+            return [at + 0.0 for at in _shortened(np.array([zero.value])) if low < at < high]
         bounds = formula_range(formula, np.array([[low]]), np.array([[high]]))
         return [] if bounds.low[0] >= 0 or bounds.high[0] <= 0 else self._searched(formula, low, high)
 
@@ -217,7 +220,10 @@ class Cutter:
         left, right = x[clear[changes]], x[clear[changes + 1]]
         rising = np.sign(values[clear[changes + 1]])
         start = np.where((left < 0) & (right > 0), 0.0, left / 2 + right / 2)
-        roots = find_root(lambda at, rows: Probe(rising[rows] * value_at(formula, at)), left, right, start, EPS).x
+        # By halving alone: beside an overflow or a flat tail, a secant step can seem to have converged.
+        roots = find_root(
+            lambda at, rows: Probe(rising[rows] * value_at(formula, at), at * np.nan), left, right, start, 0.0
+        ).x
         return [zero for zero in _shortened(roots) if low < zero < high]
 
     def _isolating(self, formula: Expression, x: Array) -> Array:
