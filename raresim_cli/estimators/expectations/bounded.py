@@ -63,6 +63,13 @@ class Bounding:
                 warning for each in self.answers for warning in each.warnings if "an atom lies" not in str(warning)
             )
         )
+        # What the law has to say of a twist, such as thin data, holds for the whole. How a term was found does not.
+        notes = (note for each in self.answers if each.algorithm != "exact" for note in each.notes)
+        answer.notes = [
+            note
+            for note in dict.fromkeys(notes)
+            if not note.startswith(("auto ", "The law has atoms", "The upper tail"))
+        ]
         return answer
 
     @quiet

@@ -30,6 +30,8 @@ _TOLERANCE = 1e-15
 """Tuning: of each part of an integral over the input, relative to the whole."""
 _NEAR_TURN = 1e-4
 """Tuning: within this share of its value at a turning point, g - g(turn) has lost four digits, and is integrated."""
+_NEAR_END = 1e-2
+"""Tuning: within this share of an end of the input, the distance to that end has lost two digits."""
 _POLISHES = 4
 """Margin: Newton's steps in logarithms are exact for a power law, so the second or third ends at rounding."""
 _LOG_FAINT = 60.0
@@ -140,7 +142,21 @@ class _Pushed:
         found[known] = self.function(x)
         if self.is_density:
             found[known] += self._log_inverse_slope(x, flat[known], is_polished[known])
+            for end, inward in ((low, high), (high, low)):
+                loses_digits = self.inverse.closed_form is None or end in self._steep_ends
+                near = (np.abs(x - end) < _NEAR_END * abs(end)) & ~is_polished[known] & loses_digits
+                if len(rows := np.flatnonzero(known)[near]):
+                    between = self._between_doubles(x[near], flat[rows], inward)
+                    found[rows] = np.where(np.isfinite(between), between, found[rows])
         return found.reshape(y.shape)
+
+    def _between_doubles(self, x: Array, y: Array, inward: float) -> Array:
+        """Beside a pole, neighbouring doubles x are far apart in y. The log density is taken as linear between them."""
+        pair = np.array([x, np.nextafter(x, inward)])
+        levels = value_at(self.inverse.segment.formula, pair)
+        logs = evaluate(self.function, pair) - np.log(np.abs(value_at(self.inverse.slope, pair)))
+        is_apart = np.abs(levels[1] - levels[0]) > EPS * np.abs(y) / _NEAR_END / 16
+        return np.where(is_apart, logs[0] + (logs[1] - logs[0]) * (y - levels[0]) / (levels[1] - levels[0]), np.nan)
 
     def _log_inverse_slope(self, x: Array, y: Array, is_polished: Array) -> Array:
         logs = np.full(len(x), np.nan)

@@ -26,6 +26,10 @@ MOST_INPUTS = 2
 """Tuning: a third input would take 400 times the nodes."""
 _TWISTS_AT_ONCE = 128
 """Tuning: working memory against Python calls."""
+_SHARED = 8.0
+"""Derived: a table serves twists this near, over its radius. What it left out then grows by exp(8), to 1e-17."""
+_MOST_PAIRS = 1e7
+"""Tuning: of nodes and frequencies in one direct sum, about half a second."""
 _LIGHTEST = 1e-22
 """Margin: a million nodes with less weight than this add up to less than rounding."""
 _LOG_MATTERS, _LOG_POSSIBLE = 50.0, 700.0
@@ -69,16 +73,35 @@ class _Table:
             found[near] = log1p_of_sum(
                 in_chunks(lambda rows: np.expm1(rows @ points.T) @ weights, z[near], len(weights))
             )
-        if not near.all():
-            t = z[~near].imag
-            finer = self.weighted.for_frequencies(np.abs(t).max(axis=0))
-            points, weights = self.nodes if finer is self.weighted else _nodes(finer)
-            if t.shape[1] == 1:
-                sums = exponential_sum(points[:, 0], weights, t[:, 0])
-            else:
-                sums = in_chunks(lambda rows: np.exp(1j * (rows @ points.T)) @ weights, t, len(weights))
-            found[~near] = np.log(sums + 1e-300) + 1j * (t @ (finer.mean - self.mean))
+        far = np.flatnonzero(~near)
+        # A scalar's fast sum takes all frequencies at once. A vector's direct sum pays for its highest one.
+        bands = np.ceil(np.log2(np.abs(z[far]) @ self.radius) / 2) * (z.shape[1] > 1)
+        for band in np.unique(bands)[::-1]:
+            found[far[bands == band]] = self._log_characteristic(z[far[bands == band]].imag)
         return found + z @ self.mean
+
+    def _log_characteristic(self, t: Array) -> Array:
+        """About the mean."""
+        finer = self.weighted.for_frequencies(np.abs(t).max(axis=0))
+        points, weights = self.nodes if finer is self.weighted else _nodes(finer)
+        if t.shape[1] == 1:
+            sums = exponential_sum(points[:, 0], weights, t[:, 0])
+        elif len(t) * len(weights) <= _MOST_PAIRS:
+            sums = in_chunks(lambda rows: np.exp(1j * (rows @ points.T)) @ weights, t, len(weights))
+        else:
+            raise NumericalFailure("the law's transform would take too many nodes of its inputs")
+        return np.log(sums + 1e-300) + 1j * (t @ (finer.mean - self.mean))
+
+    def nearby(self, step: Array) -> Array:
+        """The log mass, the mean and the covariance, in a row, after a further twist of a few / radius."""
+        points, weights = self.nodes
+        weights = weights * np.exp(points @ step)
+        total = weights.sum()
+        move = weights @ points / total
+        covariance = (points.T * weights) @ points / total - np.outer(move, move)
+        return np.concatenate(
+            [[self.log_mass + step @ self.mean + math.log(total)], self.mean + move, covariance.ravel()]
+        )
 
 
 def _nodes(weighted: Weighted) -> tuple[Array, Array]:
@@ -160,8 +183,15 @@ class _Integral:
         if len(self.axes) == 1 and len(thetas):
             return in_chunks(lambda rows: cumulants_under(self.mesh, rows), thetas, CHUNK / _TWISTS_AT_ONCE)
         found = np.empty((len(thetas), 1 + thetas.shape[1] * (1 + thetas.shape[1])))
-        for row, theta in enumerate(thetas.tolist()):
-            found[row] = self._cumulants_at(tuple(theta))
+        left = np.argsort(np.abs(thetas).sum(axis=1), kind="stable")
+        while len(left):
+            first, left = left[0], left[1:]
+            found[first] = self._cumulants_at(theta := tuple(thetas[first].tolist()))
+            if len(left) and (table := self.table(theta) if found[first, 0] < math.inf else None):
+                is_near = np.abs(thetas[left] - theta) @ table.radius <= _SHARED
+                for row in left[is_near]:
+                    found[row] = table.nearby(thetas[row] - theta)
+                left = left[~is_near]
         return found
 
     @lru_cache(maxsize=64)  # noqa: B019

@@ -16,8 +16,8 @@ from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.lobatto import ORDER, SHARES, TO_COEFFICIENTS, WEIGHTS
 
-MOST_NODES = 2**20
-"""Tuning: 8 MB an array, and a tenth of a second a round."""
+MOST_NODES = 2**19
+"""Tuning: 4 MB an array, and a tenth of a second a round."""
 _HORIZON = 1e5
 """Tuning: an input is followed until its log density has fallen by this much, or its values stop changing."""
 _DISTANCES = 2.0 ** np.arange(-2, 40, 1 / 16)
@@ -29,6 +29,8 @@ HIDDEN = 0.05
 """Margin: the share of its range by which an exponent may top its nodes. A parabola gets 0.007."""
 TOLERANCE, MOST_ROUNDS = 1e-16, 40
 """Tuning: a panel's share of the error, and the halvings allowed for reaching it."""
+_LOOSER = 100.0
+"""Tuning: the factor by which a second input loosens the tolerance, since a halving then costs four times as much."""
 _PHASE_SPAN = 14.0
 """Margin: radians across a panel. The rule is exact to degree 37, and integrates 21 radians to 1e-16."""
 ALL_LOST = 1e-3
@@ -215,7 +217,7 @@ class Weighted:
             is_monotone = (np.diff(levels) >= 0).all(axis=1) | (np.diff(levels) <= 0).all(axis=1)
             kept = peaks + HIDDEN * ranges * ~is_monotone > self.top - NEGLIGIBLE
             masses = self.mesh.profile(self.tested, axis, np.add).sum(axis=1)
-            rough = kept & (errors > TOLERANCE + 2 * self.rounding * masses)
+            rough = kept & (errors > TOLERANCE * _LOOSER ** (len(self.errors) - 1) + 2 * self.rounding * masses)
             rough |= kept & (peaks < self.top - NEGLIGIBLE / 2) & (ranges * ~is_monotone > NEGLIGIBLE / HIDDEN / 4)
             is_resolved &= not rough.any()
             counts.append(kept * np.where(rough, np.where(errors > 1e-6 * masses, 4, 2), 1))
