@@ -2,10 +2,8 @@ command: tail
 description: >-
   The chance that one coefficient of ML-KEM-512, -768 and -1024 is decrypted wrongly, in the usual model of independent
   terms with uniform compression errors. 256 times this bounds the failure of a whole message.
-cases:
-  - {scheme: ML-KEM-512, k: 2, eta: 3, du: 10, dv: 4}
-  - {scheme: ML-KEM-768, k: 3, eta: 2, du: 10, dv: 4}
-  - {scheme: ML-KEM-1024, k: 4, eta: 2, du: 11, dv: 5}
+let: {k: 2, eta: 2 + (k == 2), du: 10 + (k == 4), dv: 4 + (k == 4)}
+sweep: {let.k: [2, 3, 4]}   # ML-KEM-512, -768 and -1024
 distribution:
   type: sum
   terms:
@@ -36,6 +34,6 @@ statistic: sum
 event: {any_of: [{at_least: 832}, {at_most: -832}]}
 seed: 1
 known:   # by direct convolution: tests/kem_oracle.py
-  - {where: {case.k: 2}, log10_truth: -44.183639622735, uncertainty: 1.0e-11}
-  - {where: {case.k: 3}, log10_truth: -52.021499959177, uncertainty: 1.0e-11}
-  - {where: {case.k: 4}, log10_truth: -55.016538684091, uncertainty: 1.0e-11}
+  - {where: {let.k: 2}, log10_truth: -44.183639622735, uncertainty: 1.0e-11}
+  - {where: {let.k: 3}, log10_truth: -52.021499959177, uncertainty: 1.0e-11}
+  - {where: {let.k: 4}, log10_truth: -55.016538684091, uncertainty: 1.0e-11}

@@ -8,6 +8,8 @@ import numpy as np
 
 MODULUS, HALF_WIDTH = 3329, 2000
 """Sums beyond the half-width are dropped. They have a probability under 1e-200."""
+SCHEMES = {2: (3, 10, 4), 3: (2, 10, 4), 4: (2, 11, 5)}
+"""By the rank k: the width of the secrets, and the bits kept of u and of v."""
 
 
 def _centred_binomial(eta):
@@ -44,7 +46,8 @@ def _convolved(first, second):
     return np.convolve(*(np.where(each > 1e-150, each, 0.0) for each in (first, second)), "same")
 
 
-def log10_failure(k, eta1, du, dv):
+def log10_failure(k):
+    eta1, du, dv = SCHEMES[k]
     secret, noise = _centred_binomial(eta1), _centred_binomial(2)
     u, v = (_combined(int.__add__, noise, _compression_error(bits)) for bits in (du, dv))
     products = [_sum_of(_combined(int.__mul__, secret, other), 256 * k) for other in (secret, u)]

@@ -63,12 +63,11 @@ def _privacy():
 
 def _ml_kem():
     config = yaml.safe_load((CONFIGS / "ml-kem-failure.yaml").read_text())
-    shared = {key: value for key, value in config.items() if key not in ("cases", "known")}
-    for case in config["cases"]:
-        scheme = case.pop("scheme")
-        (row,), seconds = timed(shared | {"let": case})
-        error = true_error(row, log10_failure(*case.values()))
-        yield scheme, f"{seconds:.3g} s, error {error:.0e}", "< 0.1 s", seconds < 0.1 and error < 1e-7
+    shared = {key: value for key, value in config.items() if key not in ("sweep", "known")}
+    for k in config["sweep"]["let.k"]:
+        (row,), seconds = timed(shared | {"let": config["let"] | {"k": k}})
+        error = true_error(row, log10_failure(k))
+        yield f"ML-KEM-{256 * k}", f"{seconds:.3g} s, error {error:.0e}", "< 0.1 s", seconds < 0.1 and error < 1e-7
 
 
 def measure():

@@ -20,10 +20,9 @@ from raresim_cli.model.expression import Expression
 from raresim_cli.model.formulas.algebra import range_on
 from raresim_cli.model.formulas.log_values import log_value
 from raresim_cli.model.formulas.segments import Cutter, X, ladder
-from raresim_cli.model.laws.composites.linear import Linear
 from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.laws.functions.listing import has_exact_density
 from raresim_cli.model.laws.law import Law
-from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 from raresim_cli.model.numerics.clock import checkpoint
@@ -65,16 +64,6 @@ def sum_of_logs(signs: Array, logs: Array, errors: Array | float) -> Enclosure:
     sizes = np.exp(logs - top)
     rounding = EPS * (64 + 8 * np.abs(np.where(sizes > 0, logs, 0.0)))
     return Enclosure(float(signs @ sizes), float((errors + rounding) @ sizes), top, len(logs))
-
-
-def has_exact_density(law: Law) -> bool:
-    """Whether its density or masses are a formula, and not in part recovered from a transform."""
-    parts = [part for part, _ in law.parts] if isinstance(law, Linear) else [part for _, part in law.components()]
-    if not law.has_density or law not in parts:
-        return law.has_density and all(map(has_exact_density, parts))
-    if isinstance(law, Discrete):
-        return law.errors is None or law.errors.max() < TIGHT
-    return not isinstance(law, NumericalLaw) or law.measure.formula_error is None
 
 
 class _Curve:

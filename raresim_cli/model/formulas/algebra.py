@@ -138,6 +138,16 @@ def sum_of_terms(terms: Iterable[tuple[Expression, Constant]]) -> Expression:
     return total
 
 
+def gathered(formula: Expression) -> Expression:
+    """With the constants of each sum added up exactly, so that 1 - (1 - x) is x."""
+    constant, terms = terms_of(formula)
+    inner = [
+        (apply(term.operation, *map(gathered, term.operands)) if term.operands else term, weight)
+        for term, weight in terms.items()
+    ]
+    return apply("+", sum_of_terms(inner), constant)
+
+
 def is_linear(formula: Expression) -> bool:
     return all(term.operation == "name" for term in terms_of(formula)[1])
 

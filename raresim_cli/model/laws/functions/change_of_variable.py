@@ -12,7 +12,7 @@ import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.expression import Expression
-from raresim_cli.model.formulas.algebra import derivative
+from raresim_cli.model.formulas.algebra import apply, derivative, gathered, substituted
 from raresim_cli.model.formulas.log_values import log_value
 from raresim_cli.model.formulas.segments import Inverse, Segment, X, ladder, value_at
 from raresim_cli.model.laws.families.discrete import Discrete, pooled_tables
@@ -80,6 +80,51 @@ def atoms_piece(values: Array, logs: Array, errors: Array) -> Piece:
     return Piece(float(log_sum_exp(logs)), pooled_tables(tables))
 
 
+def _is_steep(log_density: LogFunction, end: float, inward: float) -> bool:
+    if math.isinf(end):
+        return False
+    logs = evaluate(log_density, end + math.copysign(max(math.ulp(end), _TINY), inward - end) * np.array([1.0, 16.0]))
+    return not abs(logs[0] - logs[1]) < MOST_ERROR
+
+
+@dataclass(frozen=True, eq=False)
+class _FromEnd:
+    """A log density by the distance from an end, where it is level."""
+
+    log_density: LogFunction
+    end: float
+    sign: float
+
+    def __call__(self, distance: Array) -> Array:
+        return self.log_density(self.end + self.sign * np.maximum(distance, math.ulp(self.end)))
+
+
+Restated = tuple[tuple[float, float], Source, Segment]
+"""A part of the input's range, and the same in the coordinate that suits it."""
+
+
+@quiet
+def restated(source: Source, segment: Segment) -> list[Restated]:
+    """Beside a pole that is not at 0, doubles run out after 16 digits. There the coordinate is the distance to it."""
+    low, high, formula = segment
+    inverse = Inverse(segment, source.centre, source.scale)
+    for end, other, sign in ((low, high, 1.0), (high, low, -1.0)):
+        is_pole = 0 < abs(end) < math.inf and not np.isfinite(value_at(formula, np.array(end)))
+        if (
+            is_pole
+            and inverse.closed_form is None
+            and not source.formula_error
+            and not _is_steep(source.log_function, end, other)
+        ):
+            middle = end + sign * min(abs(other - end), abs(end)) / 2
+            own = gathered(substituted(formula, {X.name: apply("+", end, apply("*", sign, X))}))
+            width, density = abs(middle - end), _FromEnd(source.log_function, end, sign)
+            near = Source(density, 0.0, width, sign * (source.centre - end), source.scale), Segment(0.0, width, own)
+            rest = Segment(min(middle, other), max(middle, other), formula)
+            return [((min(end, middle), max(end, middle)), *near), *restated(source, rest)]
+    return [((low, high), source, segment)]
+
+
 @dataclass(frozen=True, eq=False)
 class _Pushed:
     """A function of the input, such as its log density, taken at g^-1(y)."""
@@ -119,13 +164,7 @@ class _Pushed:
     def _steep_ends(self) -> list[float]:
         """The ends beside which the input's density still changes, where doubles can no longer tell x from the end."""
         low, high, _ = self.inverse.segment
-        steep = []
-        for end, other in ((low, high), (high, low)):
-            if math.isfinite(end):
-                nearest = math.copysign(max(math.ulp(end), _TINY), other - end)
-                logs = evaluate(self.function, end + nearest * np.array([1.0, 16.0]))
-                steep += [] if abs(logs[0] - logs[1]) < MOST_ERROR else [end]
-        return steep
+        return [end for end, other in ((low, high), (high, low)) if _is_steep(self.function, end, other)]
 
     @quiet
     def __call__(self, y: Array) -> Array:

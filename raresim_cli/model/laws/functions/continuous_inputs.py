@@ -14,6 +14,7 @@ from raresim_cli.model.laws.functions.change_of_variable import (
     atoms_piece,
     curved_piece,
     log_masses,
+    restated,
     rounded_source,
 )
 from raresim_cli.model.laws.functions.integrated_function import integrated_function
@@ -45,6 +46,8 @@ def of_one_input(formulas: Formulas, name: str, law: TransformLaw) -> TransformL
         logs, errors = np.zeros(1), np.zeros(1)
     else:
         logs, errors = log_masses(source, [segment[:2] for segment in flat + curved])
+        if source.formula_error is not None:  # taken where each segment has most of its mass
+            errors += 2 * source.formula_error(np.array([np.clip(source.centre, *each[:2]) for each in flat + curved]))
     errors += _error_of(law) + abs(float(log_sum_exp(logs)))
     if not errors[logs.argmax()] <= MOST_ERROR:
         raise NumericalFailure("the input's probability could not be shared among the parts of the formula")
@@ -95,11 +98,12 @@ def _curves(cutter: Cutter, source: Source, segment: Interval, log_mass: float, 
 def _monotone_pieces(source: Source, parts: list[Segment], log_mass: float, error: float) -> list[Piece]:
     if len(parts) > _MOST_CURVES:
         raise NumericalFailure("the formula turns too often")
-    if len(parts) == 1:
-        return [curved_piece(source, parts[0], log_mass, error)]
-    logs, errors = log_masses(source, [part[:2] for part in parts])
+    intervals, sources, segments = zip(*(each for part in parts for each in restated(source, part)), strict=True)
+    if len(segments) == 1:
+        return [curved_piece(source, segments[0], log_mass, error)]
+    logs, errors = log_masses(source, list(intervals))
     errors += error + abs(float(log_sum_exp(logs)) - log_mass)
-    return [curved_piece(source, *each) for each in zip(parts, logs.tolist(), errors.tolist(), strict=True)]
+    return [curved_piece(*each) for each in zip(sources, segments, logs.tolist(), errors.tolist(), strict=True)]
 
 
 def of_two_inputs(formulas: Formulas, inputs: Sequence[tuple[str, TransformLaw]]) -> TransformLaw:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.expression import Expression
@@ -19,7 +20,7 @@ from raresim_cli.model.laws.functions.twisted_nodes import CellSampler, ModulusB
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import CHUNK, EPS, Array, in_chunks, quiet
 from raresim_cli.model.numerics.exponential_sum import EXPONENTIAL_SUM_ERROR, exponential_sum
-from raresim_cli.model.numerics.lobatto import ORDER
+from raresim_cli.model.numerics.lobatto import ORDER, SHARES, TO_COEFFICIENTS
 from raresim_cli.model.numerics.logs import log1p_of_sum
 
 MOST_INPUTS = 2
@@ -28,6 +29,8 @@ _TWISTS_AT_ONCE = 128
 """Tuning: working memory against Python calls."""
 _SHARED = 8.0
 """Derived: a table serves twists this near, over its radius. What it left out then grows by exp(8), to 1e-17."""
+_COARSE_PANELS = 8
+"""Derived: on each, z y then changes by at most 2, and 20 nodes interpolate its exponential to 1e-24."""
 _MOST_PAIRS = 1e7
 """Tuning: of nodes and frequencies in one direct sum, about half a second."""
 _LIGHTEST = 1e-22
@@ -56,6 +59,20 @@ class _Table:
         return _nodes(self.weighted)
 
     @cached_property
+    def coarse_nodes(self) -> tuple[Array, Array]:
+        """For a scalar, a few on panels in y, which integrate exp(z y) as well while |z| radius <= `_SHARED`."""
+        points, weights = self.nodes
+        if points.shape[1] > 1 or len(weights) <= 4 * _COARSE_PANELS * ORDER:
+            return points, weights
+        first, width = points.min(), np.ptp(points) / _COARSE_PANELS
+        places = (points[:, 0] - first) / width
+        panels = np.minimum(places.astype(int), _COARSE_PANELS - 1)
+        terms = legvander(2 * (places - panels) - 1, ORDER - 1).T * weights
+        moments = np.array([np.bincount(panels, term, _COARSE_PANELS) for term in terms])
+        coarse = first + width * (np.arange(_COARSE_PANELS)[:, None] + SHARES)
+        return coarse.reshape(-1, 1), (TO_COEFFICIENTS @ moments).T.ravel()
+
+    @cached_property
     def radius(self) -> Array:
         return np.abs(self.nodes[0]).max(axis=0)
 
@@ -69,7 +86,7 @@ class _Table:
         near = np.abs(z) @ self.radius <= 1
         found = np.empty(len(z), z.dtype)
         if near.any():
-            points, weights = self.nodes
+            points, weights = self.coarse_nodes
             found[near] = log1p_of_sum(
                 in_chunks(lambda rows: np.expm1(rows @ points.T) @ weights, z[near], len(weights))
             )
@@ -94,7 +111,7 @@ class _Table:
 
     def nearby(self, step: Array) -> Array:
         """The log mass, the mean and the covariance, in a row, after a further twist of a few / radius."""
-        points, weights = self.nodes
+        points, weights = self.coarse_nodes
         weights = weights * np.exp(points @ step)
         total = weights.sum()
         move = weights @ points / total

@@ -17,8 +17,9 @@ from raresim_cli.model.laws.families.family import extent_within
 from raresim_cli.model.laws.functions.growth import twist_limit_from
 from raresim_cli.model.laws.functions.sampled_function import Formulas, Input, place_of, undefined, values_of
 from raresim_cli.model.laws.law import Law
+from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.laws.transform import TransformLaw
-from raresim_cli.model.numerics.arrays import Array, in_chunks, quiet
+from raresim_cli.model.numerics.arrays import EPS, Array, in_chunks, quiet
 from raresim_cli.model.numerics.convolution import convolution_power, merged
 from raresim_cli.model.numerics.decimals import product, tidied
 from raresim_cli.model.numerics.lattice import Lattice
@@ -34,6 +35,8 @@ _DEPTH, _LEAST_DEPTH = 6000.0, 100.0
 """Tuning: such an input is listed down to a probability of exp(-6000) = 1e-2605, and at least to 1e-43."""
 _MOST_LOST = 1e-15
 """Margin: a twist counts as too large once the last listed values could stand for more than this share."""
+_EXACT = 1e-13
+"""Margin: a relative error in a probability that is no more than a few hundred roundings."""
 _LARGEST = 1e150
 """Derived: the square of a larger value overflows, and with it the variance."""
 
@@ -45,8 +48,20 @@ class Listing(NamedTuple):
     cuts: dict[int, float] = {}  # noqa: RUF012
 
 
+def has_exact_density(law: Law) -> bool:
+    """Whether its density or masses are known to rounding, and not recovered from a transform or only bounded."""
+    parts = [part for part, _ in law.parts] if isinstance(law, Linear) else [part for _, part in law.components()]
+    if not law.has_density or law not in parts:
+        return law.has_density and all(map(has_exact_density, parts))
+    if isinstance(law, Discrete):
+        return law.errors is None or bool((law.errors <= _EXACT - 64 * EPS * law.log_probabilities).all())
+    return not isinstance(law, NumericalLaw) or law.measure.formula_error is None
+
+
 def listing_of(law: Law) -> Listing:
     """Raises NumericalFailure unless the law is discrete, and its values can be listed."""
+    if law.has_density and not has_exact_density(law):
+        raise NumericalFailure("the probabilities of an input are not known well enough")
     if isinstance(law, Discrete):
         return Listing(law)
     if not law.is_discrete:
@@ -139,7 +154,8 @@ def listed_function(formulas: Formulas, inputs: Sequence[Input], evaluate: Evalu
         raise undefined("for some values of the inputs") from None
     table = Discrete.from_logs(*merged(values, logs))
     if errors.any():
-        table.errors = np.full(len(table.values), float(errors.max()))
+        slips = merged(values, logs + np.log(np.maximum(errors, 1e-300)))[1]
+        table.errors = np.exp(slips - merged(values, logs)[1])
     if not remoteness.any():
         return table
     if len(formulas) > 1 or np.abs(values).max() > _LARGEST:

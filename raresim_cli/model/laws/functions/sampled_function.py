@@ -8,7 +8,7 @@ import numpy as np
 
 from raresim_cli.model.errors import ModelError, NumericalFailure
 from raresim_cli.model.expression import Expression
-from raresim_cli.model.formulas.algebra import parts_of, range_on, sum_of_terms, terms_of, times
+from raresim_cli.model.formulas.algebra import gathered, parts_of, range_on, sum_of_terms
 from raresim_cli.model.formulas.segments import ladder
 from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.law import Law
@@ -43,9 +43,7 @@ def values_of(formulas: Sequence[Expression], variables: dict[str, Array]) -> Ar
 
 def along(formulas: Formulas, direction: Array) -> Expression:
     """direction . formulas, with like terms gathered so that they cancel."""
-    whole = sum_of_terms(zip(formulas, direction.tolist(), strict=True))
-    constant, terms = terms_of(whole)
-    return sum_of_terms([*terms.items(), (Expression("number", value=1.0), constant)]) if terms else times(1.0, whole)
+    return gathered(sum_of_terms(zip(formulas, direction.tolist(), strict=True)))
 
 
 def undefined(place: str) -> ModelError:
