@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from raresim_cli.estimators.contract import Answer, Budget
-from raresim_cli.estimators.expectations.by_density import part_by_density
+from raresim_cli.estimators.expectations.by_density import part_by_density, sum_of_logs
 from raresim_cli.estimators.expectations.by_overshoots import Total, enclosure_of, over_orthant, scalar_part
 from raresim_cli.estimators.expectations.conditions import condition_of, coordinates
 from raresim_cli.estimators.expectations.payoff_parts import Part, parts_of_payoff
@@ -18,7 +18,7 @@ from raresim_cli.model.expectation import ExpectationProblem
 from raresim_cli.model.expression import COMPARISONS, Expression
 from raresim_cli.model.formulas.algebra import Constant, apply, is_linear, terms_of, variable
 from raresim_cli.model.laws.families.discrete import Discrete
-from raresim_cli.model.laws.functions.listing import has_exact_density, sum_of_logs
+from raresim_cli.model.laws.functions.listing import has_exact_density
 from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.numerics.arrays import quiet
 from raresim_cli.model.problems import SetProblem, TailProblem
