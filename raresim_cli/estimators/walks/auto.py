@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-
-import numpy as np
+from statistics import median_low
 
 from raresim_cli.estimators.attempts import Attempt, accepted_error, first_accepted, loosest_error
 from raresim_cli.estimators.contract import DEFAULT_PRECISION, Answer, Budget, Sampler
@@ -81,4 +80,4 @@ def _error_of(answer: Answer) -> float:
     """A few loose rows among many looks are no reason to sample them all."""
     by_look = [estimate.relative_error for estimate in answer.estimates if estimate.columns]
     totals = replace(answer, estimates=[estimate for estimate in answer.estimates if not estimate.columns])
-    return max(loosest_error(totals), float(np.median(by_look)) if by_look else 0.0)
+    return max(loosest_error(totals), median_low(by_look) if by_look else 0.0)

@@ -127,6 +127,8 @@ class WalkMethod(Method[BoundaryProblem, BoundaryProblem]):
                 "The steps have a heavy tail toward the boundary, so no exponential twist exists, and the "
                 f"probability has no exponential rate. Use {better}, which does not need one."
             )
+        elif any(is_reducible(branch.process) for branch in branches):
+            reason, better = "The theorems need an irreducible chain, and this one can be absorbed.", "auto"
         elif problem.floor is not None:
             reason, better = "The theorems are about a free walk, and do not cover one with a floor.", "auto"
         else:

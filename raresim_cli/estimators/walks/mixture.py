@@ -85,6 +85,7 @@ class BoundaryMixture(WalkMethod):
                     routes, is_told = by_cause(walk, routes), True
             sampler = route_walks(self.name, walk, routes, np.ones(len(routes)), typical_length(walk))
             sampler = sampler.tuned() if is_told else sampler
+            is_told |= len(routes) == 1  # plain sampling hides nothing from its own error bar
         if has_causes and not is_told:
             sampler.warnings.append(_hidden_cause(branch))
         return sampler

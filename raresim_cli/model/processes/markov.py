@@ -169,7 +169,9 @@ class PerronRoot(Limit, Choice):
         by_move = np.where(valid[..., None], exponents, 0.0)[..., self.process.which]
         log_root, log_vector = log_perron(self.process.log_transition + by_move)
         # The stationary law is a left eigenvector of the transition matrix, so root - 1 needs no subtraction.
-        flow = np.exp(self.process.log_stationary_moves + log_vector[..., None, :])
+        log_flow = self.process.log_stationary_moves + log_vector[..., None, :]
+        top = log_flow.max(axis=(-2, -1), keepdims=True)
+        flow = np.exp(log_flow - np.where(top < _NEVER / 2, top, 0.0))  # an absorbed chain's flows would all underflow
         near_zero = np.log1p((flow * np.expm1(by_move)).sum(axis=(-2, -1)) / flow.sum(axis=(-2, -1)))
         log_root = np.where((np.abs(exponents) <= 1).all(axis=-1), near_zero, log_root)
         return np.where(valid, log_root, np.inf), log_vector

@@ -84,7 +84,7 @@ def log_chernoff_bounds(problem: BoundaryProblem) -> Array:
     bounds = np.zeros((3, problem.schedule.count))
     if problem.process.independent and problem.floor is None:
         looks = looks_of(problem)
-        bounds[:2] = -np.inf
+        bounds[:2] = -1e300  # Derived: a look that is not listed is out of reach, or its rate overflows
         for sign, outcome in OUTCOME_OF.items():
             own = looks[(looks.sign == sign) & (looks.fraction == 1)]
             bounds[outcome, own.step - 1] = -own.rate

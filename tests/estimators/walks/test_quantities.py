@@ -163,13 +163,7 @@ def test_capped_claims_against_a_multiple_of_the_cap():
     assert_row(*walk_rows(law, 10, n=3, precision=1e-4), end["log10_estimate"] * LOG_10, 1e-4, end["relative_error"])
 
 
-def test_a_table_of_inexact_masses_earns_no_tight_bound():
-    severity = {"type": "discrete", "values": [1, 1000], "probabilities": [0.999999, 1e-6]}
-    law = {
-        "type": "truncated",
-        "high": 100,
-        "of": {"type": "clipped", "low": 1, "of": compound(2) | {"severity": severity}},
-    }
-    (found,) = walk_rows(law, 30, n=1)
-    miss = abs(found["log10_estimate"] * LOG_10 - poisson.logsf(29, 1.999998)) if found["status"] == "ok" else 0
-    assert miss <= 5 * (found["relative_error"] or 0) + 1e-9
+def test_a_look_whose_rate_overflows_is_not_called_impossible():
+    remote, near = walk_rows(NORMAL, [1e200, 0], n=2, quantities=["upper_by_look"], methods="recursion")
+    assert remote["status"] == "warning"
+    assert_row(near, math.log(0.5), 1e-9)

@@ -32,3 +32,9 @@ def test_a_rare_first_state_is_sampled(method):
     model = [[1 - 1e-8, 1e-8], [0.5, 0.5]], [1 - 1e-7, 1e-7], [{-1: 1.0}, {2: 0.5, 1: 0.5}]
     truth = chain_crossing(*model[:2], [model[2]] * 2, np.full(12, 23))
     assert_sampled(method, problem(12, 23, law=chain(*model), statistic="sum"), truth)
+
+
+@pytest.mark.parametrize("twist", [-3.0, -0.5, -0.01, 0.4])
+def test_the_limit_of_an_absorbed_chain_is_that_of_its_best_class(twist):
+    absorbed = chain([[0.9, 0.1], [0.0, 1.0]], [1.0, 0.0], [{0: 1.0}, {1: 1.0}])
+    assert absorbed.limit.cgf(np.array([twist])) == pytest.approx(max(np.log(0.9), twist), rel=1e-9)

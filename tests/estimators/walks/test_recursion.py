@@ -120,3 +120,10 @@ def test_excessive_work_fails_and_auto_samples():
     with pytest.raises(NumericalFailure, match="too long"):
         Recursion().prepare(task, Budget())
     assert BoundaryAuto().prepare(task, Budget()).algorithm == "mixture"
+
+
+def test_the_bound_allows_for_the_errors_of_a_table():
+    law = Discrete.from_logs(np.array([[0.0], [1.0]]), np.log([0.9, 0.1]), np.array([0.0, 1e-6]))
+    log_value, error, _ = solve(Recursion(), problem(3, 3, law=law, statistic="sum"))
+    assert log_value == pytest.approx(math.log(1e-3))
+    assert error >= 3e-6

@@ -89,7 +89,7 @@ class FiniteRecursion:
                     raise
                 if meter.spent > meter.most / 2:
                     break
-            if ledger.log_error[outcome, look] > before - 1:  # its neighbours would fare no better
+            if ledger.log_error[outcome, look] >= before - 1:  # its neighbours would fare no better
                 given_up[outcome, look - look // 8 : look + look // 8 + 1] = True
         return findings
 

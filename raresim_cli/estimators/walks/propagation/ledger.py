@@ -10,6 +10,7 @@ from raresim_cli.estimators.quadrature.enclosure import Enclosure
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.boundaries.quantities import BY_LOOK, SIGNS, Asked
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.theory.paths.possible import LOWER, OUTCOME_OF, SURVIVAL, UPPER, possible_outcomes
 
@@ -101,6 +102,7 @@ class Ledger:
 
         def offer(outcome: int, look: int, *terms: tuple[int, float, float]) -> None:
             """A sum of terms, each a sign and the logs of a value and its error."""
+            checkpoint()
             unit = max(max(value, error) for _, value, error in terms)
             if unit == math.inf or max(error for _, _, error in terms) >= errors[outcome][look]:
                 return

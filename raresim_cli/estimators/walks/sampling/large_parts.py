@@ -27,7 +27,7 @@ from raresim_cli.model.numerics.arrays import Array, quiet
 from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.theory.paths.certainty import can_reach
-from raresim_cli.theory.paths.costs import least_costs, straight_cost
+from raresim_cli.theory.paths.costs import drift, least_costs, straight_cost, variance
 
 _THRESHOLDS = np.array([0.9, 0.6, 0.3, 0.1]) * 0.9871
 """Tuning: as shares of the climb that crossing needs. The odd factor keeps them off round numbers, where atoms lie."""
@@ -207,6 +207,12 @@ def _twists(ordinary: TransformLaw, side: Side, jumps: int, size: float, most_co
     # Tuning: each look tried costs a search. They are the gentlest slope, and a few from the first look to the last.
     spread = looked[np.geomspace(1, len(looked), 6).round().astype(int) - 1]
     tried = np.union1d(spread, looked[np.argmin(levels[looked] / (looked + 1))])
+    if side.limit.twist_limit(np.array([float(side.sign)])) == 0:
+        # Tuning: so many standard deviations are out of reach for a light part, and the jumps cover a heavy one.
+        slight = side.sign / np.abs(levels[tried]).max()  # under which a heavy far side has moments too
+        rises = levels[tried] - (tried + 1) * side.sign * drift(ordinary, slight)
+        if (rises / np.sqrt((tried + 1) * variance(ordinary, slight))).min() > 1.5 * most_cost:
+            return []
     costs = least_costs(ordinary, side.sign, tried + 1.0, levels[tried])
     best = tried[np.argsort(costs)[:_TWISTS_A_BAND]][np.sort(costs)[:_TWISTS_A_BAND] < min(most_cost, costs.min() + 4)]
     twists = straight_cost(ordinary, side.sign, best + 1.0, levels[best])[0]

@@ -94,8 +94,27 @@ def has_several_causes(problem: BoundaryProblem) -> bool:
     return any(each.log_shortfall > _LOG_LOOSE and each.log_low >= log_largest + _LOG_MATTERS for each in marginals)
 
 
+def _heavy_marginal(problem: BoundaryProblem) -> float:
+    """The log of a lower bound on the tail at the last look of a heavy side, by convolution."""
+    from raresim_cli.estimators.convolution.scalar_sum import ScalarSum
+    from raresim_cli.estimators.convolution.translation import blueprint_of
+
+    side = next(side for side in problem.sides if side.name == heavy_side(problem))
+    levels = side.levels(0, problem.schedule.count)
+    last = int(np.flatnonzero(levels < np.inf)[-1])
+    total = over_time(problem.process.step, float(problem.schedule.times[last]))
+    try:
+        tail = ScalarSum(lambda sign: blueprint_of(total, sign * side.sign)).probability(float(levels[last]))
+    except NumericalFailure:
+        return -math.inf
+    return tail.log_value + math.log1p(-tail.relative_error) if tail.relative_error < 1 else -math.inf
+
+
 def crossing_bounds(problem: BoundaryProblem) -> tuple[float, float]:
     """The logs of the largest of the looks' tails that was computed, and of the sum of Chernoff's bounds on all."""
+    is_free = problem.floor is None and problem.process.independent and not problem.endless
+    if is_free and problem.process.has_transform and heavy_side(problem):
+        return _heavy_marginal(problem), 0.0
     marginals, log_high = likeliest_marginals(problem), 0.0
     lists_every_look = not problem.endless and all(side.dips is None for side in problem.sides)
     if marginals and lists_every_look and problem.process.independent:

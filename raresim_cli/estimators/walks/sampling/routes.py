@@ -186,6 +186,8 @@ class RouteWalks(RowSampler):
     def _estimate(self, summary: Summary, index: int) -> Estimate:
         """With no horizon no path is seen to survive, so that column holds the crossings."""
         found = super()._estimate(summary, index)
+        if found.quantity == "stopping_time":  # the weights' own noise may take it past the horizon
+            return replace(found, log_value=min(found.log_value, math.log(self.problem.n)))
         if found.quantity != "survival" or not self.problem.endless:
             return found
         rest = -math.expm1(found.log_value)
