@@ -13,6 +13,7 @@ from raresim_cli.estimators.expectations.conditions import condition_of, coordin
 from raresim_cli.estimators.expectations.payoff_parts import Part, parts_of_payoff
 from raresim_cli.estimators.quadrature.enclosure import UNKNOWN, ZERO, Enclosure
 from raresim_cli.estimators.sums.method import SumMethod
+from raresim_cli.estimators.sums.trivial import trivial_answer
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.expectation import ExpectationProblem
 from raresim_cli.model.expression import COMPARISONS, Expression
@@ -29,6 +30,8 @@ _FINE = 1e-8
 """Tuning: where terms cancel to a looser bound than this, and no precision is asked for, the density is tried too."""
 _CANCELLING = 30.0
 """Tuning: a bound within this factor of its terms' own has not cancelled, and the density would do no better."""
+_TABULATED_COST = 40
+"""Tuning: with a table for each twist, the columns that only describe a tail would take a fifth of the time."""
 _FEW_PARTS = 24
 """Tuning: with more parts than this, the density is tried first."""
 
@@ -46,7 +49,10 @@ class Bounding:
             raise NumericalFailure(reason)
         # Terms may cancel, so each is asked for more digits than the whole.
         precision = self.budget.precision and self.budget.precision / _CANCELLING
-        answer = self.method.prepare(problem, Budget(precision=precision))
+        if problem.process.has_transform and problem.limit.cost >= _TABULATED_COST:
+            answer = trivial_answer(problem) or self.method.build(problem, Budget(precision=precision))
+        else:
+            answer = self.method.prepare(problem, Budget(precision=precision))
         if not isinstance(answer, Answer):
             raise NumericalFailure("the tails that it rests on could only be sampled")
         self.answers.append(answer)

@@ -80,6 +80,13 @@ def atoms_piece(values: Array, logs: Array, errors: Array) -> Piece:
     return Piece(float(log_sum_exp(logs)), pooled_tables(tables))
 
 
+def _log_size(formula: Expression, x: Array) -> Array:
+    logs = np.log(np.abs(value_at(formula, x)))
+    if (beyond := ~(np.abs(logs) < -math.log(_TINY))).any():
+        logs[beyond] = log_value(formula, {X.name: x[beyond]}).log
+    return logs
+
+
 def _is_steep(log_density: LogFunction, end: float, inward: float) -> bool:
     if math.isinf(end):
         return False
@@ -200,11 +207,9 @@ class _Pushed:
     def _log_inverse_slope(self, x: Array, y: Array, is_polished: Array) -> Array:
         logs = np.full(len(x), np.nan)
         if self._inverse_slope is not None:
-            logs = np.log(np.abs(value_at(self._inverse_slope, y)))
-            if (beyond := ~(np.abs(logs) < -math.log(_TINY))).any():
-                logs[beyond] = log_value(self._inverse_slope, {X.name: y[beyond]}).log
+            logs = _log_size(self._inverse_slope, y)
         if (direct := is_polished | np.isnan(logs)).any():
-            logs[direct] = -np.log(np.abs(value_at(self.inverse.slope, x[direct])))
+            logs[direct] = -_log_size(self.inverse.slope, x[direct])
         return logs
 
 
