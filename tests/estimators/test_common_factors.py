@@ -263,8 +263,19 @@ def test_per_step_is_limited_and_twisted_like_the_law_that_it_equals():
 
 
 def test_per_step_with_no_density_is_sampled():
-    law = conditional({"type": "uniform", "low": 0, "high": "z"}, "step", z=UNIT)
-    assert_holds(tail(law, 1, 0.5, precision=0.05), 0.5 + 0.5 * math.log(0.5), 0.051)
+    law = conditional({"type": "sum", "of": POISSON, "weights": [1, 2]}, "step", z=EXPONENTIAL)
+    found = tail(law, 2, {"at_most": 0}, precision=0.05)
+    assert found["algorithm"] == "naive"
+    assert_holds(found, 1 / 9, 0.051)
+
+
+def test_per_step_is_restated_where_that_gives_a_transform():
+    shifted = conditional({"type": "normal", "mean": "a + b"}, "step", a=NORMAL, b=NORMAL)
+    assert_holds(tail(shifted, 3, 60), normal_tail(20), 1e-9)
+    lognormal = conditional({"type": "lognormal", "mu": "z", "sigma": 1}, "step")
+    assert_holds(tail(lognormal, 1, "x > exp(12)"), normal_tail(12 / mp.sqrt(2)), 1e-9)
+    rates = conditional({"type": "poisson", "mean": "a + b"}, "step", a=GAMMA, b=GAMMA)
+    assert_holds(tail(rates, 25, 300), negative_binomial_tail(150, mp.mpf(2) / 3, 300), 1e-7)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,8 @@ from typing import Annotated, Any
 from pydantic import WithJsonSchema
 
 from raresim_cli.model.errors import ModelError
+from raresim_cli.model.laws.law import Law
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.processes.common_factors import per_path, per_step
 from raresim_cli.model.processes.conditional.conditioning import Conditioning, Factors
 from raresim_cli.model.processes.process import Distribution
@@ -21,6 +23,21 @@ _DRAWN_ONCE = {
     "mixture": "components",
 }  # fmt: skip
 """By type, the key whose laws are drawn at most once in a step."""
+_LOCATION_AND_SCALE = {
+    "normal": ({"mean": 0, "sd": 1}, "({mean}) + ({sd}) * {x}"),
+    "laplace": ({"loc": 0, "scale": 1}, "({loc}) + ({scale}) * {x}"),
+    "student_t": ({"loc": 0, "scale": 1}, "({loc}) + ({scale}) * {x}"),
+    "uniform": ({"low": 0, "high": 1}, "({low}) + (({high}) - ({low})) * {x}"),
+    "lognormal": ({"mu": 0, "sigma": 1}, "exp(({mu}) + ({sigma}) * {x})"),
+}
+"""By type, the parameters of the standard draw x, and the law as a formula in it."""
+_FRESH = "restated_factor"
+
+
+def _built(node: dict[str, Any] | None, scope: Scope) -> Law | None:
+    with contextlib.suppress(Fault):
+        return one_draw(build_law(node, scope), "drawn at every step") if node else None
+    return None
 
 
 def _uses(node: Any, names: set[str]) -> bool:
@@ -43,9 +60,18 @@ class Conditional(LawModel, type="conditional"):
     def build(self, scope: Scope) -> Distribution:
         with Under("given"):
             factors = self._factors(scope)
-        if self.per == "step" and (node := self._moved_inside(set(factors.names))) is not None:
-            with contextlib.suppress(Fault):  # the law as it is written names the place of a fault
-                return one_draw(build_law(node, scope), "drawn at every step")
+        if self.per == "path":
+            return self._as_written(factors, scope)
+        # Where a restated law is at fault, the law as it is written names the place.
+        names = set(factors.names)
+        if law := _built(self._moved_inside(names), scope):
+            return law
+        if isinstance(written := self._as_written(factors, scope), TransformLaw):
+            return written
+        restated = (_built(node, scope) for node in (self._as_function(names), self._with_one_factor(names)))
+        return next((law for law in restated if isinstance(law, TransformLaw)), written)
+
+    def _as_written(self, factors: Factors, scope: Scope) -> Distribution:
         typical = {name: float(values[0]) for name, values in factors.named(factors.typical[None, :]).items()}
         with Under("of"):
             try:
@@ -76,6 +102,26 @@ class Conditional(LawModel, type="conditional"):
             return self.of | {key: given(parts)}
         is_one_draw = canonical(self.of["type"]) == "mixture" or sum(_uses(part, names) for part in parts) == 1
         return self.of | {key: list(map(given, parts))} if is_one_draw else None
+
+    def _as_function(self, names: set[str]) -> dict[str, Any] | None:
+        """A law whose factors only set its location and scale is a formula in them and one standard draw."""
+        keys = dict(self.of) if isinstance(self.of, dict) else {}
+        if (kind := canonical(str(keys.pop("type", "")))) not in _LOCATION_AND_SCALE:
+            return None
+        standard, formula = _LOCATION_AND_SCALE[kind]
+        values = {key: keys.pop(key, default) for key, default in standard.items()}
+        if _uses(keys, names) or (keys and kind != "student_t"):
+            return None
+        given = self.given | {_FRESH: "normal" if kind == "lognormal" else {"type": kind} | standard | keys}
+        return {"type": "function", "given": given, "formula": formula.format(x=_FRESH, **values)}
+
+    def _with_one_factor(self, names: set[str]) -> dict[str, Any] | None:
+        """Factors that all act through one parameter are that one factor."""
+        keys = [key for key, node in self.of.items() if _uses(node, names)] if isinstance(self.of, dict) else []
+        if len(names) < 2 or len(keys) != 1 or not isinstance(formula := self.of[keys[0]], str):
+            return None
+        given = {_FRESH: {"type": "function", "given": self.given, "formula": formula}}
+        return {"type": "conditional", "given": given, "of": self.of | {keys[0]: _FRESH}, "per": "step"}
 
     def _factors(self, scope: Scope) -> Factors:
         if not isinstance(self.given, dict) or not self.given or "type" in self.given:
