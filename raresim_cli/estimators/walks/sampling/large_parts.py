@@ -211,7 +211,7 @@ def _twists(ordinary: TransformLaw, side: Side, jumps: int, size: float, most_co
         # Tuning: so many standard deviations are out of reach for a light part, and the jumps cover a heavy one.
         slight = side.sign / np.abs(levels[tried]).max()  # under which a heavy far side has moments too
         rises = levels[tried] - (tried + 1) * side.sign * drift(ordinary, slight)
-        if (rises / np.sqrt((tried + 1) * variance(ordinary, slight))).min() > 1.5 * most_cost:
+        if not 0 < (rises / np.sqrt((tried + 1) * variance(ordinary, slight))).min() < 1.5 * most_cost:
             return []
     costs = least_costs(ordinary, side.sign, tried + 1.0, levels[tried])
     best = tried[np.argsort(costs)[:_TWISTS_A_BAND]][np.sort(costs)[:_TWISTS_A_BAND] < min(most_cost, costs.min() + 4)]
