@@ -14,6 +14,7 @@ import raresim_cli
 from raresim_cli.estimators.contract import Budget
 from raresim_cli.estimators.walks.path_twist import PathTwist
 from raresim_cli.estimators.walks.sampling.guard import guard
+from raresim_cli.estimators.walks.sampling.marginals import has_several_causes
 from raresim_cli.estimators.walks.sampling.walker import Paths
 from raresim_cli.estimators.walks.step_twist import StepTwist
 from tests.benchmarks.timing import true_error
@@ -116,7 +117,7 @@ def answers():
 def verdicts():
     def guarded():
         task = problem(100, SHALLOW)
-        guard(task, "path-twist", 2.0, PathTwist().verdict(task, 2))
+        guard(task, "path-twist", 2.0, PathTwist().verdict(task, 2), has_several_causes(task))
 
     seconds = best_time(guarded)
     yield "the guard on a `path-twist` row", f"{seconds * 1e3:.0f} ms", "under 50 ms", seconds < 0.05
