@@ -11,7 +11,7 @@ from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem
 from raresim_cli.report.plots.curve import Curve
 from raresim_cli.report.rows import Cells
-from raresim_cli.report.words import column_words
+from raresim_cli.report.words import column_words, quantity_words
 from raresim_cli.spec.errors import SpecError
 from raresim_cli.spec.load import load_plan
 from raresim_cli.spec.plan import Case
@@ -63,7 +63,7 @@ def curve_through(spec: Tree, case: Case, answers: list[Cells]) -> Curve | None:
     points = [(float(row[knob.column]), row) for row in found if row["estimate"] not in ("inf", "-inf")]
     if sum(row["estimate"] != 0 for _, row in points) < 2 or knob.answer[1]["estimate"] in (0, "inf", "-inf"):
         return None
-    return Curve(knob.x_words, knob.y_words or knob.quantity.replace("_", " "), points, knob.answer)
+    return Curve(knob.x_words, knob.y_words or quantity_words(knob.quantity), points, knob.answer)
 
 
 def _by_unknown(spec: Tree, case: Case, answers: list[Cells], count: int) -> _Knob | None:

@@ -20,6 +20,7 @@ from raresim_cli.report.plots.estimates import estimates_figure
 from raresim_cli.report.plots.growth import growth_figure
 from raresim_cli.report.plots.line import line_figure
 from raresim_cli.report.plots.plane import plane_figure
+from raresim_cli.report.plots.ranks import ranks_figure
 from raresim_cli.report.plots.series import Panel, Sweep, settings
 from raresim_cli.report.plots.style import MOST_PANELS, entitle
 from raresim_cli.report.plots.variance import has_variance, variance_figure
@@ -34,6 +35,8 @@ MOST_PAGES = 12
 """Tuning: for each kind of figure. It trades the time and files of a large sweep against seeing all of it."""
 _EASY_STEPS = 100_000
 """Tuning: the longest paths that are drawn by choice. It trades time against showing the largest n."""
+_MOST_CASE_ROWS = 30
+"""Tuning: a longer table of cases is drawn by rank. It trades each row's interval against a legible axis."""
 Draw = Callable[[], Figure]
 Note = Callable[[str], None]
 
@@ -57,7 +60,7 @@ def drawings(result: Result, path: Path, warn: Note) -> Iterator[Drawing]:
     kinds = (
         _of_verdicts(result, path, warn) if result.command == "check-efficiency" else _of_estimates(result, path, warn)
     )
-    title = result.question or _stored_question(result)
+    title = result.question or question_of(result.spec) or result.name
     for rank, (kind, pages) in enumerate(item for item in kinds.items() if item[1]):
         if len(pages) > MOST_PAGES:
             warn(
@@ -67,14 +70,6 @@ def drawings(result: Result, path: Path, warn: Note) -> Iterator[Drawing]:
             yield Drawing(f".{kind}-{number}" if number > 1 else f".{kind}" if rank else "", page, title)
 
 
-def _stored_question(result: Result) -> str:
-    """For a result from before they held one. Its spec may have been edited since."""
-    try:
-        return question_of(result.spec)
-    except (ValueError, LookupError, TypeError, AttributeError):
-        return result.name
-
-
 def _paged(panels: list[Panel]) -> list[list[Panel]]:
     """Quantities of one case stay together: four of them fill a page."""
     size = 4 if len({panel.rows[0].get("quantity") for panel in panels}) == 4 else MOST_PANELS
@@ -82,6 +77,9 @@ def _paged(panels: list[Panel]) -> list[list[Panel]]:
 
 
 def _of_estimates(result: Result, path: Path, warn: Note) -> dict[str, list[Draw]]:
+    labels = [column for column in result.swept if column.startswith("case.")]
+    if labels and len(result.table) > _MOST_CASE_ROWS:
+        return {"ranks": [partial(ranks_figure, result, name, labels[0]) for name in result.table.counts("quantity")]}
     sweep, bar = Sweep(result), result.interval_name
     totals = [row for row in sweep.rows if row.get("look") is None]  # rows by look are drawn with the paths
     is_single = len({cells_key(row, result.case_columns) for row in sweep.rows}) == 1

@@ -15,7 +15,7 @@ from raresim_cli.spec.yaml_reader import TEXT_KEYS
 
 _MOST_ENTRIES = 5
 _LONGEST_TEXT = 70
-_LONGEST_PART = 200
+_LONGEST_PART = 260
 _DEEPEST = 4
 """Tuning: these four trade a question that fits a few lines against one that states everything."""
 _SIGNS = {key: sign for sign, key in SIGNS.items()}
@@ -29,7 +29,17 @@ class _Varied(str):
 
 
 def question_of(spec: Tree) -> str:
-    """Such as "P(mean of 100 steps >= 1.5); each step is exponential(rate 1)"."""
+    """Such as "P(mean of 100 steps >= 1.5); each step is exponential(rate 1)".
+
+    Empty for a stored spec that was damaged: a result is worth more than its title.
+    """
+    try:
+        return _question(spec)
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return ""
+
+
+def _question(spec: Tree) -> str:
     unknown = solved_key(dict(spec))
     spec = _with_varied(spec, [join_key(unknown)] if unknown else [])
     is_walk = spec.get("boundary") is not None
@@ -131,6 +141,8 @@ def _about_the_total(spec: Tree) -> str:
         return f"P({total if simple[1] in 'xX' else _total(spec, simple[1].lower())} {simple[2]} {simple[3].strip()})"
     else:
         asked = f"P({_cut(condition, _LONGEST_PART)})"
+    if total == "X" and not re.search(r"\bx\d+\b", asked):
+        return re.sub(r"\b(x|mean|sum)\b", "X", asked)
     if re.search(r"\b(mean|sum)\b", asked) and not re.search(r"\bx\d*\b", asked):
         return f"{asked} for {_one(spec, 'n', 'n')} steps"
     symbol = "(x1, x2, ...)" if re.search(r"\bx\d+\b", asked) else "x"
@@ -188,7 +200,10 @@ def _crossing(spec: Tree) -> str:
         terms.append("n is the last look")
     elif re.search(r"\bn\b", " ".join([crossing, *terms])) and n != "n":
         times = f"for some k <= n = {n}"
-    return f"P({crossing} {times}), where {' and '.join(filter(None, [', '.join(terms[:-1]), terms[-1]]))}"
+    where = " and ".join(filter(None, [", ".join(terms[:-1]), terms[-1]]))
+    if spec.get("quantities") in ("stopping_time", ["stopping_time"]):
+        return f"The mean time until {crossing} {times}, where {where}"
+    return f"P({crossing} {times}), where {where}"
 
 
 def _level(side: Any) -> str:
@@ -236,7 +251,7 @@ def _parameter(key: str, node: Any, depth: int) -> str:
     if isinstance(node, str) and key not in (*_UNNAMED_KEYS, *TEXT_KEYS, "per") and re.search("[a-df-z]", node):
         return f"{key} = {_value(node, 0)}"
     if key not in _UNNAMED_KEYS:
-        return f"{key} {_value(node, depth + 1 if isinstance(node, list) else depth, depth - 1)}"
+        return f"{key} {_value(node, depth, depth - 1)}"
     laws = node if isinstance(node, list) else [node]
     if len(laws) > 1 and laws.count(laws[0]) == len(laws):
         return f"{len(laws):,} of {_law(laws[0], depth - 1)}"

@@ -58,7 +58,7 @@ def overview(result: Answers, every_row: bool = False) -> Overview:
     names = [*result.case_columns, "seed"]
     if "level" in names and "probability" in names:
         names.remove("probability")
-    if is_table:
+    if is_table and not every_row:
         names = [name for name in names if name not in _case_columns(names)[_MOST_CASE_COLUMNS:]]
     varied = [name for name in names if any(row[name] != rows[0][name] for row in rows)]
     quantities = list(dict.fromkeys(row["quantity"] for row in rows))
@@ -73,18 +73,18 @@ def overview(result: Answers, every_row: bool = False) -> Overview:
     if len(quantities) > 1:
         keys.append(column("quantity", lambda row: title(row["quantity"]), left=True))
     if any(row.get("look") is not None for row in rows):
-        is_counted = all(row["look"] == row["time"] for row in rows)
-        keys += [column(name, _reader(name)) for name in BY_LOOK if name != "time" or not is_counted]
+        is_counted = all(row["look"] == row["time"] for row in rows)  # either tells the looks apart
+        keys += [column(name, _reader(name)) for name in BY_LOOK if name != ("time" if is_counted else "look")]
     if len({_method(row) for row in rows}) > 1:
         keys.append(column("method", _method, left=True))
     kinds = {row["interval"] == "statistical" for row in rows if row["interval"]}
     error_title = " or ".join([result.interval_name] * (True in kinds) + ["bound"] * (False in kinds))
-    marks = {message: f"[{number}]" for number, group in enumerate(footnotes(chosen), 1) for message in group}
+    marks = {message: number for number, group in enumerate(footnotes(chosen), 1) for message in group}
     values = [
         column("estimate" if len(quantities) > 1 else title(quantities[0]), _estimate),
         column(error_title, _interval),
         column("VR", lambda row: column_text(row, "vr_vs_naive", 2)),
-        column("", lambda row: "".join(dict.fromkeys(marks[message] for message in row["warnings"])), left=True),
+        column("", lambda row: "".join(f"[{j}]" for j in sorted({marks[text] for text in row["warnings"]})), left=True),
     ]
     fixed = _facts(result, rows, [name for name in names if name not in varied])
     remarks = [*([_summary(result)] if is_long else []), " ".join([*_legend(rows, quantities), *fixed])]

@@ -67,6 +67,13 @@ def column_words(column: str) -> str:
     return " of ".join([words[-1], *(word for word in words[-2::-1] if word not in _SILENT_PARENTS)])
 
 
+def quantity_words(quantity: str) -> str:
+    """For an axis, which has no legend to explain it."""
+    if quantity in ("upper", "lower"):
+        return f"probability, {quantity} side first"
+    return "probability of no crossing" if quantity == "survival" else quantity.replace("_", " ")
+
+
 def alike(messages: Iterable[str]) -> list[list[str]]:
     """The distinct messages, gathered where they differ only in their numbers."""
     groups: dict[str, list[str]] = {}

@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 import yaml
 
@@ -56,11 +58,16 @@ def test_each_kind_of_question(text, question):
     [
         ("{distribution: Normal, n: 1}", "P(X > 9); X is normal(mean 0, sd 1)"),
         ("{let: {q: 0.1}, distribution: {type: poisson, mean: 2 * q}}", "poisson(mean = 2 * q); q = 0.1"),
+        ("{event: sum < 0.1 or sum > 9, n: 1}", "P(X < 0.1 or X > 9); X is"),
+        (
+            "{cases: [{c: 2}, {c: 3}], event: mean > c}",
+            "P(mean of 100 steps > c); each step is exponential(rate 1); for each",
+        ),
         ("sweep: {distribution.rate: [1, 2]}", "exponential(rate varies)"),
         ("distribution: {type: scipy, name: gamma, a: 2}", "scipy.stats.gamma(a 2)"),
         (f"distribution: {{type: discrete, values: {list(range(5000))}}}", "(values [0, 1, 2, 3, ... 5,000 in all])"),
     ],
-    ids=range(5),
+    ids=itertools.count(),
 )
 def test_laws(text, words):
     assert words in asked(yaml.safe_dump({"event": {"above": 9}} | yaml.safe_load(text)))
@@ -71,7 +78,7 @@ def test_a_deep_law_is_shortened():
     for _ in range(5):
         law = {"type": "mixture", "components": [law, {"type": "affine", "of": law, "shift": 1}]}
     question = question_of({"command": "tail", "distribution": law, "n": 2, "event": {"above": 9}})
-    assert len(question) < 250 and question.endswith(")") and "mixture(...)" in question
+    assert len(question) < 320 and question.endswith(")") and "mixture(...)" in question
 
 
 def test_keys_in_words():

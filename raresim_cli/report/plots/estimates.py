@@ -16,6 +16,7 @@ from raresim_cli.report.plots.powers import log10_of, power_axis, scientific
 from raresim_cli.report.plots.series import UPPER_LIMIT, Panel, Sweep
 from raresim_cli.report.plots.style import GREY, Pen, Sheet, literal, shortened
 from raresim_cli.report.rows import Cells
+from raresim_cli.report.words import quantity_words
 
 _BAR = ("estimate", "ci_low", "ci_high")
 _REFERENCES: dict[str, tuple[str, Pen]] = {
@@ -44,7 +45,7 @@ def estimates_figure(sweep: Sweep, panels: list[Panel], interval_name: str) -> F
         _draw_values(sheet, sweep, panel, top, read)
         if has_gaps:
             _draw_distances(sweep, panel, bottom, read)
-        top.set_ylabel(literal(sweep.title_of(quantity).replace("_", " ")))
+        top.set_ylabel(literal(quantity_words(sweep.title_of(quantity))))
         sheet.title(top, panel.title)
         sweep.x.label(bottom, sheet.width / sheet.columns)
     sheet.remarks[:0] = _meaning_of_bars(rows, interval_name)

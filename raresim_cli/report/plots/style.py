@@ -29,7 +29,7 @@ _SETTINGS = {
     "axes.spines.top": False, "axes.spines.right": False, "axes.axisbelow": True, "axes.grid": True,
     "grid.color": "#ececec", "grid.linewidth": 0.6, "lines.linewidth": 1.2, "lines.markersize": 4.5,
     "legend.frameon": False, "legend.columnspacing": 1.4, "legend.handletextpad": 0.5,
-    "axes.formatter.use_mathtext": True, "axes.formatter.limits": (-4, 6), "axes.formatter.useoffset": False,
+    "axes.formatter.use_mathtext": True, "axes.formatter.limits": (-5, 11), "axes.formatter.useoffset": False,
     "savefig.dpi": 200, "pdf.fonttype": 42, "svg.hashsalt": "raresim",
 }  # fmt: skip
 

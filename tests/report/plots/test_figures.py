@@ -153,6 +153,15 @@ def test_the_curve_passes_through_the_answer(pages, keys, x_words):
     assert np.interp(x, *marked(axes, ".").T) == pytest.approx(y, abs=1e-5)
 
 
+def test_a_long_table_of_cases_is_drawn_by_rank(pages):
+    levels = np.random.default_rng(1).permutation(40).tolist()
+    cases = [{"gene": f"G{level}", "z": level} for level in levels]
+    figure = drawn(pages(TAIL | {"n": 1, "cases": cases, "event": {"above": "z"}})[""])
+    assert marked(figure.axes[0], "o")[:, 1] == pytest.approx(stats.norm.logsf(range(39, -1, -1)) / math.log(10))
+    assert "gene = G39, G38" in figure.get_supxlabel()
+    assert_legible(figure)
+
+
 def test_further_keys_split_panels_and_pages(pages):
     sweep = {"distribution.sd": [1, 2], "distribution.mean": [0, -1], "event.at_least": [1, 2, 3]}
     figures = pages(TAIL | {"n": [10, 20], "sweep": sweep})
