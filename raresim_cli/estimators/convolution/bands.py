@@ -237,9 +237,8 @@ class Bands:
             found = Part(
                 value, error + (0.0 if points else self._unresolved(payoff, saddle, z[-1].imag / 4, transform.draws))
             )
-            if change <= max(wanted, noise, _TOLERANCE * abs(value)) and (
-                points or not span or found.error < 2 * error
-            ):
+            tolerance = _TOLERANCE * (count / _FEWEST_FREQUENCIES) ** 2  # dearer digits are worth less
+            if change <= max(wanted, noise, tolerance * abs(value)) and (points or not span or found.error < 2 * error):
                 break
             count *= 4
         return found

@@ -10,6 +10,8 @@ from raresim_cli.estimators.convolution.formula import Formula
 from raresim_cli.estimators.convolution.log_table import NO_ERRORS, Errors
 from raresim_cli.model.numerics.arrays import Array
 
+_FEW_SUCCESSES = 8
+"""Margin: below this r, k^r q^k at twice the k where q^k meets a floor of exp(-60) is far under that floor."""
 _SAME_INDEX = 1e-9
 """Margin: over the error of a measured tail index. Within this of a power, the moment of that power is infinite."""
 
@@ -62,6 +64,11 @@ class PascalCount:
     def odds(self) -> float:
         """q / (1 - q), the mean for each unit of r."""
         return 1 / math.expm1(-self.log_q)
+
+    @property
+    def split(self) -> tuple[int, float]:
+        """r, as a number of geometric counts and a rest. A series that a fraction needs anyway takes a few more."""
+        return (0, self.r) if self.r % 1 and self.r < _FEW_SUCCESSES else (int(self.r), self.r % 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -77,7 +77,7 @@ def _count_size(count: PoissonCount | PascalCount | Leaf | Points, depth: float)
         return 2.0**halvings * degree, halvings + _series_additions(degree)
     if isinstance(count, PascalCount):
         longest = 2 * depth / -count.log_q + 2
-        own = 2 * math.log2(longest * count.r) if count.r >= 1 else 0.0
+        own = 2 * math.log2(longest * count.r) if count.split[0] else 0.0
         return longest * max(count.r, 1.0), own + (_series_additions(longest / 2) if count.r % 1 else 0)
     try:
         values = (
@@ -200,19 +200,20 @@ class _Builder:
         return _charged(total, Errors(0.0, -math.inf, 2 * log_q + log_cost))
 
     def pascal(self, table: LogTable, count: PascalCount) -> LogTable:
-        """Geometric sums for the whole part of r, and a series for its fraction."""
-        whole, fraction = divmod(count.r, 1)
-        parts = [self.power(self.geometric(table, count.log_q), int(whole))] if whole else []
+        """Geometric sums for the whole part of r, and a series for the rest."""
+        whole, rest = count.split
+        parts = [self.power(self.geometric(table, count.log_q), whole)] if whole else []
         log_floor = max(self.floors.allowed.log_far, _LOG_LOSS - self.depth.depth - 20)
         log_cost = self.log_cost_of_count(table, 1 + 10 * self.depth.depth / -count.log_q)
         longest = (log_floor - log_cost) / count.log_q
-        if fraction:
-            # The count is then under a geometric one, which tops k with probability q^(k + 1).
+        if rest:
             if longest > MOST_SERIES_TERMS:
                 raise NumericalFailure("the count is too widely spread to tabulate")
-            k = np.arange(math.ceil(longest) + 1)
-            logs = np.append(0.0, np.cumsum(np.log1p((fraction - 1) / k[1:]))) + k * count.log_q
-            parts.append(_charged(self.series(table, logs), Errors(0.0, -math.inf, log_floor)))
+            k = np.arange(2 * math.ceil(longest) + 8)
+            logs = np.append(0.0, np.cumsum(np.log1p((rest - 1) / k[1:]))) + k * count.log_q
+            log_tails = np.logaddexp.accumulate(logs[::-1])[::-1] - log_sum_exp(logs)
+            length = max(np.count_nonzero(log_tails > log_floor - log_cost), 2)
+            parts.append(_charged(self.series(table, logs[:length]), Errors(0.0, -math.inf, log_floor)))
         return _charged(self.total(parts), Errors(0.0, float(np.log(count.error * longest * (count.r + 1)))))
 
     def listed(self, table: LogTable, count: Leaf | Points) -> LogTable:

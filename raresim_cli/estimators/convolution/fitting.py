@@ -40,8 +40,10 @@ _QUADRATURE_DEPTH = 20.0
 """Margin: values keep their relative accuracy this far under the floor, since one poor node spoils its whole span."""
 _LOG_MOST_NEAR = math.log(1e-7)
 """Tuning: a larger share of P(X >= y) would spoil every answer, where as an absolute loss it spoils only deep ones."""
-_FAR_NOISE, _LOG_FAR = 1e-9, -30.0
-"""Tuning: this far out, a formula's error above that counts as lost mass, and spares the answers nearer in."""
+_FAR_NOISE = 1e-7
+"""Tuning: in the tail, a formula's error above this counts as lost mass, and spares the answers nearer in."""
+_LOG_FAR = -20.0
+"""Tuning: the log of the chance with which that tail begins."""
 _SHORTEST = 1e-13
 """Derived: a span this short in u has nodes that rounding cannot tell apart."""
 _TANGENT_FALL = 20.0

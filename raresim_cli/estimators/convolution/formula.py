@@ -89,10 +89,12 @@ class Formula:
     @cached_property
     def has_remote_end(self) -> bool:
         """Whether the support ends far from the bulk, and the density has fallen much less than exponentially."""
+        if self.whole:  # on a lattice one contour needs only a period
+            return False
         ends = np.array(
             [end for end in (self.low, self.high) if _REMOTE * self.spread < abs(end - self.centre) < np.inf]
         )
-        distances = np.rint((ends - self.centre) / 2) if self.whole else (ends - self.centre) / 2
+        distances = (ends - self.centre) / 2
         falls = -evaluate(self.log_function, self.centre + distances) - math.log(self.spread)
         return bool((falls < 0.2 * np.abs(distances) / self.spread).any())
 

@@ -21,8 +21,8 @@ _KINK_LENGTH = 1e-5
 """Tuning: a run of spans this short in u has closed in on a kink."""
 _MOST_LISTED = 2**20
 """Tuning: bounds the memory."""
-_HEAD = 2048
-"""Derived: from here on, cubic interpolation of a log mass that falls as a power errs by under 1e-14 of its index."""
+_HEAD = 128
+"""Derived: from k = 104 on, eight points give a log mass that falls as a power to 6 / k^8 < 1e-15 of its index."""
 _RAMP = 2.0
 """Derived: a normal ramp with this sd, in steps, leaves aliases of exp(-(2 (2 pi - 1))^2 / 2) < 1e-24."""
 _MOST_LEAF_PANELS = 600
@@ -114,13 +114,13 @@ def split_masses(leaf: Leaf, floors: Floors) -> LogTable:
     atoms = Atoms(scale * steps[order], logs[order])
 
     def log_density(places: Places, _: Array) -> LogValues:
-        """Cubic interpolation of the log masses, which errs by about index / k^4."""
+        """Lagrange's interpolation of the log masses."""
         k = (places.anchor + places.offset) / scale
-        share, stencil = k - np.floor(k), np.arange(-1.0, 3.0)
+        share, stencil = k - np.floor(k), np.arange(-3.0, 5.0)
         weights = [np.prod([(share - j) / (i - j) for j in stencil if j != i], axis=0) for i in stencil]
         logs, log_errors = formula.at(0.0, np.floor(k) + stencil[:, None])
         found = (np.array(weights) * logs).sum(axis=0) + special.log_ndtr((k - middle) / _RAMP) - math.log(abs(scale))
-        return LogValues(found, found + log_errors[1] - logs[1])
+        return LogValues(found, found + log_errors[3] - logs[3])
 
     start, nowhere = scale * (middle - 12 * _RAMP), Places(np.zeros(0), np.zeros(0))
     low, high = sorted([start, scale * math.inf])
