@@ -221,7 +221,10 @@ class Bands:
             points = 2 * math.ceil(period / span / 2) if span and period / span <= 2 * count * _LATTICE_PREMIUM else 0
             step = 2 * math.pi / (points * span if points else period)
             z = theta + 1j * step * np.arange(points // 2 + 1 if points else count)
-            transform = self.sum.at(saddle.level, z)
+            try:
+                transform = self.sum.at(saddle.level, z)
+            except NumericalFailure:  # too many nodes: the last value stands, with its error
+                break
             logs = self._log_transform(transform, saddle.banded) - z * payoff.vertex
             terms = np.exp(logs + payoff.kernel.log(z)) * step / math.pi
             terms[[0, -1]] /= 2
