@@ -69,6 +69,14 @@ def test_compound_claims_spend_their_function():
     assert np.exp(compound_outcomes(2, levels(rows))[0]) == pytest.approx([0.001] * 3, rel=1e-5)
 
 
+def test_a_level_against_the_end_of_a_density():
+    rows = walk_rows({"type": "exponential", "rate": 1}, lower={"spend": "1e-3 * t"}, n=2, quantities=BOTH[1:])
+    first, second = levels(rows, BOTH[1])
+    gap = second - first
+    assert -math.expm1(-first) == pytest.approx(5e-4, rel=1e-5)
+    assert math.exp(-first) * (1 - math.exp(-gap) * (1 + gap)) == pytest.approx(5e-4, rel=1e-5)
+
+
 @pytest.mark.parametrize(
     ("keys", "words"),
     [

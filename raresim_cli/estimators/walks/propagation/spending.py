@@ -20,7 +20,7 @@ from raresim_cli.model.expression import Expression
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 from raresim_cli.model.numerics.roots import Probe, find_root
 from raresim_cli.theory.paths.aims import aims_at
-from raresim_cli.theory.paths.costs import farthest
+from raresim_cli.theory.paths.costs import farthest, variance
 from raresim_cli.theory.paths.possible import OUTCOME_OF
 
 _NAMES = {1: "upper", -1: "lower"}
@@ -28,6 +28,8 @@ _ACCURATE, _ACCEPTED = 1e-8, 1e-4
 """Tuning: the relative error aimed at in each look's chance, and the largest that is not refused."""
 _CHEAP_WORK = 1e9
 """Tuning: past this, levels that are accepted are not refined further."""
+_COMMON = 0.05
+"""Tuning: a rarer crossing may lie against a jump of the density, which only the grid of its own twist resolves."""
 _MOST_SWEEPS = 10
 """Tuning: with a rough law each costs twice the last."""
 _ROOT_WORK = 4e5
@@ -93,6 +95,11 @@ class _Search:
             targets[schedule.look_indices] = own
             with np.errstate(divide="ignore"):
                 guesses = farthest(problem.limit, 0.0, sign, self.times, np.minimum(-np.log(targets), 800) + 1)
+            ends = sign * problem.limit.support[sign > 0] * self.times
+            if not problem.process.step.is_discrete and (guesses >= ends).any():
+                # No twist aims at the very end. Within d of it, t steps with a density have a chance near (d / sd)^t.
+                inset = math.sqrt(variance(problem.limit, 0.0)) * targets ** (1 / self.times)
+                guesses = np.where(guesses >= ends, ends - inset, guesses)
             self.levels[sign] = np.where(targets > 0, guesses, np.inf)
         self.spent = {sign: np.zeros(schedule.count) for sign in increments}
         self.log_errors = {sign: np.zeros(schedule.count) for sign in increments}
@@ -105,7 +112,7 @@ class _Search:
             self.unsolved = {sign: targets > 0 for sign, targets in self.targets.items()}
             self.mismatch, self.textures, passes = 0.0, set[Texture](), 0
             last = max(int(np.flatnonzero(own).max(initial=0)) for own in self.unsolved.values())
-            self._follow(np.zeros(last + 1), finer)
+            self._follow(np.zeros(last + 1), finer, is_aimed=False)
             for sign, unsolved in self.unsolved.items():
                 while unsolved.any():
                     self._solve_from(sign, int(np.argmax(unsolved)), finer)
@@ -132,7 +139,7 @@ class _Search:
                 return
         raise NumericalFailure(f"the chance to spend at time {self.times[index]:g} is lost in rounding")
 
-    def _follow(self, twists: Array, finer: float) -> None:
+    def _follow(self, twists: Array, finer: float, is_aimed: bool = True) -> None:
         process, floor, count = self.problem.process, self.problem.floor_level, len(twists)
         grid = coarsest_grid(process, twists, self.strides[:count].min(), floor)
         self.textures.add(grid.texture)
@@ -141,10 +148,14 @@ class _Search:
         survivors = survivors_on(grid, process, float(twists[0]), floor)
         for index, move in enumerate(moves_of(process, grid, twists, self.strides[:count], self.meter)):
             self.meter.spend(survivors.move(move), count - 1 - index)
-            origin = self.times[index] * grid.offset
             for sign, unsolved in self.unsolved.items():
-                if unsolved[index] and survivors.sees(sign):
-                    self._solve(survivors, grid, sign, index, sign * origin)
+                if not (unsolved[index] and survivors.sees(sign)):
+                    continue
+                target = self._target(grid, sign, index)
+                if not move.twist and self._takes_all(survivors, grid, sign, index, target):
+                    continue
+                if is_aimed or grid.texture is not Texture.ROUGH or target > _COMMON:
+                    self._solve(survivors, grid, sign, index, target)
             high, low = (self._place(grid, sign, index) * sign for sign in (1, -1))
             survivors.cut(min(low, high), high)
 
@@ -154,13 +165,16 @@ class _Search:
         is_found = sign in self.targets and grid.texture is Texture.LATTICE and math.isfinite(place)
         return math.ceil(place - 0.25) - 0.5 if is_found else place
 
+    def _target(self, grid: Grid, sign: int, index: int) -> float:
+        """With what earlier looks could not spend, where there are atoms."""
+        target = float(self.targets[sign][index])
+        if grid.texture is Texture.LATTICE or grid.holds_atoms:
+            return max(math.fsum(self.targets[sign][: index + 1]) - math.fsum(self.spent[sign][:index]), target)
+        return target
+
     @quiet
-    def _solve(self, survivors: Survivors, grid: Grid, sign: int, index: int, origin: float) -> None:
-        is_lattice, target = grid.texture is Texture.LATTICE, float(self.targets[sign][index])
-        if is_lattice or grid.holds_atoms:
-            target = max(math.fsum(self.targets[sign][: index + 1]) - math.fsum(self.spent[sign][:index]), target)
-        if not survivors.twist and self._takes_all(survivors, grid, sign, index, target):
-            return
+    def _solve(self, survivors: Survivors, grid: Grid, sign: int, index: int, target: float) -> None:
+        is_lattice, origin = grid.texture is Texture.LATTICE, sign * self.times[index] * grid.offset
 
         def excess(place: float) -> tuple[float, float]:
             """The logs of the target, and of the error, over the chance of crossing there; they rise with the place."""
