@@ -371,8 +371,7 @@ class Inverse:
 
         def probe(at: Array, rows: Array) -> Probe:
             miss = self.sign * value_at(self.segment.formula, at) - target[rows]
-            slopes = self.sign * value_at(self.slope, at)
-            return Probe(miss, np.where(np.isfinite(slopes), slopes, np.nan), EPS * np.abs(target[rows]))
+            return Probe(miss, self.sign * value_at(self.slope, at), EPS * np.abs(target[rows]))
 
         found[inside] = find_root(probe, left, right, start, 4 * EPS).x
         return found

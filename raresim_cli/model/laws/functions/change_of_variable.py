@@ -209,7 +209,8 @@ class _Pushed:
         if self._inverse_slope is not None:
             logs = _log_size(self._inverse_slope, y)
         if (direct := is_polished | np.isnan(logs)).any():
-            logs[direct] = -_log_size(self.inverse.slope, x[direct])
+            # Where the slope overflows, Newton's steps have not found x, and the density counts as unknown.
+            logs[direct] = -np.log(np.abs(value_at(self.inverse.slope, x[direct])))
         return logs
 
 
