@@ -9,18 +9,12 @@ WORK = 6e6
 """Tuning: nodes times the law's `cost`, for one integral. It is about half a second."""
 TIGHT = 1e-11
 """Tuning: the tolerance where none is asked for. Rounding allows little more."""
-_LOOSEST_SCALAR = 1e-6
-"""Tuning: a scalar integral is cheap up to here, whatever precision is asked for."""
 _ROUGH_WORK = WORK / 16
 """Tuning: it still gives three digits on any table of claims."""
 _PATIENCE = 5.0
 """Tuning: the factor of further work that is spent when the alternative is a useless bound."""
 _FEWEST_NODES, _MOST_NODES = 400, 2**21
 """Tuning: a normal peak is always afforded, and the working arrays stay under 300 MB."""
-
-
-def scalar_tolerance(asked: float | None) -> float:
-    return min(asked, _LOOSEST_SCALAR) if asked else TIGHT
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@
 Along z = theta + scale (i sinh s + bend (cosh s - 1)) the integrand falls doubly exponentially, and the rule's error
 squares when its step is halved. The bound is the whole change at the last halving, which is an estimate, plus the
 geometric continuation of the last nodes, plus rounding. That continuation is of the envelope: a compound's transform
-can fall and rise again.
+can fall and rise again. The more alike its claims are, the less its contour may bend, and the step shrinks in
+proportion. That keeps the rate of convergence.
 """
 
 import math
@@ -20,7 +21,11 @@ _WIDEST_STEP, _DEPTH_BY_STEP = 0.1, 1.3
 """Tuning: with a step h, the rule of step 2 h errs by about exp(-1.3 / h), so most rows need no further halving."""
 _FIRST_END, _EXTENSION, _LAST_END = 2.8, 0.6, 40.0
 """Tuning: in s. The first is enough for a nearly normal law, and the last is 1e17 widths out."""
-_MOST_HALVINGS = 3
+_RISES = 10.0
+"""Margin: a compound's contour may have to go on straight up, where its envelope falls in about 1 / steepest widths."""
+_LEAST_STEEPEST = 0.25
+"""Margin: over the 0.09 at which a halving was seen to miss a ripple. Claims more alike need a proved aliasing bound."""
+_MOST_HALVINGS = 4
 """Tuning: a row that needs more is better served by the general rules."""
 
 
@@ -29,7 +34,8 @@ def on_hyperbolas(saddles: Saddles, tolerance: float) -> tuple[Bounded, Array]:
     count, rows = len(saddles.x), saddles.rows
     room = np.minimum(rows.twist_limit - saddles.theta, rows.mirrored.twist_limit + saddles.theta)
     scale = _SCALE * np.minimum(saddles.curvature**-0.5, room)
-    bend = np.where(saddles.x >= rows.location, _BEND, -_BEND) * rows.steepest(saddles.theta)
+    steepest = rows.steepest(saddles.theta)
+    bend = np.where(saddles.x >= rows.location, _BEND, -_BEND) * steepest
     step = _DEPTH_BY_STEP / max(-math.log(tolerance), _DEPTH_BY_STEP / _WIDEST_STEP)
     total, even, rounding = np.full(count, 0.5), np.full(count, 0.5), saddles.rounding.copy()
     ends = np.zeros((count, 2))
@@ -47,24 +53,25 @@ def on_hyperbolas(saddles: Saddles, tolerance: float) -> tuple[Bounded, Array]:
             values = ratios.real * cosh + ratios.imag * (own_bend * sinh)
             total[which] += values.sum(axis=1)
             even[which] += values[:, 1::2].sum(axis=1)
-            # An envelope that is infinite has left the region in which the transform is known to have no pole.
-            rounding[which] += (errors * slopes).sum(axis=1) + 0 * envelope.max(axis=1)
+            rounding[which] += (errors * slopes).sum(axis=1) + np.where(np.isnan(envelope).any(axis=1), np.nan, 0.0)
             ends[which] = envelope[:, -2:] * slopes[-2:]
 
-    nodes, beyond, active = np.zeros(count, int), np.full(count, np.inf), np.arange(count)
+    nodes, beyond = np.zeros(count, int), np.full(count, np.inf)
+    active = np.flatnonzero(steepest >= _LEAST_STEEPEST)
     done, more = 0, 2 * math.ceil(_FIRST_END / step / 2)
     while len(active) and done * step < _LAST_END:
         add(active, step * np.arange(done + 1, done + more + 1))
         before, last = ends[active].T
-        beyond[active] = np.where(last < before, last * before / (before - last), np.where(last == 0, 0.0, np.inf))
+        beyond[active] = np.where(last < before, last / (1 - last / before), np.where(last == 0, 0.0, np.inf))
+        beyond[active] += last * np.where(steepest[active] < 1, _RISES / (step * steepest[active]), 0.0)
         done += more
         nodes[active], more = done, 2 * math.ceil(max(_EXTENSION / step, done / 4) / 2)
         active = active[beyond[active] > tolerance / 4 * np.abs(total[active])]
 
     parts, change = np.ones(count, int), np.abs(total - 2 * even)
     for halving in range(_MOST_HALVINGS):
-        is_open = (change * parts > tolerance / 2 * np.abs(total) + rounding) & (beyond < np.inf)
-        if not len(active := np.flatnonzero(is_open)):
+        is_open = (change * parts > tolerance / 2 * np.abs(total) + rounding) | (parts * steepest < 1)
+        if not len(active := np.flatnonzero(is_open & (beyond + rounding < np.inf))):
             break
         coarse = total[active] / 2**halving
         for length in np.unique(nodes[active]):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from raresim_cli.estimators.contract import Answer, Budget, Estimate, Method
-from raresim_cli.estimators.quadrature.goal import scalar_tolerance
+from raresim_cli.estimators.quadrature.goal import TIGHT
 from raresim_cli.estimators.rows.expectations import Request, first_point, in_spans, row_integrals
 from raresim_cli.estimators.rows.questions import Questions
 from raresim_cli.estimators.rows.saddles import POINT, Saddles, find_saddles
@@ -16,6 +16,8 @@ from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 
 METHODS, ALGORITHM = ("auto", "contour"), "contour"
 """The methods whose first choice this is, and what their rows then say."""
+_LOOSEST_TOLERANCE = 2.5e-9
+"""Margin: a ratio's bound then stays under 1e-8, below which `verify` lets a stored row's bound grow."""
 _ROUNDING_ALLOWED = 1e-9
 """Tuning: a bound this tight is kept though it misses the tolerance. Rounding is the cause, and binds any rule."""
 _EXACT_SADDLE, _ZERO_TWIST = 1e-7, 1e-6
@@ -40,7 +42,7 @@ class Together(Method[Questions, Questions]):
         kind, scale = problem.kind, problem.scale
         laws = problem.steps.summed(problem.n)
         laws, x = laws if kind.sign > 0 else laws.mirrored, kind.sign * problem.x * scale
-        tolerance = scalar_tolerance(budget.precision and budget.precision / 2)
+        tolerance = min(budget.precision / 2, _LOOSEST_TOLERANCE) if budget.precision else TIGHT
         powers = {"density": [POINT], "tail": [0], "overshoot": [0, kind.power, 1]}[kind.command]
         accepted, evaluations, found = _is_inside(laws, x, kind.command), np.zeros(len(x), int), {}
         for power in dict.fromkeys(powers):

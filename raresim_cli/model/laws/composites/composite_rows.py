@@ -12,6 +12,8 @@ from raresim_cli.model.numerics.roots import Probe, find_root
 
 _JUST_INSIDE = 1 - 16 * EPS
 """Margin: over the tolerance to which the end of a domain is found."""
+_CLEAR_OF_POLES = 1.5 * np.pi
+"""Margin: under 2 pi, the phase of the severity's transform at which a count's can have its first pole off the axis."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +65,15 @@ class CompoundRows(RowLaws):
         return self.count.cgf_error(self.severity.cgf(theta)) + self._number(theta) * self.severity.cgf_error(theta)
 
     def cgf_with_envelope(self, z: Array, which: Array) -> tuple[Array, Array]:
-        inner, envelope = self.severity.cgf_with_envelope(z, which)
-        return self.count.cgf(inner, which), self.count.cgf(envelope, which)
+        inner, inner_envelope = self.severity.cgf_with_envelope(z, which)
+        envelope = self.count.cgf(inner_envelope, which)
+        may_pass_a_pole = np.isnan(inner_envelope) | ((envelope == np.inf) & (np.abs(inner.imag) > _CLEAR_OF_POLES))
+        return self.count.cgf(inner, which), np.where(may_pass_a_pole, np.nan, envelope)
 
     def steepest(self, theta: Array) -> Array:
-        """To second order, the envelope falls where the slope's square is under the variance's share within claims."""
-        share = self._number(theta) * self.severity.moments_at(theta)[1] / self.moments_at(theta)[1]
-        return np.sqrt(share) * self.severity.steepest(theta)
+        """To second order, a Poisson count's envelope falls where the slope's square is under Var X / E X^2."""
+        mean, variance = self.severity.moments_at(theta)
+        return np.sqrt(variance / (variance + mean**2)) * self.severity.steepest(theta)
 
     @property
     def location(self) -> Array:

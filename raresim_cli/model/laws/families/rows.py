@@ -94,7 +94,7 @@ class RowLaws(ABC):
         """For counts, that of each row's lattice through 0; NaN where the weights have no common unit."""
 
     def cgf_with_envelope(self, z: Array, which: Array) -> tuple[Array, Array]:
-        """And a bound on its real part that falls along vertical lines."""
+        """And a bound on its real part that falls along vertical lines; NaN where a contour may have passed a pole."""
         cgf = self.cgf(z, which)
         return cgf, cgf.real
 
