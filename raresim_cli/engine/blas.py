@@ -30,7 +30,7 @@ def _pinned_for_the_process() -> Iterator[None]:
     """From when the first thread enters until the last leaves."""
     global _users
     with _lock:
-        if not _users:
+        if not _users and any(library.num_threads != 1 for library in _libraries().lib_controllers):
             # threadpoolctl lets only the thread that set a limit lift it, so the limit gets a thread of its own.
             keeper, limit = _undo.enter_context(ThreadPoolExecutor(1)), ExitStack()
             _undo.callback(lambda: keeper.submit(limit.close).result())

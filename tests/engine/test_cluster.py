@@ -163,3 +163,10 @@ def test_without_dask_the_message_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(CannotStart, match=r'pip install "\.\[cluster\]"'):
         cluster.Cluster("tcp://127.0.0.1:0")
+
+
+def test_a_table_of_cases_goes_in_batches(dask, sent):
+    cases = {"x": [1 + i / 2000 for i in range(9000)]}
+    spec = spec_with(cases=cases, event={"at_least": "x"}, methods=None, samples=None)
+    assert digits(run(spec, scheduler=dask.address).rows) == digits(run(spec).rows)
+    assert 1 < len(sent) <= 5

@@ -24,7 +24,7 @@ _FIRST_END, _EXTENSION, _LAST_END = 2.8, 0.6, 40.0
 _RISES = 10.0
 """Margin: a compound's contour may have to go on straight up, where its envelope falls in about 1 / steepest widths."""
 _LEAST_STEEPEST = 0.25
-"""Margin: over the 0.09 at which a halving was seen to miss a ripple. Claims more alike need a proved aliasing bound."""
+"""Margin: over the 0.09 at which a halving was seen to miss a ripple. Claims more alike go to the general rules."""
 _MOST_HALVINGS = 4
 """Tuning: a row that needs more is better served by the general rules."""
 
