@@ -1,19 +1,29 @@
 """Many cases read at once: the spec is read a single time, with columns for the names that vary."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from raresim_cli.estimators.rows.questions import MOST_PARTS, MOST_TERMS, Kind, Questions, compound_rows, sum_rows
+from raresim_cli.estimators.rows.questions import (
+    MOST_PARTS,
+    MOST_TERMS,
+    Kind,
+    Questions,
+    claim_rows,
+    compound_rows,
+    sum_rows,
+)
 from raresim_cli.model.laws.families.rows import RowLaws, Rows
 from raresim_cli.model.numerics.arrays import Array, quiet
 from raresim_cli.spec import limits
 from raresim_cli.spec.arithmetic import Value, rounded
+from raresim_cli.spec.case_table import names_used
 from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.fields import Scope, any_array
-from raresim_cli.spec.laws.building import law_model, law_types
+from raresim_cli.spec.laws.building import build_law, law_model, law_types
 from raresim_cli.spec.laws.sums import Sum
 from raresim_cli.spec.laws.template import stack_of
 from raresim_cli.spec.names import define
@@ -37,13 +47,24 @@ def questions_at(tree: dict[str, Any], kind: Kind, outer: Scope, columns: Mappin
             if "n" not in given:
                 given["n"] = define(batch, tree.get("let"), given).value(tree["n"])
             scope = define(batch, tree.get("let"), given)
-            (point,) = tree["event"].values() if kind.command == "tail" else [tree[POINT_KEYS[kind.command]]]
+            point = _bound(tree["event"], kind) if kind.command == "tail" else tree[POINT_KEYS[kind.command]]
             n, x = _counts(given["n"], count), _column(scope.value(point), count)
             has_columns_in_a_list = any(np.ndim(value) > 2 for value in scope.names.values())  # type: ignore[arg-type]
             steps = None if has_columns_in_a_list else _laws(tree["distribution"], scope, count)
     except ValueError:  # a Fault, or lists whose lengths NumPy cannot match
         return None
     return Questions(kind, steps, n, x) if steps and np.isfinite(x).all() else None
+
+
+def _bound(event: Any, kind: Kind) -> Any:
+    """The level of {at_least: level} and its like, or of the text `x >= level`."""
+    if isinstance(event, dict) and "where" not in event:
+        (level,) = event.values()
+        return level
+    text = str(event["where"] if isinstance(event, dict) else event)
+    if not (found := re.fullmatch(rf"(?i)\s*(?:x|{kind.statistic})\s*[<>]=?(.+)", text)):
+        raise Fault("Expected one bound.")
+    return found[1]
 
 
 def _column(value: Value, count: int) -> Array:
@@ -64,7 +85,8 @@ def _counts(value: Value, count: int) -> Array:
 def _laws(node: Any, scope: Scope, count: int) -> RowLaws | None:
     model, keys = law_model(node, scope)
     if model is law_types("compound")["compound"]:
-        return compound_rows(_laws(keys["count"], scope, count), _laws(keys["severity"], scope, count))
+        severity = _laws(keys["severity"], scope, count) or _shared_claim(keys["severity"], scope, count)
+        return compound_rows(_laws(keys["count"], scope, count), severity)
     if model is not Sum:
         return rows if (rows := _family(node, scope, count)) and rows.terms == 1 else None
     total = Sum.read(keys, scope)
@@ -87,6 +109,13 @@ def _laws(node: Any, scope: Scope, count: int) -> RowLaws | None:
         lengths.add(listed.shape[-1] if 0 < listed.ndim < 3 else 0)
     rows = _family({key: value for key, value in node.items() if key != "for"}, scope, count)
     return rows if rows and lengths <= {rows.terms} else None
+
+
+def _shared_claim(node: Any, scope: Scope, count: int) -> RowLaws | None:
+    if any(isinstance(scope.names.get(name), np.ndarray) for name in names_used(node)):
+        return None
+    claim = claim_rows(build_law(node, scope))
+    return claim and claim.take(np.zeros(count, int))
 
 
 def _family(node: Any, scope: Scope, count: int) -> Rows | None:

@@ -125,12 +125,11 @@ class Grid(Cases):
         if not is_plain or names_used(rest) & self._varying or any(m.name not in METHODS for _, m in case.methods):
             return
         for _, asked in questions_of({0: case.problem}):
-            if asked.kind.command != "tail" or isinstance(tree["event"], dict):
-                self._kind, self._terms = asked.kind, asked.steps.terms
-                read = self._questions(np.array([slot]))
-                facts = [(each.x, each.n, *each.steps.moments) for each in (asked, read or asked)]
-                if read is None or not np.allclose(facts[0], facts[1], rtol=1e-9, atol=0):
-                    self._kind = None
+            self._kind, self._terms = asked.kind, asked.steps.terms
+            read = self._questions(np.array([slot]))
+            facts = [(each.x, each.n, *each.steps.moments) for each in (asked, read or asked)]
+            if read is None or not np.allclose(facts[0], facts[1], rtol=1e-9, atol=0):
+                self._kind = None
 
     def is_read_as_arrays(self) -> bool:
         """Whether all slots are, which also shows them to be valid."""

@@ -65,6 +65,12 @@ def test_a_text_file(tmp_path, text):
     assert_genes(from_text(tmp_path, text))
 
 
+def test_a_bound_written_as_text_is_read_as_arrays():
+    spec = GENES | {"cases": COLUMNS, "event": "x >= score"}
+    assert_genes(run(spec))
+    assert [chunk.built for chunk in load_plan(spec, None).sources[0].chunks()] == [{}]
+
+
 def test_a_workbook_and_a_parquet_file(tmp_path):
     pandas = pytest.importorskip("pandas")
     pandas.DataFrame(COLUMNS).to_parquet(tmp_path / "t.parquet")

@@ -27,6 +27,16 @@ LAWS = {
     "two families": {"type": "sum", "terms": [GAMMA, {"type": "normal"}], "weights": [1, -2]},
     "compound": {"type": "compound", "count": POISSON, "severity": GAMMA},
     "overdispersed": {"type": "compound", "count": {"type": "negative_binomial", "r": 2, "p": 0.5}, "severity": GAMMA},
+    "tabled claims": {
+        "type": "compound",
+        "count": POISSON,
+        "severity": {"type": "discrete", "values": [-1, 0, 1.5, 4]},
+    },
+    "mixed claims": {
+        "type": "compound",
+        "count": POISSON,
+        "severity": {"type": "mixture", "weights": [0.9, 0.1], "components": [GAMMA, GAMMA | {"rate": 0.3}]},
+    },
     "compound of counts": {"type": "compound", "count": POISSON, "severity": {"type": "poisson", "mean": 2}},
 }
 QUESTIONS = {

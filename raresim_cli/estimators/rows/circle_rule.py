@@ -23,7 +23,9 @@ _MOST_SCREENED, _MOST_WORK = 2**22, 2**21
 """Tuning: for one row, nodes times distinct weights, and evaluated nodes times terms. Each takes about 0.3 s."""
 _MOST_NODES = 2**18
 """Tuning: for one row. It bounds the memory."""
-_NODES_AT_ONCE = 2**17
+_MOST_UNSCREENED = 2**12
+"""Tuning: for one row of which no node can be left out. Beyond it the general rules are quicker."""
+_NODES_AT_ONCE = 2**15
 """Tuning: bounds the memory."""
 
 
@@ -38,7 +40,9 @@ def on_circles(saddles: Saddles, tolerance: float) -> tuple[Bounded, Array]:
     last = np.where(sizes.max(axis=1) == 1, np.arccos(np.fmax(1 - depth / dampings.sum(axis=1), -1.0)), np.pi)
     nodes = np.floor(last / (2 * np.pi) * period)
     distinct = 1 + np.count_nonzero(np.diff(np.sort(sizes, axis=1), axis=1), axis=1)
-    feasible = (nodes <= _MOST_NODES) & (nodes * distinct <= _MOST_SCREENED)
+    feasible = (nodes <= (_MOST_NODES if isinstance(rows, Rows) else _MOST_UNSCREENED)) & (
+        nodes * distinct <= _MOST_SCREENED
+    )
     total, rounding, taken = np.ones(count), 2 * saddles.rounding, np.ones(count, int)
     for which, numbers in _numbered(np.flatnonzero(feasible), nodes[feasible].astype(int)):
         t = 2 * np.pi * (numbers + 1) / period[which]

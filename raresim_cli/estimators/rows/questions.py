@@ -3,15 +3,19 @@
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from raresim_cli.estimators.rows.expectations import POWERS, serves
-from raresim_cli.model.laws.composites.composite_rows import CompoundRows, SumRows
+from raresim_cli.model.laws.composites.composite_rows import ChoiceRows, CompoundRows, SumRows
 from raresim_cli.model.laws.composites.compound import Compound
 from raresim_cli.model.laws.composites.linear import Linear
+from raresim_cli.model.laws.composites.mixture import Mixture
 from raresim_cli.model.laws.composites.repeated import Repeated
 from raresim_cli.model.laws.composites.terms import Terms
+from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial
+from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.families.family import Family
 from raresim_cli.model.laws.families.rows import RowLaws, Rows
 from raresim_cli.model.numerics.arrays import Array
@@ -21,6 +25,8 @@ from raresim_cli.model.sets.events import Polyhedron
 
 MOST_TERMS, MOST_PARTS = 4096, 16
 """Tuning: in one family, and families in a sum. A larger law spends its time in arrays even on its own."""
+_MOST_OPTIONS, _LOG_RAREST = 32, -600.0
+"""Tuning: with more kinds of claim, the general rules' fast sum pays. Margin: over the underflow of a probability."""
 
 
 @dataclass(frozen=True)
@@ -68,15 +74,33 @@ def rows_of(law: Distribution) -> RowLaws | None:
     if isinstance(law, Repeated):
         return (inner := rows_of(law.law)) and inner.summed(float(law.n))
     if isinstance(law, Compound):
-        return compound_rows(rows_of(law.count), rows_of(law.severity))
+        return compound_rows(rows_of(law.count), claim_rows(law.severity))
     if isinstance(law, Linear) and law.dim == 1 and not law.shift.any() and len(law.parts) <= MOST_PARTS:
         return sum_rows([(inner := rows_of(part)) and inner.scaled(matrix[0, 0]) for part, matrix in law.parts])
     return None
 
 
+def claim_rows(law: Distribution) -> RowLaws | None:
+    """A claim may also be a short table on a lattice, or a mixture within one family that has a density."""
+    if type(law) is Discrete and law.dim == 1 and law.errors is None and len(law.values) <= _MOST_OPTIONS:
+        options, logs = Rows.of(Binomial(1, 1.0), law.values.T), law.log_probabilities
+    elif isinstance(law, Mixture) and len(law.laws) <= _MOST_OPTIONS and len(set(map(type, law.laws))) == 1:
+        if not isinstance(law.laws[0], Family) or law.laws[0].counts:
+            return rows_of(law)
+        each = _stacked([Rows.of(cast(Family, option), np.ones((1, 1))) for option in law.laws])
+        arrays = {name: value.T for name, value in each.family.parameters.items() if np.ndim(value)}
+        options, logs = Rows.of(each.family.replaced(**arrays), each.weights.T), law.log_weights
+    else:
+        return rows_of(law)
+    return ChoiceRows(options, Rows.of(Binomial(1, 1.0), np.exp(logs)[None, :])) if logs.min() > _LOG_RAREST else None
+
+
 def compound_rows(count: RowLaws | None, severity: RowLaws | None) -> RowLaws | None:
-    is_count = isinstance(count, Rows) and count.counts and bool((count.weights == 1).all())
-    return CompoundRows(count, severity) if is_count and severity else None  # type: ignore[arg-type]
+    if not (isinstance(count, Rows) and count.counts and (count.weights == 1).all() and severity):
+        return None
+    # A mixture's phase does not tell whether a contour has passed a pole of the count's transform.
+    hides_poles = isinstance(severity, ChoiceRows) and severity.bends and isinstance(count.family, NegativeBinomial)
+    return None if hides_poles else CompoundRows(count, severity)
 
 
 def sum_rows(parts: Sequence[RowLaws | None]) -> RowLaws | None:
@@ -142,6 +166,8 @@ def gathered(pieces: Iterable[Placed]) -> list[Placed]:
 def _shape(laws: RowLaws) -> Hashable:
     if isinstance(laws, Rows):
         return type(laws.family), laws.terms
+    if isinstance(laws, ChoiceRows):
+        return ChoiceRows, _shape(laws.options)
     parts = (laws.count, laws.severity) if isinstance(laws, CompoundRows) else laws.parts  # type: ignore[attr-defined]
     return type(laws), *map(_shape, parts)
 

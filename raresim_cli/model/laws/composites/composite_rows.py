@@ -1,4 +1,4 @@
-"""Compounds, and sums over several families, for many laws at once."""
+"""Compounds, mixed claims, and sums over several families, for many laws at once."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 
 from raresim_cli.model.laws.families.rows import RowLaws, Rows
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
+from raresim_cli.model.numerics.logs import log_sum_exp, shares
 from raresim_cli.model.numerics.roots import Probe, find_root
 
 _JUST_INSIDE = 1 - 16 * EPS
@@ -106,6 +107,107 @@ class CompoundRows(RowLaws):
     @property
     def span(self) -> Array:
         return self.severity.span
+
+
+@dataclass(frozen=True, eq=False)
+class ChoiceRows(RowLaws):
+    """A claim that is one of the terms of `options`. Their probabilities are the weights of `chances`.
+
+    Among counts, an option is the constant that its weight gives.
+    """
+
+    options: Rows
+    chances: Rows
+
+    def __len__(self) -> int:
+        return len(self.options)
+
+    @property
+    def leaves(self) -> list[Rows]:
+        return [self.chances, self.options]
+
+    def mapped(self, change: Callable[[Rows], Rows]) -> "ChoiceRows":
+        return ChoiceRows(chances=change(self.chances), options=change(self.options))
+
+    def reweighted(self, change: Callable[[Array], Array]) -> "ChoiceRows":
+        return ChoiceRows(self.options.reweighted(change), self.chances)
+
+    def summed(self, counts: Array | float) -> "ChoiceRows":
+        raise NotImplementedError("only a compound adds these up")
+
+    @property
+    def counts(self) -> bool:
+        return self.options.counts
+
+    @property
+    def bends(self) -> bool:
+        return self.options.bends
+
+    @quiet
+    def _exponents(self, z: Array, which: Array | None) -> tuple[Rows, Array, Array]:
+        """The options, z in their units, and for each the log of its probability times its transform."""
+        rows = slice(None) if which is None else which
+        own = self.take((rows, None) if z.ndim > 1 else rows)
+        options, at = own.options, own.options.weights * z[..., None]
+        cgfs = at if self.counts else inf_for_nan(options.family.cgf_at(at))
+        return options, at, np.log(own.chances.weights) + cgfs
+
+    def cgf(self, z: Array, which: Array | None = None) -> Array:
+        return log_sum_exp(self._exponents(z, which)[2])
+
+    def cgf_with_envelope(self, z: Array, which: Array) -> tuple[Array, Array]:
+        exponents = self._exponents(z, which)[2]
+        return log_sum_exp(exponents), log_sum_exp(exponents.real)
+
+    def _twisted(self, theta: Array, which: Array | None = None) -> tuple[Array, Array, Array]:
+        """Each option's probability, mean and variance."""
+        options, at, exponents = self._exponents(theta, which)
+        if self.counts:
+            return shares(exponents), options.weights, np.zeros(at.shape)
+        family, weights = options.family, options.weights
+        return shares(exponents), weights * family.mean_at(at), weights**2 * family.variance_at(at)
+
+    def moments_at(self, theta: Array, which: Array | None = None) -> tuple[Array, Array]:
+        chances, means, variances = self._twisted(theta, which)
+        mean = (chances * means).sum(axis=1)
+        return mean, (chances * (variances + (means - mean[:, None]) ** 2)).sum(axis=1)
+
+    def drift(self, theta: Array) -> Array:
+        chances, means, _ = self._twisted(theta)
+        return (chances * np.abs(means)).sum(axis=1)
+
+    @quiet
+    def cgf_error(self, theta: Array) -> Array:
+        options, at, exponents = self._exponents(theta, None)
+        errors = 4 * EPS * (2 + np.abs(at) + np.abs(exponents)) + (
+            0 if self.counts else options.family.cgf_error_at(at)
+        )
+        return np.nansum(shares(exponents) * errors, axis=1)
+
+    @quiet
+    def steepest(self, theta: Array) -> Array:
+        """So that a compound bends as it would for the option that is nearest to a constant."""
+        (_, means, variances), (mean, variance) = self._twisted(theta), self.moments_at(theta)
+        return np.sqrt(np.nanmin(variances / (variances + means**2), axis=1) * (1 + mean**2 / variance))
+
+    @property
+    def location(self) -> Array:
+        return np.zeros(len(self))
+
+    @cached_property
+    @quiet
+    def greatest(self) -> Array:
+        weights, (low, high) = self.options.weights, self.options.family.support_ends()
+        ends = weights * (1.0 if self.counts else np.where(weights > 0, high, low))
+        return np.where(self.chances.weights > 0, ends, -np.inf).max(axis=1)
+
+    @property
+    def twist_limit(self) -> Array:
+        return self.options.twist_limit
+
+    @property
+    def span(self) -> Array:
+        return self.options.span
 
 
 @dataclass(frozen=True, eq=False)
