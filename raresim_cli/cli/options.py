@@ -45,7 +45,8 @@ Spec = Annotated[
     ),
 ]
 Workers = Annotated[
-    int | None, Option(min=1, max=1024, metavar="N", help="Threads. Default: the usable cores.", show_default=False)
+    int | None,
+    Option(min=1, max=1024, metavar="N", help="Cores to use. Default: all that are usable.", show_default=False),
 ]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings, errors and what --format asks for.")]

@@ -76,8 +76,7 @@ class CaseTable:
 
     def add(self, name: str, cells: list[Any], is_used: bool, numbers: Numbers) -> None:
         """A column that no formula uses may hold anything."""
-        lists = sum(map(_is_list, cells if is_used else cells[: limits.HEADER_ROWS]))
-        if is_used and lists:
+        if is_used and not set(map(type, cells)) <= {int, float} and any(map(_is_list, cells)):
             self.lists[name], faults = _as_lists(cells)
         elif is_used:
             values, faults = numbers(cells)
@@ -86,7 +85,7 @@ class CaseTable:
             faults = dict.fromkeys(np.flatnonzero(np.isnan(values)).tolist(), "the cell is empty. Fill it.") | faults
         else:
             faults = {}
-            if 2 * lists <= len(cells[: limits.HEADER_ROWS]):
+            if 2 * sum(map(_is_list, first := cells[: limits.HEADER_ROWS])) <= len(first):
                 self.shown[f"case.{name}"] = np.fromiter(cells, object, len(cells))
         self.faults = {row: f"column {name}: {fault}" for row, fault in faults.items()} | self.faults
 
@@ -262,10 +261,8 @@ def _is_list(cell: Any) -> bool:
 def _as_lists(cells: list[Any]) -> tuple[Lists, dict[int, str]]:
     entries, starts, faults = array("d"), array("q", [0]), {}
     for cell in cells:
-        try:
-            entries.extend(map(float, _entries(cell)))
-        except (ValueError, TypeError, OverflowError):
-            del entries[starts[-1] :]
+        with suppress(ValueError, TypeError, OverflowError):  # it then adds nothing
+            entries.fromlist(_entries(cell))
         starts.append(len(entries))
     lists = Lists(np.frombuffer(entries), np.frombuffer(starts, np.int64))
     not_finite = np.searchsorted(lists.starts, np.flatnonzero(~np.isfinite(lists.entries)), "right") - 1
@@ -275,12 +272,12 @@ def _as_lists(cells: list[Any]) -> tuple[Lists, dict[int, str]]:
     return lists, faults
 
 
-def _entries(cell: Any) -> list[Any]:
+def _entries(cell: Any) -> list[float]:
     """A number is a list of one. Beside commas, blanks or semicolons may part the entries, as programs write them."""
-    if not isinstance(cell, str):
-        return cell if isinstance(cell, list) else [cell]
-    if cell[:1] != "[" or cell[-1] != "]":
-        return [cell]
+    if isinstance(cell, list):
+        return list(map(float, cell))
+    if not isinstance(cell, str) or cell[:1] != "[" or cell[-1] != "]":
+        return [float(cell)]
     if ";" in cell:
-        return cell[1:-1].replace(",", ".").split(";")
-    return cell[1:-1].split("," if "," in cell else None)
+        return list(map(float, cell[1:-1].replace(",", ".").split(";")))
+    return list(map(float, cell[1:-1].split("," if "," in cell else None)))

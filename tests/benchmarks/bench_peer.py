@@ -102,7 +102,7 @@ def _sampling():
     for name, build, spec, truth, sampler in PROBLEMS:
         peer = _peer_seconds(build, truth)
         yield f"{name}: OpenTURNS", f"{peer:.3g} s (extrapolated)", "", None
-        for method, target in (("auto", 1000), (sampler, 5)):
+        for method, target in (("auto", 10_000), (sampler, 5)):
             rows, seconds = timed(spec | {"methods": [method], "precision": 1e-3}, 9 if method == "auto" else 1)
             assert rows[0]["status"] == "ok"
             assert true_error(rows[0], truth) < 5e-3
@@ -145,7 +145,8 @@ def _inversion():
         rows, seconds = timed(TAIL | {"distribution": law, "n": 1, "event": {"above": x}})
         peer = f"{1e3 * sorted(times)[2]:.1f} ms, error {float(abs(value / 10**truth - 1)):.0e}"
         ours = f"{1e3 * seconds:.1f} ms, error {true_error(rows[0], truth):.0e}"
-        yield f"Inverting a scalar sum at {float(10**truth):.0e}: OpenTURNS; `auto`", f"{peer}; {ours}", "", None
+        goal = ("faster than OpenTURNS", seconds < sorted(times)[2]) if x == 150 else ("", None)
+        yield f"Inverting a scalar sum at {float(10**truth):.0e}: OpenTURNS; `auto`", f"{peer}; {ours}", *goal
 
 
 def measure():
