@@ -19,6 +19,12 @@ from raresim_cli.theory.saddle import unit_twist
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _FARTHEST = 1e6
 """Tuning: the nodes go this many standard deviations out. Only a power law has mass left there."""
+_OUTWARD = np.geomspace(1e-2, _FARTHEST, 54)
+"""Tuning: first edges, in spreads from the centre and from each point, about sqrt(2) apart. `refine` adds more."""
+_END_ROUNDING, _END_AT_ZERO, _END_EDGES = 1e-13, 1e-100, 150
+"""Margin: edges near a finite end stop clear of its rounding, or at 0 of underflow. So many keep ratios under 5."""
+_FRINGE = 10
+"""Tuning: the nodes within this factor of the farthest, or of the nearest to an end, are the fringe."""
 _MOST_ATOMS, _MOST_PANELS, _MOST_HALVINGS = 20_000, 4000, 40
 """Tuning: they keep a measure to some 50,000 points, and a jump's panel to 1e-12 of its first width."""
 _DIVERGENT_SHARE = 1e-3
@@ -124,14 +130,14 @@ class _Quadrature:
 
     def _edges(self, typical: Array, points: Array) -> Array:
         low, high = self.law.support
-        centre, steps = typical[len(typical) // 2], self.spread * np.geomspace(1e-2, _FARTHEST, 54)
+        centre, steps = typical[len(typical) // 2], self.spread * _OUTWARD
         edges = [typical[::4], *(anchor + sign * steps for anchor in (centre, *points) for sign in (1, -1))]
-        self.inner = [centre - self.spread * _FARTHEST / 10, centre + self.spread * _FARTHEST / 10]
+        self.inner = [centre - self.spread * _FARTHEST / _FRINGE, centre + self.spread * _FARTHEST / _FRINGE]
         for side, (end, sign) in enumerate(((low, 1), (high, -1))):
             if np.isfinite(end):
-                nearest = max(1e-13 * abs(end), 1e-100 * self.spread)
-                edges.append(end + sign * np.geomspace(nearest, self.spread, 150))
-                self.inner[side] = end + sign * 10 * nearest
+                nearest = max(_END_ROUNDING * abs(end), _END_AT_ZERO * self.spread)
+                edges.append(end + sign * np.geomspace(nearest, self.spread, _END_EDGES))
+                self.inner[side] = end + sign * _FRINGE * nearest
         merged = np.unique(np.concatenate(edges))
         return merged[(merged > low) & (merged < high)]
 

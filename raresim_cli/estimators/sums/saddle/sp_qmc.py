@@ -27,6 +27,14 @@ _PILOT, _PILOT_WORK = 2048, 4e6
 """Tuning: a pilot's points, and its most work in cgfs of a gamma law: some milliseconds."""
 _TAIL_WEIGHTS, _SCALES = (0.03, 0.12, 0.25, 0.5, 1.0), (0.55, 0.7, 0.9, 1.3)
 """Tuning: the proposals tried, from the logistic to the Cauchy. The variance changes little between neighbours."""
+_RADII = 2.0 ** np.arange(3, 16)[:, None]
+"""Tuning: in the peak's widths, where the integrand is set beside a proposal: from past the peak to past any sample."""
+_LOG_NEGLIGIBLE, _LOG_SOBOL_GAIN = -9.0, -21.0
+"""Tuning: a tail counts above exp(first + second / dim) of the peak, since Sobol points gain most in few dimensions."""
+_LATTICE_TAIL = 0.5
+"""Tuning: over the dimension. A lattice law has no envelope to go by, and heavier tails reach its side peaks."""
+_LEAST_COV, _CHECKING_PILOTS = 0.1, 8
+"""Tuning: no pilot is trusted for a smaller CoV; and the size of the larger pilot, in small ones."""
 _SURE_COV = 3.0
 """Tuning: above this, the best of a few small pilots may be the luckiest, so a larger one checks it."""
 
@@ -95,12 +103,10 @@ def _tail_weight(line: Line) -> float:
     """The lightest tails that keep the weights small wherever the integrand could still matter."""
     dim = line.law.dim
     if line.kernel.spans.any():
-        return 0.5 / dim  # a lattice law has no envelope to go by, and may have side peaks
-    radii = 2.0 ** np.arange(3, 16)[:, None]
-    v = radii[:, :, None] * line.ridges
+        return _LATTICE_TAIL / dim
+    v = _RADII[:, :, None] * line.ridges
     log_bound = line.log_bound(v @ line.axes.T)
-    # The fewer the dimensions, the smaller the error that a neglected tail must stay below.
-    matters = log_bound + np.log(radii) > -9 - 21 / dim
+    matters = log_bound + np.log(_RADII) > _LOG_NEGLIGIBLE + _LOG_SOBOL_GAIN / dim
     for tail in _TAIL_WEIGHTS:
         log_proposal = -(1 + 1 / tail) * np.log1p(tail * np.abs(v)).sum(axis=2)
         if (log_bound < log_proposal + dim)[matters].all():
@@ -116,10 +122,10 @@ def _fitted(sampler: SobolSampler) -> SobolSampler:
     uniforms = rng.random((count, dim))
     cov, scale = min((_cov(replace(sampler, scale=scale), [uniforms.copy()]), scale) for scale in _SCALES)
     if cov > _SURE_COV:
-        cov = max(cov, _cov(replace(sampler, scale=scale), (rng.random((count, dim)) for _ in range(8))))
+        cov = max(cov, _cov(replace(sampler, scale=scale), (rng.random((count, dim)) for _ in range(_CHECKING_PILOTS))))
     return replace(sampler, scale=scale * (1 + 1 / dim), pilot_cov=cov)
 
 
 def _cov(sampler: SobolSampler, batches: Iterable[Array]) -> float:
     values = np.concatenate([sampler.at(uniforms)[:, 0] for uniforms in batches])
-    return max(float(values.std() / values.mean()), 0.1) if values.mean() > 0 else math.inf
+    return max(float(values.std() / values.mean()), _LEAST_COV) if values.mean() > 0 else math.inf
