@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from raresim_cli.model.sets.events import Event, Polyhedron, Region
 
 _MOST_CELLS = 2**13
 """Tuning: the cells that may hold a root at one time. With more, the search is tried again on a shorter range."""
+_CELLS_AT_ONCE = 2**9
+"""Tuning: few cells are halved until they are about so many, since a call costs as much for these as for one."""
 _MOST_ROOTS = 96
 """Tuning: on each side of the centre. Each pair of roots is an integral or a twist."""
 _FAR = 1e300
@@ -108,6 +111,7 @@ def _onto_lattice(condition: Expression, roots: Array, lattice: Lattice | None) 
     return roots
 
 
+@lru_cache(maxsize=16)
 def _side_roots(condition: Expression, centre: float, spread: float, sign: float) -> tuple[Array, float]:
     """The roots on one side of the centre, from where the set may begin, and the point at which the list ends."""
     start = _gap_end(condition, centre, sign)
@@ -165,7 +169,7 @@ def _roots(function: Expression, low: float, high: float) -> Array | None:
     cells = _ranks(np.array([[low, high]]))
     while 0 < len(cells) <= _MOST_CELLS and (cells[:, 0] + 1 < cells[:, 1]).any():
         checkpoint()
-        for _ in range(4 if len(cells) < 256 else 1):
+        for _ in range(max(1, int(math.log2(_CELLS_AT_ONCE / len(cells))))):
             middle = _halfway(cells[:, 0], cells[:, 1])
             cells = np.stack([cells[:, 0], middle, middle, cells[:, 1]], axis=1).reshape(-1, 2)
         cells = cells[cells[:, 0] < cells[:, 1]]
