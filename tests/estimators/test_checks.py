@@ -201,3 +201,12 @@ def test_enumeration_carries_the_errors_of_listed_masses():
     law = Discrete.from_logs(np.array([[0.0], [1.0]]), np.log([1, 1e-14]), np.array([0.0, 1.0]))
     event = Polyhedron.closed(np.eye(1), np.ones(1), np.array([np.inf]))
     assert by_enumeration(TailProblem(law, 1, "sum", event)).estimates[0].relative_error >= 1
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_far_part_of_one_density(sign):
+    """One twist puts a hump at the remote limit, and never draws the one moderate jump that carries the answer."""
+    claim = {"type": "truncated", "high": 500, "of": {"type": "pareto", "shape": 5}}
+    law, event = {"type": "affine", "matrix": [[sign]], "of": claim}, {"at_least" if sign > 0 else "at_most": sign * 80}
+    bounded, sampled = rows("tail", law, 50, statistic="sum", event=event, methods=["convolution", "mixture"])
+    assert_holds(sampled, bounded["estimate"], 0.01, bounded["relative_error"])

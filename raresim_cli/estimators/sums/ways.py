@@ -21,6 +21,8 @@ from raresim_cli.model.laws.composites.repeated import TransformRepeated, sum_of
 from raresim_cli.model.laws.composites.terms import Terms
 from raresim_cli.model.laws.families.discrete import Discrete, constant
 from raresim_cli.model.laws.families.family import Family
+from raresim_cli.model.laws.tabulated import clipping
+from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array, quiet
 from raresim_cli.model.numerics.clock import checkpoint
@@ -34,6 +36,8 @@ _SIZES = (8.0, 1.0, 0.125)
 """Derived: in twisted sd. Steps that a twisted path takes k times, and that carry its variance, measure 1 / sqrt(k)."""
 _LOG_RARE = -3.0
 """Tuning: a step is not rare once the log chance of a path without it is under this."""
+_FAR = 4.0
+"""Tuning: in a step's own sd. A density is cut only so far out, since each cut costs two new tables."""
 _RARE_MOVE, _SETTLING = 0.05, 64
 """Tuning: a chain's move is rare if a path makes it under so often, going by the visits of this many first steps."""
 _LEAST_GAIN = math.log(4)
@@ -155,6 +159,8 @@ def split_at(law: TransformLaw, theta: Array, gauges: Array) -> Split | None:
             return _split_terms(law, theta, gauges)
         case TransformMarkovSum():
             return _split_chain(law, theta, gauges)
+        case NumericalLaw():
+            return _split_far_part(law, theta, gauges)
     return None
 
 
@@ -187,6 +193,20 @@ def _split_table(law: Discrete, gauges: Array) -> Split | None:
     logs = law.log_probabilities[counts == 0]
     counted = Discrete.from_logs(np.column_stack([law.values, counts]), law.log_probabilities)
     return Split(float(log_sum_exp(logs)), Discrete.from_logs(law.values[counts == 0], logs), counted)
+
+
+def _split_far_part(law: NumericalLaw, theta: Array, gauges: Array) -> Split | None:
+    """Under a twist, a long tail that ends at a limit grows a second hump there."""
+    if not (steepest := float(np.max(gauges * np.sign(theta), initial=0.0))):
+        return None
+    if not steepest * math.sqrt(law.hessian(0 * theta)[0, 0]) < 1 / _FAR:
+        return None
+    sides = clipping.split_at(law, float(law.mean[0]) + math.copysign(1 / steepest, theta[0]))
+    near, far = sides if theta[0] > 0 else sides[::-1]
+    if not (near and far):
+        return None
+    counted = mixture([_with_count(near.law, 0), _with_count(far.law, 1)], np.array([near.log_mass, far.log_mass]))
+    return Split(-float(np.logaddexp(0.0, far.log_mass - near.log_mass)), near.law, counted)
 
 
 def _split_mixture(law: TransformMixture, theta: Array, gauges: Array) -> Split | None:
