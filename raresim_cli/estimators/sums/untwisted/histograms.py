@@ -51,6 +51,13 @@ class Products:
         masses = self.masses.swapaxes(0, 1)
         return np.cumsum(masses.reshape(len(masses), -1), axis=1), np.log(masses) - np.log(MASSES)
 
+    def log_ratios(self, drawn: Drawn) -> Array:
+        """The log of this mixture's density over the law's, bin by bin, at rows that another one drew."""
+        totals = np.tile(np.log(self.shares)[:, None], len(drawn.sums))
+        for (rows, bins), by_product in zip(drawn.bins, self._tables[1], strict=True):
+            totals += [np.bincount(rows, ratios[bins], len(drawn.sums)) for ratios in by_product]
+        return log_sum_exp(totals, axis=0)
+
     def draw(self, recipe: Recipe, rng: np.random.Generator, size: int) -> Drawn:
         cumulative, log_ratios = self._tables
         which = np.repeat(np.arange(len(self.shares)), rng.multinomial(size, self.shares))
