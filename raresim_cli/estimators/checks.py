@@ -6,7 +6,7 @@
 import math
 from dataclasses import replace
 
-from raresim_cli.estimators.contract import Bound, Estimate, Sampler
+from raresim_cli.estimators.contract import SIGNED, Bound, Estimate, Range, Sampler
 from raresim_cli.model.caveats import USE_DEFAULT_METHOD, Caveat, Kind
 
 _MOST_ERRORS = 4.0
@@ -21,13 +21,14 @@ _LAW_SHARE, _LEAST_LAW_ERROR = 1 / 3, 1e-6
 
 def checked(sampler: Sampler, row: int, seen: Estimate, widened: Estimate) -> tuple[Estimate, list[Caveat]]:
     """The estimate to report, and its warnings. `widened` has the true variance where `seen` has the sample's."""
-    if sign := sampler.infinite.get(widened.quantity):
-        return Estimate(widened.quantity, math.inf, -math.inf, "exact", sign), []
-    if not math.isfinite(widened.log_value) or widened.sign < 0:
-        return widened, []
+    for known in sampler.ranges:
+        if known.row == row and (found := _outside_range(known, widened)):
+            return found
     for bound in sampler.bounds:
         if bound.row == row and (found := _outside(bound, widened)):
             return found
+    if not math.isfinite(widened.log_value) or (widened.sign < 0 and widened.quantity not in SIGNED):
+        return widened, []
     if widened.quantity in sampler.without_variance:
         cause = "the tail is so heavy that the samples have no variance, so the interval may be far too narrow"
         return widened, [Caveat(cause, USE_DEFAULT_METHOD, kind=Kind.DOUBTFUL_SAMPLER)]
@@ -42,14 +43,32 @@ def checked(sampler: Sampler, row: int, seen: Estimate, widened: Estimate) -> tu
 
 def _outside(bound: Bound, estimate: Estimate) -> tuple[Estimate, list[Caveat]] | None:
     """An estimate that breaks a bound gets its distance from the bound as its error."""
+    if not math.isfinite(estimate.log_value) or estimate.sign < 0:
+        return None
     nearest = min(max(estimate.log_value, bound.log_low), bound.log_high)
     gap = abs(nearest - estimate.log_value)
     if not gap > _MOST_ERRORS * estimate.relative_error:
         return None
     log_distance = max(nearest, estimate.log_value) + math.log(-math.expm1(-gap))
-    limit = "at least" if nearest > estimate.log_value else "at most"
-    cause = f"by {bound.source} the true value is {limit} {_text(nearest)}, so the samples missed a part that matters"
-    return replace(estimate, log_error=log_distance), [Caveat(cause, USE_DEFAULT_METHOD, kind=Kind.BROKEN_BOUND)]
+    return replace(estimate, log_error=log_distance), _broken(
+        bound.source, nearest > estimate.log_value, _text(nearest)
+    )
+
+
+def _outside_range(known: Range, estimate: Estimate) -> tuple[Estimate, list[Caveat]] | None:
+    if (value := estimate.value) is None:
+        return None
+    nearest = min(max(value, known.low), known.high)
+    if not abs(nearest - value) > _MOST_ERRORS * math.exp(estimate.log_error):
+        return None
+    log_distance = math.log(abs(nearest - value))
+    return replace(estimate, log_error=log_distance), _broken(known.source, nearest > value, f"{nearest:.6g}")
+
+
+def _broken(source: str, is_too_low: bool, limit: str) -> list[Caveat]:
+    side = "at least" if is_too_low else "at most"
+    cause = f"by {source} the true value is {side} {limit}, so the samples missed a part that matters"
+    return [Caveat(cause, USE_DEFAULT_METHOD, kind=Kind.BROKEN_BOUND)]
 
 
 def _text(log_value: float) -> str:

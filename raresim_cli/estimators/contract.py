@@ -74,6 +74,16 @@ class Bound:
 
 
 @dataclass(frozen=True)
+class Range:
+    """A `Bound` for a quantity that may have either sign: low <= the true value <= high."""
+
+    source: str
+    low: float
+    high: float
+    row: int
+
+
+@dataclass(frozen=True)
 class Block:
     """Independent samples, a row each: column j stands for values[:, j] * exp(log_scale[j])."""
 
@@ -145,8 +155,9 @@ class Sampler(Prepared, ABC):
     """The log of the largest value that column 0 can take, if known. It gives an upper limit where nothing hit."""
     log_variances: list[float] = field(default_factory=list)
     """By column, the log of one row's true variance, or -inf. It stands in for a sample's that falls far short."""
+    ranges: list[Range] = field(default_factory=list)
     bounds: list[Bound] = field(default_factory=list)
-    """These and `log_variances` are what `checks` holds the rows to. They come from the problem, not the sampler."""
+    """`checks` holds the rows to these, `ranges` and `log_variances`. They come from the problem, not the sampler."""
     infinite: dict[str, float] = field(default_factory=dict)
     """The quantities that are means which do not exist, with their signs."""
     without_variance: set[str] = field(default_factory=set)
@@ -160,6 +171,15 @@ class Sampler(Prepared, ABC):
     def conclude(self, summary: Summary) -> list[Estimate]:
         """The estimates, one a result row, that follow from the columns' means."""
         return [summary.estimate("probability")]
+
+    def with_infinite_means(self, estimates: list[Estimate]) -> list[Estimate]:
+        """These are exact, so that no sampling waits for their precision."""
+        return [
+            Estimate(each.quantity, math.inf, -math.inf, "exact", sign)
+            if (sign := self.infinite.get(each.quantity))
+            else each
+            for each in estimates
+        ]
 
 
 class Need(Enum):

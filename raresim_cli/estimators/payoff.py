@@ -97,7 +97,7 @@ class SumSampler(Sampler):
         if "tail_mean" in names:
             excess = ratio(summary, "tail_mean", len(summary.mean) - 1, hits=single)
             estimates.append(tail_mean(float(self.problem.threshold[0]), excess))
-        return estimates
+        return self.with_infinite_means(estimates)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -110,7 +110,11 @@ class WeightedSampler(SumSampler):
 
     def draw(self, rng: np.random.Generator, size: int) -> Block:
         sums, log_weights = self.weighted(rng, size)
-        return Block.from_logs(log_payoffs(self.problem, sums) + log_weights[:, None])
+        logs = log_payoffs(self.problem, sums) + log_weights[:, None]
+        for column, quantity in ((1, "overshoot"), (-1, "tail_mean")):
+            if quantity in self.infinite:  # its spread would never converge, and says nothing of the other rows
+                logs[:, column] = logs[:, 0]
+        return Block.from_logs(logs)
 
 
 _BLOCK_WORK = 2e7

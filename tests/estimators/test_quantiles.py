@@ -3,6 +3,7 @@
 import mpmath as mp
 import pytest
 
+from raresim_cli.estimators.sums.oet import TwistedSampler
 from tests.truth import EXPONENTIAL, assert_holds, binomial_mass, gamma_tail, normal_tail, poisson_mass, rows
 
 
@@ -91,3 +92,26 @@ def test_a_sampled_tail_mean_beside_a_gap_in_the_density(method):
     for seed in range(5):
         mean = quantile(law | {"per": "path"}, 1, p, methods=[method], samples=4096, seed=seed)[1]
         assert abs(mean["estimate"] - (1000 + mp.npdf(3) / normal_tail(-3))) <= 5 * mean["std_error"]
+
+
+@pytest.mark.parametrize("method", ["oet", "naive"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sampled_tail_mean_where_the_tail_equals_the_level_across_a_gap(method, seed):
+    """The samples put the quantile at 1 or at 5 by chance, and the tail mean at 14.5 or at 100."""
+    law = {"type": "discrete", "values": [0, 1, 5, 100], "probabilities": [0.9, 0.09, 0.009, 0.001]}
+    for found, true in zip(quantile(law, 1, 0.01, methods=[method], samples=1e5, seed=seed), (1, 14.5), strict=True):
+        assert abs(found["estimate"] - true) <= 4 * found["relative_error"] * found["estimate"]
+
+
+@pytest.mark.parametrize(("side", "sign"), [("upper", 1), ("lower", -1)])
+def test_a_sampled_quantile_is_held_to_quadrature(monkeypatch, side, sign):
+    honest = TwistedSampler.weighted
+
+    def too_light(*arguments):
+        sums, log_weights = honest(*arguments)
+        return sums, log_weights - 0.2
+
+    monkeypatch.setattr(TwistedSampler, "weighted", too_light)
+    found, mean = quantile({"type": "normal"}, 1, float(normal_tail(4)), side=side, methods=["oet"], samples=1e5)
+    assert all(each["warnings"][0].startswith("outside its bounds") for each in (found, mean))
+    assert found["ci_low"] < 4 * sign < found["ci_high"]

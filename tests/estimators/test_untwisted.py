@@ -152,3 +152,40 @@ def test_a_list_of_terms_beside_a_heavy_input():
 def test_an_overshoot_of_a_heavy_vector():
     found = rows("overshoot", vector(pareto(5), pareto(6)), 1, threshold=[100, 50], samples=20000)
     assert_holds(found[1], mp.mpf(100) ** -4 / 4 * mp.mpf(50) ** -5 / 5, 0.03)
+
+
+def test_a_second_part_that_needs_many_inputs_to_move_together():
+    """Each product passes 1 at 5 sd, and the cube hides the second from a climb that starts at the law's centre."""
+    first, second = ("*".join(f"x{k + j}" for j in range(20)) + f"/exp({5 * 20**0.5})" for k in (1, 21))
+    event = {"where": f"{first} + ({second})^3 > 1"}
+    found = row("tail", vector(*[LOGNORMAL] * 40), 1, event=event, methods=["normal-scores"], samples=2e4)
+    assert_holds(found, 2 * normal_tail(5), 0.05)
+
+
+SHARED = {"type": "affine", "matrix": [[1, 1, 0], [1, 0, 1]], "of": vector(pareto(1.5), LOGNORMAL, LOGNORMAL)}
+
+
+@pytest.mark.parametrize("law", [vector(pareto(0.8), pareto(3)), SHARED])
+def test_a_product_of_excesses_with_no_mean(law):
+    chance, *means = rows("overshoot", law, 1, threshold=[10, 2], precision=0.05)
+    assert [(float(mean["estimate"]), mean["status"]) for mean in means] == [(math.inf, "ok")] * 2
+    assert chance["status"] == "ok"
+
+
+def test_independent_excesses_each_need_only_their_own_variance():
+    chance, mean, _ = rows("overshoot", vector(pareto(3), pareto(3)), 1, threshold=[2, 2])
+    assert_holds(chance, mp.mpf(1) / 64, 0.01)
+    assert_holds(mean, mp.mpf(1) / 64, 0.01)
+
+
+def test_a_heavy_quantile_deeper_than_a_pilot_can_look():
+    found, mean = rows("quantile", pareto(3), 1, probability=1e-12, methods=["normal-scores"])
+    assert_holds(found, 1e4, 0.01)
+    assert_holds(mean, 1.5e4, 0.01)
+
+
+@pytest.mark.parametrize("side", ["upper", "lower"])
+def test_a_tail_mean_with_no_variance_warns_on_either_side(side):
+    law = {"type": "student_t", "df": 1.9}
+    _, mean = rows("quantile", law, 1, probability=0.05, side=side, methods=["naive"], samples=20000)
+    assert "no variance" in mean["warnings"][0]

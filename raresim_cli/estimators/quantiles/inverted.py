@@ -6,7 +6,7 @@ import numpy as np
 
 from raresim_cli.estimators.contract import Answer, Estimate
 from raresim_cli.estimators.inversion.scalar import ScalarInversion
-from raresim_cli.estimators.quantiles.search import FULL_GOAL, Search
+from raresim_cli.estimators.quantiles.search import FULL_GOAL, Quantile, Search
 from raresim_cli.model.caveats import Caveat
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS
@@ -33,11 +33,7 @@ def inverted_quantile(problem: QuantileProblem, precision: float | None = None) 
     found = (search := Search(inversion, log_p)).run()
     if precision and found.error > precision * abs(found.x):
         found = (search := Search(inversion, log_p, FULL_GOAL.patient())).run()
-    # E[Y | Y > x] rises with x, so its values at the ends of the bracket enclose the tail mean.
-    ends = [_tail_mean(search, x) for x in dict.fromkeys((found.low, found.high))]
-    least, most = ends[0][0] - ends[0][1], ends[-1][0] + ends[-1][1]
-    mean, mean_error = ends[0] if len(ends) == 1 else (least / 2 + most / 2, most / 2 - least / 2)
-    mean_error += found.error if len(ends) == 1 else 0.0
+    mean, mean_error = enclosed_tail_mean(search, found)
     notes = []
     if found.x >= upright.transform.support[1]:
         notes.append("The quantile is the edge of the support, so the tail mean is that edge too.")
@@ -56,6 +52,15 @@ def inverted_quantile(problem: QuantileProblem, precision: float | None = None) 
     return Answer(
         algorithm="contour", estimates=estimates, evaluations=search.evaluations, notes=notes, warnings=warnings
     )
+
+
+def enclosed_tail_mean(search: Search, found: Quantile) -> tuple[float, float]:
+    """With its error. E[Y | Y > x] rises with x, so its values at the ends of the bracket enclose it."""
+    low, low_error = _tail_mean(search, found.low)
+    if found.low == found.high:
+        return low, low_error + found.error
+    least, most = low - low_error, sum(_tail_mean(search, found.high))
+    return least / 2 + most / 2, most / 2 - least / 2
 
 
 def _tail_mean(search: Search, x: float) -> tuple[float, float]:

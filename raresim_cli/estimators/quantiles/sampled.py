@@ -1,5 +1,6 @@
 """A quantile from any sampler of overshoots, run at a few thresholds around it on the same random numbers."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Callable
@@ -8,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from raresim_cli.estimators.contract import Answer, Block, Budget, Estimate, Sampler, Summary
+from raresim_cli.estimators.contract import Answer, Block, Budget, Estimate, Range, Sampler, Summary
 from raresim_cli.estimators.inversion.scalar import ScalarInversion
 from raresim_cli.estimators.payoff import block_size_for, ratio
 from raresim_cli.estimators.quadrature.goal import TIGHT, Goal
-from raresim_cli.estimators.quantiles.inverted import inverted_quantile, tidy
+from raresim_cli.estimators.quantiles.inverted import enclosed_tail_mean, inverted_quantile, tidy
 from raresim_cli.estimators.quantiles.search import Search, chernoff_guess, top_atom_exceeds
 from raresim_cli.estimators.refusals import has_twist
 from raresim_cli.model.caveats import Use
@@ -33,7 +34,7 @@ _PILOT_HITS, _FEWEST_HITS, _PILOT_WORK = 2000, 100, 2e8
 _LEAST_FALL = 1e-3
 """Margin: the least fall of the log tail across the thresholds that is extrapolated, so that the root stays finite."""
 _ON_THRESHOLD = 1e-9
-"""Margin: over the rounding of an interpolated root, as a share of the thresholds' range or of a span."""
+"""Margin: over the rounding of an interpolated root, as a share of itself, of the thresholds' range or of a span."""
 
 
 def sampled_quantile(
@@ -41,12 +42,14 @@ def sampled_quantile(
     budget: Budget,
     build: Callable[[SetProblem, Budget], Answer | Sampler],
     locate: Callable[[QuantileProblem, Array], Array] | None = None,
+    check: Callable[[Sampler], None] = lambda _: None,
 ) -> Answer | Sampler:
     law, p = problem.typical_overshoot().total, problem.probability
     if isinstance(law, TransformLaw) and top_atom_exceeds(law, math.log(p)):
         return inverted_quantile(problem)  # no sample can lie beyond the edge
     levels = p * np.exp(_SPREAD) / (1 - p + p * np.exp(_SPREAD))
-    thresholds = (locate or _locate)(problem, levels)
+    thresholds, known = (locate(problem, levels), []) if locate else _locate(problem, levels)
+    middle = thresholds[1]
     width = 0.0 if law.lattice else 4 * max(tie_width(law, x) for x in thresholds)
     if law.atoms() is not None:
         # A threshold just below each one shows the jump there, if there is any.
@@ -59,33 +62,48 @@ def sampled_quantile(
             "the quantile lies at the edge of the support, where sampling has nothing to compare", Use("contour")
         )
     centre = samplers[len(samplers) // 2]
+    # With the answer itself known, one threshold's true variance is enough. Each takes several integrals.
+    for sampler in [samplers[int(np.argmin(np.abs(thresholds - middle)))]] if len(known) == 2 else samplers:
+        check(sampler)
     for sampler in samplers:
         sampler.evaluations_per_row = centre.evaluations_per_row
+    variances = [value for part in samplers for value in part.log_variances or (-math.inf, -math.inf)]
     return _Sampler(
         algorithm=centre.algorithm, warnings=centre.warnings, problem=problem, thresholds=thresholds / problem.scale,
         samplers=samplers, span=law.lattice.span / problem.scale if law.lattice else 0.0, smooth=law.atoms() is None,
+        support=(law.support[0] / problem.scale, law.support[1] / problem.scale),
         tie_width=width / problem.scale, z=float(ndtri((1 + budget.confidence) / 2)),
         cost=sum(part.cost for part in samplers), block_size=centre.block_size,
         evaluations_per_row=centre.evaluations_per_row,
-        log_variances=[value for part in samplers for value in part.log_variances],
+        log_variances=variances if max(variances) > -math.inf else [], ranges=known,
     )  # fmt: skip
 
 
-def _locate(problem: QuantileProblem, levels: Array) -> Array:
-    """Values of the upright sum with about these tail probabilities."""
+def _locate(problem: QuantileProblem, levels: Array) -> tuple[Array, list[Range]]:
+    """Values of the upright sum with about these tail probabilities, and what finding them proved of the answer."""
     upright = problem.typical_overshoot()
     if has_twist(problem):
         law, inversion = upright.transform, ScalarInversion(upright.transform)
         try:
-            return np.array([Search(inversion, math.log(level), Goal.rough(TIGHT)).run().x for level in levels])
+            searches = [Search(inversion, math.log(level), Goal.rough(TIGHT)) for level in levels]
+            found = [search.run() for search in searches]
         except NumericalFailure:
             guess = chernoff_guess(law, math.log(levels[1]))
-            return _pilot(problem, levels, conjugate_twist(law, np.array([guess.x]))[0])
+            return _pilot(problem, levels, conjugate_twist(law, np.array([guess.x]))[0]), []
+        known = [(found[1].x, found[1].error)]
+        with contextlib.suppress(NumericalFailure):
+            known.append(enclosed_tail_mean(searches[1], found[1]))
+        return np.array([each.x for each in found]), [_range(problem, *pair, row) for row, pair in enumerate(known)]
     if levels[-1] * _PILOT_WORK / upright.total.draw_cost < _FEWEST_HITS:
-        raise NumericalFailure(
-            "this level is too deep to sample on a heavy-tailed side", "add a policy limit with type: clipped"
-        )
-    return _pilot(problem, levels, np.zeros(1))
+        raise NumericalFailure("this level is too deep for plain samples to find it", Use("convolution"))
+    return _pilot(problem, levels, np.zeros(1)), []
+
+
+def _range(problem: QuantileProblem, x: float, error: float, row: int) -> Range:
+    """From units of the upright sum to those of the row."""
+    centre = (x if problem.side == "upper" else -x) / problem.scale
+    radius = error / problem.scale + _ON_THRESHOLD * abs(centre)
+    return Range("quadrature", centre - radius, centre + radius, row)
 
 
 def _pilot(problem: QuantileProblem, levels: Array, theta: Array) -> Array:
@@ -114,6 +132,7 @@ class _Sampler(Sampler):
     problem: QuantileProblem
     thresholds: Array
     samplers: list[Sampler]
+    support: tuple[float, float]
     span: float
     smooth: bool
     tie_width: float
@@ -125,12 +144,16 @@ class _Sampler(Sampler):
         return Block(np.hstack([block.values for block in blocks]), np.hstack([block.log_scale for block in blocks]))
 
     def conclude(self, summary: Summary) -> list[Estimate]:
+        return self.with_infinite_means(self._estimates(summary))
+
+    def _estimates(self, summary: Summary) -> list[Estimate]:
         tails = [summary.estimate("probability", 2 * j) for j in range(len(self.samplers))]
         misses = np.array([tail.log_value for tail in tails]) - math.log(self.problem.probability)
         if not (summary.mean > 0).all() or misses[0] <= misses[-1]:
             return [Estimate(name, math.nan, math.nan, "statistical") for name in ("quantile", "tail_mean")]
         errors = np.array([tail.relative_error for tail in tails])
         low, x, high = (self._root(misses + shift * errors) for shift in (-self.z, 0.0, self.z))
+        x = min(max(x, self.support[0]), self.support[1])
         error = max(high - x, x - low) / self.z if self.span else max((high - low) / (2 * self.z), self.tie_width)
         j = int(np.argmin(np.abs(misses if self.smooth else self.thresholds - x)))
         if self.smooth:
@@ -142,8 +165,13 @@ class _Sampler(Sampler):
             mean = self.thresholds[j] + mean_excess - bend
             mean_error = math.hypot(mean_excess * excess.relative_error, bend)
         else:
-            excess = ratio(summary, "tail_mean", 2 * j + 1, 2 * j, hits=self.evaluations_per_row == 1)
-            mean, mean_error = x + math.exp(excess.log_value), math.hypot(math.exp(excess.log_error), error)
+            single = self.evaluations_per_row == 1
+            excesses = [ratio(summary, "tail_mean", 2 * k + 1, 2 * k, hits=single) for k in range(len(tails))]
+            mean = x + math.exp(excesses[j].log_value)
+            # Past an atom or a gap, the tail mean can move much further than the quantile does within its interval.
+            means = self.thresholds + np.exp([excess.log_value for excess in excesses])
+            least, most = np.interp([low, high], self.thresholds, means)
+            mean_error = math.hypot(math.exp(excesses[j].log_error), max(error, float(most - least) / self.z))
         sign = 1.0 if self.problem.side == "upper" else -1.0
         return [
             Estimate.plain("quantile", sign * x + 0.0, error, "statistical"),

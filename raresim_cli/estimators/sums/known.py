@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from raresim_cli.estimators.contract import Bound
+from raresim_cli.estimators.contract import Bound, Prepared
 from raresim_cli.estimators.inversion import vector
 from raresim_cli.estimators.inversion.representation import windows
 from raresim_cli.estimators.inversion.window import Window
@@ -36,9 +36,9 @@ _MOST_PIECES = 8
 """Tuning: so many pieces of a union are integrated, the likeliest first. Each takes a few milliseconds."""
 
 
-def supply_checks(problem: SetProblem, sampler: SumSampler) -> None:
+def supply_checks(sampler: Prepared) -> None:
     """Chernoff's bound; and, unless the twisted law is one smooth hump, the mean and the variance by quadrature."""
-    if isinstance(problem, DensityProblem):
+    if not isinstance(sampler, SumSampler) or isinstance(problem := sampler.problem, DensityProblem):
         return
     if not has_twist(problem):
         from raresim_cli.estimators.sums.known_heavy import supply_heavy_checks

@@ -2,7 +2,9 @@
 
 import contextlib
 import math
+from collections.abc import Sequence
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 
@@ -12,8 +14,9 @@ from raresim_cli.estimators.convolution.scalar_sum import ScalarSum
 from raresim_cli.estimators.convolution.translation import blueprint_of
 from raresim_cli.estimators.payoff import SumSampler, log_units, powers
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.composites.linear import affine
+from raresim_cli.model.laws.composites.linear import Linear, affine
 from raresim_cli.model.laws.law import Law
+from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import OvershootProblem, QuantileProblem, SetProblem
 from raresim_cli.model.sets.events import Polyhedron
 
@@ -69,9 +72,48 @@ def supply_missing_moments(problem: SetProblem | QuantileProblem, sampler: Sampl
         return
     with contextlib.suppress(NumericalFailure):
         for quantity, power in needed.items():
-            # By Hoelder's inequality, a product has a moment if each factor has it to the sum of the powers.
-            marginals = [_along(problem.total, tuple(sign * axis)) for axis in np.eye(problem.dim)[power > 0]]
-            if problem.dim == 1 and not all(each.has_moment(power.sum()) for each in marginals):
+            signed = sign * np.eye(problem.dim)
+            if _has_no_mean(problem, signed, power):
                 sampler.infinite[quantity] = sign
-            elif not all(each.has_moment(2 * power.sum()) for each in marginals):
+            elif not _has_moment(affine(problem.total, signed), 2 * power):
                 sampler.without_variance.add(quantity)
+
+
+def _parts(law: Law) -> Sequence[tuple[Law, Array]]:
+    return law.parts if isinstance(law, Linear) else [(law, np.eye(law.dim))]
+
+
+def _has_moment(law: Law, power: Array) -> bool:
+    """A sufficient condition for a product of excesses, each to its power, to have a mean.
+
+    Expanded over the independent parts, each term is a product of their own means. By Hoelder's inequality, a part's
+    is finite if each coordinate that it can raise has the moment whose order is the sum of their powers.
+    """
+    for part, matrix in _parts(law):
+        rows = [j for j in np.flatnonzero(power) if matrix[j].any()]
+        if not all(_along(part, tuple(matrix[j])).has_moment(power[rows].sum()) for j in rows):
+            return False
+    return True
+
+
+def _has_no_mean(problem: SetProblem | QuantileProblem, signed: Array, power: Array) -> bool:
+    """A sufficient condition for the opposite: one scalar part goes far out, and the others need only meet the rest."""
+    if problem.dim == 1:
+        return not _along(problem.total, tuple(signed[0])).has_moment(power.sum())
+    assert isinstance(problem, OvershootProblem)
+    parts, bounded = _parts(problem.total), np.isfinite(problem.threshold)
+    for (j, (part, matrix)), sign in product(enumerate(parts), (1.0, -1.0)):
+        if part.dim > 1 or ((ray := sign * matrix[:, 0])[bounded] < 0).any():
+            continue
+        rest = [(other.dim, its[bounded & (ray == 0)]) for k, (other, its) in enumerate(parts) if k != j]
+        # Each of the rest can pass its threshold, or the answer were trivial. Then all can, if no part opposes two.
+        can_meet = all(not its.any() or (dim == 1 and its.min() * its.max() >= 0) for dim, its in rest)
+        if can_meet and not _along(part, (sign,)).has_moment(power[ray > 0].sum()):
+            return True
+    return False
+
+
+def convolved_quantiles(problem: QuantileProblem, levels: Array) -> Array:
+    """The values of the upright sum with these tail probabilities."""
+    total = _along(problem.total, (1.0 if problem.side == "upper" else -1.0,))
+    return np.array([total.quantile(math.log(level), 0.0)[0] for level in levels])

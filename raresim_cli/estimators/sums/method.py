@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from raresim_cli.estimators.contract import Answer, Budget, Method, Need, Sampler
 from raresim_cli.estimators.inversion.asymptotic import log_asymptotics
 from raresim_cli.estimators.inversion.variances import log_naive_variances
-from raresim_cli.estimators.payoff import SumSampler
 from raresim_cli.estimators.refusals import has_twist, heavy_tail, no_twist, unmet_need
 from raresim_cli.estimators.sums.known import supply_checks
 from raresim_cli.estimators.sums.trivial import likeliest, trivial_answer
@@ -30,13 +29,7 @@ class SumMethod(Method[SetProblem | QuantileProblem, SetProblem]):
     def quantile(self, problem: QuantileProblem, budget: Budget) -> Answer | Sampler:
         from raresim_cli.estimators.quantiles.sampled import sampled_quantile
 
-        return sampled_quantile(problem, budget, self._checked)
-
-    def _checked(self, problem: SetProblem, budget: Budget) -> Answer | Sampler:
-        prepared = self.build(problem, budget)
-        if isinstance(prepared, SumSampler):
-            supply_checks(problem, prepared)
-        return prepared
+        return sampled_quantile(problem, budget, self.build, check=supply_checks)
 
     def refusal(self, problem: SetProblem | QuantileProblem) -> str | None:
         if reason := unmet_need(self.needs, problem.process):
@@ -51,7 +44,8 @@ class SumMethod(Method[SetProblem | QuantileProblem, SetProblem]):
         elif (answer := trivial_answer(problem)) is not None:
             return answer
         else:
-            prepared = self._checked(problem, budget)
+            prepared = self.build(problem, budget)
+            supply_checks(prepared)
             _describe(problem, prepared)
         if isinstance(prepared, Sampler) and not has_twist(problem):
             from raresim_cli.estimators.sums.known_heavy import supply_missing_moments

@@ -1,13 +1,18 @@
 """Importance sampling of the inputs' normal scores."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.estimators.contract import Budget, Need, Sampler
+from raresim_cli.estimators.contract import Answer, Budget, Need, Sampler
 from raresim_cli.estimators.payoff import WeightedSampler, block_size_for
+from raresim_cli.estimators.quantiles.sampled import sampled_quantile
+from raresim_cli.estimators.refusals import has_twist
+from raresim_cli.estimators.sums.known import supply_checks
+from raresim_cli.estimators.sums.known_heavy import convolved_quantiles
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.untwisted.cross_entropy import Fitter
 from raresim_cli.estimators.sums.untwisted.histograms import Products
@@ -15,7 +20,7 @@ from raresim_cli.estimators.sums.untwisted.inputs import Input, Recipe, recipe_o
 from raresim_cli.model.caveats import Caveat, Kind
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import Array
-from raresim_cli.model.problems import SetProblem
+from raresim_cli.model.problems import QuantileProblem, SetProblem
 from raresim_cli.theory.sets.wording import CONSEQUENCE
 from raresim_cli.theory.verdict import Verdict
 
@@ -67,6 +72,13 @@ class NormalScores(SumMethod):
             finding = "the fitted law seldom hits the set, or hits it with very uneven weights"
             sampler.warnings.append(Caveat(f"{finding}, {CONSEQUENCE}", kind=Kind.NOT_COVERED))
         return sampler
+
+    def quantile(self, problem: QuantileProblem, budget: Budget) -> Answer | Sampler:
+        """On a heavy side it samples deeper than a plain pilot can look, so convolution places the thresholds."""
+        if not has_twist(problem):
+            with contextlib.suppress(NumericalFailure):
+                return sampled_quantile(problem, budget, self.build, convolved_quantiles, supply_checks)
+        return super().quantile(problem, budget)
 
     def verdicts(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
         reason = "normal-scores fits its law to the set at each n, and the efficiency theorems cover fixed twists only."
