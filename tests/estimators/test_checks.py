@@ -11,7 +11,7 @@ from raresim_cli.estimators.contract import Answer, Budget, Estimate
 from raresim_cli.estimators.sums.contour import Contour
 from raresim_cli.estimators.sums.enumeration import by_enumeration
 from raresim_cli.estimators.sums.oet import TwistedSampler
-from raresim_cli.estimators.sums.ways import split_at
+from raresim_cli.estimators.sums.ways import count_large_steps
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.compound import compound
 from raresim_cli.model.laws.composites.linear import combine
@@ -166,7 +166,7 @@ ONE = np.ones((1, 1))
     ],
 )
 def test_a_split_is_exact(law):
-    split = split_at(law, np.zeros(1), np.full((1, 1), 0.1))
+    split = count_large_steps(law, np.zeros(1), np.full((1, 1), 0.1))
     for theta in (-0.3, 0.0, 0.05):
         assert split.counted.cgf(np.array([theta, 0.0])) == pytest.approx(law.cgf(np.array([theta])), abs=1e-12)
         without = split.log_ordinary + split.ordinary.cgf(np.array([theta]))

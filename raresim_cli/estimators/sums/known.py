@@ -112,12 +112,12 @@ def _hides_an_excess(problem: SetProblem, theta: Array) -> bool:
 
 
 def _has_huge_steps(problem: SetProblem, theta: Array) -> bool:
-    from raresim_cli.estimators.sums.ways import split_at
+    from raresim_cli.estimators.sums.ways import count_large_steps
 
     law = problem.transform
     with np.errstate(all="ignore"):
         gauges = np.nan_to_num(np.diag(1 / (_HUGE * np.sqrt(np.diag(law.hessian(theta))))), posinf=0.0)
-    return split_at(law, theta, gauges) is not None
+    return count_large_steps(law, theta, gauges) is not None
 
 
 def _bound(found: Enclosure, row: int = 0) -> Bound:

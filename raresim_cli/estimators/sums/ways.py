@@ -3,6 +3,8 @@
 One twist assumes one way. A rare large step fixes Chernoff's twist, and the ordinary way is then never drawn. So the
 law is split: the paths without such a step have a law and a saddle of their own, and on the others the large steps
 are counted in one more coordinate, which can be twisted too. Any split is exact, so a poor one only wastes samples.
+
+Quadrature sums over the values of that count instead, for a scalar and one level: see `inversion/large_steps.py`.
 """
 
 import contextlib
@@ -21,7 +23,7 @@ from raresim_cli.model.laws.composites.repeated import TransformRepeated, sum_of
 from raresim_cli.model.laws.composites.terms import Terms
 from raresim_cli.model.laws.families.discrete import Discrete, constant
 from raresim_cli.model.laws.families.family import Family
-from raresim_cli.model.laws.tabulated import clipping
+from raresim_cli.model.laws.tabulated.clipping import split_at
 from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array, quiet
@@ -46,7 +48,7 @@ _MOST_SCALES, _MOST_PIECES, _MOST_TERMS = 3, 8, 32
 """Tuning: the scales of rarity, the pieces of the set and the large terms of a list that are looked at."""
 
 
-class Split(NamedTuple):
+class Counted(NamedTuple):
     log_ordinary: float
     """The log chance that no step is large."""
     ordinary: TransformLaw
@@ -101,7 +103,7 @@ def _half_space(site: DominatingPoint) -> Polyhedron:
     return Polyhedron.closed(site.twist[None, :], site.twist[None, :] @ site.point, np.array([np.inf]))
 
 
-def _worthwhile(law: TransformLaw, target: Event) -> tuple[Split, list[DominatingPoint], bool] | None:
+def _worthwhile(law: TransformLaw, target: Event) -> tuple[Counted, list[DominatingPoint], bool] | None:
     pieces = _flat_pieces(law, target)
     for site, piece in pieces[:_MOST_PIECES]:
         normals = piece.half_spaces()[0]
@@ -111,7 +113,7 @@ def _worthwhile(law: TransformLaw, target: Event) -> tuple[Split, list[Dominatin
             gauges = normals / np.sqrt(np.einsum("ij,jk,ik->i", normals, law.hessian(site.twist), normals))[:, None]
         for size in _SIZES:
             checkpoint()
-            split = split_at(law, site.twist, gauges[np.isfinite(gauges).all(axis=1)] / size)
+            split = count_large_steps(law, site.twist, gauges[np.isfinite(gauges).all(axis=1)] / size)
             if split is None or split.log_ordinary < _LOG_RARE:
                 continue
             rates = [each.rate for each in _counted_sites(split.counted, piece)]
@@ -139,7 +141,7 @@ def _counted_sites(counted: TransformLaw, piece: Polyhedron) -> list[DominatingP
 
 
 @quiet
-def split_at(law: TransformLaw, theta: Array, gauges: Array) -> Split | None:
+def count_large_steps(law: TransformLaw, theta: Array, gauges: Array) -> Counted | None:
     """A step is large if, under the twist, it outdoes the usual one by 1 along a row of `gauges`. None if none is."""
     match law:
         case Discrete():
@@ -149,8 +151,10 @@ def split_at(law: TransformLaw, theta: Array, gauges: Array) -> Split | None:
         case TransformMixture():
             return _split_mixture(law, theta, gauges)
         case TransformRepeated():
-            step = split_at(law.law, theta, gauges)
-            return step and Split(law.n * step.log_ordinary, sum_of(step.ordinary, law.n), sum_of(step.counted, law.n))
+            step = count_large_steps(law.law, theta, gauges)
+            return step and Counted(
+                law.n * step.log_ordinary, sum_of(step.ordinary, law.n), sum_of(step.counted, law.n)
+            )
         case TransformCompound():
             return _split_compound(law, theta, gauges)
         case TransformLinear():
@@ -173,17 +177,17 @@ def _with_count(law: TransformLaw, count: float) -> TransformLaw:
     return affine(law, np.eye(law.dim + 1, law.dim), count * np.eye(law.dim + 1)[-1])
 
 
-def _whole(law: TransformLaw) -> Split:
-    return Split(0.0, law, _with_count(law, 0))
+def _whole(law: TransformLaw) -> Counted:
+    return Counted(0.0, law, _with_count(law, 0))
 
 
-def _unless_zero(count: TransformLaw, counted: TransformLaw) -> Split | None:
+def _unless_zero(count: TransformLaw, counted: TransformLaw) -> Counted | None:
     """For the sum of a count of large steps."""
     log_none = float(count.log_mass(np.zeros(1))) if count.has_density else -math.inf
-    return Split(log_none, constant(np.zeros(counted.dim - 1)), counted) if log_none > _LOG_RARE else None
+    return Counted(log_none, constant(np.zeros(counted.dim - 1)), counted) if log_none > _LOG_RARE else None
 
 
-def _split_table(law: Discrete, gauges: Array) -> Split | None:
+def _split_table(law: Discrete, gauges: Array) -> Counted | None:
     """A value's count is the number of wide gaps between it and the likeliest value."""
     heights = ((law.values - law.values[np.argmax(law.log_probabilities)]) @ gauges.T).max(axis=1, initial=0.0)
     levels, which = np.unique(heights, return_inverse=True)
@@ -192,26 +196,26 @@ def _split_table(law: Discrete, gauges: Array) -> Split | None:
         return None
     logs = law.log_probabilities[counts == 0]
     counted = Discrete.from_logs(np.column_stack([law.values, counts]), law.log_probabilities)
-    return Split(float(log_sum_exp(logs)), Discrete.from_logs(law.values[counts == 0], logs), counted)
+    return Counted(float(log_sum_exp(logs)), Discrete.from_logs(law.values[counts == 0], logs), counted)
 
 
-def _split_far_part(law: NumericalLaw, theta: Array, gauges: Array) -> Split | None:
+def _split_far_part(law: NumericalLaw, theta: Array, gauges: Array) -> Counted | None:
     """Under a twist, a long tail that ends at a limit grows a second hump there."""
     if not (steepest := float(np.max(gauges * np.sign(theta), initial=0.0))):
         return None
     if not steepest * math.sqrt(law.hessian(0 * theta)[0, 0]) < 1 / _FAR:
         return None
-    sides = clipping.split_at(law, float(law.mean[0]) + math.copysign(1 / steepest, theta[0]))
+    sides = split_at(law, float(law.mean[0]) + math.copysign(1 / steepest, theta[0]))
     near, far = sides if theta[0] > 0 else sides[::-1]
     if not (near and far):
         return None
     counted = mixture([_with_count(near.law, 0), _with_count(far.law, 1)], np.array([near.log_mass, far.log_mass]))
-    return Split(-float(np.logaddexp(0.0, far.log_mass - near.log_mass)), near.law, counted)
+    return Counted(-float(np.logaddexp(0.0, far.log_mass - near.log_mass)), near.law, counted)
 
 
-def _split_mixture(law: TransformMixture, theta: Array, gauges: Array) -> Split | None:
+def _split_mixture(law: TransformMixture, theta: Array, gauges: Array) -> Counted | None:
     usual = int(np.argmax(law.log_weights))
-    splits = [split_at(each, theta, gauges) for each in law.laws]
+    splits = [count_large_steps(each, theta, gauges) for each in law.laws]
     centre = (splits[usual] or _whole(law.laws[usual])).ordinary.gradient(theta)
     parts = [split or _whole(each) for split, each in zip(splits, law.laws, strict=True)]
     large = [j != usual and _size(part.ordinary, theta, gauges, centre) > 1 for j, part in enumerate(parts)]
@@ -221,22 +225,22 @@ def _split_mixture(law: TransformMixture, theta: Array, gauges: Array) -> Split 
     ordinary = [part.ordinary for part, is_large in zip(parts, large, strict=True) if not is_large]
     counted = [_with_count(each, 1) if large[j] else parts[j].counted for j, each in enumerate(law.laws)]
     given = mixture(ordinary, logs) if len(ordinary) > 1 else ordinary[0]
-    return Split(float(log_sum_exp(logs)), given, mixture(counted, law.log_weights))
+    return Counted(float(log_sum_exp(logs)), given, mixture(counted, law.log_weights))
 
 
-def _split_compound(law: TransformCompound, theta: Array, gauges: Array) -> Split | None:
+def _split_compound(law: TransformCompound, theta: Array, gauges: Array) -> Counted | None:
     """All of N claims are ordinary with the chance E w^N, and given that, N is twisted by log w."""
-    if claim := split_at(law.severity, theta, gauges):
+    if claim := count_large_steps(law.severity, theta, gauges):
         log_share = np.array([claim.log_ordinary])
         ordinary = compound(law.count.twisted(log_share), claim.ordinary)
-        return Split(float(law.count.cgf(log_share)), ordinary, compound(law.count, claim.counted))
+        return Counted(float(law.count.cgf(log_share)), ordinary, compound(law.count, claim.counted))
     if _size(law.severity, theta, gauges) > 1:
         return _unless_zero(law.count, compound(law.count, _with_count(law.severity, 1)))
     return None
 
 
-def _split_linear(parts: list[tuple[TransformLaw, Array]], shift: Array, theta: Array, gauges: Array) -> Split | None:
-    splits = [split_at(law, theta @ matrix, gauges @ matrix) for law, matrix in parts]
+def _split_linear(parts: list[tuple[TransformLaw, Array]], shift: Array, theta: Array, gauges: Array) -> Counted | None:
+    splits = [count_large_steps(law, theta @ matrix, gauges @ matrix) for law, matrix in parts]
     splits = [split if split and split.log_ordinary > _LOG_RARE else None for split in splits]
     if not any(splits):
         return None
@@ -246,7 +250,7 @@ def _split_linear(parts: list[tuple[TransformLaw, Array]], shift: Array, theta: 
         counted.append(split.counted if split else law)
         wider.append(np.pad(matrix, ((0, 1), (0, bool(split)))))
         wider[-1][-1, -1] = bool(split)
-    return Split(
+    return Counted(
         sum(split.log_ordinary for split in splits if split),
         combine(ordinary, [matrix for _, matrix in parts], shift),
         combine(counted, wider, np.append(shift, 0.0)),
@@ -263,7 +267,7 @@ def single_terms(law: Terms, chosen: Array | None = None) -> list[tuple[Transfor
     ]
 
 
-def _split_terms(law: Terms, theta: Array, gauges: Array) -> Split | None:
+def _split_terms(law: Terms, theta: Array, gauges: Array) -> Counted | None:
     """The few counts with a large weight, such as a portfolio's largest exposures, become parts of their own."""
     large = (gauges * law.weights).max(axis=0, initial=0.0) > 1
     if not (law.family.counts and 0 < large.sum() <= _MOST_TERMS):
@@ -272,7 +276,7 @@ def _split_terms(law: Terms, theta: Array, gauges: Array) -> Split | None:
     return _split_linear([*parts, (Terms(law.family, law.weights * ~large), np.ones((1, 1)))], 0 * theta, theta, gauges)
 
 
-def _split_chain(law: TransformMarkovSum, theta: Array, gauges: Array) -> Split | None:
+def _split_chain(law: TransformMarkovSum, theta: Array, gauges: Array) -> Counted | None:
     """A rare start counts as a large step, and so does a rare move out of a state that is not rare."""
     moves, start = np.exp(log_shares(law.log_moves)), np.exp(log_shares(law.log_initial))
     visits = [start]
@@ -282,7 +286,7 @@ def _split_chain(law: TransformMarkovSum, theta: Array, gauges: Array) -> Split 
     common = np.max(visits, axis=0) >= _RARE_MOVE / len(start)
     rare = common[:, None] & (times < _RARE_MOVE) & (moves < _RARE_MOVE) & (law.log_moves > -np.inf)
     rare_start = ~common & (law.log_initial > -np.inf)
-    splits = [split_at(each, theta, gauges) for each in law.laws]
+    splits = [count_large_steps(each, theta, gauges) for each in law.laws]
     if not (rare.any() or rare_start.any() or any(splits)):
         return None
     parts = [split or _whole(each) for split, each in zip(splits, law.laws, strict=True)]
@@ -294,7 +298,7 @@ def _split_chain(law: TransformMarkovSum, theta: Array, gauges: Array) -> Split 
     if rare_start.any():
         other = markov_sum(law.log_moves, unusual, law.laws, law.which, law.n)
         counted = mixture([counted, _with_count(other, 1)], np.array([_log_paths(counted), _log_paths(other)]))
-    return Split(_log_paths(ordinary) - _log_paths(law), ordinary, counted)
+    return Counted(_log_paths(ordinary) - _log_paths(law), ordinary, counted)
 
 
 def _log_paths(chain: TransformLaw) -> float:
