@@ -36,6 +36,10 @@ class Deadline:
         """It travels as the time that is left, since another machine has another clock."""
         return Deadline, (self.end - time.perf_counter(),)
 
+    def has_passed(self) -> bool:
+        """Asked once the clock is past `end`."""
+        return True
+
 
 _current: ContextVar[tuple[Deadline, Listener | None] | None] = ContextVar("deadline", default=None)
 
@@ -45,7 +49,7 @@ def checkpoint(share: float | None = None) -> None:
     if (current := _current.get()) is None:
         return
     deadline, listener = current
-    if time.perf_counter() > deadline.end:
+    if time.perf_counter() > deadline.end and deadline.has_passed():
         raise OutOfTime
     if share is not None and listener is not None:
         listener(share)
