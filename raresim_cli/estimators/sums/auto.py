@@ -184,17 +184,23 @@ def _has_several_ways(problem: SetProblem) -> bool:
 
 def _defeats_the_search(problem: SetProblem) -> bool:
     """A curved piece whose search is slow, or an equality that holds on atoms, where no twist has its mean."""
-    from raresim_cli.model.laws.functions.sampled_function import definition_of
     from raresim_cli.theory.sets.minima import layout
     from raresim_cli.theory.sets.shape import has_equality
 
     curved = layout(problem.transform, problem.target).curved
     if any(map(has_equality, curved)):
         return any(affine(problem.total, axis[None, :]).atoms() for axis in np.eye(problem.dim))
-    function = definition_of(problem.process.step)
-    shares_a_table = function is not None and len(function.inputs) == 1
+    shares_a_table = _function_inputs(problem) == 1
     tabulated = problem.limit.cost >= _TABULATED_COST and not shares_a_table
     return bool(curved) and (problem.dim > _MOST_SEARCHED or tabulated)
+
+
+def _function_inputs(problem: SetProblem) -> int:
+    """0 unless a step is a `function` law."""
+    from raresim_cli.model.laws.functions.sampled_function import definition_of
+
+    function = definition_of(problem.process.step)
+    return len(function.inputs) if function else 0
 
 
 def _density_attempts(problem: DensityProblem, budget: Budget) -> Iterator[Attempt]:
@@ -216,6 +222,8 @@ def _closed_form(problem: DensityProblem) -> Answer:
 
 
 def _tame_sp_qmc(problem: SetProblem, budget: Budget) -> Answer | Sampler:
+    if _function_inputs(problem) > 1 and not isinstance(problem, DensityProblem):
+        raise NumericalFailure("the law's transform is too costly at its far frequencies")
     prepared = _by(SpQmc(), problem, budget).run()
     if isinstance(prepared, SobolSampler) and (prepared.warnings or not prepared.pilot_cov < _WORST_PILOT_COV):
         raise NumericalFailure("its weights would be too uneven")
