@@ -47,12 +47,9 @@ def test_python(text):
 
 
 def sessions():
-    """The tutorial's commands, each with what it is shown to print."""
-    return [
-        pytest.param(*block.values[0].split("\n", 1), id=block.id)
-        for block in blocks("console")
-        if "tutorial" in block.id
-    ]
+    """The commands in the manual, each with what it is shown to print."""
+    shown = [block for block in blocks("console") if block.id.startswith(("tutorial", "README"))]
+    return [pytest.param(*block.values[0].split("\n", 1), id=block.id) for block in shown]
 
 
 def printed_by(command, folder):
@@ -85,6 +82,8 @@ def test_a_new_law_and_a_new_method_touch_only_the_places_named(tmp_path):
         if (text := block.values[0]).startswith(RECIPE):
             with (tmp_path / text.splitlines()[0].removeprefix("# ")).open("a") as file:
                 file.write(text)
+    with (tmp_path / "raresim_cli/estimators/registry.py").open("a") as registry:
+        registry.write("from raresim_cli.estimators.sums.partial import Partial\n_method('partial')(lambda: Partial)\n")
     (tmp_path / "new.yaml").write_text(
         "distribution: {type: skellam, up: 1, down: 2}\nn: 10\nevent: {at_least: 2}\nseed: 1\n"
         "methods: [auto, oet, sp-is, {name: partial, share: 0.95}]\n"
