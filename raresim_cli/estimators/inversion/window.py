@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -71,6 +71,11 @@ def direct_sum(law: Discrete, sides: list[Side]) -> Enclosure:
     return Enclosure(1.0, error, total, len(terms))
 
 
+@lru_cache(maxsize=16)
+def _marginal(law: TransformLaw, j: int) -> TransformLaw:
+    return affine(law, np.eye(law.dim)[[j]])
+
+
 @dataclass(frozen=True, eq=False)
 class Window:
     """The expectation, under `law`, of the product of its coordinates' sides."""
@@ -103,7 +108,7 @@ class Window:
         return cls(affine(law, np.array(rows)), tuple(sides)) if rows else cls(law, (Side(-math.inf),) * law.dim)
 
     def marginal(self, j: int) -> TransformLaw:
-        return self.law if self.law.dim == 1 else affine(self.law, np.eye(self.law.dim)[[j]])
+        return self.law if self.law.dim == 1 else _marginal(self.law, j)
 
     def with_side(self, j: int, side: Side) -> "Window":
         return Window(self.law, (*self.sides[:j], side, *self.sides[j + 1 :]))

@@ -47,6 +47,8 @@ def dot(left: Sequence[float] | Array, right: Sequence[float] | Array) -> float:
     if len(left) > _MOST_FRACTIONS:
         return _rounded_sum(np.multiply(left, np.where(np.equal(left, 0), 0.0, right)).tolist())
     pairs = [(float(x), float(y)) for x, y in zip(left, right, strict=True) if x and y]
+    if not pairs or (len(pairs) == 1 and 1.0 in map(abs, pairs[0])):  # nothing is rounded
+        return math.prod(pairs[0]) if pairs else 0.0
     exact = Fraction()
     for x, y in pairs:
         if not abs(x * y) < _LARGEST or (first := as_typed(x)) is None or (second := as_typed(y)) is None:
