@@ -71,4 +71,5 @@ def _tail_mean(search: Search, x: float) -> tuple[float, float]:
     if not (excess.value > 0 and excess.relative_error <= _WORST_BOUND):
         raise NumericalFailure("the quadrature did not converge near the quantile")
     size = math.exp(excess.log_value)
+    # Margin: over the roundings of the ratio's logarithm, and of the sum.
     return x + size, size * (excess.relative_error + 8 * EPS * (1 + abs(excess.log_value))) + 4 * EPS * abs(x + size)

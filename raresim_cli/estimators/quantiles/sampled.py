@@ -115,6 +115,7 @@ def _pilot(problem: QuantileProblem, levels: Array, theta: Array) -> Array:
     if theta.any():
         twisted, cgf = with_transform(law).twisted(theta), float(with_transform(law).cgf(theta))
     count = _PILOT if theta.any() else int(max(_PILOT, min(_PILOT_HITS / levels[-1], _PILOT_WORK / law.draw_cost)))
+    # Tuning: eight blocks at a time amortise the sort.
     rng, size, kept = np.random.Generator(np.random.SFC64(0)), 8 * block_size_for(twisted.draw_cost), np.empty(0)
     blocks = math.ceil(count / size)
     for block in range(blocks):

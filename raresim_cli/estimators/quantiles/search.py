@@ -25,6 +25,8 @@ from raresim_cli.theory.saddle import unit_twist
 _FIRST_LOOK = Goal.rough(1e-2)
 """Tuning: enough to place a threshold that is still far from the quantile."""
 FULL_GOAL = Goal(TIGHT, is_repeated=True)
+_TINY = 1e-307
+"""Margin: over the least normal double. It stands for 0 under a logarithm and as a width."""
 _STEERING = 1 / 8
 """Tuning: a tail is refined until its error is this share of its distance from p, so that secant steps stay good."""
 _TIE = 1e-11
@@ -89,7 +91,7 @@ def chernoff_guess(law: TransformLaw, log_p: float) -> Guess:
         sd, least_step = math.sqrt(variance), law.lattice.span if law.lattice else 4 * EPS * abs(mean)
         guesses.append(Guess(mean, float(theta[0]), max(_STEP_SDS * sd / max(1.0, theta[0] * sd), least_step)))
         # Newton's steps on the log of the rate, which is nearer to linear than the rate where large steps are rare.
-        miss = np.log(np.maximum(rate, 1e-300) / -log_p)
+        miss = np.log(np.maximum(rate, _TINY) / -log_p)
         return Probe(miss, theta * variance / rate, math.log1p(_CHERNOFF_SLACK / -log_p))
 
     find_root(probe, np.zeros(1), np.array([law.domain[1]]), np.array([unit_twist(law, np.ones(1))]), EPS)
@@ -101,6 +103,7 @@ def _log_edge_mass(law: TransformLaw, sign: float) -> float:
     edge, atoms = law.support[sign > 0], law.atoms()
     if atoms is None or not math.isfinite(edge) or sign * (edge - atoms[1].support[sign > 0]) > tie_width(law, edge):
         return -math.inf
+    # Margin: an edge at 0 is taken for one so near that the first limit binds, with no overflow.
     theta = sign * min(_EDGE_TWIST / atoms[1].resolution(np.zeros(1)), _MOST_EXPONENT / (abs(edge) or 1e-200))
     return atoms[0] + float(atoms[1].cgf(np.array([theta]))) - theta * edge + _LOG_EDGE_MARGIN
 
@@ -187,8 +190,9 @@ class Search:
         """Whether no lattice point, or nothing but rounding, lies between the ends."""
         width = self.high - self.low
         if self._span or width == math.inf:
+            # Margin: half a span over one, against rounding.
             return width <= 1.5 * self._span
-        return width <= max(4 * EPS * max(abs(self.low), abs(self.high)), tie_width(self.law, self.high), 1e-307)
+        return width <= max(4 * EPS * max(abs(self.low), abs(self.high)), tie_width(self.law, self.high), _TINY)
 
     def _at_an_edge(self) -> Quantile | None:
         """The quantile, if it is an atom at an end of the support, or so near the top that rounding hides its tail."""
@@ -223,13 +227,13 @@ class Search:
         """Secant steps on the log tail, until the bracket closes or a tail cannot be told from p. Gives the last x."""
         greatest, guess = self.law.support[1], self._guess
         by_distance = math.isfinite(greatest) and not self._span and self._is_near_top
-        nearest = max(EPS * abs(greatest), 1e-307)
+        nearest = max(EPS * abs(greatest), _TINY)
 
         def forth(x: float) -> float:
             return -math.log(max(greatest - x, nearest)) if by_distance else x
 
         def back(u: float) -> float:
-            return greatest - math.exp(min(-u, 700)) if by_distance else self._on_lattice(u)
+            return greatest - math.exp(min(-u, -math.log(_TINY))) if by_distance else self._on_lattice(u)
 
         probed = [self.high]
 
@@ -237,7 +241,7 @@ class Search:
             probed.append(x := back(float(u[0])))
             side = self._probe(x)
             self._look_at_atom()
-            miss = -side * max(abs(self._miss(self._tails[x])), 1e-300)
+            miss = -side * max(abs(self._miss(self._tails[x])), _TINY)
             return Probe(np.array([miss if side else 0.0]), noise=math.inf if self._is_closed else 0.0)
 
         start = self._on_lattice(guess.x)
@@ -267,7 +271,7 @@ class Search:
         if abs(miss := self._miss(found)) < _WORST_BOUND:
             x = self._on_lattice(x + miss * run)
         error = min(found.relative_error, 1.0) + 4 * EPS * abs(self.log_p)
-        predicted = max(_FIRST_WIDTH * error * run, self._span, 4 * EPS * abs(x), 5e-324)
+        predicted = max(_FIRST_WIDTH * error * run, self._span, 4 * EPS * abs(x), math.ulp(0.0))
         for sign in (-1.0, 1.0):
             distance, widening, failures = predicted, 2.0, 0
             while sign * ((self.low, self.high)[sign > 0] - (at := self._on_lattice(x + sign * distance))) > 0:

@@ -61,6 +61,7 @@ class Bgl(SumMethod):
         sizes = sign * conjugate_twist(law, sign * (mean + drift * ratios))[0]
         steepest = max(float(np.max(sizes[np.isfinite(sizes)])), float(normal @ theta))
         twists = np.minimum(sizes, steepest)[:, None] * normal
+        # Tuning: the table look-up in normal draws; a block has enough rows to amortise the loop over steps.
         cost = problem.n * (step.draw_cost + 5 * step.dim)
         return _Sampler(
             algorithm=self.name, problem=problem, normal=normal, goal=goal, freeze=mean + _FREEZE * drift,

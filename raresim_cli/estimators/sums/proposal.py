@@ -51,6 +51,7 @@ class Proposal(SumMethod):
         from raresim_cli.theory.sets.verdicts import guard_proposal, guard_short_run
 
         other = as_process(self.distribution)
+        # Tuning: the likelihood ratio of a step, or of a move, in normal draws.
         cost = problem.n * (other.step.draw_cost + (4 if other.independent else 12) * problem.dim)
         return (_Sampler if other.independent else _ChainSampler)(
             algorithm=self.name, problem=problem, proposal=other, cost=cost, block_size=block_size_for(cost),

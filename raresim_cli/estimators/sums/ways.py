@@ -135,6 +135,7 @@ def _counted_sites(counted: TransformLaw, piece: Polyhedron) -> list[DominatingP
     first = site(1, math.inf)
     if first.rate == math.inf:
         return []
+    # Margin: a count within 0.01 of a whole number is that number, but for the solver's error.
     fewer = math.floor(first.point[-1] + 0.01)
     sites = [first] if first.point[-1] < 1.01 else [site(1, fewer), site(fewer + 1, math.inf)]
     return [each for each in sites if each.rate < math.inf] or [first]

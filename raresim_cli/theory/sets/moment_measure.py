@@ -120,6 +120,7 @@ def moment_measure(law: TransformLaw, proposal: TransformLaw, nu: float, points:
 class _Quadrature:
     def __init__(self, law: TransformLaw, proposal: TransformLaw, nu: float, points: Array) -> None:
         self.law, self.proposal, self.nu = law, proposal, nu
+        # Tuning: the sample only places the first edges.
         typical = law.sample(np.random.Generator(np.random.SFC64(0)), 256)[:, 0]
         self.spread = 1 / (max(unit_twist(law, np.array([sign])) for sign in (1.0, -1.0)) or 1 / np.ptp(typical))
         atoms = law.atoms()
@@ -206,9 +207,11 @@ def _atoms(log_total: float, given_atom: TransformLaw, law: TransformLaw) -> tup
             np.rint((given_atom.mean[0] - lattice.offset) / lattice.span) + offsets
         )
         kept = (points > low - lattice.span / 2) & (points < high + lattice.span / 2)
+        # Tuning: the outer tenth of the points are the fringe.
         points, last = points[kept], np.abs(offsets[kept]) > 0.45 * _MOST_ATOMS
     else:
         rng, unit = np.random.Generator(np.random.SFC64(0)), unit_twist(given_atom, np.ones(1))
+        # Tuning: twists on three scales bring out rare atoms. The check below finds any mass that they miss.
         twists = [np.array([size * unit]) for size in (0, 1, -1, 4, -4, 16, -16)]
         laws = [given_atom.twisted(twist) for twist in twists if np.isfinite(given_atom.cgf(twist))]
         points = np.unique([twisted.sample(rng, _MOST_ATOMS) for twisted in laws])

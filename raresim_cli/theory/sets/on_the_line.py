@@ -115,6 +115,7 @@ def _onto_lattice(condition: Expression, roots: Array, lattice: Lattice | None) 
 def _side_roots(condition: Expression, centre: float, spread: float, sign: float) -> tuple[Array, float]:
     """The roots on one side of the centre, from where the set may begin, and the point at which the list ends."""
     start = _gap_end(condition, centre, sign)
+    # Margin: over the two factors of 10 by which a gap's end stops short.
     if abs(start) > _FAR / 100:
         return np.zeros(0), sign * math.inf
     # A strict comparison fails a little past its root, which may therefore lie just inside the gap.
@@ -133,6 +134,7 @@ def _side_roots(condition: Expression, centre: float, spread: float, sign: float
 
 def _gap_end(condition: Expression, centre: float, sign: float) -> float:
     """A point such that the condition surely fails from the centre to a little beyond it; else the centre."""
+    # Tuning: a factor of 10 apart, and then three rounds of 64 even steps.
     last, ends = centre, centre + sign * np.geomspace(1 / _FAR, _FAR, 601)
     for _ in range(4):
         low, high = np.minimum(ends, centre)[:, None], np.maximum(ends, centre)[:, None]

@@ -30,6 +30,7 @@ def variance_rate_function(law: TransformLaw, proposal: TransformLaw, points: Ar
     It is at most nu I(t), and the proposal is efficient just where the two meet at the most likely point.
     """
     low, high = law.support
+    # Tuning: nodes gather at three of the points, which is enough for those between.
     measure = moment_measure(law, proposal, nu, np.quantile(np.clip(points, low, high), [0.1, 0.5, 0.9]))
     return np.array([measure.conjugate(t)[1] if low <= t <= high else np.inf for t in points])
 

@@ -52,6 +52,7 @@ def directions(law: Cgf) -> Array:
     basis = whitening(law)
     spread = np.random.Generator(np.random.SFC64(0)).standard_normal((_RAYS, len(basis)))
     if len(basis) == 2:
+        # Derived: the golden angle, which spreads any number of rays evenly.
         angles = np.pi * (3 - np.sqrt(5)) * np.arange(1, _RAYS + 1)
         spread = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     rays = np.concatenate([np.eye(law.dim), -np.eye(law.dim), basis, -basis, spread @ basis])
@@ -105,6 +106,7 @@ def _slide(law: Cgf, region: Region, twists: Array) -> Array:
     """At a minimum the twist is normal to the edge, so each ray turns toward the normal while its rate falls."""
     points, rates = twisted_means(law, twists)
     spreads = np.sqrt(np.diag(law.hessian(np.zeros(law.dim))))
+    # Margin: the floor keeps a step where the rate is 0.
     steps = DIFFERENCE * np.where(spreads > 0, spreads, 1.0) * np.sqrt(max(rates.min(), 1e-12))
     turns = np.full((len(twists), 1), _FIRST_TURN)
     for _ in range(_SLIDES):
@@ -115,6 +117,7 @@ def _slide(law: Cgf, region: Region, twists: Array) -> Array:
         trials = _shoot(law, region, _unit(law, rays))
         met = np.isfinite(trials).all(axis=1, keepdims=True)
         lower = met & (twisted_means(law, np.where(met, trials, twists))[1] < rates)[:, None]
+        # Tuning: a turn grows slowly while it gains, and shrinks fast when it does not.
         twists, turns = np.where(lower, trials, twists), np.where(lower, np.minimum(1.3 * turns, 1), turns / 3)
         previous, (points, rates) = rates, twisted_means(law, twists)
         if np.all(np.where(lower[:, 0], previous - rates < _LEAST_GAIN * rates, turns[:, 0] < _LEAST_TURN)):

@@ -56,6 +56,7 @@ class _Programme:
 
     def __init__(self, law: Cgf, region: Region, penalty: Array, start: Array) -> None:
         self.law, self.region, self.penalty, self.start = law, region, penalty, start
+        # Margin: the floor keeps a unit where the rate is 0.
         self.size = max(float(twisted_means(law, start[None])[1][0]), 1e-12)
         self.basis = whitening(law.twisted(start)) * np.sqrt(self.size)
         self.origin = float(penalty @ law.gradient(start))

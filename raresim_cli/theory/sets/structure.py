@@ -44,6 +44,7 @@ def independent_axes(law: Cgf) -> Array | None:
     if len(basis) < law.dim:
         return None
     trials = np.random.Generator(np.random.SFC64(0)).standard_normal((4, law.dim))
+    # Tuning: the largest twists inside the domain show dependence best, so 16 / sd is tried first.
     for size in 0.25 ** np.arange(-2, 6):
         if np.isfinite(law.cgf(2 * size * trials @ basis)).all():
             axes = np.linalg.eigh(basis @ law.hessian(size * trials[0] @ basis) @ basis.T)[1].T @ basis

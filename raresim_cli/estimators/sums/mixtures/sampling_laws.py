@@ -20,6 +20,8 @@ _RUNG = 1.5
 """Derived: normal laws this many sd apart add up to a density whose ripple, 2 exp(-2 pi^2 / 1.5^2), is 3e-4."""
 _LEAST_GAIN = 1e-3
 """Tuning: a rung that adds less to the rate has met an atom at the end of the support."""
+PART_COST = 20
+"""Tuning: in normal draws. It sizes a block so that its array of every part's ratio at every row stays small."""
 _DEEPER = 20
 """Margin: a ladder goes this far past the set's rate, where exp(-20) of the probability is left."""
 
@@ -97,6 +99,7 @@ class Shell:
 
     def log_ratio(self, sums: Array) -> Array:
         order = len(self.mean) / 2 - 1
+        # Margin: the floor avoids 0 / 0 at the centre, where the ratio is flat to 1e-12.
         t = np.maximum(self.radius * np.linalg.norm((sums - self.mean) @ self.axes.T, axis=1), 1e-6)
         return gammaln(order + 1) - order * np.log(t / 2) + np.log(ive(order, t)) + t - self.radius**2 / 2
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from raresim_cli.estimators.payoff import block_size_for
 from raresim_cli.estimators.sums.mixtures.mixture_sampler import MixtureSampler
-from raresim_cli.estimators.sums.mixtures.sampling_laws import BranchProposal, all_round_law
+from raresim_cli.estimators.sums.mixtures.sampling_laws import PART_COST, BranchProposal, all_round_law
 from raresim_cli.estimators.sums.ways import ways
 from raresim_cli.model.caveats import Caveat, Kind, Use
 from raresim_cli.model.errors import NumericalFailure
@@ -55,7 +55,7 @@ def fitted(kind: type[MixtureSampler], name: str, problem: SetProblem, all_round
     shares = _blend((1 - _FIRST_EVEN, bounded), (_FIRST_EVEN, even))
     sampler = kind(
         algorithm=name, problem=problem, branches=branches, log_shares=shares,
-        cost=cost, block_size=min(block_size_for(cost), block_size_for(20 * len(bounded))), notes=notes,
+        cost=cost, block_size=min(block_size_for(cost), block_size_for(PART_COST * len(bounded))), notes=notes,
     )  # fmt: skip
     rng = np.random.Generator(np.random.SFC64(0))
     for _ in range((len(bounded) > 1) + (len(bounded) > _MANY)):

@@ -10,7 +10,7 @@ from raresim_cli.estimators.contract import Budget, Sampler
 from raresim_cli.estimators.payoff import block_size_for
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.mixtures.mixture_sampler import MixtureSampler
-from raresim_cli.estimators.sums.mixtures.sampling_laws import BranchProposal
+from raresim_cli.estimators.sums.mixtures.sampling_laws import PART_COST, BranchProposal
 from raresim_cli.estimators.sums.mixtures.shares import fitted
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.numerics.logs import log_shares
@@ -57,7 +57,7 @@ class TwistMixture(SumMethod):
         return MixtureSampler(
             algorithm=self.name, problem=problem, branches=[branch], takes_every_way=False, warnings=list(warnings),
             log_shares=log_shares(np.log(self.weights or np.ones(len(branch)))), details={"twists": len(branch)},
-            cost=branch.cost, block_size=block_size_for(branch.cost + 20 * len(branch)),
+            cost=branch.cost, block_size=block_size_for(branch.cost + PART_COST * len(branch)),
         )  # fmt: skip
 
     def verdicts(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:

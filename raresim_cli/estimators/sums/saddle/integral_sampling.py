@@ -55,6 +55,7 @@ class IntegralSampler(SumSampler):
             logs = np.stack(
                 [shared + kernel.log(line.theta + offset) - kernel.log(line.theta) for kernel in self.kernels], axis=1
             )
+            # Derived: exp(-700) is near underflow, and the phase of so small a value may be NaN.
             values = np.where(logs.real < -700, 0.0, np.exp(logs.real) * np.cos(logs.imag))
         for j in np.flatnonzero(line.kernel.spans):
             # One period, cut off softly: the shifted copies of this window add up to 1.
@@ -140,9 +141,11 @@ def has_stray_peaks(line: Line) -> bool:
 def _stray_in_cell(line: Line) -> bool:
     """Looks over one period of a lattice vector: at random, and at the simple fractions where sublattices peak."""
     spans = line.kernel.spans
+    # Tuning: half of the points go to twelfths of a turn, which hold the halves, thirds and quarters.
     turns = np.random.Generator(np.random.SFC64(0)).uniform(-0.5, 0.5, (8192, len(spans)))
     turns[4096:] = np.rint(12 * turns[4096:]) / 12
     t = 2 * math.pi * turns * np.divide(1, spans, out=np.zeros(len(spans)), where=spans > 0)
+    # Margin: 5 widths past the radius of the main peak, which is down to exp(-12) or less there.
     far = t[np.linalg.norm(t @ np.linalg.inv(line.axes).T, axis=1) > 5 + math.sqrt(len(spans))]
     with np.errstate(divide="ignore"):
         return bool(len(far) and line.log_characteristic(1j * far).real.max() > math.log(_STRAY_HEIGHT_IN_CELL))

@@ -73,9 +73,11 @@ class SpIs(IntegralMethod):
         count = budget.samples if budget.samples and budget.precision is None else 2048  # the engine's fewest
         # s_n ~ n^(-5/6) gives a_n ~ n^(1/12), and b_n = 1 - n^(-0.6).
         a = self.a or (math.sqrt(dim) + 0.7) * problem.n ** (1 / 12)
+        # Tuning: the 0.7 above and the 9 here keep the core wide and heavy at small n, and leave the rates alone.
         scheduled = (1 - (problem.n + 9) ** -0.6) * gammainc(dim / 2, a * a / 2)
         p = self.p or max(0.5, min(scheduled, 1 - _FEWEST_IN_TAIL / count))
         alpha = self.alpha or (2.0 if dim == 1 else 3.0)
+        # Tuning: one complex evaluation, in normal draws.
         cost = 12 * (dim + line.law.cost)
         sampler = _Sampler(
             algorithm=self.name, problem=problem, line=line, kernels=[column.kernel for column in columns],

@@ -66,6 +66,7 @@ class SpQmc(IntegralMethod):
             wanted = max(_SMALLEST_REPLICATE, plain / (_SOBOL_GAIN * _REPLICATES))
             wanted = min(wanted, (budget.samples or math.inf) / _REPLICATES)
         points = int(2 ** np.clip(np.floor(np.log2(wanted)), 0, math.log2(_LARGEST_REPLICATE)))
+        # Tuning: in normal draws, each point's evaluation and the scrambling of one set.
         cost = points * 8 * (2 * dim + line.law.cost) + 2e4
         block_size = max(1, min(_REPLICATES, _LARGEST_REPLICATE // points))
         return replace(sampler, evaluations_per_row=points, cost=cost, block_size=block_size)
@@ -83,6 +84,7 @@ class SobolSampler(IntegralSampler):
         checkpoint()
         # The real part is even, so half of the space will do, and gets twice the points.
         uniforms[:, 0] /= 2
+        # Derived: half of the step of the halved coordinate, so that no point is 0.
         uniforms += 2.0**-54
         rest = 1 - uniforms
         low, high, unit = uniforms**-self.tail, rest**-self.tail, self.scale / 2**self.tail

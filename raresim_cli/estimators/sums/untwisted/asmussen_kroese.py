@@ -79,6 +79,7 @@ class AsmussenKroese(SumMethod):
         others = Discrete.from_logs(numbers[numbers > 0, None] - 1, sized)
         if others.mean[0] > _MOST_TERMS:
             raise NumericalFailure(f"there are more than {_MOST_TERMS:,.0f} terms")
+        # Tuning: in normal draws, one tail look-up, and the sum and the largest of the terms.
         cost = 20 + (term.draw_cost + 2) * float(others.mean[0])
         return _Sampler(
             algorithm=self.name, problem=problem, others=others, term=term, level=level, fitted=True,
@@ -168,6 +169,7 @@ class _Sampler(SumSampler):
     def conclude(self, summary: Summary) -> list[Estimate]:
         """With the error of the tabulated tail, which shows where the samples hardly vary."""
         found = summary.estimate("probability")
+        # Derived: 35 is -log(1e-15), the depth to which _TABLE_ERROR holds as it stands.
         log_error = found.log_value + math.log(_TABLE_ERROR * max(1.0, -found.log_value / 35))
         return [replace(found, log_error=float(np.logaddexp(2 * found.log_error, 2 * log_error)) / 2)]
 

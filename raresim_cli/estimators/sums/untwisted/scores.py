@@ -91,6 +91,7 @@ def _smooth(law: Law) -> SmoothScores:
     """Gauss's rule on each cell, added up from either end, and a monotone cubic through the cells' edges."""
     from scipy.interpolate import PchipInterpolator
 
+    # Tuning: the quartiles only place the cells, so a small sample serves.
     lower, median, upper = np.quantile(law.sample(np.random.Generator(np.random.SFC64(0)), 1024), [0.25, 0.5, 0.75])
     sides = [
         median + sign * (upper - lower) * _OFFSETS if math.isinf(end) else _toward(end, median, upper - lower)
