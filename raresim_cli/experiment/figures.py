@@ -37,6 +37,8 @@ _EASY_STEPS = 100_000
 """Tuning: the longest paths that are drawn by choice. It trades time against showing the largest n."""
 _MOST_CASE_ROWS = 30
 """Tuning: a longer table of cases is drawn by rank. It trades each row's interval against a legible axis."""
+_LAW_IN_A_TITLE = 90
+"""Tuning: in characters. It trades the detail of a nested law against a title of two lines."""
 Draw = Callable[[], Figure]
 Note = Callable[[str], None]
 
@@ -60,7 +62,7 @@ def drawings(result: Result, path: Path, warn: Note) -> Iterator[Drawing]:
     kinds = (
         _of_verdicts(result, path, warn) if result.command == "check-efficiency" else _of_estimates(result, path, warn)
     )
-    title = result.question or question_of(result.spec) or result.name
+    title = question_of(result.spec, _LAW_IN_A_TITLE) or result.name
     for rank, (kind, pages) in enumerate(item for item in kinds.items() if item[1]):
         if len(pages) > MOST_PAGES:
             warn(

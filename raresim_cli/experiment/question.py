@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from raresim_cli.report.numbers import in_full
 from raresim_cli.report.words import column_words
 from raresim_cli.spec.edits import Editor, parse_key
 from raresim_cli.spec.errors import Fault, join_key
@@ -28,18 +29,18 @@ class _Varied(str):
     """In place of a value that is swept or solved for: the words for its column."""
 
 
-def question_of(spec: Tree) -> str:
+def question_of(spec: Tree, law_length: int = _LONGEST_PART) -> str:
     """Such as "P(mean of 100 steps >= 1.5); each step is exponential(rate 1)".
 
     Empty for a stored spec that was damaged: a result is worth more than its title.
     """
     try:
-        return _question(spec)
+        return _question(spec, law_length)
     except (ValueError, LookupError, TypeError, AttributeError):
         return ""
 
 
-def _question(spec: Tree) -> str:
+def _question(spec: Tree, law_length: int) -> str:
     unknown = solved_key(dict(spec))
     spec = _with_varied(spec, [join_key(unknown)] if unknown else [])
     is_walk = spec.get("boundary") is not None
@@ -52,7 +53,7 @@ def _question(spec: Tree) -> str:
         subject = "each unit of time adds"
     else:
         subject = "X is" if _is_one_draw(spec) and not is_walk else "each step is"
-    parts = [asked, f"{subject} {_short_law(spec.get('distribution'))}"]
+    parts = [asked, f"{subject} {_short_law(spec.get('distribution'), law_length)}"]
     if isinstance(names := spec.get("let"), dict):
         stated = [f"{name} = {_value(node, 1)}" for name, node in names.items() if not isinstance(node, _Varied)]
         parts.append(_listed(stated, len(stated), 2 * _MOST_ENTRIES))
@@ -184,14 +185,18 @@ def _crossing(spec: Tree) -> str:
     walk = {"mean": "S_k / n", "sum": "S_k", "z": "S_k / sqrt(k)"}.get(_statistic(spec), "the statistic")
     sides = spec["boundary"] if isinstance(spec["boundary"], dict) else {}
     signs = {"upper": ">=", "lower": "<="}
-    levels = [f"{walk} {sign} {_level(sides[side])}" for side, sign in signs.items() if sides.get(side) is not None]
-    crossing, n = " or ".join(levels) or f"{walk} crosses the boundary", _one(spec, "n", "n")
+    levels = {
+        side: f"{walk} {sign} {_level(sides[side])}" for side, sign in signs.items() if sides.get(side) is not None
+    }
+    crossing, n = " or ".join(levels.values()) or f"{walk} crosses the boundary", _one(spec, "n", "n")
     if spec.get("looks") is not None:
         times, terms = f"at some look k in {_value(spec['looks'], 1)}", ["S_k is the sum up to time k"]
     else:
         times, terms = "for some k" + f" <= {n}" * ("inf" not in n.lower()), ["S_k is the sum of k steps"]
     if spec.get("floor") is not None:
-        terms[0] += f", held at or above {_value(spec['floor'], 0)}"
+        floor = _value(spec["floor"], 0)
+        held = {"mean": f"held so that S_k / n >= {floor}"}.get(_statistic(spec), f"held at or above {floor}")
+        terms[0] += f", {held}"
     if canonical(spec.get("monitoring") or "") == "polygonal":
         terms[0] += ", joined by straight lines"
     if re.search(r"\bt\b", crossing):
@@ -201,23 +206,39 @@ def _crossing(spec: Tree) -> str:
     elif re.search(r"\bn\b", " ".join([crossing, *terms])) and n != "n":
         times = f"for some k <= n = {n}"
     where = " and ".join(filter(None, [", ".join(terms[:-1]), terms[-1]]))
-    if spec.get("quantities") in ("stopping_time", ["stopping_time"]):
-        return f"The mean time until {crossing} {times}, where {where}"
-    return f"P({crossing} {times}), where {where}"
+    return f"{_about_the_crossing(spec.get('quantities'), levels, crossing, times)}, where {where}"
+
+
+def _about_the_crossing(quantities: Any, levels: dict[str, str], crossing: str, times: str) -> str:
+    """The chance of crossing is stated only where a row gives it."""
+    listed = quantities if isinstance(quantities, list) else [quantities or "probability"]
+    asked = [canonical(str(name)) for name in listed]
+    if "probability" in asked or asked == list(levels) == asked[:1]:
+        return f"P({crossing} {times})"
+    if asked == ["survival"]:
+        return f"1 - P({crossing} {times})"
+    if asked == ["stopping_time"]:
+        return f"The mean time until {crossing} {times}"
+    if len(asked) == 1 and asked[0] in levels:
+        [other] = levels.keys() - asked
+        return f"P({levels[asked[0]]} {times}, before {levels[other]})"
+    return f"The first time that {crossing} {times}"
 
 
 def _level(side: Any) -> str:
     if isinstance(side, dict) and "spend" in side:
         return f"the level that spends {_value(side['spend'], 0)}"
+    if isinstance(side, list):
+        side = ["no look" if level is None else level for level in side]
     return _value(side, 2)
 
 
-def _short_law(node: Any) -> str:
+def _short_law(node: Any, length: int) -> str:
     """To the greatest depth that fits."""
     for depth in range(_DEEPEST, 0, -1):
-        if len(text := _law(node, depth)) <= _LONGEST_PART:
+        if len(text := _law(node, depth)) <= length:
             break
-    return _cut(text, _LONGEST_PART)
+    return _cut(text, length)
 
 
 def _law(node: Any, depth: int) -> str:
@@ -263,7 +284,7 @@ def _value(node: Any, depth: int, law_depth: int = 0) -> str:
         entries = [_value(item, depth - 1, law_depth) for item in node[:_MOST_ENTRIES]] if depth > 0 else []
         return f"[{_listed(entries, len(node))}]"
     if not isinstance(node, dict):
-        text = "any" if node is None else f"{node:.12g}" if isinstance(node, float) else " ".join(str(node).split())
+        text = "any" if node is None else in_full(node) if isinstance(node, float) else " ".join(str(node).split())
         return _cut(text, _LONGEST_TEXT)
     if "type" in node:
         return _law(node, law_depth)
@@ -279,4 +300,4 @@ def _listed(entries: list[str], count: int, most: int = _MOST_ENTRIES) -> str:
 
 
 def _cut(text: str, length: int) -> str:
-    return text if len(text) <= length else f"{text[: length - 4].rstrip()} ..."
+    return text if len(text) <= length else f"{text[: length - 3].rsplit(' ', 1)[0]} ..."

@@ -27,7 +27,14 @@ def significant(value: float, digits: int) -> str:
         return f"{value + 0.0:g}"
     scientific = f"{value:.{digits - 1}e}"
     exponent = int(scientific.partition("e")[2])
-    return f"{value:.{max(0, digits - 1 - exponent)}f}" if -3 <= exponent < max(5, digits) else scientific
+    is_plain = -3 <= exponent < max(5, digits)
+    return f"{float(scientific):.{max(0, digits - 1 - exponent)}f}" if is_plain else scientific
+
+
+def in_full(value: float) -> str:
+    """Every digit of a decimal that a double holds, so that 1 - 1e-13 is not 1; of any other number, 12."""
+    text = f"{value:.15g}"
+    return text if float(text) == value else f"{value:.12g}"
 
 
 def brief(value: Any) -> str:

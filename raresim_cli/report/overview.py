@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from raresim_cli.report.columns import Table
 from raresim_cli.report.groups import cells_key, grouped
 from raresim_cli.report.layout import TextColumn
-from raresim_cli.report.numbers import brief, column_text
+from raresim_cli.report.numbers import brief, column_text, in_full
 from raresim_cli.report.rows import BY_LOOK, Cells
 from raresim_cli.report.words import METHODS, QUANTITIES, TWIST, alike, column_words
 
@@ -58,6 +58,8 @@ def overview(result: Answers, every_row: bool = False) -> Overview:
     names = [*result.case_columns, "seed"]
     if "level" in names and "probability" in names:
         names.remove("probability")
+    if "case.n" in names and all(row["case.n"] == row["n"] for row in rows):
+        names.remove("case.n")
     if is_table and not every_row:
         names = [name for name in names if name not in _case_columns(names)[_MOST_CASE_COLUMNS:]]
     varied = [name for name in names if any(row[name] != rows[0][name] for row in rows)]
@@ -160,7 +162,7 @@ def _reader(name: str) -> Callable[[Cells], str]:
 
     def read(row: Cells) -> str:
         is_found = name == "level" and row.get("look") is not None
-        return f"{row[name]:.12g}" if isinstance(row[name], float) and not is_found else brief(row[name])
+        return in_full(row[name]) if isinstance(row[name], float) and not is_found else brief(row[name])
 
     return read
 
@@ -188,7 +190,7 @@ def _estimate(row: Cells) -> str:
         return f"{row['estimate']}inite"
     is_exact = row["interval"] == "exact" and isinstance(row["estimate"], int | float)
     if is_exact or _is_whole_solution(row, "estimate"):
-        return f"{row['estimate']:.{_MOST_DIGITS}g}"
+        return in_full(row["estimate"])
     return column_text(row, "estimate", _digits(row)) or "undefined"
 
 

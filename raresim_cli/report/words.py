@@ -57,7 +57,7 @@ def column_words(column: str) -> str:
     """A swept key in words: distribution.components.1.rate is "rate of component 2"."""
     first, _, rest = column.partition(".")
     if first in ("let", "case") and rest:
-        return rest
+        return column if rest == "n" else rest  # a table's own n need not be the number of steps
     words: list[str] = []
     for part in column.split("."):
         if part.isdecimal() and words:

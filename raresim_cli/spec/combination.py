@@ -1,5 +1,8 @@
 """The cases of a spec under one combination of its sweep's values."""
 
+import math
+import re
+import time
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
@@ -21,13 +24,13 @@ from raresim_cli.spec.laws.building import build_law
 from raresim_cli.spec.methods import Labelled, build_methods, check_options, twisting_methods
 from raresim_cli.spec.names import define
 from raresim_cli.spec.plan import Case
-from raresim_cli.spec.questions import NOMINAL_N, ask
+from raresim_cli.spec.questions import NOMINAL_N, ask, read_levels, read_probabilities
 from raresim_cli.spec.series import is_series
 from raresim_cli.spec.top import Spec
 
 _OWN_COLUMNS = {"n", "seed", "samples", "at", "threshold", "probability", "level"}
 _LOADING_SECONDS = 3.0
-"""Margin: over the time to import SciPy and read a data file, which no row should be charged."""
+"""Margin: over the CPU time to tabulate an ordinary law, which no row should be charged."""
 
 
 def check_case_count(count: int) -> None:
@@ -130,8 +133,22 @@ def as_run(point: Case, budget: Budget, seed: int, columns: dict[str, Any]) -> C
     )
 
 
+class _WorkLimit(Deadline):
+    """Counts this thread's CPU time from the first checkpoint, so that a busy machine and imports refuse no spec."""
+
+    def __init__(self, seconds: float) -> None:
+        super().__init__(-math.inf)
+        self._seconds, self._last = seconds, math.inf
+
+    def has_passed(self) -> bool:
+        self._last = min(self._last, time.thread_time() + self._seconds)
+        left = self._last - time.thread_time()
+        self.end = time.perf_counter() + left
+        return left < 0
+
+
 def _law_in_time(spec: Spec, scope: Scope) -> Distribution:
-    deadline = limited(Deadline(spec.max_seconds + _LOADING_SECONDS)) if spec.max_seconds else nullcontext()
+    deadline = limited(_WorkLimit(spec.max_seconds + _LOADING_SECONDS)) if spec.max_seconds else nullcontext()
     try:
         with Under("distribution"), deadline:
             return build_law(spec.distribution, scope)
@@ -165,8 +182,13 @@ def _slips(spec: Spec, command: str, scope: Scope) -> list[Fault]:
 
     if law := read("distribution", build_law):
         read("event", lambda node, own: build_event(node, law.dim, spec.statistic, own))
-    elif not isinstance(spec.event, str):
+    elif isinstance(spec.event, str):
+        dim = max(map(int, re.findall(r"\b[xX]([1-9]\d?)\b", spec.event)), default=1)  # the least that it can mean
+        read("event", lambda node, own: build_event(node, dim, spec.statistic, own))
+    else:
         read("event", Event.read)
+    read("probability", read_probabilities)
+    read("level", read_levels)
     read("boundary", read_boundaries)
     kind = command if command != "check-efficiency" else "tail" if spec.boundary is None else "boundary"
     read("methods", lambda node, own: check_options(node, kind, own))

@@ -79,7 +79,7 @@ def _quantiles(spec: Spec, law: Distribution, n: int, scope: Scope) -> Asked:
         raise Fault(f"A quantile needs a scalar law, but this has dimension {law.dim}. {remedy}", "distribution")
     if spec.level is None:
         with Under("probability"):
-            points = series(spec.probability, scope, lambda p: {"probability": as_probability(scope.number(p))})
+            points = read_probabilities(spec.probability, scope)
         if spec.side == "upper" and (largest := max(point["probability"] for point in points)) > 0.5:
             scope.data.note(
                 f"probability is the chance of exceeding the quantile, so {largest:g} gives a value below the median. "
@@ -91,8 +91,16 @@ def _quantiles(spec: Spec, law: Distribution, n: int, scope: Scope) -> Asked:
                 raise Fault("Give either level or probability, which is 1 - level, not both.")
             if spec.side == "lower":
                 raise Fault("A level is the chance below an upper quantile. With side: lower, give probability.")
-            points = series(spec.level, scope, lambda level: _level(level, scope))
+            points = read_levels(spec.level, scope)
     return [(QuantileProblem(law, n, spec.statistic, point["probability"], spec.side), point) for point in points]
+
+
+def read_probabilities(node: Any, scope: Scope) -> list[dict[str, float]]:
+    return series(node, scope, lambda p: {"probability": as_probability(scope.number(p))})
+
+
+def read_levels(node: Any, scope: Scope) -> list[dict[str, float]]:
+    return series(node, scope, lambda level: _level(level, scope))
 
 
 def _level(node: Any, scope: Scope) -> dict[str, float]:

@@ -60,7 +60,8 @@ def _steps(value: Any) -> int | float:
 def _fraction(value: Any) -> float:
     number = as_finite(value)
     if not 0 < number < 1:
-        raise Fault(f"{number:g} is out of range. Give a fraction above 0 and below 1, such as 0.01 or 1%.")
+        example = f"{number / 100:g} or {number:g}%" if 1 < number < 100 else "0.01 or 1%"
+        raise Fault(f"{number:g} is out of range. Give a fraction above 0 and below 1, such as {example}.")
     return number
 
 

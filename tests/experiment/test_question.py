@@ -43,6 +43,11 @@ def asked(text):
             "{command: boundary, statistic: sum, floor: 0, boundary: {upper: 500}}",
             "P(S_k >= 500 for some k <= 100), where S_k is the sum of k steps, held at or above 0",
         ),
+        ("event: {above: 1.0000000000001}", "P(mean of 100 steps > 1.0000000000001)"),
+        (
+            "{command: boundary, floor: -1, boundary: {upper: 5}}",
+            "P(S_k / n >= 5 for some k <= n = 100), where S_k is the sum of k steps, held so that S_k / n >= -1",
+        ),
         (
             "{event: {above: c}, solve: {for: c, between: [1, 3], target: 1e-9}}",
             "Find the c in [1, 3] at which the probability is 1e-9: P(mean of 100 steps > c)",
@@ -71,6 +76,20 @@ def test_each_kind_of_question(text, question):
 )
 def test_laws(text, words):
     assert words in asked(yaml.safe_dump({"event": {"above": 9}} | yaml.safe_load(text)))
+
+
+@pytest.mark.parametrize(
+    ("quantities", "start"),
+    [
+        ("survival", "1 - P(S_k >= 9 or S_k <= -1 for some k <= 100), where"),
+        ("[lower]", "P(S_k <= -1 for some k <= 100, before S_k >= 9), where"),
+        ("[upper, lower]", "The first time that S_k >= 9 or S_k <= -1 for"),
+        ("[upper, probability]", "P(S_k >= 9 or S_k <= -1 for"),
+    ],
+)
+def test_a_walk_states_what_its_rows_give(quantities, start):
+    walk = "command: boundary, statistic: sum, boundary: {upper: 9, lower: -1}"
+    assert asked(f"{{{walk}, quantities: {quantities}}}").startswith(start)
 
 
 def test_a_deep_law_is_shortened():

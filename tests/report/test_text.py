@@ -29,9 +29,23 @@ def test_a_number_is_printed_from_its_logarithm(log10, text):
     assert from_log10(log10, 3) == text
 
 
-@pytest.mark.parametrize(("value", "text"), [(0.09996, "0.100"), (-152.7, "-153"), (1.234e-7, "1.23e-07"), (0, "0")])
+@pytest.mark.parametrize(
+    ("value", "text"), [(0.09996, "0.100"), (-152.7, "-153"), (28569.0, "28600"), (1.234e-7, "1.23e-07"), (0, "0")]
+)
 def test_significant_digits(value, text):
     assert significant(value, 3) == text
+
+
+def test_an_exact_value_and_a_given_one_keep_every_digit():
+    law = {"type": "discrete", "values": [0, 1234567890123]}
+    result = run({"command": "quantile", "distribution": law, "n": 1, "level": [0.9, 0.9999999999999]})
+    assert re.search(r"0\.9999999999999 +quantile +1234567890123 +exact", estimates_text(result, 80))
+
+
+@pytest.mark.parametrize(("steps", "titles"), [({"n": 7}, ["case.n", "probability"]), ({}, ["n", "probability"])])
+def test_a_column_n_of_a_table_is_not_mistaken_for_the_steps(steps, titles):
+    spec = {"command": "tail", "distribution": NORMAL, "event": "mean > c", "cases": {"n": [2, 3], "c": [1, 1]}}
+    assert estimates_text(run(spec | steps), 200).splitlines()[2].split()[:2] == titles
 
 
 def test_the_csv_and_the_terminal_print_what_a_double_cannot_hold():

@@ -1,6 +1,7 @@
 """What people write before they have read the manual."""
 
 import json
+import time
 
 import pytest
 from scipy import stats
@@ -36,6 +37,9 @@ def faults(folder, **lines):
         ({"event": "{at_least: [1, 2]}", "seed": "-1"}, ["dimension 2", "out of range"]),
         ({"methods": "[nave, {name: oet, twst: 1}]", "baseline": "oet", "samples": "0"}, ["naive", "twist", "range"]),
         ({"n": None, "event": None, "steps": "9", "evnt": "{above: 1}"}, ["'n'", "'event'"]),
+        ({"distribution": "{type: normal, mu: 1}", "event": "mean + 1"}, ["'mean'", "not a condition"]),
+        ({"distribution": "{type: normal, mu: 1}", "event": "x1 + x3 > 1"}, ["'mean'"]),
+        ({"confidence": "95"}, ["0.95 or 95%"]),
         ({"event": "{above: q}", "lets": "{q: 1}"}, ["'let'"]),
     ],
 )
@@ -69,6 +73,18 @@ def test_the_time_limit_covers_tabulating_a_law(tmp_path, monkeypatch):
     monkeypatch.setattr(combination, "_LOADING_SECONDS", -60)
     [found] = faults(tmp_path, distribution="{type: clipped, of: normal, high: 1.01}", max_seconds="1")
     assert "max_seconds: The limit of 1 s ran out" in found
+
+
+def test_a_busy_machine_does_not_use_up_the_time_to_tabulate(monkeypatch):
+    ticks = iter(range(0, 10**9, 60))
+    monkeypatch.setattr(time, "perf_counter", lambda: next(ticks))
+    law = {"type": "clipped", "of": "normal", "high": 1.02}
+    assert load_plan({"distribution": law, "n": 9, "event": "mean > 1", "max_seconds": 0.1}, "tail").cases
+
+
+def test_a_bad_level_comes_with_a_bad_law():
+    with pytest.raises(SpecError, match=r"(?s)'trials'.*99\.5%"):
+        load_plan({"distribution": {"type": "binomial", "n": 9, "p": 0.1}, "n": 9, "level": 99.5}, "quantile")
 
 
 @pytest.mark.parametrize(

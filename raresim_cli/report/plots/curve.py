@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
-from raresim_cli.report.numbers import column_text
+from raresim_cli.report.numbers import column_text, in_full
 from raresim_cli.report.plots.powers import log10_of, power_axis
 from raresim_cli.report.plots.style import GREY, Sheet, literal, looks, shortened
 from raresim_cli.report.rows import Cells
@@ -51,7 +51,7 @@ def curve_figure(curve: Curve, answers: dict[str, Cells]) -> Figure:
 def _number(row: Cells) -> str:
     """With no more digits than its error leaves."""
     if row.get("interval") == "exact" and isinstance(row["estimate"], float):
-        return f"{row['estimate']:.12g}"
+        return in_full(row["estimate"])
     error = row.get("relative_error")
     digits = max(2, min(_DIGITS, math.ceil(1 - math.log10(error)))) if error else _DIGITS
     return column_text(row, "estimate", digits) or "undefined"

@@ -153,6 +153,11 @@ def test_the_curve_passes_through_the_answer(pages, keys, x_words):
     assert np.interp(x, *marked(axes, ".").T) == pytest.approx(y, abs=1e-5)
 
 
+def test_a_curve_stays_coarse_once_its_time_is_spent(pages, monkeypatch):
+    monkeypatch.setattr("raresim_cli.experiment.curves._TIMES_THE_ANSWER", -1e9)
+    assert len(marked(drawn(pages(TAIL)[""]).axes[0], ".")) == 5
+
+
 def test_a_long_table_of_cases_is_drawn_by_rank(pages):
     levels = np.random.default_rng(1).permutation(40).tolist()
     cases = [{"gene": f"G{level}", "z": level} for level in levels]
