@@ -71,7 +71,11 @@ def overview(result: Answers, every_row: bool = False) -> Overview:
     def title(quantity: str) -> str:
         return result.title_of(quantity).replace("_", " ")
 
-    keys = [column(column_words(name), _reader(name), isinstance(rows[0][name], str)) for name in varied]
+    words = [column_words(name) for name in varied]
+    keys = [
+        column(word if words.count(word) == 1 else name, _reader(name), isinstance(rows[0][name], str))
+        for name, word in zip(varied, words, strict=True)
+    ]
     if len(quantities) > 1:
         keys.append(column("quantity", lambda row: title(row["quantity"]), left=True))
     if any(row.get("look") is not None for row in rows):

@@ -48,6 +48,13 @@ def test_a_column_n_of_a_table_is_not_mistaken_for_the_steps(steps, titles):
     assert estimates_text(run(spec | steps), 200).splitlines()[2].split()[:2] == titles
 
 
+def test_swept_keys_with_the_same_words_keep_their_own_names():
+    law = {"type": "affine", "of": {"type": "laplace"}}
+    sweep = {"distribution.scale": [1, 2], "distribution.of.scale": [3, 4]}
+    result = run({"command": "tail", "distribution": law, "n": 1, "event": "x > 9", "sweep": sweep})
+    assert estimates_text(result, 200).splitlines()[2].split()[:2] == list(sweep)
+
+
 def test_the_csv_and_the_terminal_print_what_a_double_cannot_hold():
     result = run(spec_with(distribution=NORMAL, n=10**6, event={"at_least": 1}, methods=["auto"]))
     (row,) = csv_rows(result)

@@ -28,15 +28,14 @@ _STATISTICS = {"z": "$S_k\\,/\\,\\sqrt{k}$", "mean": "$S_k\\,/\\,n$", "sum": "$S
 
 
 def design_figure(problem: BoundaryProblem, panel: Panel) -> Figure:
-    """With no horizon there is no last look, so only the boundaries are drawn."""
-    sheet = Sheet(1, 3.0 if problem.endless else 5.0)
-    [stack] = sheet.stacks(1, (1,) if problem.endless else (3, 2))
-    times = np.array([0.0, 10.0]) if problem.endless else problem.schedule.times[problem.schedule.look_indices]
-    is_marked = len(times) <= _MOST_MARKED and not problem.endless
+    """For a walk with a last look."""
+    sheet = Sheet(1, 5.0)
+    [stack] = sheet.stacks(1, (3, 2))
+    times = problem.schedule.times[problem.schedule.look_indices]
+    is_marked = len(times) <= _MOST_MARKED
     pens = {side.name: _PENS[side.name] | ({} if is_marked else {"marker": ""}) for side in problem.sides}
     _draw_boundaries(sheet, stack[0], problem, times[:: 1 + len(times) // _MOST_COMPUTED], pens)
-    if not problem.endless:
-        _draw_chances(stack[1], times, _chances(sheet, problem, panel), pens)
+    _draw_chances(stack[1], times, _chances(sheet, problem, panel), pens)
     stack[-1].set_xlim(0, 1.03 * times[-1])
     stack[-1].set_xlabel("step $k$" if problem.looks is None else "time $k$")
     stack[-1].locator_params(axis="x", integer=bool((times % 1 == 0).all()), nbins=6)

@@ -1,11 +1,14 @@
 """A boundary with its most likely paths, and either a few twisted paths or the paths to blame."""
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from raresim_cli.estimators.walks.whole_paths import whole_paths
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.boundaries.quantities import DEFAULT_QUANTITIES
 from raresim_cli.model.boundaries.shapes import PerStep
 from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.errors import NumericalFailure
@@ -13,12 +16,14 @@ from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.report.plots.blame import blamed
 from raresim_cli.report.plots.design import design_figure
 from raresim_cli.report.plots.series import Panel
-from raresim_cli.report.plots.style import SHADE, Pen, Sheet
+from raresim_cli.report.plots.style import GREY, SHADE, Pen, Sheet
 from raresim_cli.theory.paths.likely import most_likely_paths
 
 _PATHS = 6
 _MOST_STEPS = 10**6
 """No longer walk is simulated for a figure."""
+_UNTWISTED_STEPS = 1000
+"""Tuning: where an endless walk that no twist brings to its boundary is cut off."""
 _MOST_POINTS = 2000
 _MOST_LOOKS = 40
 _MOST_LIKELY = 8
@@ -31,6 +36,9 @@ Curve = tuple[Array, Array]
 
 def walks_figure(problem: BoundaryProblem, panel: Panel, seed: int | None) -> Figure:
     """With a seed it draws sample paths, and without one the paths that the rows blame. A design has its own figure."""
+    floor = problem.floor
+    if problem.endless:  # the floor is put back on the free walk's paths
+        problem = replace(problem, floor=None, quantities=DEFAULT_QUANTITIES)
     if not problem.is_plain and (seed is not None or problem.looks is not None or problem.floor is not None):
         return design_figure(problem, panel)
     sheet = Sheet(1, 3.5)
@@ -43,7 +51,7 @@ def walks_figure(problem: BoundaryProblem, panel: Panel, seed: int | None) -> Fi
         likely = [likely[index] for index in np.linspace(0, len(likely) - 1, _MOST_LIKELY, dtype=int)]
     elif not likely:
         sheet.remarks.append("No large deviation describes this crossing, so there is no most likely path.")
-    curves = [(curve, "most likely path", _LIKELY) for curve in likely]
+    curves = [(curve, "most likely path", _LIKELY) for curve in likely if not floor]
     if seed is None:
         for label, look, witness in blamed(panel.rows):
             times, values = np.transpose(witness["path"]) * problem.n
@@ -57,13 +65,15 @@ def walks_figure(problem: BoundaryProblem, panel: Panel, seed: int | None) -> Fi
             curves.append(((times, values / problem.scale), label, pen))
     else:
         label = "twisted paths" if likely else "sample paths"
-        curves += [(curve, label, _SAMPLED) for curve in _samples(sheet, problem, likely, seed)]
+        curves += [(curve, label, _SAMPLED) for curve in _samples(sheet, problem, floor, likely, seed)]
     for (steps, values), label, pen in curves:
         axes.plot(steps * per_step, values, **pen)
         sheet.explain(label, **pen | {"markevery": None})
     last = 1.1 * max((steps[-1] for (steps, _), _, _ in curves), default=10) if problem.endless else problem.n
     walls = [_wall(side, last) for side in problem.sides]
-    _frame(axes, [values for (_, values), _, _ in curves], [values for _, values in walls])
+    if floor is not None:
+        sheet.explain("floor", axes.axhline(floor, color=GREY, linestyle=":"))
+    _frame(axes, [np.array([floor or 0.0]), *(values for (_, values), _, _ in curves)], [values for _, values in walls])
     for side, (steps, values) in zip(problem.sides, walls, strict=True):
         _draw_side(axes, side, steps * per_step, values)
     axes.set_xlim(-0.02 * last * per_step, 1.02 * last * per_step)
@@ -75,18 +85,31 @@ def walks_figure(problem: BoundaryProblem, panel: Panel, seed: int | None) -> Fi
     return sheet.finish()
 
 
-def _samples(sheet: Sheet, problem: BoundaryProblem, likely: list[Curve], seed: int) -> list[Curve]:
+def _samples(
+    sheet: Sheet, problem: BoundaryProblem, floor: float | None, likely: list[Curve], seed: int
+) -> list[Curve]:
     length = max((steps[-1] for steps, _ in likely), default=0) if problem.endless else problem.n
     if length > _MOST_STEPS:
         sheet.remarks.append(f"Paths of over {_MOST_STEPS:,} steps are not simulated.")
         return []
+    rng = np.random.Generator(np.random.SFC64(seed))
     try:
-        paths = whole_paths(problem, np.random.Generator(np.random.SFC64(seed)), _PATHS)
+        paths = whole_paths(problem, rng, _PATHS) or whole_paths(replace(problem, n=_UNTWISTED_STEPS), rng, _PATHS)
     except NumericalFailure as failure:
         sheet.remarks.append(f"No paths could be simulated: {failure}.")
         return []
+    if floor is not None:
+        paths = [_held(path, floor, problem) for path in paths]
     kept = [_thinned(np.arange(len(path))) for path in paths]
     return [(steps, path[steps]) for steps, path in zip(kept, paths, strict=True)]
+
+
+def _held(path: Array, floor: float, problem: BoundaryProblem) -> Array:
+    """Lindley's recursion in closed form, up to the first crossing, which may now come sooner."""
+    held = path[1:] + np.maximum.accumulate(np.maximum(floor - path[1:], 0.0))
+    low, high = problem.corridor(0, len(held))
+    crossed = np.flatnonzero((held <= low) | (held >= high))
+    return np.append(0.0, held[: crossed[0] + 1] if len(crossed) else held)
 
 
 def _thinned(steps: Array) -> Array:

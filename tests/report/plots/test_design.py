@@ -25,3 +25,12 @@ def test_a_design_shows_its_boundaries_and_the_chance_of_stopping_at_each_look()
 def test_the_chances_of_the_rows_come_first():
     rows = [{"quantity": "upper_by_look", "log10_estimate": value} for value in (None, -700.0)]
     assert figure_of(DESIGN | {"boundary": {"upper": 2}}, rows).axes[1].lines[0].get_xydata().tolist() == [[1, -700]]
+
+
+@pytest.mark.parametrize(("drift", "floor"), [(-0.5, 0), (-0.5, -1), (0.1, 0)])
+def test_a_run_length_shows_paths_that_keep_above_the_floor_until_they_cross(drift, floor):
+    chart = {"distribution": {"type": "normal", "mean": drift}, "n": "inf", "statistic": "sum", "floor": floor}
+    [axes] = figure_of(chart | {"boundary": {"upper": 4}, "quantities": "stopping_time"}).axes
+    paths = [line.get_ydata() for line in axes.lines if line.get_marker() == "o"]
+    assert len(paths) == 6
+    assert all(path.min() >= floor - 1e-12 and path[:-1].max() < 4 <= path[-1] for path in paths)
