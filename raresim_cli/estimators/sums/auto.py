@@ -129,7 +129,7 @@ def _bounded(problem: SetProblem | QuantileProblem, budget: Budget) -> Answer:
 
 
 def _has_remote_limit(problem: SetProblem | QuantileProblem) -> bool:
-    if problem.dim > 1 or problem.limit.cost < _TABULATED_COST:
+    if problem.dim > 1 or problem.limit.cost < _TABULATED_COST or problem.total.is_discrete:
         return False
     from raresim_cli.estimators.sums.by_convolution import has_remote_limit
 
