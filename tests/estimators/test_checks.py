@@ -210,3 +210,14 @@ def test_the_far_part_of_one_density(sign):
     law, event = {"type": "affine", "matrix": [[sign]], "of": claim}, {"at_least" if sign > 0 else "at_most": sign * 80}
     bounded, sampled = rows("tail", law, 50, statistic="sum", event=event, methods=["convolution", "mixture"])
     assert_holds(sampled, bounded["estimate"], 0.01, bounded["relative_error"])
+
+
+def test_the_ratios_are_held_to_quadrature_too():
+    """A jump too rare to be drawn leaves the probability alone, and carries nearly all of the overshoot."""
+    law = jumping(1e-9, {"type": "normal", "mean": 1e9})
+    method = {"name": "proposal", "distribution": {"type": "normal", "mean": 2}}
+    _, *means = rows("overshoot", law, 1, threshold=2, methods=[method], samples=1e4)
+    chance, excess = normal_tail(2), 1 + mp.npdf(2) - 2 * normal_tail(2)
+    for found, true in zip(means, (excess, excess / chance, 2 + excess / chance), strict=True):
+        assert any(warning.startswith("outside its bounds") for warning in found["warnings"])
+        assert found["ci_low"] <= true <= found["ci_high"]

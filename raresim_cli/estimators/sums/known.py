@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from raresim_cli.estimators.contract import Bound, Prepared
+from raresim_cli.estimators.contract import Bound, Prepared, Range
 from raresim_cli.estimators.inversion import vector
 from raresim_cli.estimators.inversion.representation import windows
 from raresim_cli.estimators.inversion.window import Window
@@ -40,10 +40,29 @@ def supply_checks(sampler: Prepared) -> None:
     """Chernoff's bound; and, unless the twisted law is one smooth hump, the mean and the variance by quadrature."""
     if not isinstance(sampler, SumSampler) or isinstance(problem := sampler.problem, DensityProblem):
         return
-    if not has_twist(problem):
+    if has_twist(problem):
+        _supply_light_checks(problem, sampler)
+    else:
         from raresim_cli.estimators.sums.known_heavy import supply_heavy_checks
 
-        return supply_heavy_checks(problem, sampler)
+        supply_heavy_checks(problem, sampler)
+    if isinstance(problem, OvershootProblem):
+        _bound_the_ratios(problem, sampler)
+
+
+def _bound_the_ratios(problem: OvershootProblem, sampler: SumSampler) -> None:
+    """The conditional overshoot is row 1 over row 0, and with power 1 the tail mean is the threshold plus that."""
+    chance, excess = ({bound.source: bound for bound in sampler.bounds if bound.row == row} for row in (0, 1))
+    for source in chance.keys() & excess.keys():
+        log_low = excess[source].log_low - chance[source].log_high
+        log_high = excess[source].log_high - chance[source].log_low
+        sampler.bounds.append(Bound(source, log_low, log_high, row=2))
+        if problem.dim == 1 and problem.power[0] == 1:
+            low, high = problem.threshold[0] + np.exp([log_low, log_high])
+            sampler.ranges.append(Range(source, float(low), float(high), row=3))
+
+
+def _supply_light_checks(problem: SetProblem, sampler: SumSampler) -> None:
     is_vouched_for = False
     with contextlib.suppress(NumericalFailure):
         if isinstance(problem.target, Polyhedron):
