@@ -139,10 +139,23 @@ def test_the_other_rows_are_taken_at_the_solution():
             "for: c, between: [0, 99], target: 1e-6, whole: true",
             stats.poisson.isf(1e-6, 5) + 1,
         ),
+        (
+            "distribution: {type: sum, terms: [{type: bernoulli, p: 1/3}, {type: normal, sd: 1e-3}]}, event: x >= 0.49",
+            "for: n, between: [10, 1000], target: 2^-40",
+            478,  # from the binomial mixture of normal tails at every n; 474 is the first to meet the target
+        ),
     ],
 )
 def test_whole_unknowns(model, solve, truth):
     (row,) = solutions(model, solve)
+    assert (row["estimate"], row["interval"], row["status"]) == (truth, "exact", "ok")
+
+
+def test_long_teeth_are_followed_to_their_ends():
+    n = np.arange(100, 400_001)
+    truth = n[stats.binom.cdf(n // 2000, n, 0.001) > 1e-6].max() + 1
+    model = "distribution: {type: bernoulli, p: 0.001}, event: mean <= 0.0005"
+    (row,) = solutions(model, "for: n, between: [100, 400000], target: 1e-6")
     assert (row["estimate"], row["interval"], row["status"]) == (truth, "exact", "ok")
 
 
@@ -187,6 +200,18 @@ def test_a_jump_is_located_and_never_passed_off_as_meeting_the_target():
         (
             "command: density, distribution: normal, n: 100, at: c",
             "for: c, between: [-90, 70], target: 1",
+            "warning",
+            "several crossings",
+        ),
+        (
+            "distribution: {type: poisson, mean: c}, n: 1, event: sum <= c / 2",
+            "for: c, between: [1, 1000], target: 1e-6",
+            "warning",
+            "several crossings .* near c = 73.4, 74,",
+        ),
+        (
+            "distribution: {type: poisson, mean: c}, n: 1, event: sum >= c + 4 * sqrt(c)",
+            "for: c, between: [1, 1000], target: 1e-4",
             "warning",
             "several crossings",
         ),

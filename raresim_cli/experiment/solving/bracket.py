@@ -26,6 +26,8 @@ _WIDE = 50.0
 """Tuning: a positive range whose ends differ by this factor is surveyed in logarithms."""
 _PATIENCE = 3
 """Tuning: after so many steps that did not halve the least miss, the bracket is halved instead."""
+SLOPE_ROOM = 1.5
+"""Margin: half as far again as a slope says, for the slope's own error."""
 _WIDENING = 3.0
 """Tuning: an enclosure that is not yet sure grows by this factor, and may be so much wider than it need be."""
 
@@ -111,13 +113,13 @@ def enclose(curve: Curve, goal: Goal, centre: Point, rising: int) -> tuple[Point
 
     def edge(direction: int, end: float) -> Point:
         wanted, finest = direction * rising, resolution(goal, centre.x)
-        # Margin: half as far again as the slope says, for the slope's own error.
-        distance = 1.5 * (centre.margin - wanted * centre.miss) / slope
+        distance = SLOPE_ROOM * (centre.margin - wanted * centre.miss) / slope
+        # Margin: the first step is far under the resolution, so that a steep curve gets a tight interval.
         distance = max(distance if math.isfinite(distance) else 0.0, finest if goal.whole else finest / 1000)
         while True:
             beyond = [point for point in curve.points[::direction] if direction * (point.x - centre.x) >= 0]
             nearest = next((point for point in beyond if point.side == wanted or point.x == end), None)
-            if nearest and abs(nearest.x - centre.x) <= max(1.5 * distance, finest):
+            if nearest and abs(nearest.x - centre.x) <= max(SLOPE_ROOM * distance, finest):
                 return nearest
             x = centre.x + direction * (math.ceil(distance) if goal.whole else distance)
             curve.at(min(max(x, goal.low), goal.high))

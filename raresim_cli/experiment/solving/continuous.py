@@ -4,7 +4,7 @@ import math
 
 from scipy.special import ndtri
 
-from raresim_cli.experiment.solving.bracket import enclose, look_closer, narrow
+from raresim_cli.experiment.solving.bracket import SLOPE_ROOM, enclose, look_closer, narrow
 from raresim_cli.experiment.solving.curve import Curve, Point, Solution, Unsolved
 from raresim_cli.experiment.solving.interpolation import slope_near
 from raresim_cli.experiment.solving.wording import no_crossing, several_crossings, stated
@@ -19,6 +19,10 @@ _STRAY = 4.0
 """Margin: standard errors by which the estimate at the solution may miss the target before the line is distrusted."""
 _JUMP = 100.0
 """Tuning: an enclosure so many times steeper than a chord 100 times that again in length holds a jump."""
+_STEEPER = 1.25
+"""Tuning: a curve so many times steeper at a crossing than along chords on both sides may be on a saw tooth."""
+_AROUND = [0.5 / 1.3**j for j in range(24)]
+"""Tuning: where other teeth are sought, as shares of the solution. One shows if it spans 30% of its distance."""
 
 
 def first_crossing(curve: Curve, goal: Goal, confidence: float) -> Solution:
@@ -28,9 +32,27 @@ def first_crossing(curve: Curve, goal: Goal, confidence: float) -> Solution:
         look_closer(curve, goal)
         if len(curve.crossings()) > 1:
             solution = _solved(curve, goal, confidence)
+    if goal.jagged and _may_have_teeth(curve, curve.known[solution.x]):
+        places = (solution.x * (1 + sign * share) for share in _AROUND for sign in (-1, 1))
+        curve.measure(x for x in places if goal.low < x < goal.high)
+        if len(curve.crossings()) > 1:
+            solution = _solved(curve, goal, confidence)
     if len(curve.crossings()) > 1:
-        solution.warnings.append(several_crossings(curve, goal, "the first"))
+        solution.warnings.append(several_crossings(curve, goal, "the first that was seen"))
     return solution
+
+
+def _may_have_teeth(curve: Curve, centre: Point) -> bool:
+    """A tooth runs against the trend and jumps with it, or runs faster than the trend and jumps back."""
+    if not curve.is_monotone():
+        return True
+    chords = [
+        (point.x > centre.x, abs((point.miss - centre.miss) / (point.x - centre.x)))
+        for point in curve.points
+        if point.is_sharp and point.side and point is not centre
+    ]
+    slope = abs(slope_near(centre, curve.points))
+    return not centre.standard_error and len({side for side, chord in chords if _STEEPER * chord < slope}) == 2
 
 
 def _solved(curve: Curve, goal: Goal, confidence: float) -> Solution:
@@ -67,7 +89,7 @@ def _at_an_end(curve: Curve, goal: Goal) -> tuple[Point, int]:
 
 def _beyond_the_end(solution: Solution, curve: Curve, goal: Goal, centre: Point, end: Point) -> None:
     """The end is not sure of its side, so the crossing may lie outside the range, as far as the slope says."""
-    distance = 1.5 * (end.margin + abs(end.miss)) / abs(slope_near(end, curve.points))
+    distance = SLOPE_ROOM * (end.margin + abs(end.miss)) / abs(slope_near(end, curve.points))
     if math.isfinite(distance):
         solution.low, solution.high = min(solution.low, end.x - distance), max(solution.high, end.x + distance)
     if not (end.is_tie and math.isfinite(distance)):
@@ -118,6 +140,7 @@ def _holds_a_jump(curve: Curve, left: Point, right: Point) -> bool:
 def _at_a_jump(solution: Solution, curve: Curve, goal: Goal, left: Point, right: Point) -> None:
     """Gives the shortest decimal at the jump if the target is met there, and otherwise the nearest value that does."""
     width = right.x - left.x
+    # Derived: 17 digits tell any two doubles apart.
     decimals = (0.0, *(float(f"{left.x + width / 2:.{digits}g}") for digits in range(1, 18)))
     short = curve.at(next(x for x in decimals if left.x - width <= x <= right.x + width))
     met = left if left.side == goal.usual_side else right

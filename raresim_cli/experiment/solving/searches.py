@@ -64,6 +64,7 @@ class _Search:
 
     def task_number(self, x: float) -> int:
         """By the value, not its turn, so that a resumed search which takes another path finds no false outcome."""
+        # Derived: 48 bits stay exact in the journal's JSON.
         return int.from_bytes(hashlib.sha256(repr((self.number, x)).encode()).digest()[:6])
 
     def task(self, x: float) -> Task | None:

@@ -21,6 +21,10 @@ _SPREAD = 0.5
 """Tuning: no gap is left longer than this share of its distance from the solution, so teeth of any period show."""
 _CLEAR_STEP = 1e-6
 """Margin: a thousand times the widest bound that counts as a tie."""
+_SMOOTH = 0.1
+"""Margin: over the share of a step by which a smooth curve leaves a line, from one whole value to the next."""
+_STRAIGHT = 0.02
+"""Margin: under the share of the teeth's height by which a jump takes a gap off the line of its neighbour."""
 _CUT = 0.43
 """Tuning: where a gap is split. Off centre, so that the points do not keep one phase of a period."""
 
@@ -43,13 +47,13 @@ def last_crossing(curve: Curve, goal: Goal) -> Solution:
         if centre.side == 0:
             enclose(curve, goal, centre, side)
     most = _MOST_SAMPLED_POINTS if any(point.standard_error for point in curve.points) else _MOST_POINTS
-    gaps = _open_gaps(curve, goal, side, last_miss())
+    gaps = _open_gaps(curve, side, last_miss()) if goal.jagged or _is_rough(curve, last_miss()) else []
     while gaps and (room := most - len(curve.known)) > 0:
         places = [min(max(round(low + _CUT * (high - low)), low + 1), high - 1) for low, high in gaps[-room:]]
         curve.measure(places)
         for x in places:
             curve.at(x)  # a gap with a failure in it can never be closed
-        gaps = _open_gaps(curve, goal, side, last_miss())
+        gaps = _open_gaps(curve, side, last_miss())
     return _concluded(curve, goal, side, _after(curve, last_miss()), gaps)
 
 
@@ -63,27 +67,47 @@ def _after(curve: Curve, x: float) -> Point:
     return next(point for point in curve.points if point.x > x)
 
 
-def _open_gaps(curve: Curve, goal: Goal, side: int, last_miss: float) -> list[tuple[float, float]]:
+def _is_rough(curve: Curve, last_miss: float) -> bool:
+    """Whether the step across the target is out of line with the chords on both sides, as near a lattice."""
+    points = [point for point in curve.points if point.is_sharp]
+    j = next((j for j, point in enumerate(points[:-1]) if point.x == last_miss), None)
+    if j is None or points[j + 1].x != last_miss + 1:
+        return False
+    left, right = points[j : j + 2]
+    chords = [_slope(*pair) for pair in (points[max(j - 1, 0) : j + 1], points[j + 1 : j + 3]) if len(pair) == 2]
+    room = _SMOOTH * abs(step := _slope(left, right)) + 2 * (left.margin + right.margin)
+    return len(chords) == 2 and not min(chords) - room <= step <= max(chords) + room
+
+
+def _slope(left: Point, right: Point) -> float:
+    return (right.miss - left.miss) / (right.x - left.x)
+
+
+def _open_gaps(curve: Curve, side: int, last_miss: float) -> list[tuple[float, float]]:
     """The gaps after the last miss that may hide another.
 
-    A gap is closed once the points at its ends clear the target by more than the teeth seen so far are high.
+    A gap is closed once the points at its ends clear the target by more than the teeth seen so far are high, or once
+    it is seen to lie within one tooth: it continues the line of a single step beside it, or of another such gap.
     """
-    if not goal.jagged:
-        return []
     points = [point for point in curve.points if point.x >= last_miss]
     sharp = [point for point in points if point.is_sharp]
     heights = {
         left.x: _TEETH * _off_chord(left, *others) for left, *others in zip(sharp, sharp[1:], sharp[2:], strict=False)
     }
-    gaps, teeth, clearance = [], 0.0, math.inf
-    for left, right in pairwise(points):
+    pairs, leeways, is_open, teeth = list(pairwise(points)), [], [], 0.0
+    for left, right in pairs:
         teeth = max(teeth, heights.get(left.x, 0.0))
         # An estimate of 0, as at every other n for a point mass, says nothing of its neighbours.
         clearance = min((side * point.miss for point in (left, right) if point.is_sharp), default=math.inf)
         is_long = right.x - left.x > _SPREAD * (left.x - last_miss)
-        if right.x - left.x > 1 and (is_long or clearance <= teeth):
-            gaps.append((left.x, right.x))
-    return gaps
+        is_open.append(right.x - left.x > 1 and (is_long or clearance <= teeth))
+        leeways.append(min(clearance, _STRAIGHT * teeth) - left.margin - right.margin if not is_long else 0.0)
+    is_straight = [right.x - left.x == 1 for left, right in pairs]
+    for known, j in (*pairwise(range(len(pairs))), *pairwise(reversed(range(len(pairs))))):
+        left, right = pairs[j]
+        if is_straight[known] and abs(_slope(left, right) - _slope(*pairs[known])) * (right.x - left.x) < leeways[j]:
+            is_straight[j] = True
+    return [(left.x, right.x) for j, (left, right) in enumerate(pairs) if is_open[j] and not is_straight[j]]
 
 
 def _off_chord(left: Point, middle: Point, right: Point) -> float:
