@@ -9,6 +9,11 @@ from scipy import stats
 
 import raresim_cli
 from raresim_cli.estimators.sums.factors.factor_shifts import fitted_shifts
+from raresim_cli.model.laws.families.discrete import Discrete
+from raresim_cli.model.numerics.bounded import Bounded
+from raresim_cli.model.processes.conditional.conditioning import Cover
+from raresim_cli.model.processes.conditional.factor_integral import FactorIntegral
+from raresim_cli.model.processes.conditional.factor_parts import atoms_of
 from tests.estimators.factor_problems import GAMMA, NORMAL, POISSON, REFERENCE, conditional, loan
 from tests.truth import EXPONENTIAL, assert_holds, normal_tail, row, rows
 
@@ -112,6 +117,38 @@ def test_tails_against_closed_forms(law, n, event, truth):
     found = tail(law, n, event)
     assert found["algorithm"] == "factor-quadrature"
     assert_holds(found, truth, 1e-7)
+
+
+def test_a_narrow_window_of_the_factor_is_seen():
+    def at_least(k, n, p):
+        return mp.betainc(k, n - k + 1, 0, p, regularized=True)
+
+    window, inside = {"type": "bernoulli", "p": "1e-6 + 0.3 * (2 < z < 2.05)"}, normal_tail(2) - normal_tail("2.05")
+    assert_holds(tail(conditional(window), 100, 20), inside * at_least(20, 100, mp.mpf("0.300001")), 1e-7)
+    assert_holds(tail(conditional(window, "step"), 10, 3), at_least(3, 10, 1e-6 + inside * 0.3), 1e-7)
+    tent = conditional({"type": "bernoulli", "p": "max(0, 0.5 - 20 * abs(z - 2))"})
+    truth = mp.quad(lambda z: mp.npdf(z) * (0.5 - 20 * abs(z - 2)) ** 3, [mp.mpf("1.975"), 2, mp.mpf("2.025")])
+    assert_holds(tail(tent, 3, 3), truth, 1e-7)
+
+
+def test_the_errors_of_a_factors_masses_enter_the_bound():
+    law = Discrete.from_logs(np.array([[1.0], [2.0]]), np.log([0.5, 0.5]), np.array([0.0, 1e-4]))
+    cover = Cover([(0.0, atoms_of(law, math.inf))], -math.inf, 0.0)
+
+    def quarter(points, *_):
+        return Bounded(points / 4, np.zeros(points.shape), np.zeros(points.shape))
+
+    found = FactorIntegral(lambda _: [cover], quarter, np.zeros(1), 1e-9, 100).run()
+    assert math.exp(found.log_value.item()) == pytest.approx(3 / 8)
+    assert math.exp(found.log_error.item()) == pytest.approx(1e-4 / 4, rel=1e-6)
+
+
+def test_a_quantile_of_exposures_with_no_common_unit_is_sampled_and_does_not_stall():
+    exposures = [1.234567, 2.71828, 3.14159, 0.57721, 10.101, 4.6692, 7.389, 1.41421]
+    law = conditional({"type": "sum", "of": loan(0.01, 0.2), "weights": exposures})
+    quantile, _ = rows("quantile", law, 1, level=0.9999, samples=20_000)
+    assert quantile["algorithm"] == "two-step"
+    assert quantile["ci_low"] <= 18.724567 <= quantile["ci_high"]  # from all 256 outcomes
 
 
 def test_a_density_finds_both_of_its_narrow_peaks():
@@ -285,6 +322,7 @@ def test_per_step_is_restated_where_that_gives_a_transform():
         (conditional({"type": "poisson", "mean": "sqrt(z + 2)"}, "step"), r"distribution\.of\.mean: With z = .*NaN"),
         (conditional({"type": "poisson", "mean": "45 + z + y"}, z=NORMAL, y=NORMAL), r"of\.mean: With z = .*, y = "),
         (conditional({"type": "bernoulli", "p": "k / 30"}, k={"type": "poisson", "mean": 2}), r"of\.p: With k = "),
+        (conditional({"type": "normal", "sd": "sqrt((z - 3)^2 - 0.001)"}), r"of\.sd: With z = 2.968.*NaN"),
         ({"type": "conditional", "given": {"z": NORMAL}, "of": SHIFTED}, r"distribution\.per"),
         (conditional(conditional(SHIFTED), "step", y=NORMAL), "use per: path"),
         (conditional(SHIFTED, pi=NORMAL), r"distribution\.given"),

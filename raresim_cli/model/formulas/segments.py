@@ -79,8 +79,10 @@ def ladder(low: float, high: float, centre: float, scale: float) -> Array:
     if math.isfinite(high):
         points.append(high - min(high - low, scale + high - centre) * _INWARD)
     if math.isfinite(high - low):
+        # Tuning: an even grid, for turns that are near neither the centre nor an end.
         points.append(np.linspace(low, high, 33))
     found = np.unique(np.concatenate(points))
+    # Margin: under the largest double, so that two points can be added.
     return found[(found > low) & (found < high) & (np.abs(found) < 1e300)]
 
 
@@ -184,6 +186,7 @@ class Cutter:
         if is_number(formula):
             return float(np.sign(formula.value))
         room = min(self.scale, (high - low) / 4)
+        # Margin: over the rounding of a far end.
         room = max(room, *(abs(end) * 1e-3 for end in (low, high) if high - low == math.inf and math.isfinite(end)), 0)
         inner = min(max(self.centre, low + room), high - room)
         if (value := float(value_at(formula, np.array(inner)))) and not math.isnan(value):
@@ -279,6 +282,7 @@ def _branch(operation: str, operands: tuple[Expression, ...], signs: list[float]
 
 def _shortened(x: Array) -> list[float]:
     """A point within rounding of a short decimal is that decimal, so that it can tie with an atom."""
+    # Margin: a short decimal has 12 digits, and a root is found to a few roundings.
     return [short if abs((short := float(f"{at:.12g}")) - at) <= 8 * EPS * abs(at) else at for at in x.tolist()]
 
 
@@ -339,14 +343,18 @@ class Inverse:
             return infinite
         last, y_last = float(x[-side]), float(y[-side])
         if math.isinf(end):
+            # Margin: over the rounding of two values.
             if not math.isnan(at_end) and inward * self.sign * (at_end - y_last) <= 8 * EPS * abs(y_last):
                 return at_end + 0.0
+            # Tuning: three points by equal factors, whose increments show whether the values converge.
             near = self.centre + (last - self.centre) / np.array([1.0, 4.0, 16.0])
         else:
             width = min(self.segment.high - self.segment.low, max(self.scale, abs(end)))
+            # Tuning: likewise toward a finite end, and clear of its rounding.
             near = end + inward * np.minimum(max(abs(end), 1e-30 * width) * np.array([1e-13, 1e-10, 1e-7]), width / 2)
         values = value_at(formula, near)
         first, second = np.abs(np.diff(values)).tolist()
+        # Margin: an increment under 1e-9 of the value may be rounding.
         if first > _DIVERGING * second and first > 1e-9 * abs(values[0]):
             return infinite
         return (at_end if math.isfinite(end) and not math.isnan(at_end) else y_last) + 0.0

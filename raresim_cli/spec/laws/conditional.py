@@ -1,19 +1,23 @@
 """The model of the `conditional` law."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import WithJsonSchema
 
 from raresim_cli.model.errors import ModelError
+from raresim_cli.model.expression import Expression
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.processes.common_factors import per_path, per_step
 from raresim_cli.model.processes.conditional.conditioning import Conditioning, Factors
 from raresim_cli.model.processes.process import Distribution
+from raresim_cli.spec.arithmetic import bound
 from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.fields import RAW, Scope, about, one_of
-from raresim_cli.spec.formula import names_in
+from raresim_cli.spec.formula import names_in, parse_formula
 from raresim_cli.spec.laws.building import LAW, LawModel, build_law, one_draw
 from raresim_cli.spec.laws.template import Template
 from raresim_cli.spec.scalars import canonical
@@ -40,10 +44,25 @@ def _built(node: dict[str, Any] | None, scope: Scope) -> Law | None:
     return None
 
 
-def _uses(node: Any, names: set[str]) -> bool:
+def _texts_with(node: Any, names: set[str]) -> Iterator[str]:
     if isinstance(node, dict | list):
-        return any(_uses(each, names) for each in (node.values() if isinstance(node, dict) else node))
-    return isinstance(node, str) and not names.isdisjoint(names_in(node))
+        for each in node.values() if isinstance(node, dict) else node:
+            yield from _texts_with(each, names)
+    elif isinstance(node, str) and not names.isdisjoint(names_in(node)):
+        yield node
+
+
+def _uses(node: Any, names: set[str]) -> bool:
+    return any(_texts_with(node, names))
+
+
+def _formulas(node: Any, names: set[str], scope: Scope) -> Iterator[Expression]:
+    """Those that use the names, with the scope's numbers in place. Lists and the names of inner laws stay names."""
+    values = {**scope.names, **scope.local}
+    numbers = {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
+    for text in set(_texts_with(node, names)):
+        with contextlib.suppress(ModelError):  # text that is no formula, such as the name of a file
+            yield bound(parse_formula(text, sorted(names_in(text))), numbers)
 
 
 class Conditional(LawModel, type="conditional"):
@@ -79,8 +98,9 @@ class Conditional(LawModel, type="conditional"):
             except Fault as fault:
                 place = ", ".join(f"{name} = {value:.6g}" for name, value in typical.items())
                 raise Fault(f"With {place}: {fault}", *fault.key) from None
+        formulas = list(_formulas(self.of, set(factors.names), scope))
         try:
-            return (per_path if self.per == "path" else per_step)(Conditioning(factors, template))
+            return (per_path if self.per == "path" else per_step)(Conditioning(factors, template, formulas))
         except ModelError as error:
             if error.key == "per":
                 raise

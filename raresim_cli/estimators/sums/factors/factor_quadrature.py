@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 from raresim_cli.estimators.contract import Answer, Budget, Estimate
 from raresim_cli.estimators.payoff import powers, quantities, tail_mean
@@ -23,6 +24,8 @@ _FEW_TERMS = 4
 """Tuning: with at most so many distinct terms, a conditional answer takes some microseconds."""
 _MOST_ENTRIES, _MOST_BUILT, _FEWEST_POINTS = 4e6, 4e4, 2e3
 """Tuning: values of the factors times distinct terms; values, if each law is built alone; and those always afforded."""
+_TAILS_OF_A_QUANTILE = 30
+"""Tuning: about as many as a search takes. They share the work that one tail may have."""
 _WORST_BOUND = 0.05
 """Tuning: a looser bound is no answer."""
 
@@ -49,24 +52,26 @@ class FactorQuadrature(SumMethod):
         return Answer(algorithm=self.name, estimates=_estimates(problem, columns), evaluations=columns[0].evaluations)
 
     def quantile(self, problem: QuantileProblem, budget: Budget) -> Answer:
-        estimates, evaluations, notes = factor_quantile(problem, integrated)
+        estimates, evaluations, notes = factor_quantile(problem, partial(integrated, repeats=_TAILS_OF_A_QUANTILE))
         return Answer(algorithm=self.name, estimates=estimates, evaluations=evaluations, notes=notes)
 
 
-def integrated(problem: SetProblem) -> list[Enclosure]:
-    """One for each of the `powers`, in units of the statistic."""
+def integrated(problem: SetProblem, repeats: int = 1) -> list[Enclosure]:
+    """One for each of the `powers`, in units of the statistic. The caller will ask for `repeats` such integrals."""
     totals = [ZERO] * len(powers(problem))
     for log_weight, branch in factor_branches(problem.process):
-        columns = _over_branch(problem, branch)
+        columns = _over_branch(problem, branch, repeats)
         totals = [total + column.times_exp(log_weight) for total, column in zip(totals, columns, strict=True)]
     return totals
 
 
-def _over_branch(problem: SetProblem, branch: FactorBranch) -> list[Enclosure]:
+def _over_branch(problem: SetProblem, branch: FactorBranch, repeats: int) -> list[Enclosure]:
     given, spent = GivenFactors(problem, branch, _FINER * _TIGHT), list[float]()
     terms = branch.conditionings[0].probed_rows.merged().terms if given.is_stacked else math.inf
     tolerance = _COARSE if terms > _FEW_TERMS and branch.continuous > 1 else _TIGHT
     given.tolerance = _FINER * tolerance
+    if given.is_stacked:  # sampling is then quick, and better than a long wait
+        given.most_work /= repeats
     most = max(_MOST_ENTRIES / terms, _FEWEST_POINTS) if given.is_stacked else _MOST_BUILT
     integral = FactorIntegral(
         branch.covers,

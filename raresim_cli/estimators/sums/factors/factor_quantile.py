@@ -29,6 +29,7 @@ def first_guess(problem: QuantileProblem) -> tuple[float, float]:
     law = problem.typical_overshoot().total
     draws = pilot_of(law)[:, 0]
     start, middle = np.quantile(draws, [1 - problem.probability, 0.5], method="nearest").tolist()
+    # Tuning: the step is at least the distance between the quartiles.
     return start, max(abs(start - middle), float(np.ptp(np.quantile(draws, [0.25, 0.75])))) or (
         law.lattice.span if law.lattice else 1.0
     )
@@ -72,6 +73,7 @@ class _Search:
         def probe(x: Array, _: Array) -> Probe:
             side = self.side(at := tidy(float(x[0])))
             distance = abs(self.tails[at].log_value - self.log_p)
+            # Margin: over 0, which would end the search.
             return Probe(np.array([-side * max(distance, 1e-300) if side else 0.0]))
 
         if not self.low < start < self.high:
@@ -99,6 +101,7 @@ class _Search:
         if not (tail.value > 0 and excess.value > 0 and (ratio := excess / tail).relative_error <= _WORST_BOUND):
             raise NumericalFailure("the excess does not die away with the factors' tails, so its mean may be infinite")
         size = math.exp(ratio.log_value)
+        # Margin: over the roundings of the exponential and of the sum.
         return x + size, size * (ratio.relative_error + 8 * EPS * (1 + abs(ratio.log_value))) + 4 * EPS * abs(x + size)
 
 

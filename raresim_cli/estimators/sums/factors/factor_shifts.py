@@ -130,6 +130,7 @@ def _peaks(guide: Guide, rays: Array) -> tuple[Array, Array]:
 def _slopes(guide: Guide, points: Array) -> Array:
     steps = _SLOPE_STEP * np.eye(points.shape[1])
     values = guide((points[:, None] + np.vstack([steps, -steps])).reshape(-1, points.shape[1]))
+    # Tuning: an infinite slope outweighs any finite one, and still has a direction.
     return np.nan_to_num(np.subtract(*np.split(values.reshape(len(points), -1), 2, axis=1)), posinf=1e6, neginf=-1e6)
 
 

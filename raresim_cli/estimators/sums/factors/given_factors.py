@@ -69,6 +69,7 @@ class GivenFactors:
 
     def __init__(self, problem: SetProblem, branch: FactorBranch, tolerance: float) -> None:
         self.problem, self.branch, self.tolerance = problem, branch, tolerance
+        self.most_work = _MOST_WORK
         self.intervals, self._log_units = intervals_of(problem), log_units(problem)
         self._powers = [float(power.sum()) for power in powers(problem)]
         self._origin = float(problem.threshold[0]) * problem.scale if isinstance(problem, OvershootProblem) else 0.0
@@ -138,7 +139,7 @@ class GivenFactors:
                 found = [each.times_exp(-unit) for each, unit in zip(_solved(problem), self._log_units, strict=True)]
         if len(spent) > 1:  # only their sum matters
             spent[:] = [sum(spent)]
-        if sum(spent) > _MOST_WORK:
+        if sum(spent) > self.most_work:
             raise NumericalFailure("the answers given the factors take too long to bound")
         return Bounded(*np.array([(each.value, each.error, each.log_scale) for each in found]).T)
 

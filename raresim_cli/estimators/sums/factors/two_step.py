@@ -34,6 +34,10 @@ _LOG_NEGLIGIBLE = -30.0
 """Margin: under the typical sample's value, below which a bound on another's will do."""
 _TERM_COST = 25.0
 """Tuning: in normal draws, that of one term's formulas, twist and draw."""
+_BOUND_COST, _TRIALS = 8, 32
+"""Tuning: a bounded answer costs so many draws or buildings of its law; and so many show whether bounds are tight."""
+_LOG_NEVER = -1e300
+"""Margin: over -inf, so that shares stay defined where no interval can be reached."""
 _PILOT, _MOST_MOVES, _NEAR_LEVEL = 2**12, 24, 0.15
 """Tuning: a quantile's thresholds are placed by so many samples, until the log tail is this near its level."""
 
@@ -83,10 +87,12 @@ class _Branch:
         self.problem, self.branch, self.given = problem, branch, GivenFactors(problem, branch, _TOLERANCE)
         self.twists = bool(branch.terms and self.given.intervals) and not isinstance(problem, DensityProblem)
         self.shifts: Shifts = like.shifts if like else fitted_shifts(self._guide, len(branch.laws))
-        self.cost = _TERM_COST * branch.terms * (1 if self.twists else 8) or 8 * BUILDING_COST * bool(branch.laws)
+        self.cost = (_TERM_COST * branch.terms or BUILDING_COST * bool(branch.laws)) * (
+            1 if self.twists else _BOUND_COST
+        )
         self._log_floor = -math.inf
         if not self.twists:
-            scores, log_weights = self.shifts.draw(np.random.Generator(np.random.SFC64(1)), 32)
+            scores, log_weights = self.shifts.draw(np.random.Generator(np.random.SFC64(1)), _TRIALS)
             found = self.given.columns(self._points(scores), self._floors(log_weights)).times_exp(log_weights[:, None])
             if not (found.added_by(np.zeros(len(scores), int), 1).relative_error <= _LOOSEST).all():
                 raise NumericalFailure("the answers given the factors have no tight bound")
@@ -126,7 +132,7 @@ class _Branch:
                 usable = np.isfinite(saddles.log_peak)
                 theta[which] = np.where(usable, signs[which] * saddles.theta, 0.0)
                 cgf[which] = np.where(usable, saddles.cgf, 0.0)
-                exponent[which] = np.where(usable, saddles.log_peak, -1e300)
+                exponent[which] = np.where(usable, saddles.log_peak, _LOG_NEVER)
         return found
 
     @quiet
@@ -142,7 +148,7 @@ class _Branch:
         for cut in self._batches(size):
             rows = self.branch.rows(points[cut], self.problem.n)
             thetas, cgfs, exponents = self._chernoff(rows)
-            chances = shares(np.maximum(exponents, -1e300), axis=0)
+            chances = shares(np.maximum(exponents, _LOG_NEVER), axis=0)
             sums[cut] = rows.sample(rng, thetas[choose(rng, chances.T), np.arange(len(rows))])
             log_weights[cut] -= log_sum_exp(np.log(chances) + thetas * sums[cut] - cgfs, axis=0)
         return log_payoffs(self.problem, sums[:, None] + self.problem.n * self.branch.shift) + log_weights[:, None]
@@ -189,6 +195,7 @@ def _near_quantile(problem: QuantileProblem) -> tuple[_Sampler, float, float, fl
     for _ in range(_MOST_MOVES):
         sampler = _sampler(replace(problem, statistic="sum").overshoot(x))
         rng, size = np.random.Generator(np.random.SFC64(2)), min(sampler.block_size, _PILOT)
+        # Tuning: costly samples come in small blocks, of which a pilot takes 16 at most.
         blocks = [sampler.draw(rng, size) for _ in range(max(1, min(_PILOT // size, 16)))]
         with np.errstate(divide="ignore"):
             logs = np.array([np.log(block.values.mean(axis=0)) + block.log_scale for block in blocks])

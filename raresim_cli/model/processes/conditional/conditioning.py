@@ -10,6 +10,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from raresim_cli.model.errors import ModelError, NumericalFailure
+from raresim_cli.model.expression import Expression
+from raresim_cli.model.formulas.landmarks import landmarks
 from raresim_cli.model.laws.composites.linear import Linear
 from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.families.family import Family
@@ -32,8 +34,8 @@ _HALVINGS = 30
 """Tuning: of the way from a valid point to an invalid one. They bring an exponent within 1e-6 of its overflow."""
 _ENTRIES_AT_ONCE = 2**18
 """Tuning: laws times terms. It bounds the memory."""
-_FEWEST_PROBES, _PROBED_ENTRIES = 24, 2**16
-"""Tuning: the laws that are looked at if each is built alone, and laws times terms if they are stacked."""
+_FEWEST_PROBES, _MOST_PROBES, _PROBED_ENTRIES = 24, 256, 2**16
+"""Tuning: the laws that are looked at if each is built alone; and if they are stacked, laws and laws times terms."""
 BUILDING_COST = 2e4
 """Tuning: in normal draws, that of building one law from its spec."""
 
@@ -56,6 +58,8 @@ class Span(NamedTuple):
     high: float
     rims: list[tuple[float, float]]
     """Each end past which doubles cannot follow the factor, with the log of the mass beyond over the density there."""
+    landmarks: Array
+    """The coordinates at which the law's formulas change their course."""
 
 
 class Cover(NamedTuple):
@@ -72,6 +76,9 @@ class Factors:
     def __init__(self, names: Sequence[str], given: Sequence[Law]) -> None:
         self.names, self.laws = tuple(names), list[Law]()
         self._maps: list[tuple[slice, Array | None, Array]] = []
+        self.own_names: dict[int, str] = {}
+        """For the number of each law that is a named value by itself, that name."""
+        named = 0
         for law in given:
             start = self.width
             if isinstance(law, Gaussian) and law.root.size:
@@ -80,6 +87,9 @@ class Factors:
                 laws, matrix, shift = [part for part, _ in law.parts], np.hstack([A for _, A in law.parts]), law.shift  # type: ignore[misc]
             else:
                 laws, matrix, shift = [law], None, np.zeros(1)  # type: ignore[list-item]
+            if matrix is None and law.dim == 1:
+                self.own_names[len(self.laws)] = names[named]
+            named += law.dim
             self.laws += laws
             self._maps.append((slice(start, self.width), matrix, shift))
 
@@ -108,8 +118,10 @@ class Factors:
 
 
 class Conditioning:
-    def __init__(self, factors: Factors, template: Template) -> None:
+    def __init__(self, factors: Factors, template: Template, formulas: Sequence[Expression]) -> None:
+        """`formulas` are those of the template's parameters."""
         self.factors, self.template, self.dim = factors, template, template.example.dim
+        self._formulas = formulas
         stack = template.stack(factors.named(factors.typical[None, :]))
         self.terms = 0 if stack is None else stack[1].shape[1]
         """Of the sum of one closed-form family that the law is; 0 if it is none, so that each must be built alone."""
@@ -175,13 +187,20 @@ class Conditioning:
                         left_out.append(log_weight + beyond[last])
                     else:
                         rims.append((ends[-1], float(beyond[last] - part.at(rungs[last:])[1].log_scale[0])))
-                covered.append((log_weight, Span(part, ends[0], ends[1], rims)))
+                covered.append((log_weight, Span(part, ends[0], ends[1], rims, self._landmarks(index, part))))
             else:
                 covered.append((log_weight, atoms := atoms_of(part, depth if depth < math.inf else _ATOMS_DEPTH)))
                 left_out.append(log_weight + atoms.log_left_out)
         law = self.factors.laws[index]
         error = law.cgf_error(np.zeros(law.dim, complex)) if isinstance(law, TransformLaw) else 0.0
         return Cover(covered, float(np.logaddexp.reduce(left_out)), error)
+
+    def _landmarks(self, index: int, axis: Axis) -> Array:
+        if index not in self.factors.own_names:
+            return np.zeros(0)
+        lower, centre, upper = axis.at(np.array([-1.0, 0.0, 1.0]))[0].tolist()
+        ends = _spread([axis], _POSSIBLE, 2)[:, 0]
+        return axis.coordinate(landmarks(self._formulas, self.factors.own_names[index], ends, centre, upper - lower))
 
     def _last_rung(self, index: int, axis: Axis, rungs: Array, are_shallow: Array) -> int:
         """The first that is deep enough, or else the last at which the law is valid."""
@@ -198,7 +217,7 @@ class Conditioning:
     @cached_property
     def probes(self) -> Array:
         """Points in the bulk and far out. Raises ModelError if the law is invalid at one, unless by overflow."""
-        count = max(_FEWEST_PROBES, min(256, _PROBED_ENTRIES // self.terms) if self.terms else 0)
+        count = max(_FEWEST_PROBES, min(_MOST_PROBES, _PROBED_ENTRIES // self.terms) if self.terms else 0)
         draws = self.factors.sample(np.random.Generator(np.random.SFC64(1)), count)
         if not self._is_valid(draws):
             for point in draws:
@@ -209,7 +228,7 @@ class Conditioning:
         return np.unique(np.vstack([draws, remote]), axis=0)
 
     def _remote_points(self, count: int) -> Array:
-        """Along each factor, and for a few factors in the corners too."""
+        """Along each factor and at its landmarks, and for a few factors in the corners too."""
         laws, points, ends = self.factors.laws, [self.factors.typical[None, :]], []
         for index, law in enumerate(laws):
             try:
@@ -217,7 +236,8 @@ class Conditioning:
             except NumericalFailure:
                 continue
             values = _spread(parts, _POSSIBLE, max(2, count // len(laws)))
-            points.append(self.factors.moved(index, values))
+            marked = [part.at(self._landmarks(index, part))[0][:, None] for part in parts if isinstance(part, Axis)]
+            points.append(self.factors.moved(index, np.vstack([values, *marked])))
             ends.append((index, _spread(parts, _POSSIBLE / len(laws), 2)))
         if 1 < len(ends) == len(laws) and 2 ** len(laws) <= count:
             points.append(np.array([np.hstack(each) for each in itertools.product(*(values for _, values in ends))]))

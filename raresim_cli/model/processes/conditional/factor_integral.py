@@ -90,6 +90,7 @@ class FactorIntegral:
             if lacking <= 0:
                 return covers
             depth = -max(left_out)
+            # Tuning: depths are multiples of the first, so that covers are shared; the quarter saves another look.
             depth = _FIRST_DEPTH * math.ceil(min(depth + lacking + 1, _DEEPENING * depth) / _FIRST_DEPTH + 0.25)
 
     def _over(self, covers: Sequence[Cover], rule: "Rule") -> Bounded:
@@ -139,7 +140,7 @@ class FactorIntegral:
             values, densities = span.axis.at(u)
             return at(which, values, densities.times_exp(log_weight))
 
-        inside = np.concatenate([-_EDGES[::-1], [0.0], _EDGES])
+        inside = np.unique(np.concatenate([-_EDGES, [0.0], _EDGES, span.landmarks]))
         edges = np.concatenate([[span.low], inside[(inside > span.low) & (inside < span.high)], [span.high]])
         total = panel_integrals(
             integrand, edges, len(owners), self._tolerance, lambda: self._log_peaks[owners] + _LOG_NEGLIGIBLE

@@ -59,6 +59,7 @@ class Axis:
     def of(cls, law: Law) -> "Axis":
         source = source_of(with_transform(law))
         axis = cls(source.log_function, source.formula_error, *law.support)
+        # Derived: a normal law has these quantiles one standard deviation apart.
         lower, centre, upper = np.quantile(axis._unbounded(pilot_of(law)), [0.16, 0.5, 0.84]).tolist()
         if not 0 < upper - lower < math.inf:
             raise NumericalFailure("a factor's density is too narrow, or too steep at an end, to be integrated")
@@ -70,6 +71,10 @@ class Axis:
             return x
         ends = [(sign, end) for sign, end in ((1, self.low), (-1, self.high)) if math.isfinite(end)]
         return sum((sign * np.log(sign * (x - end)).clip(-_FARTHEST, _FARTHEST) for sign, end in ends), np.zeros(()))
+
+    @quiet
+    def coordinate(self, x: Array) -> Array:
+        return np.arcsinh((self._unbounded(x) - self.centre) / self.spread)
 
     @quiet
     def at(self, u: Array) -> tuple[Array, Bounded]:
@@ -100,9 +105,8 @@ class Axis:
                 nearest = (
                     self._unbounded(np.array(end - sign * 4 * EPS * abs(end))) if 0 < abs(end) < math.inf else None
                 )
-                span = (
-                    0.999 * _FARTHEST if nearest is None else min(abs(float(nearest) - self.centre), 0.999 * _FARTHEST)
-                )
+                span = 0.999 * _FARTHEST  # Margin: inside the limit, whatever the rounding
+                span = span if nearest is None else min(abs(float(nearest) - self.centre), span)
                 last = math.asinh(span / self.spread)
                 rungs = sign * np.append(_LADDER[last > _LADDER], last)
             logs = self.at(rungs)[1].log_scale
@@ -147,6 +151,7 @@ def atoms_of(law: Law, depth: float) -> Atoms:
         values = lattice.points(first + np.arange(ends[0], ends[1] + 1))[:, None]
         logs = law.log_mass(values)
         values, logs = values[logs > -np.inf], logs[logs > -np.inf]
+    # Margin: over the roundings of a log mass, each in proportion to it or to 1.
     errors = EPS * (64 + 8 * np.abs(logs))
     if isinstance(law, Discrete) and law.errors is not None:
         errors += law.errors

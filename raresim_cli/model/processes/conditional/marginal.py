@@ -43,6 +43,8 @@ _MOST_ROUNDS = 16
 """Tuning: a panel that is still rough after so many halvings keeps its error."""
 _MOST_MASSES, _MOST_PRODUCTS, _MASSES_DEPTH = 2048, 3e8, 768.0
 """Tuning: of a listed law; masses times terms times nodes, some seconds' work; and a depth under the least double."""
+_ROUNDING = 64 * EPS
+"""Margin: over the roundings in a log density, in proportion to it or to 1."""
 _LEBESGUE = 3.1
 """Derived: 1 + 2 log(ORDER) / pi, by which interpolation at Chebyshev's points can magnify the values' errors."""
 
@@ -77,7 +79,7 @@ class _Integrals:
                 at = np.where(np.abs(at - np.rint(at)) <= 4 * EPS * np.abs(at), np.rint(at), np.nan)
             logs = _log_pdf(family, at) - (0.0 if family.counts else np.log(np.abs(rows.weights)))
             logs = np.where((at >= low) & (at <= high) & (logs < np.inf), logs, -np.inf)
-            return Bounded(np.ones(logs.shape), np.full(logs.shape, 64 * EPS), logs)
+            return Bounded(np.ones(logs.shape), np.full(logs.shape, _ROUNDING), logs)
 
         ceiling = np.array([0.0 if self._span else np.inf])
         depth = math.inf if len(self._given.factors.laws) == 1 else _MASSES_DEPTH
@@ -107,6 +109,7 @@ class _Side:
         distances = self.sign * (x - self.anchor) / self.unit
         logs, errors = np.full(x.shape, np.nan), np.zeros(x.shape)
         if len(self.errors):
+            # Derived: the least double.
             v = np.log(np.maximum(distances, 5e-324))
             panel = np.clip(np.searchsorted(self.edges, v) - 1, 0, len(self.errors) - 1)
             t = 2 * (v - self.edges[panel]) / np.diff(self.edges)[panel] - 1
@@ -115,6 +118,7 @@ class _Side:
                 logs[own] = chebyshev.chebval(np.clip(t[own], -1, 1), self.coefficients[index])
             first, last = chebyshev.chebval([-1.0, 1.0], self.coefficients[0])
             slope = (last - first) / 2 if abs(last - first) > _LEBESGUE * self.errors[0] else 0.0
+            # Margin: over the rounding of a point on the last edge.
             is_unknown = (np.abs(t) if self.listed else t) > 1 + 1e-9
             logs = np.where(is_unknown, np.nan, logs + slope * np.minimum(t + 1, 0.0))
             errors = self.errors[panel] * (1 - np.minimum(t + 1, 0.0))
@@ -146,6 +150,7 @@ def marginal_source(law: SampledConditional) -> Source:
     given, lattice, (low, high) = law.conditioning, law.lattice, law.support
     if given.terms != 1 or (given.probed_rows.family.counts and not (lattice and lattice.span)):
         raise NumericalFailure("the law has no density in closed form")
+    # Tuning: the quartiles give a centre and a spread.
     lower, centre, upper = np.quantile(pilot_of(law), [0.25, 0.5, 0.75], method="nearest").tolist()
     span = lattice.span if lattice else 0.0
     if sum(not law.is_discrete for law in given.factors.laws) > 1 and not high - low < _FEW_MASSES * span:
@@ -181,12 +186,14 @@ def listed_marginal(law: SampledConditional) -> Discrete:
         if not all(step.has_density for step in steps):
             raise NumericalFailure("the law has no masses in closed form")
         logs = np.array([step.log_mass(values[:, None]) for step in steps])
-        return Bounded(np.ones(logs.shape), np.full(logs.shape, 64 * EPS), logs)
+        return Bounded(np.ones(logs.shape), np.full(logs.shape, _ROUNDING), logs)
 
+    # Tuning: a normal draw costs as much as ten products.
     most = _MOST_PRODUCTS / (len(values) * given.terms or BUILDING_COST * 10)
     integral = FactorIntegral(given.covers, conditional, np.zeros(len(values)), _TOLERANCE, most)
     found = integral.run(_MASSES_DEPTH).take(0)
     kept = found.value > 0
+    # Margin: a mass counts as 0 if its bound is about what the range leaves out.
     if not np.where(kept, found.relative_error < _LOOSEST, found.log_error < -0.99 * _MASSES_DEPTH).all():
         raise NumericalFailure("some of the law's masses are too small to be integrated")
     return Discrete.from_logs(values[kept, None], found.log_value[kept], found.relative_error[kept])
@@ -207,6 +214,7 @@ def _convolved(rows: Rows, span: float, origin: int, count: int) -> Bounded:
         is_possible = np.any([np.roll(is_possible, k * stride) for k in range(len(wins))], axis=0)
         for k, chance in enumerate(chances.T):
             masses += chance[:, None] * np.roll(before, k * stride, axis=1)
+    # Margin: over the roundings of each term's masses, and over what underflows.
     return Bounded(masses, 256 * EPS * rows.terms * masses + 1e-305 * is_possible, np.zeros(masses.shape))
 
 
@@ -232,7 +240,7 @@ def _tabulated(integrals: _Integrals, anchor: float, sign: int, length: float, s
         return x, np.log(np.abs(x - anchor) / unit)
 
     def are_sound(logs: Array, errors: Array) -> Array:
-        return (logs > -_DEEPEST) & (errors < _LOOSEST + 64 * EPS * np.abs(logs))
+        return (logs > -_DEEPEST) & (errors < _LOOSEST + _ROUNDING * np.abs(logs))
 
     def listed(count: float) -> tuple[Array, Array]:
         logs, errors = integrals(anchor + sign * span * np.arange(round(count) + 1))
@@ -241,6 +249,7 @@ def _tabulated(integrals: _Integrals, anchor: float, sign: int, length: float, s
     if span and length < 4 * _LISTED * span:
         return _Side(anchor, sign, np.zeros(0), np.zeros((0, ORDER)), np.zeros(0), listed(length / span), unit)
     last = math.log(min(length / unit, _LARGEST_COUNT if span else math.inf))
+    # Margin: the nearest distance keeps 12 bits beside the anchor.
     first = math.log(_LISTED) if span else math.log(max(2**12 * EPS * abs(anchor) / unit, math.exp(-_RUNGS[-3])))
     rungs = first + _RUNGS if span else np.union1d(-_RUNGS, _RUNGS)
     edges = np.concatenate([[first], rungs[(rungs > first + 1) & (rungs < last - 1)], [last][: last < math.inf]])
