@@ -47,6 +47,8 @@ def first_quantity(plan: Plan) -> str:
     """What a row is called that failed before it had any."""
     if plan.resolved.get("solve") is not None:
         return "solution"
+    if plan.examples:
+        return plan.examples[0].problem.quantities[0]
     return "probability" if plan.command in ("tail", "boundary") else plan.command
 
 

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +24,8 @@ from raresim_cli.spec.plan import BadCase, Case, Chunk, Plan
 
 _ROWS_A_TASK, _TERMS_A_TASK = 2048, 2**16
 """Tuning: rows, and rows times terms. They trade the cost of a call against progress, resuming and idle workers."""
-_TASKS_A_CHUNK = 2**40
-"""Margin: over the tasks of one chunk, so that each has a number of its own in the journal."""
+_PLACE_BITS = 24
+"""Margin: over the limits on slots, on the cases of one, and on methods, so that no two places share a number."""
 _TASKS_AT_ONCE = 4096
 """Tuning: of the general path. Each worker is sent them all, and waits for the others at their end."""
 
@@ -52,13 +51,15 @@ def _taken(cells: Cells, which: Array | slice) -> Cells:
 
 
 def chunk_page(plan: Plan, chunk: Chunk, number: int, run: RunBatch, watch: Listener | None) -> Page:
-    numbers = count(number * _TASKS_A_CHUNK)
     cases = {(slot, j): case for slot, built in chunk.built.items() for j, case in enumerate(built)}
     waiting = {
         (*key, m) for key, case in cases.items() if isinstance(case, Case) for m in range(len(case.methods))
     }  # fmt: skip
     batches = [part for batch in _batches(chunk, cases) for part in batch.cut()]
-    tasks = {next(numbers): Task(batch.questions, Together(), batch.budget, Streams(0, "")) for batch in batches}
+    tasks = {
+        ~_task_number(number, index): Task(batch.questions, Together(), batch.budget, Streams(0, ""))
+        for index, batch in enumerate(batches)
+    }
     share = 1.0 if len(waiting) <= sum(len(batch.places) for batch in batches) else 0.0
     blocks: list[tuple[Array, Block]] = []
     for batch, outcome in zip(batches, run(tasks, within(watch, 0.0, share / 2)).values(), strict=True):
@@ -68,7 +69,7 @@ def chunk_page(plan: Plan, chunk: Chunk, number: int, run: RunBatch, watch: List
         if accepted.any():
             blocks += [(batch.places[accepted], columns) for columns in _columns(batch, outcome, accepted)]
     cases |= {(slot, 0): chunk.build(slot)[0] for slot in {place[0] for place in waiting} - chunk.built.keys()}
-    listed = list(_general_rows(plan, cases, sorted(waiting), numbers, run, within(watch, share / 2, 1 - share / 2)))
+    listed = list(_general_rows(plan, cases, sorted(waiting), number, run, within(watch, share / 2, 1 - share / 2)))
     listed += [
         ((*key, 0), row) for key, case in cases.items() if isinstance(case, BadCase) for row in failed_rows(plan, case)
     ]
@@ -79,6 +80,11 @@ def chunk_page(plan: Plan, chunk: Chunk, number: int, run: RunBatch, watch: List
     if plan.known:
         return Page([finished(page.each(lambda rows: rows if isinstance(rows, list) else rows.rows(rows.cells)), plan)])
     return replace(page, blocks=[finished(rows, plan) if isinstance(rows, list) else rows for rows in page.blocks])
+
+
+def _task_number(*place: int) -> int:
+    """For the journal. It follows from the place alone, as a resumed run may leave other rows to the general path."""
+    return sum(part << (_PLACE_BITS * digit) for digit, part in enumerate(reversed(place)))
 
 
 def _batches(chunk: Chunk, cases: Mapping[tuple[int, int], Case | BadCase]) -> Iterator[_Batch]:
@@ -116,7 +122,7 @@ def _general_rows(
     plan: Plan,
     cases: Mapping[tuple[int, int], Case | BadCase],
     places: Sequence[tuple[int, int, int]],
-    numbers: Iterator[int],
+    number: int,
     run: RunBatch,
     watch: Listener | None,
 ) -> Iterator[tuple[tuple[int, int, int], Cells]]:
@@ -129,11 +135,12 @@ def _general_rows(
         if isinstance(case := cases[key], Case)
     }
     tasks = [task for case in own.values() for task in case_tasks(case)]
+    numbers = (_task_number(number, *place) for place in places)
     outcomes = (
         outcome
         for start in range(0, len(tasks), _TASKS_AT_ONCE)
         for outcome in run(
-            dict(zip(numbers, tasks[start : start + _TASKS_AT_ONCE], strict=False)),
+            {next(numbers): task for task in tasks[start : start + _TASKS_AT_ONCE]},
             within(watch, start / len(tasks), min(_TASKS_AT_ONCE, len(tasks) - start) / len(tasks)),
         ).values()
     )

@@ -1,7 +1,7 @@
 """Many cases read at once: the spec is read a single time, with columns for the names that vary."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,12 +17,13 @@ from raresim_cli.estimators.rows.questions import (
     sum_rows,
 )
 from raresim_cli.model.laws.families.rows import RowLaws, Rows
-from raresim_cli.model.numerics.arrays import Array, quiet
+from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 from raresim_cli.spec import limits
-from raresim_cli.spec.arithmetic import Value, rounded
-from raresim_cli.spec.case_table import names_used
+from raresim_cli.spec.arithmetic import Value, bound, rounded
+from raresim_cli.spec.case_table import names_used, texts_in
 from raresim_cli.spec.errors import Fault, Under
 from raresim_cli.spec.fields import Scope, any_array
+from raresim_cli.spec.formula import names_in, parse_formula
 from raresim_cli.spec.laws.building import build_law, law_model, law_types
 from raresim_cli.spec.laws.sums import Sum
 from raresim_cli.spec.laws.template import stack_of
@@ -31,6 +32,10 @@ from raresim_cli.spec.names import define
 POINT_KEYS = {"density": "at", "overshoot": "threshold"}
 ARRAY_KEYS = {"let", "distribution", "n", "event", *POINT_KEYS.values()}
 """The keys under which a name may have many values at once."""
+_MOST_ROUNDING = 256 * EPS
+"""Tuning: in a formula over columns. Less would send cases whose digits are sound to be read one by one."""
+_SHORT_PLACES, _SHORT_ROUNDING = 9, 1e-11
+"""Margin: a value with so few places, and a hundredth of the last for its error, is no such decimal by chance."""
 
 
 @quiet
@@ -38,7 +43,10 @@ def questions_at(tree: dict[str, Any], kind: Kind, outer: Scope, columns: Mappin
     """Each column has the shape (cases, 1), or (cases, length) for lists.
 
     None unless every case is valid, and of this kind. They must then be read one by one, which names any fault.
+    So must a case whose point is not finite.
     """
+    if not columns:
+        return None
     count = len(next(iter(columns.values())))
     try:
         with Under():
@@ -51,9 +59,29 @@ def questions_at(tree: dict[str, Any], kind: Kind, outer: Scope, columns: Mappin
             n, x = _counts(given["n"], count), _column(scope.value(point), count)
             has_columns_in_a_list = any(np.ndim(value) > 2 for value in scope.names.values())  # type: ignore[arg-type]
             steps = None if has_columns_in_a_list else _laws(tree["distribution"], scope, count)
+            for is_lost in _lost_digits(tree, scope):
+                x[is_lost] = np.nan
     except ValueError:  # a Fault, or lists whose lengths NumPy cannot match
         return None
-    return Questions(kind, steps, n, x) if steps and np.isfinite(x).all() else None
+    return Questions(kind, steps, n, x) if steps else None
+
+
+def _lost_digits(tree: dict[str, Any], scope: Scope) -> Iterator[Array]:
+    """For each formula, the cases in which doubles lose digits, as in 1 - 1e-12. One case alone has fractions."""
+    for text in texts_in({key: tree.get(key) for key in ARRAY_KEYS}):
+        text = re.split("[<>]=?", text)[-1]
+        values = {name: scope.names.get(name) for name in names_in(text)}
+        columns = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+        if text.strip() in columns or not any(value.ndim == 2 for value in columns.values()):
+            continue
+        if not values.keys() <= scope.names.keys():  # it runs over the terms of a sum, and so always has doubles
+            continue
+        numbers = {name: value for name, value in values.items() if name not in columns}
+        formula = bound(parse_formula(text, values), numbers)  # type: ignore[arg-type]
+        errors = formula.evaluate_with_ties(columns, {name: EPS * np.abs(each) for name, each in columns.items()})[1]
+        found = np.asarray(scope.value(text))
+        is_short = (found != 0) & (found == np.round(found, _SHORT_PLACES)) & (errors < _SHORT_ROUNDING)
+        yield ((errors > _MOST_ROUNDING * np.abs(found)) & ~is_short).any(axis=1)
 
 
 def _bound(event: Any, kind: Kind) -> Any:

@@ -28,8 +28,8 @@ _ENTRIES_AT_ONCE = 2**21
 """Tuning: cases times terms in one chunk. It bounds the memory."""
 _PROBED_ROWS = 24
 """Tuning: if so many rows from all over a table fail, the fault is taken to be the spec's."""
-_OF_THE_SPEC = ("Unknown", "Expected a number or", "Expected one number", "Syntax", "Expected a mapping", "The name")
-"""How the faults begin that no value in a row could mend."""
+_OF_THE_SPEC = ("Unknown", "Expected a number or", "Expected one number", "Syntax", "Expected a mapping", "shadow")
+"""Words of the faults that no value in a row could mend."""
 
 
 class Axis(NamedTuple):
@@ -93,7 +93,10 @@ class Grid(Cases):
             raise together(map(self._with_columns, first.all))
 
     def _with_columns(self, fault: Fault) -> Fault:
-        """Only the columns that the spec spells rightly are names, so a misspelt one has had no suggestion."""
+        """Formulas take the columns for names of `let`, and know only those that the spec spells rightly."""
+        given = re.search(r"`let` gives(?= the name '(\w+)')", str(fault))
+        if self.table and given and given[1] in self.table.names:
+            return Fault(str(fault).replace(given[0], "The table of cases gives"), *fault.key)
         if not (self.table and (unknown := re.search(r"Unknown name '(\w+)'", str(fault)))):
             return fault
         remedy = suggestion(unknown[1], self.table.headings)
@@ -198,7 +201,8 @@ class Grid(Cases):
     def _pieces(self, slots: Array) -> list[Placed]:
         """By halving, down to the slots that cannot be read. How a slot is read thus depends on no other."""
         if questions := self._questions(slots):
-            return [(slots, questions)]
+            is_read = np.isfinite(questions.x)
+            return [(slots[is_read], questions.take(is_read))] if is_read.any() else []
         halves = np.array_split(slots, 2) if len(slots) > 1 else []
         return [piece for half in halves for piece in self._pieces(half)]
 

@@ -3,7 +3,7 @@
 import math
 import re
 from array import array
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -19,7 +19,7 @@ from raresim_cli.spec.data.numerals import MISSING
 from raresim_cli.spec.document import Document
 from raresim_cli.spec.errors import Fault, shown
 from raresim_cli.spec.fields import Column, Scope
-from raresim_cli.spec.formula import RESERVED, names_in
+from raresim_cli.spec.formula import names_in
 from raresim_cli.spec.scalars import canonical
 from raresim_cli.spec.yaml_reader import TEXT_KEYS, line_of
 
@@ -29,8 +29,10 @@ _WORDS = {*TEXT_KEYS, "type", "command", "statistic", "side", "monitoring", "qua
 """Keys under which no word is the name of a number."""
 _LOCATED_ROWS = 2_000
 """Tuning: in a longer list, a bad case is named by its position alone, since each search for a line reads the spec."""
-_AS_WRITTEN = re.compile(r"\n[-+]?(0\d|\d{16})")
-"""A code such as 007, or a whole number too long for a double."""
+_AS_WRITTEN = re.compile(r"\n[-+]?(0\d|\d{16}|\d+[eE]\d)")
+"""A code such as 007 or 2310009E13, or a whole number too long for a double."""
+
+_ONE_OR_TWO = re.compile(r"\[\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*\]")
 
 
 class Lists(NamedTuple):
@@ -74,10 +76,10 @@ class CaseTable:
         cells = {name: column.item(row) for name, column in self.shown.items()}
         return {name: cell if cell == cell else None for name, cell in cells.items()}
 
-    def add(self, name: str, cells: list[Any], is_used: bool, numbers: Numbers) -> None:
+    def add(self, name: str, cells: list[Any], is_used: bool, numbers: Numbers, decimal_commas: bool = False) -> None:
         """A column that no formula uses may hold anything."""
         if is_used and not set(map(type, cells)) <= {int, float} and any(map(_is_list, cells)):
-            self.lists[name], faults = _as_lists(cells)
+            self.lists[name], faults = _as_lists(cells, decimal_commas)
         elif is_used:
             values, faults = numbers(cells)
             self.numbers[name] = values
@@ -94,22 +96,26 @@ def is_file(node: Any) -> bool:
     return isinstance(node, Mapping) and isinstance(node.get("file"), str)
 
 
-def names_used(node: Any, key: str = "") -> set[str]:
+def texts_in(node: Any) -> Iterator[str]:
+    """Every text of a spec that may be a formula."""
+    if isinstance(node, str):
+        yield node
+    elif isinstance(node, dict):
+        yield from texts_in([value for key, value in node.items() if str(key).rpartition(".")[2] not in _WORDS])
+    elif isinstance(node, list):
+        yield from chain.from_iterable(texts_in(item) for item in node if isinstance(item, str | list | dict))
+
+
+def names_used(node: Any) -> set[str]:
     """Every word of a spec that may stand for a number."""
-    if key in _WORDS:
-        return set()
-    if isinstance(node, dict):
-        return set().union(*(names_used(value, str(name).rpartition(".")[2]) for name, value in node.items()))
-    if isinstance(node, list):
-        return set().union(*(names_used(item) for item in node if isinstance(item, str | list | dict)))
-    return names_in(node) if isinstance(node, str) else set()
+    return set().union(*map(names_in, texts_in(node)))
 
 
 def read_table(node: Any, used: Collection[str], scope: Scope, document: Document) -> CaseTable:
     """`used` holds the words of the spec."""
     table = _from_file(node, used, scope) if is_file(node) else _from_spec(node, used, scope, document)
-    for name in sorted(RESERVED.intersection(table.headings)):
-        scope.data.note(f"No formula can use the column {name}, since that word is part of the formula language.")
+    if not table.names:
+        scope.data.note("No formula uses a column of the table, so its cases are all alike.")
     return table
 
 
@@ -143,7 +149,7 @@ def _from_file(node: Any, used: Collection[str], scope: Scope) -> CaseTable:
         for name in table.headings:
             cells = file.columns.pop(0)
             if name in used or not _may_be_numbers(cells) or (values := file.all_numbers(cells)) is None:
-                table.add(name, cells, name in used, partial(file.numbers, name))
+                table.add(name, cells, name in used, partial(file.numbers, name), file.has_decimal_commas)
             else:
                 table.shown[f"case.{name}"] = _as_shown(values, {})
     scope.data.record(request.file, file.reading())
@@ -258,17 +264,19 @@ def _is_list(cell: Any) -> bool:
     return cell[:1] == "[" if isinstance(cell, str) else isinstance(cell, list)
 
 
-def _as_lists(cells: list[Any]) -> tuple[Lists, dict[int, str]]:
+def _as_lists(cells: list[Any], decimal_commas: bool) -> tuple[Lists, dict[int, str]]:
     entries, starts, faults = array("d"), array("q", [0]), {}
     for cell in cells:
         with suppress(ValueError, TypeError, OverflowError):  # it then adds nothing
-            entries.fromlist(_entries(cell))
+            entries.fromlist([] if decimal_commas and _ONE_OR_TWO.fullmatch(cell) else _entries(cell))
         starts.append(len(entries))
     lists = Lists(np.frombuffer(entries), np.frombuffer(starts, np.int64))
     not_finite = np.searchsorted(lists.starts, np.flatnonzero(~np.isfinite(lists.entries)), "right") - 1
     for row in np.union1d(not_finite, np.flatnonzero(np.diff(lists.starts) == 0)).tolist():
         found = shown(str(cells[row])) if cells[row] not in (None, "") else "an empty cell"
         faults[row] = f"Expected a list of finite numbers, such as [2, 0.5], but found {found}."
+        if decimal_commas and _ONE_OR_TWO.fullmatch(cells[row]):
+            faults[row] = f"With decimal commas, {found} may be one number or two. Write [2.5] or [2; 5]."
     return lists, faults
 
 
@@ -280,4 +288,7 @@ def _entries(cell: Any) -> list[float]:
         return [float(cell)]
     if ";" in cell:
         return list(map(float, cell[1:-1].replace(",", ".").split(";")))
-    return list(map(float, cell[1:-1].split("," if "," in cell else None)))
+    try:
+        return list(map(float, cell[1:-1].split(",")))
+    except ValueError:
+        return [float(re.sub(r"(?<=\d),(?=\d)", ".", entry)) for entry in cell[1:-1].split()]

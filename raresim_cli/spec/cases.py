@@ -1,21 +1,24 @@
 """The product of a spec's sweep, table, lists and ranges."""
 
 import math
+import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from typing import Any
 
+from raresim_cli.model.expression import LOGICAL
 from raresim_cli.spec import limits
 from raresim_cli.spec.case_arrays import ARRAY_KEYS, POINT_KEYS
 from raresim_cli.spec.case_grid import Axis, Grid, cases_of
-from raresim_cli.spec.case_table import CaseTable, names_used
+from raresim_cli.spec.case_table import CaseTable, names_used, texts_in
 from raresim_cli.spec.combination import Combination, check_case_count
 from raresim_cli.spec.document import Document, strict_json
 from raresim_cli.spec.edits import Editor, parse_key
 from raresim_cli.spec.errors import Fault, Under, join_key, shown, split_key
 from raresim_cli.spec.fields import Scope
+from raresim_cli.spec.formula import RESERVED
 from raresim_cli.spec.names import define
 from raresim_cli.spec.plan import Case, Cases, Listed
 from raresim_cli.spec.scalars import canonical, is_plain_number
@@ -45,6 +48,10 @@ def with_table(tree: dict[str, Any], table: CaseTable) -> dict[str, Any]:
     for key in (*stated, *swept, solved_key(tree) or ()):
         if key[:1] == ("let",) and key[1:] and key[1] in table.names:
             raise Fault(f"The table of cases has a column '{key[1]}' too. Rename one of them.", *key[:2])
+    for name in RESERVED.intersection(table.headings).difference(LOGICAL):
+        if any(re.search(rf"(?i)(?<![\w.]){name}\b(?!\s*\()", text) for text in texts_in(tree)):
+            cause = f"The spec writes '{name}', which is both a column and a word of the formula language"
+            raise Fault(f"{cause}. Rename the column.", "cases")
     if "n" not in table.names:
         return tree
     if canonical(str(tree.get("n", "n"))) != "n" or "n" in table.lists or ("n",) in (*swept, solved_key(tree)):

@@ -73,6 +73,8 @@ def unit_twist(law: Cgf, direction: Array) -> float:
         return min(1.0, limit)
     # The other side is too heavy for a variance: take the least twist that bends the cgf.
     sizes = _TRIAL_TWISTS[limit / 2 > _TRIAL_TWISTS]
+    if not len(sizes):
+        raise NumericalFailure("the law's scale is beyond the range of a double; rescale the problem")
     with np.errstate(all="ignore"):
         bend = law.cgf(2 * sizes[:, None] * direction) - 2 * law.cgf(sizes[:, None] * direction)
     return float(sizes[np.argmax(bend > _LEAST_BEND)])
@@ -191,12 +193,12 @@ def _in_polyhedron(law: Cgf, normals: Array, levels: Array, slope: Array) -> Dom
     direction = found.point @ normals
     if not (found.converged or found.point.any()):
         raise NumericalFailure("no twist moves the law toward the set, as on a heavy-tailed side")
-    # The multipliers run off to infinity along a direction that separates the set from the support.
-    separating = np.where(np.abs(direction) > _CANCELLED * (found.point @ np.abs(normals)), direction, 0.0)
-    margin = found.point @ levels - law.extent(separating)
-    separated = margin >= -_ROUNDING * (found.point @ np.abs(levels))
-    if not found.converged and (separated or _separates(law, normals, levels, found.point)):
-        return _without_point(law, math.inf)
+    if not found.converged:
+        # The multipliers run off to infinity along a direction that separates the set from the support.
+        separating = np.where(np.abs(direction) > _CANCELLED * (found.point @ np.abs(normals)), direction, 0.0)
+        margin = found.point @ levels - law.extent(separating)
+        if margin >= -_ROUNDING * (found.point @ np.abs(levels)) or _separates(law, normals, levels, found.point):
+            return _without_point(law, math.inf)
     return _conclude(law, direction - slope, found)
 
 

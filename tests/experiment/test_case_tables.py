@@ -243,3 +243,62 @@ print(len(raresim_cli.run({spec_with(seed={"from": 1, "to": 200}, samples=500)!r
     (tmp_path / "script.py").write_text(script)
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, check=True)
     assert (done.stdout, done.stderr) == ("200\n", "")
+
+
+@pytest.mark.parametrize(
+    ("spec", "column", "truth"),
+    [
+        ({"event": {"above": "normal_quantile(1 - v)"}}, [0.05, 1e-15], 1e-15),
+        ({"let": {"level": "1 - v"}, "event": "x > normal_quantile(level)"}, [0.05, 1e-15], 1e-15),
+        ({"distribution": {"type": "binomial", "trials": 2, "p": "1 - v"}}, [0.9, 0.999999999999], 1e-24),
+        ({"distribution": {"type": "binomial", "trials": 2, "p": "1 - normal_cdf(v)"}}, [1, 7], stats.norm.sf(7) ** 2),
+    ],
+)
+def test_formulas_over_columns_keep_the_digits_that_cancel(spec, column, truth):
+    spec = GENES | {"distribution": {"type": "normal"}, "event": {"at_least": 2}} | spec
+    assert run(spec | {"cases": {"v": column}}).rows[1]["estimate"] == pytest.approx(truth, rel=1e-10, abs=0)
+    overshoot = {"command": "overshoot", "distribution": spec["distribution"], "n": 1, "threshold": 1.5}
+    if "v" in str(spec["distribution"]):
+        assert run(overshoot | {"cases": {"v": column}}).rows[4]["estimate"] == pytest.approx(truth, rel=1e-10, abs=0)
+
+
+@pytest.mark.parametrize(("name", "event"), [("e", "x > 9"), ("exp", "x > 9"), ("mean", "mean > 9")])
+def test_a_column_with_a_second_meaning_stops_the_run(name, event):
+    spec = GENES | {"distribution": {"type": "poisson", "mean": name}, "event": event, "cases": {name: [1.5, 2.5]}}
+    with pytest.raises(SpecError, match=f"(writes|table of cases gives the name) '{name}'"):
+        run(spec)
+
+
+def test_a_table_that_no_formula_uses_is_noted():
+    result = run(GENES | {"distribution": {"type": "normal"}, "event": "x > 1e0", "cases": {"e": ["a", "b"]}})
+    assert [row["estimate"] for row in result.rows] == pytest.approx([stats.norm.sf(1)] * 2)
+    assert "all alike" in result.notes[0]
+
+
+def test_codes_and_lists_in_a_file_with_decimal_commas(tmp_path):
+    first, second = from_text(tmp_path, "gene;score;eigenvalues\n2310009E13;7,5;[1,5 1,5]\n1E5;9;[2,5]\n").rows
+    assert (first["case.gene"], first["estimate"]) == ("2310009E13", pytest.approx(np.exp(-2.5)))
+    assert "one number or two" in second["warnings"][0]
+
+
+def test_a_failed_walk_is_named_for_what_was_asked():
+    walk = {"command": "boundary", "distribution": {"type": "normal"}, "n": 3, "boundary": {"upper": "h"}}
+    rows = run(walk | {"quantities": ["survival"], "cases": {"h": [1, None]}}).rows
+    assert [(row["quantity"], row["status"]) for row in rows] == [("survival", "ok"), ("survival", "failed")]
+
+
+def test_a_resumed_run_keeps_its_rows_apart_after_a_batch_failed(monkeypatch):
+    """A failure is not journalled, so the second run leaves fewer rows to the general path than the first."""
+    plan = load_plan(SITES | {"cases": {"rate": [0.1, 0.1], "size": [10, 10], "seen": [5, 10]}}, None, Overrides())
+    saved = {}
+
+    def record(number, state):
+        if state.failure is None:
+            saved[number] = state
+
+    with closing(Threads(1)) as executor:
+        with monkeypatch.context() as patch:
+            patch.setattr(Together, "prepare", lambda *_: 1 / 0)
+            execute(plan, executor, record=record)
+        rows = execute(plan, executor, saved=saved).rows
+    assert [row["log10_estimate"] for row in rows] == pytest.approx([np.log10(0.0016349374), -10])
