@@ -7,6 +7,7 @@ import numpy as np
 
 from raresim_cli.estimators.contract import Need
 from raresim_cli.model.laws.composites.linear import affine
+from raresim_cli.model.laws.composites.linear_cgf import LinearCgf
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, QuantileProblem, SetProblem, SumProblem
@@ -43,6 +44,8 @@ def _outward(problem: SumProblem) -> list[Array]:
 
 @lru_cache(maxsize=16)
 def _is_light(law: Cgf) -> bool:
+    if isinstance(law, LinearCgf) and all(_is_light(part) for part, _ in law.parts):
+        return True  # in many dimensions this is far quicker than asking every part along every axis
     return all(law.twist_limit(axis) > 0 and law.twist_limit(-axis) > 0 for axis in np.eye(law.dim))
 
 

@@ -189,3 +189,10 @@ def test_a_tail_mean_with_no_variance_warns_on_either_side(side):
     law = {"type": "student_t", "df": 1.9}
     _, mean = rows("quantile", law, 1, probability=0.05, side=side, methods=["naive"], samples=20000)
     assert "no variance" in mean["warnings"][0]
+
+
+def test_a_quantile_whose_thresholds_lie_on_both_sides_of_the_mean():
+    """Only some of the thresholds then have a true variance."""
+    law = {"type": "mixture", "components": [0, pareto(2.5) | {"minimum": 10}], "weights": [0.995, 0.005]}
+    _, mean = rows("quantile", law, 1, probability=0.005, methods=["naive"], samples=1e5)
+    assert abs(mean["estimate"] - 50 / 3) < 4 * mean["relative_error"] * mean["estimate"]
