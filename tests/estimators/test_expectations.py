@@ -14,6 +14,10 @@ from tests.truth import EXPONENTIAL, assert_holds, binomial_mass, equicorrelated
 NORMAL, UNIFORM, POISSON = {"type": "normal"}, {"type": "uniform", "low": 0, "high": 1}, {"type": "poisson", "mean": 3}
 PARETO, PAIR = {"type": "pareto", "shape": 1.5}, equicorrelated(0.5)
 CLAIMS = {"type": "compound", "count": {"type": "poisson", "mean": 2}, "severity": EXPONENTIAL}
+NEEDLE = {"type": "mixture", "components": [NORMAL, NORMAL | {"mean": 37.3, "sd": 1e-3}], "weights": [0.99, 0.01]}
+NEEDLE_WAVE = 0.99 * mp.exp(-0.5) + 0.01 * mp.exp(37.3j - 0.5e-6)
+SPIKE_MEAN = mp.npdf(1.2345, 0, mp.sqrt(1 + 5e-9)) * mp.sqrt(mp.pi / 1e8)
+LAPLACE_LOSS = {"type": "function", "of": {"type": "laplace"}, "formula": "abs(x - 1) - abs(x)"}
 
 
 def expectation(law, n, payoff, event=None, **keys):
@@ -42,6 +46,10 @@ CASES = {
     "pole": (NORMAL, 1, "abs(x - 1)^-0.5", None, mp.quad(lambda u: 2 * mp.npdf(1 + u * abs(u)), [-5, -1, 0, 1, 5])),
     "inverted density": (UNIFORM, 2, "sqrt(x)", None, (16 * mp.sqrt(2) - 8) / 15),
     "endless jumps": (EXPONENTIAL, 1, "floor(x)", None, 1 / (mp.e - 1)),
+    "narrow component": (NEEDLE, 1, "cos(x)", None, NEEDLE_WAVE.real),
+    "narrow components": (NEEDLE, 2, "cos(x)", None, (NEEDLE_WAVE**2).real),
+    "rounded nodes": (NORMAL, 1, "exp(-1e8 * (x - 1.2345)^2)", None, SPIKE_MEAN),
+    "Laplace mechanism": (LAPLACE_LOSS, 1, "max(0, 1 - exp(0.3 - x))", None, 1 - mp.exp(-0.35)),
     "heavy": (PARETO, 10, "x", None, 30),
     "factorial moment": (POISSON, 1, "x * (x - 1) * (x - 2)", None, 27),
     "parity": (POISSON, 1, "mod(x, 2)", None, (1 - mp.exp(-6)) / 2),

@@ -145,6 +145,10 @@ def part_by_density(law: Law, steps: Steps, part: Part, solve: Solver) -> Enclos
         inside = (law.values[:, 0] > low) & (law.values[:, 0] < high)
         errors = 0.0 if law.errors is None else law.errors[inside]
         return _against(part.formula, law.values[inside, 0], law.log_probabilities[inside], errors)
+    if len(components := law.components()) > 1:  # nodes placed for the whole could miss a narrow one
+        error = law.cgf_error(np.zeros(1, complex)) if isinstance(law, TransformLaw) else 0.0
+        terms = (part_by_density(each, (each, 1), part, solve) * Enclosure(1.0, error, log) for log, each in components)
+        return sum(terms, ZERO)
     found, atoms = ZERO, law.atoms()
     if law.is_discrete and not (law.lattice and law.lattice.span):
         raise NumericalFailure("the sum's values are too many to list, and lie on no lattice")
@@ -174,6 +178,11 @@ def _log_size(formula: Expression, x: Array) -> Array:
 @quiet
 def _over_cells(curve: _Curve, part: Part) -> Enclosure:
     low, high = part.ends_clear_of(curve.law) if curve.is_lattice else (part.low, part.high)
+    least, greatest = (
+        Part(*curve.law.support, X, True, True).ends_clear_of(curve.law) if curve.is_lattice else curve.law.support
+    )
+    if (low := max(low, least)) >= (high := min(high, greatest)):
+        return ZERO
     edges = _edges(curve, low, high)
     points = edges[:-1, None] + np.diff(edges)[:, None] * _SHARES
     log_sizes = np.nan_to_num(_log_size(part.formula, points), nan=-np.inf, posinf=-np.inf, neginf=-np.inf).max(axis=1)
@@ -270,6 +279,10 @@ def _smooth_integral(curve: _Curve, formula: Expression, edges: Array) -> Enclos
         errors = errors + 4 * EPS * (8 + np.abs(logs) + np.abs(sizes))
         slips = np.nan_to_num(logs + sizes + np.log(errors), nan=-np.inf, neginf=-np.inf)
         log_slips.append(float(log_sum_exp(slips.max(axis=0) + np.log(2 * np.ptp(x, axis=0)))))
+        # A node is rounded by EPS |x|, which moves the integral by at most that times the integrand's variation.
+        top, bottom = (logs + sizes).max(axis=0), (logs + sizes).min(axis=0)
+        moves = top + np.log(-np.expm1(bottom - top) * 2 * EPS * np.abs(x).max(axis=0))
+        log_slips.append(float(log_sum_exp(np.nan_to_num(moves, nan=-np.inf, neginf=-np.inf))))
         return logs + sizes
 
     tolerance, rows = 1e-15 if curve.is_closed else 3 * TIGHT, np.zeros(len(edges) - 1, int)

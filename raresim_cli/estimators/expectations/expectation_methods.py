@@ -166,6 +166,7 @@ class ExpectationAuto(ExpectationMethod):
     """A bound where one can be had; else twists; else whatever samples the set on which the payoff is not 0."""
 
     name = "auto"
+    slow_imports = ("raresim_cli.estimators.sums.by_convolution", "raresim_cli.theory.sets.minima")
 
     def build(self, problem: ExpectationProblem, budget: Budget) -> Answer | Sampler:
         return first_accepted(_attempts(problem, budget), budget, error_of=lambda _: 0.0)

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 from raresim_cli import SpecError
 from raresim_cli.model.laws.families.continuous import Normal, Uniform
+from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.functions.function_law import function_law
 from raresim_cli.model.laws.functions.sampled_function import Input
 from raresim_cli.model.laws.transform import TransformLaw
@@ -31,7 +32,7 @@ def tail(law, n, event, **keys):
 
 def built(*texts, **given):
     inputs = [Input((name,), law) for name, law in given.items()]
-    return function_law([parse_formula(text, given) for text in texts], inputs, None)
+    return function_law([parse_formula(text, given) for text in texts], inputs, lambda formula, at: formula.evaluate(at))
 
 
 def table(*values):
@@ -39,7 +40,10 @@ def table(*values):
 
 
 CASES = {
-    "turn": (function("x^2", NORMAL), 10, 200, gamma_tail(5, 100)),
+    "turn": (function("x * x", NORMAL), 10, 200, gamma_tail(5, 100)),
+    "squares": (function("(a^2 + b^2 / 4) / 2", a=NORMAL, b={"type": "normal", "sd": 2}), 5, 50, gamma_tail(5, 50)),
+    "radius": (function("sqrt(a^2 + b^2 + c^2)", a=NORMAL, b=NORMAL, c=NORMAL), 1, 10, gamma_tail(1.5, 50)),
+    "terms cancel": (function("abs(x - 0.3) - abs(x)", {"type": "laplace"}), 10, 3, mp.mpf(2) ** -10),
     "turn off zero": (function("x^2 - 2 * x", {"type": "normal", "mean": 1}), 10, 90, gamma_tail(5, 50)),
     "pole at an end": (GAMMAS, 10, 100, gamma_tail(10, 100)),
     "two poles": (function("log(x / (1 - x))", UNIFORM), 1, 100, 1 / (1 + mp.exp(100))),
@@ -86,6 +90,16 @@ def test_many_inputs_are_merged_level_by_level():
     assert_holds(found, binomial_mass(270, 0.5, 269) + binomial_mass(270, 0.5, 270), 1e-9)
 
 
+def test_the_errors_of_an_inputs_masses_are_carried():
+    def coin(error):
+        return Discrete.from_logs(np.array([[1.0], [2.0]]), np.log([0.5, 0.5]), np.array([0.0, error]))
+
+    law = built("a * b", a=coin(1e-13), b=coin(0.0))
+    assert law.values[:, 0].tolist() == [1, 2, 4]
+    assert law.errors == pytest.approx([0, 5e-14, 1e-13], rel=1e-9, abs=1e-30)
+    assert not isinstance(built("a * b", a=coin(1e-3), b=coin(0.0)), TransformLaw)
+
+
 def test_products_of_normals():
     found = tail(function("a * b", a=NORMAL, b=NORMAL), 100, 220)
     assert_holds(found, mp.mpf(10) ** mp.mpf("-56.1036240642721"), 1e-9, 1e-10)
@@ -96,6 +110,7 @@ def test_products_of_normals():
     [
         (function("max(a, b)", a=NORMAL, b=NORMAL), 6, 1 - (1 - normal_tail(6)) ** 2),
         (function("a * b * c", a=UNIFORM, b=UNIFORM, c=UNIFORM), 0.9, 1 - gamma_tail(3, -mp.log(0.9))),
+        (function("x^2", {"type": "normal", "mean": 1e8}), (1e8 + 5) ** 2, normal_tail(5)),
         (function("x^2", POISSON), 400, sum(poisson_mass(3, k) for k in range(20, 80))),
     ],
 )
@@ -116,6 +131,9 @@ def test_a_walk_and_a_quantile():
     [
         (function("sqrt(x)", {"type": "normal", "mean": 100}), "for x from -inf to 0"),
         (function("1 / x", POISSON), "at x = 0"),
+        (function("log(100 - x)", POISSON), "at x = 10"),
+        (function("1 / (x - 100)", POISSON), "at x = 100"),
+        (function("sqrt(1e5 - x)", POISSON), "at x = "),
         (function("sqrt(a * b)", a={"type": "normal", "mean": 50}, b=EXPONENTIAL), "at a = -"),
         (function("log(floor(x))", EXPONENTIAL), "x = 0"),
     ],
@@ -128,7 +146,7 @@ def test_nan_is_refused_with_its_place(law, place):
 @pytest.mark.parametrize(
     ("text", "support", "domain"),
     [
-        ("x^2", (0, math.inf), (-math.inf, 0.5)),
+        ("x * x", (0, math.inf), (-math.inf, 0.5)),
         ("exp(x)", (0, math.inf), (-math.inf, 0)),
         ("min(x^2, 1e4)", (0, 1e4), (-math.inf, math.inf)),
         ("sin(x)", (-1, 1), (-math.inf, math.inf)),

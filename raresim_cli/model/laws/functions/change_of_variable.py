@@ -26,6 +26,10 @@ from raresim_cli.model.numerics.logs import log_sum_exp
 
 MOST_ERROR = 1e-8
 """Tuning: a law known less well than this is tried another way. A sum of 1e6 such steps still has two digits."""
+LOG_ROUNDING = 64 * EPS
+"""Margin: over the rounding of a log probability, as a share of itself."""
+_MOST_ROUNDING = 1e-3
+"""Tuning: a table whose logarithms are rounded by more is noise, which slows or stops every method that meets it."""
 _TOLERANCE = 1e-15
 """Tuning: of each part of an integral over the input, relative to the whole."""
 _NEAR_TURN = 1e-4
@@ -217,6 +221,8 @@ class _Pushed:
 @quiet
 def curved_piece(source: Source, segment: Segment, log_mass: float, error: float) -> Piece:
     """The law of the formula given a monotone segment. The mass of its table is checked against the segment's own."""
+    if (rounding := LOG_ROUNDING * abs(log_mass)) > _MOST_ROUNDING:
+        raise NumericalFailure("a part of the input's range is too remote for its density to be tabulated")
     inverse = Inverse(segment, source.centre, source.scale)
     x, levels = inverse.table
     logs = evaluate(source.log_function, x[:-1] / 2 + x[1:] / 2) + np.log(np.diff(x))
@@ -229,7 +235,7 @@ def curved_piece(source: Source, segment: Segment, log_mass: float, error: float
     density = _Pushed(source.log_function, inverse, True)
     piece = Source(density, image[0], image[1], centre, abs(upper - lower), None, None, known_error).piece(*image)
     missing = abs(piece.log_mass - log_mass) + error if piece else math.inf
-    if piece is None or not missing + piece.error <= MOST_ERROR + 64 * EPS * abs(log_mass):
+    if piece is None or not missing + piece.error <= MOST_ERROR + rounding:
         raise NumericalFailure("the formula loses too many digits for its density to be tabulated")
     return Piece(log_mass, with_error(piece.law, missing))
 

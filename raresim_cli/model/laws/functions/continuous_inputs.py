@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.formulas.algebra import is_number, substituted
+from raresim_cli.model.expression import Expression
+from raresim_cli.model.formulas.algebra import gathered, is_number, substituted
 from raresim_cli.model.formulas.segments import Cutter, Segment, X
 from raresim_cli.model.laws.composites.linear import combine
 from raresim_cli.model.laws.functions.change_of_variable import (
@@ -71,8 +72,13 @@ def _smooth_segments(cutter: Cutter, formulas: Formulas, source: Source, name: s
         for part, _ in parts:
             if part.is_undefined:
                 raise undefined(f"for {name} from {part.low:.6g} to {part.high:.6g}")
-        segments = [(part.low, part.high, (*done, part.formula)) for part, done in parts]
+        segments = [(part.low, part.high, (*done, _cancelled(part.formula))) for part, done in parts]
     return segments
+
+
+def _cancelled(formula: Expression) -> Expression:
+    """A number where the terms cancel, as those of abs(x - 1) - abs(x) do beyond the kinks."""
+    return total if is_number(total := gathered(formula)) else formula
 
 
 def _curves(cutter: Cutter, source: Source, segment: Interval, log_mass: float, error: float) -> list[Piece]:

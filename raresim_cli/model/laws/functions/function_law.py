@@ -30,7 +30,7 @@ from raresim_cli.model.formulas.algebra import (
 )
 from raresim_cli.model.laws.composites.linear import Linear, combine
 from raresim_cli.model.laws.composites.mixture import mixture
-from raresim_cli.model.laws.families.continuous import Normal
+from raresim_cli.model.laws.families.continuous import Gamma, Normal
 from raresim_cli.model.laws.families.discrete import Discrete, constant
 from raresim_cli.model.laws.families.gaussian import Gaussian
 from raresim_cli.model.laws.functions.continuous_inputs import of_one_input, of_two_inputs, rounded_law
@@ -78,7 +78,15 @@ class _Builder:
             raise undefined("for some values of the inputs")
         if not inputs:
             return constant(np.array([formula.value for formula in formulas]))
-        for rule in (self._few_listed, self._separated, self._nested, self._listed, self._mixed, self._integrated):
+        for rule in (
+            self._few_listed,
+            _chi_squared,
+            self._separated,
+            self._nested,
+            self._listed,
+            self._mixed,
+            self._integrated,
+        ):
             with contextlib.suppress(NumericalFailure):
                 if (law := rule(formulas, inputs)) is not None:
                     return law
@@ -172,7 +180,8 @@ class _Builder:
             if pays is not None:
                 worthwhile = not is_discrete and pays(part, own)
             elif len(own) > 1:
-                worthwhile = is_discrete or (is_linear(part) and all(isinstance(law, Normal) for _, law in own))
+                is_normal = is_linear(part) and all(isinstance(law, Normal) for _, law in own)
+                worthwhile = is_discrete or is_normal or _chi_squared((part,), own) is not None
             else:
                 worthwhile = bool(others) and (is_discrete or has_branches(part))
             if not worthwhile or (part in formulas and not pays):
@@ -227,6 +236,17 @@ class _Builder:
         return (
             None if any(map(has_branches, formulas)) else defined_by(of_two_inputs(formulas, given), formulas, inputs)
         )
+
+
+def _chi_squared(formulas: Formulas, inputs: list[Input]) -> Law | None:
+    """A sum of squares of centred normals, each with the same mean v, is a gamma law of rate 1 / (2 v)."""
+    shift, terms = terms_of(formulas[0])
+    normals = {names[0]: law for names, law in inputs if isinstance(law, Normal) and law.centre == 0}
+    squares = {apply("^", variable(name), 2): float(law.sd) ** 2 for name, law in normals.items()}
+    if len(formulas) > 1 or shift or not terms.keys() <= squares.keys():
+        return None
+    means = {float(weight) * squares[term] for term, weight in terms.items()}
+    return Gamma(len(terms) / 2, 0.5 / min(means)) if len(means) == 1 and 0 < min(means) < math.inf else None
 
 
 def _coordinates_of(formulas: Formulas, inputs: list[Input]) -> Law | None:

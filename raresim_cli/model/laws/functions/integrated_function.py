@@ -134,6 +134,7 @@ class _Integral:
         self.formulas, self.axes = formulas, axes
         self.mesh = Mesh(formulas, axes, panels or [Panels(axis.edges[:-1], np.diff(axis.edges)) for axis in axes])
         self.depths = self.mesh.joint([logs.max() - logs for logs in self.mesh.axis_logs])
+        self._last_inside = b"", np.empty(0)
 
     def without_spikes(self) -> "_Integral":
         """With panels so short that interval arithmetic leaves no room for a pole or a spike between their nodes."""
@@ -198,7 +199,7 @@ class _Integral:
     def cumulants(self, thetas: Array) -> Array:
         """A row for each twist: the log mass, the mean and the covariance; inf outside the domain."""
         if len(self.axes) == 1 and len(thetas):
-            return in_chunks(lambda rows: cumulants_under(self.mesh, rows), thetas, CHUNK / _TWISTS_AT_ONCE)
+            return self._all_at_once(thetas)
         found = np.empty((len(thetas), 1 + thetas.shape[1] * (1 + thetas.shape[1])))
         left = np.argsort(np.abs(thetas).sum(axis=1), kind="stable")
         while len(left):
@@ -209,6 +210,15 @@ class _Integral:
                 for row in left[is_near]:
                     found[row] = table.nearby(thetas[row] - theta)
                 left = left[~is_near]
+        return found
+
+    def _all_at_once(self, thetas: Array) -> Array:
+        """A search asks next for the means under those of its twists that were inside the domain, so they are kept."""
+        packed, found = self._last_inside
+        if packed != thetas.tobytes():
+            found = in_chunks(lambda rows: cumulants_under(self.mesh, rows), thetas, CHUNK / _TWISTS_AT_ONCE)
+            inside = found[:, 0] < np.inf
+            self._last_inside = thetas[inside].tobytes(), found[inside]
         return found
 
     @lru_cache(maxsize=64)  # noqa: B019

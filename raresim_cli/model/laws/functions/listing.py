@@ -15,7 +15,15 @@ from raresim_cli.model.laws.composites.repeated import Repeated
 from raresim_cli.model.laws.families.discrete import Discrete, pooled_tables
 from raresim_cli.model.laws.families.family import extent_within
 from raresim_cli.model.laws.functions.growth import twist_limit_from
-from raresim_cli.model.laws.functions.sampled_function import Formulas, Input, place_of, undefined, values_of
+from raresim_cli.model.laws.functions.sampled_function import (
+    Formulas,
+    Input,
+    SampledFunction,
+    check_domains,
+    place_of,
+    undefined,
+    values_of,
+)
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.laws.transform import TransformLaw
@@ -146,6 +154,7 @@ def listed_function(formulas: Formulas, inputs: Sequence[Input], evaluate: Evalu
     values = values_of(formulas, variables)
     if (lost := ~np.isfinite(values).all(axis=1)).any():
         if logs[lost].max() < -_LEAST_DEPTH and remoteness[lost].min() > 0:
+            check_domains(formulas, variables, np.ones(len(logs), bool), remoteness == 0)
             raise NumericalFailure("the formula overflows far out")
         raise undefined(place_of(variables, int(np.flatnonzero(lost)[logs[lost].argmax()])))
     try:
@@ -158,6 +167,7 @@ def listed_function(formulas: Formulas, inputs: Sequence[Input], evaluate: Evalu
         table.errors = np.exp(slips - merged(values, logs)[1])
     if not remoteness.any():
         return table
+    SampledFunction(formulas, inputs).check_defined()
     if len(formulas) > 1 or np.abs(values).max() > _LARGEST:
         raise NumericalFailure("the values are too many to list")
     return _with_remainder(

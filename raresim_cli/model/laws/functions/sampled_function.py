@@ -17,8 +17,10 @@ from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 Formulas = tuple[Expression, ...]
 _PILOT = 2**13
 """Tuning: the draws, and as many remote points, at which a formula is tried before it is accepted."""
-_REMOTE = 1e6
-"""Tuning: those points lie within this many spreads of the bulk, where a formula seldom overflows."""
+_REMOTE, _NEAREST = 1e6, 1e-30
+"""Tuning: those points lie within so many spreads of the bulk, and no nearer to 0, where a formula seldom overflows."""
+QUARTILES = (25, 50, 75)
+_UNDERFLOWING = ("exp", "expm1", "normal_cdf", "^")
 _OVERFLOWING = ("exp", "expm1", "^", "*", "+", "-")
 _OPERATION_COST = 0.3
 """Tuning: one operation on an array, in normal draws."""
@@ -89,7 +91,7 @@ class SampledFunction(Law):
         }
         high = float(range_on(along(self.formulas, direction), ends).high[0])
         is_short_decimal = not math.isfinite(high) or float(f"{high:.12g}") == high
-        return high if is_short_decimal else high + 16 * EPS * abs(high)
+        return high if is_short_decimal else high + 16 * EPS * abs(high)  # Margin: over the formula's rounding
 
     def absorb(self, matrix: Array, shift: Array) -> Law | None:
         if self.dim == 1 or shift.any():
@@ -103,22 +105,39 @@ class SampledFunction(Law):
         draws = self._draws(rng, _PILOT)
         points = {name: np.append(values, values) for name, values in draws.items()}
         for (name, *others), law in self.inputs:
-            if not others and law.has_density and law.atoms() is None:
-                low, centre, high = np.quantile(draws[name], [0.25, 0.5, 0.75]).tolist()
-                remote = ladder(*law.support, centre, high - low)
-                remote = remote[(np.abs(remote - centre) < _REMOTE * (high - low)) & (np.abs(remote) > 1e-30)]
-                if len(remote := remote[np.isfinite(law.log_density(remote[:, None]))]):
-                    points[name][_PILOT:] = rng.choice(remote, _PILOT)
-        is_lost = ~np.isfinite(values_of(self.formulas, points)).all(axis=1)
-        lost = {name: values[is_lost] for name, values in points.items()}
-        is_draw = np.flatnonzero(is_lost) < _PILOT
-        for part in (part for formula in self.formulas for part in parts_of(formula) if part.operands):
-            value, operands = values_of([part], lost)[:, 0], values_of(part.operands, lost)
-            is_sound = np.isfinite(operands).all(axis=1)
-            is_outside = np.isnan(value) & (is_draw | operands.all(axis=1))  # a remote 0 may have underflowed
-            is_pole = np.isinf(value) & is_draw & (part.operation not in _OVERFLOWING or not operands.all())
-            if (faulty := is_sound & (is_outside | is_pole)).any():
-                raise undefined(place_of(lost, int(faulty.argmax())))
+            if not others and law.has_density and len(remote := _remote_values(law, draws[name])):
+                points[name][_PILOT:] = rng.choice(remote, _PILOT)
+        is_draw = np.arange(2 * _PILOT) < _PILOT
+        check_domains(self.formulas, points, is_draw, is_draw)
+
+
+def _remote_values(law: Law, draws: Array) -> Array:
+    lower, centre, upper = np.percentile(draws, QUARTILES).tolist()
+    span = law.lattice.span if law.lattice else 0.0
+    spread = max(upper - lower, span) or float(np.ptp(draws))
+    remote = ladder(*law.support, centre, spread)
+    remote = remote[(np.abs(remote - centre) < _REMOTE * spread) & (np.abs(remote) > _NEAREST)]
+    if law.lattice and span:
+        remote = law.lattice.points(np.rint((remote - law.lattice.offset) / span))
+    return remote[np.isfinite((law.log_mass if span else law.log_density)(remote[:, None]))]
+
+
+@quiet
+def check_domains(formulas: Formulas, points: dict[str, Array], has_mass: Array, is_central: Array) -> None:
+    """Raises ModelError where an operation leaves its domain. An overflow does not.
+
+    A pole counts only at a point that `has_mass`. Unless a point `is_central`, a 0 there may be an underflow.
+    """
+    is_lost = ~np.isfinite(values_of(formulas, points)).all(axis=1)
+    lost = {name: values[is_lost] for name, values in points.items()}
+    for part in (part for formula in formulas for part in parts_of(formula) if part.operands):
+        value, operands = values_of([part], lost)[:, 0], values_of(part.operands, lost)
+        inner = {each.operation for operand in part.operands for each in parts_of(operand)}
+        is_true_zero = has_mass[is_lost] & (is_central[is_lost] | inner.isdisjoint(_UNDERFLOWING))
+        is_outside = np.isnan(value) & (is_true_zero | operands.all(axis=1))
+        is_pole = np.isinf(value) & is_true_zero & ((part.operation not in _OVERFLOWING) | ~operands.all(axis=1))
+        if (faulty := np.isfinite(operands).all(axis=1) & (is_outside | is_pole)).any():
+            raise undefined(place_of(lost, int(faulty.argmax())))
 
 
 def defined_by(law: Law, formulas: Formulas, inputs: Sequence[Input]) -> Law:
