@@ -32,7 +32,9 @@ def tail(law, n, event, **keys):
 
 def built(*texts, **given):
     inputs = [Input((name,), law) for name, law in given.items()]
-    return function_law([parse_formula(text, given) for text in texts], inputs, lambda formula, at: formula.evaluate(at))
+    return function_law(
+        [parse_formula(text, given) for text in texts], inputs, lambda formula, at: formula.evaluate(at)
+    )
 
 
 def table(*values):
