@@ -12,6 +12,7 @@ import numpy as np
 
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.expression import COMPARISONS, LOGICAL, OPERATIONS, ROUNDINGS, Expression
+from raresim_cli.model.formulas.near_one import NEAR, cancels, offset_of, with_offset
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 
 Scalar = Fraction | float
@@ -91,15 +92,28 @@ def _apply(operation: str, operands: Sequence[Scalar]) -> Scalar:
     fractions = [operand for operand in operands if isinstance(operand, Fraction)]
     exact = _exactly(operation, *fractions) if len(fractions) == len(operands) else None
     if exact is not None:
-        return exact if _bits(exact) <= _MOST_BITS else rounded(exact)
-    if fractions and operands[0] is fractions[0] and _HALF < fractions[0] < 1:
+        return exact if _bits(exact) <= _MOST_BITS else _with_offset(rounded(exact), rounded(exact - 1))
+    if isinstance(first := operands[0], Fraction) and _HALF < first < 1 + NEAR:
         # A double loses the digits of 1 - 1e-12 that these functions depend on.
         if operation in ("normal_quantile", "t_quantile"):
-            return -_in_doubles(operation, 1 - fractions[0], *operands[1:])
+            return -_in_doubles(operation, 1 - first, *operands[1:])
         if operation == "log":
-            return _in_doubles("log1p", fractions[0] - 1)
+            return _in_doubles("log1p", first - 1)
     value = _in_doubles(operation, *operands)
-    return Fraction(value) if operation in _WHOLE and math.isfinite(value) else value
+    if operation in _WHOLE:
+        return Fraction(value) if math.isfinite(value) else value
+    is_fine = [isinstance(each, Fraction) and abs(each - 1) < NEAR for each in operands]
+    if operation == "^" and is_fine[0]:
+        value = _in_doubles("exp", rounded(operands[1]) * math.log1p(operands[0] - 1))
+    if operation in ("*", "/") or (operation in _RATIONAL and not any(is_fine)):  # a double near 1 has no more digits
+        return value
+    values, offsets = ([np.array(rounded(each - unit)) for each in operands] for unit in (0, 1))
+    return _with_offset(value, float(offset_of(operation, values, offsets)))
+
+
+def _with_offset(value: float, offset: float) -> Scalar:
+    """Near 1, a fraction that keeps the digits of the offset from 1. The last is left out, as rounding."""
+    return 1 + Fraction(f"{offset:.15g}") if 0 < abs(offset) < NEAR else value
 
 
 @quiet
@@ -137,13 +151,14 @@ def _power(base: Fraction, exponent: Fraction) -> Fraction | None:
 
 
 def _entry_by_entry(formula: Expression, lists: Mapping[str, Array]) -> Array:
-    values = formula.evaluate(lists)
+    values = with_offset(formula, lists)[0] if (is_delicate := cancels(formula)) else formula.evaluate(lists)
     if np.isnan(values).any():
         raise ModelError("The formula gives NaN")
     if not _is_rational(formula) or (values == np.rint(values)).all():
         return values
     slacks = {name: EPS * np.abs(np.nan_to_num(entries, posinf=0, neginf=0)) for name, entries in lists.items()}
-    return _shortened(*formula.evaluate_with_ties(lists, slacks))
+    short = _shortened(*formula.evaluate_with_ties(lists, slacks))
+    return np.where(np.abs(short - values) <= EPS / NEAR * np.abs(values), short, values) if is_delicate else short
 
 
 def _is_rational(formula: Expression) -> bool:

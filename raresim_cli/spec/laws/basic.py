@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import ConfigDict, WithJsonSchema
@@ -118,20 +118,44 @@ class InverseGaussian(FamilyModel, type="inverse_gaussian"):
     shape: Parameter = about("The shape: the variance is mean^3 / shape.")
 
 
-class Bernoulli(FamilyModel, type="bernoulli"):
+_NEARLY_SURE = 1e-5
+"""Tuning: a chance of failure under this would lose over five digits in 1 - p."""
+
+
+def _binomial(trials: Any, p: Any, q: Any = 1.0) -> counts.Binomial:
+    law = counts.Binomial(trials, p)
+    if not np.any(q < _NEARLY_SURE):
+        return law
+    with np.errstate(divide="ignore"):
+        return law.replaced(logit=np.where(q < _NEARLY_SURE, np.log(p) - np.log(np.maximum(q, 0.0)), law.logit)[()])
+
+
+class _Trials(FamilyModel):
+    """Where p is nearly 1, its formula also gives q = 1 - p, which a double in p has lost."""
+
+    family = staticmethod(_binomial)
+
+    @classmethod
+    def read(cls, node: Any, scope: Scope) -> Self:
+        stated = super().read(node, scope)
+        if not isinstance(node.get("p"), str | float) or np.max(vars(stated)["p"]) < 1 - _NEARLY_SURE:
+            return stated
+        with Under("p"):
+            return stated.model_copy(update={"q": parameter(f"1 - ({node['p']})", scope)})
+
+
+class Bernoulli(_Trials, type="bernoulli"):
     """1 with probability p, and otherwise 0."""
 
-    family = counts.Binomial
     p: Parameter = about("The probability of a 1.")
 
     def arguments(self) -> tuple[Any, ...]:
-        return 1, self.p
+        return 1, *super().arguments()
 
 
-class Binomial(FamilyModel, type="binomial"):
+class Binomial(_Trials, type="binomial"):
     """The successes in a number of trials."""
 
-    family = counts.Binomial
     trials: Parameter = about("The number of trials.")
     p: Parameter = about("The probability of a success.")
 
