@@ -143,12 +143,13 @@ def test_the_errors_of_a_factors_masses_enter_the_bound():
     assert math.exp(found.log_error.item()) == pytest.approx(1e-4 / 4, rel=1e-6)
 
 
-def test_a_quantile_of_exposures_with_no_common_unit_is_sampled_and_does_not_stall():
+def test_a_quantile_of_exposures_with_no_common_unit_is_sampled_on_a_fine_ladder():
     exposures = [1.234567, 2.71828, 3.14159, 0.57721, 10.101, 4.6692, 7.389, 1.41421]
     law = conditional({"type": "sum", "of": loan(0.01, 0.2), "weights": exposures})
-    quantile, _ = rows("quantile", law, 1, level=0.9999, samples=20_000)
+    quantile, shortfall = rows("quantile", law, 1, level=0.9999, samples=20_000)
     assert quantile["algorithm"] == "two-step"
-    assert quantile["ci_low"] <= 18.724567 <= quantile["ci_high"]  # from all 256 outcomes
+    assert_holds(quantile, 18.724567, 2e-3)  # both from all 256 outcomes
+    assert_holds(shortfall, 21.060002, 5e-3)
 
 
 def test_a_density_finds_both_of_its_narrow_peaks():

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
-from raresim_cli.estimators.contract import Answer, Block, Budget, Sampler
+from raresim_cli.estimators.contract import Answer, Block, Budget, Estimate, Sampler, Summary
 from raresim_cli.estimators.payoff import SumSampler, block_size_for, log_payoffs
 from raresim_cli.estimators.quantiles.sampled import sampled_quantile
 from raresim_cli.estimators.rows.saddles import POINT, find_saddles
@@ -40,6 +41,8 @@ _LOG_NEVER = -1e300
 """Margin: over -inf, so that shares stay defined where no interval can be reached."""
 _PILOT, _MOST_MOVES, _NEAR_LEVEL = 2**12, 24, 0.15
 """Tuning: a quantile's thresholds are placed by so many samples, until the log tail is this near its level."""
+_RUNGS, _LOG_RANGE = 32, 0.6
+"""Tuning: a ladder's thresholds on either side, and the change in the log tail that they span. One is worth 2%."""
 
 
 @dataclass(frozen=True)
@@ -62,13 +65,17 @@ class TwoStep(SumMethod):
     def quantile(self, problem: QuantileProblem, budget: Budget) -> Answer | Sampler:
         """The thresholds share one set of shifts, so that their samples stay alike."""
         fitted, x, log_tail, excess = _near_quantile(problem)
-        lattice = fitted.problem.total.lattice
+        lattice, log_p = fitted.problem.total.lattice, math.log(problem.probability)
 
         def locate(_: QuantileProblem, levels: Array) -> Array:
             thresholds = x + excess * (log_tail - np.log(levels))
             return snap(lattice, thresholds) if lattice else thresholds
 
         prepared = sampled_quantile(problem, budget, lambda near, _: _sampler(near, fitted), locate)
+        is_coarse = lattice is not None and _LOG_RANGE * excess <= 2 * lattice.span  # no point lies between thresholds
+        hides_atoms = fitted.problem.total.atoms() is not None and not is_coarse
+        if isinstance(prepared, Sampler) and hides_atoms and all(branch.twists for _, branch in fitted.branches):
+            prepared = _ladder(problem, budget, prepared, fitted, x + excess * (log_tail - log_p), excess)
         if isinstance(prepared, Sampler) and fitted.without_variance:
             prepared.without_variance.add("tail_mean")
         return prepared
@@ -137,21 +144,27 @@ class _Branch:
 
     @quiet
     def log_values(self, rng: np.random.Generator, size: int) -> Array:
+        if self.twists:
+            sums, log_weights = self.weighted(rng, size)
+            return log_payoffs(self.problem, sums) + log_weights
         scores, log_weights = self.shifts.draw(rng, size)
-        points = self._points(scores)
-        if not self.twists:
-            found = self.given.columns(points, self._floors(log_weights))
-            if (found.error == np.inf).any():
-                raise NumericalFailure("the answer given some values of the factors has no bound")
-            return np.where(found.value > 0, found.log_value, -np.inf) + log_weights[:, None]
-        sums = np.empty(size)
+        found = self.given.columns(self._points(scores), self._floors(log_weights))
+        if (found.error == np.inf).any():
+            raise NumericalFailure("the answer given some values of the factors has no bound")
+        return np.where(found.value > 0, found.log_value, -np.inf) + log_weights[:, None]
+
+    @quiet
+    def weighted(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
+        """For a branch that twists: sums and their log likelihood ratios, each of shape (size, 1)."""
+        scores, log_weights = self.shifts.draw(rng, size)
+        points, sums = self._points(scores), np.empty(size)
         for cut in self._batches(size):
             rows = self.branch.rows(points[cut], self.problem.n)
             thetas, cgfs, exponents = self._chernoff(rows)
             chances = shares(np.maximum(exponents, _LOG_NEVER), axis=0)
             sums[cut] = rows.sample(rng, thetas[choose(rng, chances.T), np.arange(len(rows))])
             log_weights[cut] -= log_sum_exp(np.log(chances) + thetas * sums[cut] - cgfs, axis=0)
-        return log_payoffs(self.problem, sums[:, None] + self.problem.n * self.branch.shift) + log_weights[:, None]
+        return sums[:, None] + self.problem.n * self.branch.shift, log_weights[:, None]
 
 
 @dataclass(kw_only=True, eq=False)
@@ -180,6 +193,63 @@ def _sampler(problem: SetProblem, like: _Sampler | None = None) -> _Sampler:
     if isinstance(problem, OvershootProblem) and is_unbounded and any(map(_has_no_variance, factors)):
         sampler.without_variance |= set(problem.quantities[1:])
     return sampler
+
+
+@dataclass(kw_only=True, eq=False)
+class _Ladder(Sampler):
+    """The tail and the overshoot at many thresholds from one draw. Atoms make steps that a few thresholds miss."""
+
+    source: _Sampler
+    reader: Sampler
+    """It finds the quantile among the thresholds."""
+    thresholds: Array
+    """In units of S_n."""
+    tie_width: float
+    least_error: float
+    """Where atoms may lie between two thresholds, the standard error whose interval spans that gap."""
+
+    @quiet
+    def draw(self, rng: np.random.Generator, size: int) -> Block:
+        logs = np.full((size, len(self.thresholds), 2), -np.inf)
+        for log_share, branch in self.source.branches:
+            sums, log_weights = branch.weighted(rng, size)
+            excess = sums - self.thresholds
+            hits = np.where(excess > self.tie_width, log_share + log_weights, -np.inf)
+            overshoots = hits + np.log(np.abs(excess) / self.source.problem.scale)
+            logs = np.logaddexp(logs, np.stack([hits, overshoots], axis=2))
+        return Block.from_logs(logs)
+
+    def conclude(self, summary: Summary) -> list[Estimate]:
+        least = math.log(self.least_error) if self.least_error else -math.inf
+        return [
+            replace(each, log_error=float(np.logaddexp(2 * each.log_error, 2 * least)) / 2)
+            for each in self.reader.conclude(summary)
+        ]
+
+
+def _ladder(
+    problem: QuantileProblem, budget: Budget, coarse: Sampler, fitted: _Sampler, centre: float, excess: float
+) -> _Ladder:
+    """Takes the place of `coarse`, a sampled quantile with a few thresholds around the centre."""
+    law, gap = fitted.problem.total, _LOG_RANGE * excess / _RUNGS
+    span = law.lattice.span if law.lattice else 0.0
+    if law.lattice:
+        centre, gap = float(snap(law.lattice, np.array([centre]))[0]), span * math.ceil(gap / span)
+    rungs = math.ceil(_LOG_RANGE * excess / gap)
+    thresholds = centre + gap * np.arange(-rungs, rungs + 1)
+    thresholds = thresholds[thresholds < law.support[1] - span / 2]
+    source = _sampler(problem.overshoot(thresholds[0] / problem.scale), fitted)
+    finer = {
+        "thresholds": thresholds / problem.scale,
+        "span": gap / problem.scale,
+        "samplers": [source] * len(thresholds),
+    }
+    cost = source.cost + _TERM_COST * len(thresholds)
+    return _Ladder(
+        algorithm=TwoStep.name, source=source, reader=replace(coarse, **finer),  # type: ignore[arg-type]
+        thresholds=thresholds, tie_width=span / 2, cost=cost, block_size=block_size_for(cost),
+        least_error=(gap - span) / problem.scale / float(ndtri((1 + budget.confidence) / 2)),
+    )  # fmt: skip
 
 
 def _has_no_variance(law: Law) -> bool:
