@@ -1,6 +1,6 @@
 """The `boundary` of a spec, and the keys that go with it: `looks`, `floor` and `quantities`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any, Protocol
 
 import numpy as np
@@ -105,7 +105,20 @@ def _spending_function(node: Any, scope: Scope) -> Expression:
     formula = scope.formula(node, ["t", "k", "n"])
     if is_condition(formula):
         raise Fault("This formula is a condition, not a chance. Give the chance spent by time t, as in 0.025 * t^2.")
-    return formula
+    return _by_upper_tails(formula)
+
+
+def _by_upper_tails(formula: Expression) -> Expression:
+    """With c - c normal_cdf(x) as c normal_cdf(-x). The books state O'Brien and Fleming's type in the first form,
+    which has no digit left at an early look."""
+    operands = tuple(map(_by_upper_tails, formula.operands))
+    if formula.operation == "-":
+        whole, part = operands
+        factors = part.operands if part.operation == "*" else (Expression("number", value=1.0), part)
+        for factor, tail in (factors, factors[::-1]):
+            if factor == whole and tail.operation == "normal_cdf":
+                return Expression("*", (whole, Expression("normal_cdf", (Expression("negate", tail.operands),))))
+    return replace(formula, operands=operands)
 
 
 _SPENDING = {"type": "object", "properties": {"spend": FORMULA}, "required": ["spend"], "additionalProperties": False}
@@ -178,14 +191,16 @@ def walk_problem(spec: WalkKeys, given: Boundaries, law: Distribution, n: float,
 
     def build() -> "BoundaryProblem":
         from raresim_cli.model.boundaries.crossing import BoundaryProblem
+        from raresim_cli.model.boundaries.validation import validated
 
         upper, lower = (_at_looks(side, looks, n) for side in (given.upper, given.lower))
         problem = BoundaryProblem(law, n, spec.statistic, upper, lower, spec.monitoring, looks, floor, quantities)
+        validated(problem)
         sides = ((1, given.upper), (-1, given.lower))
         if functions := {sign: side.boundary for sign, side in sides if side and isinstance(side.boundary, Expression)}:
             from raresim_cli.estimators.walks.propagation.spending import with_spending
 
-            return with_spending(problem, functions)
+            return validated(with_spending(problem, functions))
         return problem
 
     times = None if looks is None else looks.tobytes()

@@ -153,8 +153,11 @@ def sampling_refusal(branch: BoundaryProblem) -> str | None:
 
 def endless_refusal(branch: BoundaryProblem, needs_ruins: bool) -> str | None:
     """Without Lundberg's exponent there is no twist under which a path ends."""
-    if not branch.endless or branch.floor is not None:
+    if not branch.endless:
         return None
+    if branch.floor is not None:
+        may_go_on = needs_ruins and not branch.process.independent and certainty(branch) is None
+        return "with n: inf a path of this chain might never end: give a finite n" if may_go_on else None
     if is_reducible(branch.process):
         return "with n: inf a chain that can be absorbed has no one twist: give a finite n" if needs_ruins else None
     if certainty(branch) is not None and not needs_ruins:

@@ -10,7 +10,7 @@ from raresim_cli.estimators.contract import Budget, Need, Sampler
 from raresim_cli.estimators.walks.method import WalkMethod, endless_refusal, no_twist
 from raresim_cli.estimators.walks.sampling.guard import MIXED, shunned_states
 from raresim_cli.estimators.walks.sampling.large_parts import routes_by_large_parts
-from raresim_cli.estimators.walks.sampling.marginals import has_several_causes
+from raresim_cli.estimators.walks.sampling.marginals import has_several_causes, rows_have_gaps
 from raresim_cli.estimators.walks.sampling.rare_moves import routes_by_rare_moves
 from raresim_cli.estimators.walks.sampling.route_choice import (
     routes_to_rows,
@@ -69,11 +69,13 @@ class BoundaryMixture(WalkMethod):
         return endless_refusal(branch, needs_ruins=True)
 
     def build(self, branch: BoundaryProblem, budget: Budget) -> Sampler:
+        sampler: Sampler
         if branch.endless:
-            return self._without_end(branch)
+            sampler = self._without_end(branch)
+            sampler.warnings += [_hidden_cause(branch)] if has_several_causes(branch) else []
+            return sampler
         is_twistable = not (heavy_side(branch) or is_reducible(branch.process))
         has_causes, is_told = not is_twistable or has_several_causes(branch), False
-        sampler: Sampler
         if branch.is_plain and not (has_causes and _can_tell_causes(branch)):
             sampler = self.covering_walks(branch)
         else:
@@ -85,13 +87,15 @@ class BoundaryMixture(WalkMethod):
                     routes, is_told = by_cause(walk, routes), True
             sampler = route_walks(self.name, walk, routes, np.ones(len(routes)), typical_length(walk))
             sampler = sampler.tuned() if is_told else sampler
+            if rows_have_gaps(branch, by_look=not is_told):  # the routes by cause aim at the likeliest crossing
+                has_causes, is_told = True, False
             is_told |= len(routes) == 1  # plain sampling hides nothing from its own error bar
         if has_causes and not is_told:
             sampler.warnings.append(_hidden_cause(branch))
         return sampler
 
     def _without_end(self, branch: BoundaryProblem) -> Sampler:
-        if branch.floor is not None and branch.lower is None and branch.process.independent:
+        if branch.floor is not None and branch.process.independent:
             cycles = [self._without_end(cycle) for cycle in branch.cycles()]
             cost, size = sum(cycle.cost for cycle in cycles), min(cycle.block_size for cycle in cycles)
             return RunLength(algorithm=self.name, rows=branch.rows, cycles=cycles, cost=cost, block_size=size)
@@ -104,8 +108,6 @@ class BoundaryMixture(WalkMethod):
             sampler.warnings += shunned_states(branch.process, self.name, ruins(branch)[0].twist)
         else:
             sampler = self.covering_walks(branch)
-        if has_several_causes(branch) and not branch.process.step.is_discrete:
-            sampler.warnings.append(_hidden_cause(branch))
         return sampler
 
     def covering_walks(self, branch: BoundaryProblem) -> TwistedWalks:

@@ -59,6 +59,7 @@ class BoundaryPartition(WalkMethod):
         if self.times is None:
             return fewest_groups(branch.limit, looks, _MOST_PIECES)
         looks = looks[np.argsort(looks.rate, kind="stable")]
+        # Margin: over rounding, so that a look at the end of a piece is in it.
         labels = looks.sign * (1 + np.searchsorted(self.times, looks.time / branch.n * (1 - 1e-12)))
         return [Group(looks[labels == label]) for label in np.unique(labels)]
 

@@ -53,7 +53,7 @@ class PathTwist(OneTwist):
     def build(self, branch: BoundaryProblem, budget: Budget) -> Sampler:
         aim, theta = working_profile(branch).aim
         theta = theta if self.twist is None else self.twist
-        fraction, whole = math.modf(round(aim.time * branch.n, 9))
+        fraction, whole = math.modf(round(aim.time * branch.n, 9))  # Margin: a time is located to 1e-9
         turn, end = int(whole), int(whole) + (fraction > 0)
         last = int(steps_looked_at(branch)[-1])
         twists = [(theta, range(turn)), (fraction * theta, range(turn, end)), (0.0, range(end, last))]

@@ -58,6 +58,7 @@ class BoundaryProposal(WalkMethod):
             strides = [1.0] if branch.schedule.every_step else np.unique(branch.schedule.strides).tolist()
             if any(stride % 1 for stride in strides) and not divides(proposal.step):
                 return "with fractional looks its distribution must divide, as the steps' does"
+            # Tuning: a few strides show whether the two laws fit together.
             pairs = [(over_time(true.step, stride), over_time(proposal.step, stride)) for stride in strides[:8]]
         else:
             return "its distribution must be a markov law just if the steps' is, and no mixture drawn once a path"

@@ -7,24 +7,28 @@ import numpy as np
 
 from raresim_cli.estimators.contract import Answer, Budget, Estimate
 from raresim_cli.estimators.walks.method import WalkMethod
-from raresim_cli.estimators.walks.propagation.endless import EndlessRecursion, lines_are_parallel
+from raresim_cli.estimators.walks.propagation.endless import EndlessRecursion
 from raresim_cli.estimators.walks.propagation.exact_masses import ExactMasses
 from raresim_cli.estimators.walks.propagation.finite import FiniteRecursion
 from raresim_cli.estimators.walks.propagation.ledger import Count
 from raresim_cli.estimators.walks.propagation.moves import laws_of
 from raresim_cli.estimators.walks.propagation.refinement import refined
-from raresim_cli.estimators.walks.propagation.work import MOST_WORK, Meter
+from raresim_cli.estimators.walks.propagation.work import LOOK_WORK, MOST_WORK, Meter
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import Array, quiet
-from raresim_cli.theory.paths.certainty import trivial_values
-from raresim_cli.theory.paths.horizons import LONGEST_HORIZON, truncation
+from raresim_cli.theory.paths.certainty import lines_are_parallel, trivial_values
+from raresim_cli.theory.paths.horizons import LONGEST_HORIZON, NEGLIGIBLE, truncation
 from raresim_cli.theory.verdict import Verdict
 
 _QUICK_LISTING, _LONGEST_LISTING = 5e7, 3e9
 """Tuning: exact masses come before a grid up to the first work, and stand in for a grid that fails up to the second."""
+_PASSES = 6
+"""Tuning: about what a grid spends on each look, in passes, where more is asked than the chance of crossing."""
 _TIGHT, _USELESS = 1e-4, 0.01
 """Tuning: a bound under the first ends the search for a better way, and one over the second is no answer."""
+_NO_LONGER = 1e-6
+"""Tuning: a horizon that leaves a bound under this is not made four times as long."""
 _SHORTER_HORIZONS = (1000, 4000, 16_000, 64_000)
 """Tuning: each is four times the last, so the tries that fail cost a third of the one that does not."""
 
@@ -84,14 +88,21 @@ def _errors(problem: BoundaryProblem, count: Count) -> Array:
     return errors[errors > 0]
 
 
+def _quick_listing(problem: BoundaryProblem) -> float:
+    """The work up to which exact masses are cheaper than a grid."""
+    if not problem.process.independent:
+        return _LONGEST_LISTING
+    looks = 0 if problem.endless or problem.is_plain else problem.schedule.count
+    return min(_QUICK_LISTING + _PASSES * LOOK_WORK * looks, _LONGEST_LISTING)
+
+
 def _best_count(problem: BoundaryProblem, meter: Meter, precision: float | None) -> Count:
     """Tries each way that applies until one is tight, and takes each row from the best."""
-    listed = ExactMasses.of(problem)
+    listed, ways = ExactMasses.of(problem), []
     listing_work = listed.work() if listed else math.inf
-    if listed and listing_work <= (_QUICK_LISTING if problem.process.independent else _LONGEST_LISTING):
-        ways = [lambda: listed.count(meter)]
-    else:
-        ways = []
+    lists_first = listing_work <= _quick_listing(problem)
+    if listed and lists_first:
+        ways.append(lambda: listed.count(meter))
     if not problem.endless:
         ways.append(lambda: refined(FiniteRecursion(problem), meter, precision))
     elif problem.process.independent and problem.floor is not None:
@@ -100,7 +111,7 @@ def _best_count(problem: BoundaryProblem, meter: Meter, precision: float | None)
         if lines_are_parallel(problem):
             ways.append(lambda: refined(EndlessRecursion(problem), meter, precision))
         ways.append(lambda: _up_to_a_horizon(problem, meter, precision))
-    if listed and _QUICK_LISTING < listing_work <= _LONGEST_LISTING and problem.process.independent:
+    if listed and not lists_first and listing_work <= _LONGEST_LISTING:
         ways.append(lambda: listed.count(meter))
     best, failures = None, []
     for way in ways:
@@ -120,13 +131,11 @@ def _best_count(problem: BoundaryProblem, meter: Meter, precision: float | None)
     return best
 
 
-_NO_END = "with n: inf a markov law must have few states and positions, all on a lattice and between fixed levels"
+_NO_END = "with n: inf a markov law must have few states and positions, all on a lattice and between parallel lines"
 
 
 def _run_length(problem: BoundaryProblem, meter: Meter, precision: float | None) -> Count:
     """Page's renewal argument: from the floor it is the mean length of a cycle over its chance of an alarm."""
-    if problem.lower is not None:  # it lies on or above the floor, so the walk stops before it is ever held
-        return _best_count(replace(problem, floor=None), meter, precision)
     counts = [_best_count(cycle, meter, precision and precision / 4) for cycle in problem.cycles()]
     length, alarm = counts[0].enclosures()
     if not alarm.relative_error < 1 or not alarm.value:
@@ -148,12 +157,21 @@ def _up_to_a_horizon(problem: BoundaryProblem, meter: Meter, precision: float | 
     is_confined = len(problem.sides) == 2 and lines_are_parallel(problem)
     for shorter in _SHORTER_HORIZONS[: is_confined * int(np.searchsorted(_SHORTER_HORIZONS, steps / 2))]:
         finite = replace(problem, n=shorter, quantities=("survival", *(row.quantity for row in problem.rows)))
-        log_value, log_error = refined(FiniteRecursion(finite), meter, precision)
+        log_value, log_error = _best_count(finite, meter, precision)
         log_rest = np.logaddexp(log_value[0], log_error[0]) + math.log(steps)
         count = Count(log_value[1:], np.logaddexp(log_error[1:], np.logaddexp(log_rest, log_errors)))
-        if _errors(problem, count).max(initial=0.0) <= (precision or _TIGHT**1.5):
+        if _errors(problem, count).max(initial=0.0) <= (precision or _NO_LONGER):
             return count
+    count = _followed(problem, steps, meter, precision)
+    # A row may be far rarer than the crossings that set the horizon, as survival is from beyond the boundary.
+    shortfall = np.delete(log_errors - count.log_value, list(trivial_values(problem))).max()
+    if -NEGLIGIBLE / 2 < shortfall < math.inf:
+        steps, log_errors = truncation(problem, 2 * NEGLIGIBLE + shortfall)
+        count = _followed(problem, steps, meter, precision)
+    return Count(count.log_value, np.logaddexp(count.log_error, log_errors))
+
+
+def _followed(problem: BoundaryProblem, steps: float, meter: Meter, precision: float | None) -> Count:
     if steps > LONGEST_HORIZON:
         raise NumericalFailure(f"a crossing can take {steps:.1e} steps, too many to follow on a grid")
-    count = refined(FiniteRecursion(replace(problem, n=int(steps))), meter, precision)
-    return Count(count.log_value, np.logaddexp(count.log_error, log_errors))
+    return _best_count(replace(problem, n=int(steps)), meter, precision)

@@ -88,7 +88,7 @@ class Side:
     @cached_property
     def start(self) -> float:
         """The level at time 0, or just after where the formula has no value there."""
-        return float(self.stated(np.array([0.0, 1e-200])).min())
+        return float(self.stated(np.array([0.0, 1e-200])).min())  # Margin: 0 in effect, with a normal square root
 
     @cached_property
     def _kinks(self) -> Array:
@@ -114,7 +114,7 @@ class Side:
         """The times between steps that a polygon looks at: every kink, and a curve at evenly spaced points."""
         times = self._kinks
         if self.polygonal and self.boundary.curved:
-            parts = min(max(_CURVE_POINTS // int(self.n), 2), 256)
+            parts = min(max(_CURVE_POINTS // int(self.n), 2), 256)  # Tuning: from 2 to 256 times a step
             times = np.concatenate([times, np.arange(self.n * parts) / parts, [_FIRST_INSTANT]])
         times = np.sort(times[~_is_whole(times)])
         return times[np.diff(times, prepend=0) > 0]
@@ -153,6 +153,7 @@ class Side:
         ends = np.stack([self._at_steps[step - 1], self._at_steps[step]], axis=1)
         with np.errstate(invalid="ignore"):
             chord = (1 - fraction) * ends[:, 0] + fraction * ends[:, 1]
+            # Margin: 16 roundings of the chord.
             kept = (level < chord - 16 * EPS * np.abs(ends).sum(axis=1)) | ((chord == np.inf) & (level < np.inf))
         if not kept.any():
             return None

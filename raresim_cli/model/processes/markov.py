@@ -92,6 +92,22 @@ class MarkovAdditive(Process):
         return bool(reachable(self.log_transition > -np.inf).all())
 
     @cached_property
+    def _closed_classes(self) -> Array:
+        """For each class that is never left, which states it holds."""
+        reaches = reachable(self.log_transition > -np.inf)
+        return np.unique(reaches[(reaches <= reaches.T).all(axis=1)], axis=0)
+
+    def absorbed(self) -> "list[MarkovAdditive]":
+        """The irreducible chains, one of which this one becomes in the end."""
+        chains = []
+        for states in self._closed_classes:
+            log_transition, which = (table[np.ix_(states, states)] for table in (self.log_transition, self.which))
+            used = np.unique(which[log_transition > -np.inf])
+            laws, which = [self.laws[index] for index in used], np.searchsorted(used, which) % len(used)
+            chains.append(MarkovAdditive(log_transition, log_stationary(log_transition), laws, which))
+        return chains
+
+    @cached_property
     def recurrent(self) -> "MarkovAdditive":
         """The chain itself, or one that all but never leaves a closed class for the start again.
 
@@ -99,8 +115,7 @@ class MarkovAdditive(Process):
         """
         if self.irreducible:
             return self
-        reaches = reachable(self.log_transition > -np.inf)
-        is_closed = np.asarray((reaches <= reaches.T).all(axis=1))
+        is_closed = self._closed_classes.any(axis=0)
         added = is_closed[:, None] & (self.log_initial > -np.inf) & (self.log_transition == -np.inf)
         own_law = self.which[np.arange(len(added)), self.log_transition.argmax(axis=1)]
         log_transition, which = (

@@ -1,7 +1,7 @@
 """Crossings that are impossible or certain, and the rows that therefore need no computing."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -12,7 +12,7 @@ from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.laws.ties import possible_atoms
 from raresim_cli.model.laws.transform import Cgf, TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array
-from raresim_cli.model.processes.markov import is_reducible
+from raresim_cli.model.processes.markov import MarkovAdditive, is_reducible
 from raresim_cli.model.processes.process import process_of
 from raresim_cli.theory.paths.costs import variance
 from raresim_cli.theory.paths.possible import OUTCOME_OF, SURVIVAL, possible_outcomes
@@ -97,6 +97,19 @@ def line_of(side: Side) -> tuple[float, float]:
     return side.sign * intercept, side.sign * slope
 
 
+def _slopes(problem: BoundaryProblem) -> set[float]:
+    return {side.sign * line_of(side)[1] for side in problem.sides if line_of(side)[0] < math.inf}
+
+
+def lines_are_parallel(problem: BoundaryProblem) -> bool:
+    return len(_slopes(problem)) == 1
+
+
+def common_slope(problem: BoundaryProblem) -> float:
+    (slope,) = _slopes(problem)
+    return slope
+
+
 def gain_on(side: Side) -> float:
     """How fast the mean path closes on a straight side."""
     intercept, slope = line_of(side)
@@ -151,10 +164,19 @@ def _forced_time(problem: BoundaryProblem) -> float | None:
     return float(times[np.argmax(forced)]) if forced.any() else None
 
 
+def _once_absorbed(problem: BoundaryProblem) -> list[BoundaryProblem]:
+    assert isinstance(problem.process, MarkovAdditive)
+    return [replace(problem, distribution=chain) for chain in problem.process.absorbed()]
+
+
 def _certain_ruin(problem: BoundaryProblem) -> str | None:
     law = problem.limit
-    if is_reducible(problem.process) or (math.isinf(law.mean[0]) and law.domain == (0, 0)):
-        return None  # the end depends on the class that absorbs the chain, or on which tail wins
+    if is_reducible(problem.process):
+        # No reason below depends on the start. A class that takes for ever on average must not pass for a finite mean.
+        is_certain = all(_certain_ruin(own) and _trivial_time(own, None) != math.inf for own in _once_absorbed(problem))
+        return "Crossing is certain, whichever class of states absorbs the chain." if is_certain else None
+    if math.isinf(law.mean[0]) and law.domain == (0, 0):
+        return None  # the end depends on which tail wins
     for side in problem.sides:
         gain, rounding = gain_on(side), _gain_rounding(side)
         if gain > rounding:

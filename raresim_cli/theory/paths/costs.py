@@ -47,6 +47,7 @@ def farthest(law: Cgf, theta: float, sign: int, steps: Array, tail: Array | floa
         shifts = (
             2.0 ** np.arange(-math.log2(steps.max()) / 2 - 12, 6 - math.log2(min(steps.min(), 1)) / 2, 0.5) / spread
         )
+        # Tuning: two more near the end of the domain, where an exponential tail has its best.
         shifts = np.append(shifts[shifts < room], room * np.array([0.8, 0.95]) if room < math.inf else [])
         with np.errstate(all="ignore"):
             rises, tails = cgf(law, theta + sign * shifts) - growth, np.broadcast_to(tail, steps.shape)
@@ -174,6 +175,7 @@ def _maximise(
             error = total(s, 1) - level
             low, high = np.where(error < 0, s, low), np.where(error < 0, high, s)
             newton = s - error / total(s, 2)
+            # Tuning: the cost is flat at its maximum, so it errs by the square of these. A step grows s 8 times at most.
             done = (np.abs(newton - s) <= 1e-6 * s) | (high - low <= 1e-8 * low)
             inside = (newton >= low) & (newton <= np.minimum(high, 8 * s))
             s = np.select([converged, inside, done], [s, newton, s], np.minimum((low + high) / 2, 8 * s))

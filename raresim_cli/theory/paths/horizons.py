@@ -22,7 +22,7 @@ LONGEST_HORIZON = 200_000
 
 
 def _rate_at_likely_step(ruin: Ruin) -> float:
-    step, side = min(math.ceil(ruin.time), 2**50), ruin.side
+    step, side = min(math.ceil(ruin.time), 2**50), ruin.side  # Derived: a double holds such a step exactly
     return float(straight_cost(side.limit, side.sign, np.array([step]), side.levels(step - 1, step))[1][0])
 
 
@@ -33,16 +33,16 @@ def horizon(problem: BoundaryProblem) -> float:
     return max(ruin.horizon(rate) for ruin in ruins(problem))
 
 
-def truncation(problem: BoundaryProblem) -> tuple[float, list[float]]:
-    """A horizon, and for each row the log of a bound on what it gains after that."""
+def truncation(problem: BoundaryProblem, depth: float = NEGLIGIBLE) -> tuple[float, list[float]]:
+    """A horizon, and for each row the log of a bound on what it gains later: `depth` under the likeliest look's."""
     steps, late = 1.0, dict.fromkeys((1, -1), -math.inf)
     for ruin in ruins(problem):
-        late[ruin.side.sign] = -_rate_at_likely_step(ruin) - NEGLIGIBLE
+        late[ruin.side.sign] = -_rate_at_likely_step(ruin) - depth
         steps = max(steps, ruin.horizon(-late[ruin.side.sign]))
     known = certainty(problem)
     if known is not None and known.crosses:
         toward = max(problem.sides, key=gain_on)
-        steps, late[toward.sign] = max(steps, _crossed_by(toward)), -NEGLIGIBLE
+        steps, late[toward.sign] = max(steps, _crossed_by(toward, depth)), -depth
     either = float(np.logaddexp(late[1], late[-1]))
     return steps, [
         late[SIGNS[row.quantity][0]] if row.quantity in ("upper", "lower") else either for row in problem.rows
@@ -50,15 +50,16 @@ def truncation(problem: BoundaryProblem) -> tuple[float, list[float]]:
 
 
 @quiet
-def _crossed_by(side: Side) -> float:
-    """A step N at which the sum over k >= N of P(T > k) is under exp(-NEGLIGIBLE), for a side that the drift meets.
+def _crossed_by(side: Side, depth: float) -> float:
+    """A step N at which the sum over k >= N of P(T > k) is under exp(-depth), for a side that the drift meets.
 
     P(T > k) <= P(sign S_k < intercept + slope k) <= exp(s intercept - k d), with d = -s slope - cgf(-sign s).
+    Tuning: the best of 200 values of s is taken.
     """
     intercept, slope = line_of(side)
     sizes = unit_twist(side.limit, np.array([-float(side.sign)])) * np.geomspace(1e-6, 16, 200)
     decay = -sizes * slope - cgf(side.limit, -side.sign * sizes)
-    steps = ((NEGLIGIBLE + sizes * intercept - np.log(-np.expm1(-decay))) / decay)[decay > 0]
+    steps = ((depth + sizes * intercept - np.log(-np.expm1(-decay))) / decay)[decay > 0]
     if not len(steps):
         raise NumericalFailure("the crossing time has no exponential bound, so no horizon holds it")
     return max(float(np.ceil(steps.min())), 1.0)

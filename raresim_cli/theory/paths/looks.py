@@ -11,6 +11,7 @@ from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.theory.paths.certainty import in_reach
 from raresim_cli.theory.paths.costs import Leg, bent_cost, cgf, straight_cost, variance
 from raresim_cli.theory.paths.horizons import LONGEST_HORIZON, NEGLIGIBLE, horizon
@@ -110,6 +111,7 @@ def _tabulated_cost(side: Side, time: Array, level: Array) -> tuple[Array, Array
     unsolved = unsolved[np.argsort(slope[unsolved], kind="stable")]
     least, most = np.inf, _SOLVED_AT_FIRST
     while len(unsolved):
+        checkpoint()
         ranks = _spread_ranks(len(unsolved), most)
         solved, unsolved = unsolved[ranks], np.delete(unsolved, ranks)
         twist[solved], rate[solved] = straight_cost(side.limit, side.sign, time[solved], level[solved])
@@ -124,6 +126,7 @@ def _tabulated_cost(side: Side, time: Array, level: Array) -> tuple[Array, Array
                 twist[unsolved[better]], rate[unsolved[better]] = theta[lender][better], bound[better]
             # The rate function is convex, so its chords bound it from above.
             chord = np.interp(slope[unsolved], slope[lenders], rate[lenders] / time[lenders], right=np.inf)
+            # Margin: over the rounding of a large rate.
             unsolved = unsolved[time[unsolved] * chord > rate[unsolved] * (1 + 1e-12) + _TIGHT]
         unsolved = unsolved[rate[unsolved] <= least + NEGLIGIBLE]
     return twist, rate

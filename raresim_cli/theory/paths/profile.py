@@ -93,6 +93,7 @@ class Curve:
             costs = self._costs(cost, times, heights)
             found = np.stack([times, heights, costs])[:, np.arange(len(chosen)), np.argmin(costs, axis=1)]
             with np.errstate(invalid="ignore"):
+                # Margin: over rounding, so that a tie keeps the point of the grid.
                 best = np.where(found[2] < best[2] - 1e-14 * np.abs(best[2]), found, best)
             gap = (high - low) / (_ZOOM_POINTS - 1)
             low, high = np.maximum(best[0] - gap, low), np.minimum(best[0] + gap, high)
@@ -163,6 +164,7 @@ def working_profile(problem: BoundaryProblem) -> Profile:
     """The limit, unless its most likely crossing is not one that this n can make."""
     profile = limit_profile(problem)
     if profile.most_likely and np.isfinite(profile.twists).all():
+        # Margin: a time is located to 1e-9.
         is_before_first_step = profile.most_likely[0].time * problem.n < 1 - 1e-9 and profile.rate > 0
         # Tuning: the limit stands for this n if its Chernoff bound is within a factor of 20 of the looks'.
         if not is_before_first_step and abs(problem.n * profile.rate - looks_of(problem).least_rate) <= 3:
@@ -184,7 +186,7 @@ def _curve(sign: int, boundary: Boundary, n: float, unit: float, cells: int) -> 
         return np.where(np.isnan(levels), np.inf, levels) * unit
 
     kinks = boundary.kinks(n) / n
-    early = np.geomspace(1e-9, 1 / cells, 48)[:-1]
+    early = np.geomspace(1e-9, 1 / cells, 48)[:-1]  # Tuning: a few points a decade in the first cell
     times = np.unique(np.concatenate([np.arange(1, cells + 1) / cells, early, kinks[kinks > 1e-9]]))
     return Curve(sign, times, height(times), height)
 

@@ -151,6 +151,7 @@ def _cost_in_piece(profile: Profile, counts: Counts, sign: int, time: Array, hei
 def _tidy(path: list[list[float]]) -> list[list[float]]:
     """A corner whose height is 0 but for the search's error is at 0."""
     size = max(abs(value) for _, value in path)
+    # Margin: over the error of the search
     return [[time, value if abs(value) > 1e-6 * size else 0.0] for time, value in path]
 
 

@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 import raresim_cli
 from raresim_cli.estimators.contract import Answer, Budget
 from raresim_cli.model.boundaries.crossing import Boundary, BoundaryProblem
+from raresim_cli.model.boundaries.validation import validated
 from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.spec.formula import parse_formula
 
@@ -21,7 +22,8 @@ def boundary(given):
 
 
 def problem(n, upper=None, lower=None, law=None, statistic="mean", monitoring="steps"):
-    return BoundaryProblem(law or Normal(0.0, 1.0), n, statistic, boundary(upper), boundary(lower), monitoring)
+    sides = boundary(upper), boundary(lower)
+    return validated(BoundaryProblem(law or Normal(0.0, 1.0), n, statistic, *sides, monitoring))
 
 
 def solve(method, task, samples=20_000, seed=1, precision=None):

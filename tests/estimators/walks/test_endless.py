@@ -142,3 +142,58 @@ def test_a_chart_whose_floor_lies_off_the_lattice():
 def test_a_run_length_too_long_to_sample_fails_at_once():
     (row,) = endless(FALLING, 33, floor=0, quantities="stopping_time", methods="naive")
     assert row["status"] == "failed" and "finite n" in row["warnings"][0]
+
+
+SIGNS = {"type": "discrete", "values": [-1, 1]}
+
+
+def signs_as_chain(up):
+    return {"type": "markov", "transition": [[1 - up, up]] * 2, "increments": [-1, 1]}
+
+
+@pytest.mark.parametrize(("mean", "truth"), [(-0.5, 335.3675776272), (0.5, 8.3832021297)])
+def test_a_lower_side_at_minus_infinity_leaves_the_floor_in_place(mean, truth):
+    law = {"type": "normal", "mean": mean}
+    (row,) = walk_rows(law, 4, "-inf", n="inf", floor=0, quantities=["stopping_time"])
+    assert_row(row, math.log(truth), 1e-9)
+
+
+@pytest.mark.parametrize("method", ["recursion", "mixture"])
+def test_a_lower_side_stops_the_walk_before_its_floor_acts(method):
+    law, keys = SIGNS | {"probabilities": [0.7, 0.3]}, {"n": "inf", "floor": -5, "methods": [method], "samples": 4000}
+    (row,) = walk_rows(law, 30, -3, quantities=["upper"], **keys)
+    assert_row(row, math.log(((7 / 3) ** 3 - 1) / ((7 / 3) ** 33 - 1)), 0.03)
+
+
+@pytest.mark.parametrize("law", [SIGNS | {"probabilities": [0.9999, 1e-4]}, signs_as_chain(1e-4)])
+def test_a_run_length_past_the_largest_double_is_finite(law):
+    (row,) = walk_rows(law, 100, n="inf", floor=0, quantities=["stopping_time"])
+    # The climb from j to j + 1 takes (1 + r + ... + r^j) / p steps on average, for r = q / p.
+    assert_row(row, math.log(10**4 * sum((100 - j) * 9999**j for j in range(100))), 1e-9)
+
+
+@pytest.mark.parametrize(("increments", "slope"), [([-1, 1], 0), ([0, 2], 1)])
+def test_a_chain_whose_lattice_moves_is_eliminated_too(increments, slope):
+    law = signs_as_chain(1e-6) | {"increments": increments}
+    (row,) = walk_rows(law, f"60 + {slope} * k", f"-3 + {slope} * k", n="inf", quantities=["upper"])
+    assert_row(row, math.log(999_999**3 - 1) - math.log(999_999**63 - 1), 1e-9)
+
+
+def test_survival_keeps_its_digits_under_a_slight_drift():
+    premium = 1 + 2.0**-20
+    terms = [{"type": "exponential", "mean": 1}, {"type": "exponential", "mean": premium}]
+    (row,) = walk_rows({"type": "sum", "terms": terms, "weights": [1, -1]}, 3, n="inf", quantities=["survival"])
+    assert_row(row, math.log(-math.expm1(-3 * (premium - 1) / premium - math.log(premium))), 1e-7)
+
+
+def test_survival_keeps_its_digits_from_beyond_the_boundary():
+    law = {"type": "discrete", "values": [-30, -1, 1], "probabilities": [1e-25, 0.9, 0.1]}
+    (row,) = walk_rows(law, -28, n="inf", quantities=["survival"])
+    assert_row(row, math.log(1e-25 * (1 - 9.0**-2)), 1e-8)
+
+
+def test_a_chart_whose_mean_changes_at_a_random_time_has_a_run_length():
+    laws = [{"type": "normal", "mean": -30}, {"type": "normal", "mean": 0.5}]
+    chain = {"type": "markov", "transition": [[0.9, 0.1], [0, 1]], "initial": [1, 0], "increments": laws}
+    (row,) = walk_rows(chain, 4, n="inf", floor=0, quantities=["stopping_time"], samples=5000)
+    assert_row(row, math.log(9 + 8.3832021297), 0.02)

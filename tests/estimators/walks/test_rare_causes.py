@@ -97,3 +97,54 @@ def test_a_remote_limit_does_not_move_the_boundary():
     law = {"type": "clipped", "of": {"type": "exponential", "rate": 1}, "high": 1e12}
     (row,) = walk_rows(law, lower="850 - 1e6 * (k < n)", n=1000)
     assert_row(row, -6.52712474269102 * LOG_10, 1e-6, 1e-8)
+
+
+def with_rare_step(mean, chance, size):
+    components = [{"type": "normal", "mean": mean}, {"type": "normal", "mean": size}]
+    return {"type": "mixture", "weights": [1 - chance, chance], "components": components}
+
+
+def with_rare_regime(mean, chance, rare_mean, leaving):
+    laws = [{"type": "normal", "mean": mean}, {"type": "normal", "mean": rare_mean}]
+    transition = [[1 - chance, chance], [leaving, 1 - leaving]]
+    return {"type": "markov", "transition": transition, "initial": [1, 0], "increments": laws}
+
+
+RARE_ATOM = {"type": "discrete", "values": [-1, 1, 100], "probabilities": [0.7, 0.299999, 1e-6]}
+TIME = {"n": "inf", "quantities": ["stopping_time"]}
+
+
+@pytest.mark.parametrize(
+    ("law", "upper", "keys"),
+    [
+        (with_rare_step(-0.5, 1e-6, 100), 12, TIME | {"floor": 0}),
+        (RARE_ATOM, 14, TIME | {"floor": 0}),
+        (RARE_ATOM, 14, {"n": "inf", "lower": -3, "quantities": ["upper"]}),
+        (with_rare_regime(-0.5, 1e-6, 1, 0.01), 10, {"n": "inf", "lower": -5, "quantities": ["upper"]}),
+        (with_rare_step(0.5, 1e-7, -2e6), 5, TIME),
+        (with_rare_regime(0.5, 1e-7, -2, 1e-8), 5, TIME | {"floor": 0}),
+        (with_rare_step(1, 1e-9, -100), 5, {"n": 40, "quantities": ["survival"]}),
+        (with_rare_step(0, 1e-8, 100), [22, 0], {"looks": [20, 40], "quantities": ["upper_by_look"]}),
+    ],
+)
+def test_a_row_with_a_cause_that_no_route_draws_has_a_warning(law, upper, keys):
+    row = walk_rows(law, upper, methods=["mixture"], samples=500, **keys)[0]
+    assert any("a rare large step or a rare state" in warning for warning in row["warnings"])
+
+
+def test_a_walk_with_a_floor_has_a_route_for_each_cause():
+    law = RARE_ATOM | {"probabilities": [0.7, 0.299999999, 1e-9]}
+    exact, sampled = walk_rows(law, 18, n=60, floor=0, methods=["recursion", "mixture"], samples=10_000)
+    assert_row(sampled, math.log(exact["estimate"]), 0.05)
+
+
+def test_a_mean_time_allows_for_a_rare_path_that_lasts_to_the_horizon():
+    law = {"type": "discrete", "values": [1, -1e6], "probabilities": [1 - 1e-6, 1e-6]}
+    (row,) = walk_rows(law, 5, n=10_000, quantities=["stopping_time"], methods=["naive"], samples=50_000)
+    assert_row(row, math.log(5 + 5e-6 * 9995), 0.05)
+
+
+def test_the_mean_time_to_one_side_can_be_sampled():
+    law = {"type": "discrete", "values": [-1, 1], "probabilities": [0.25, 0.75]}
+    (row,) = walk_rows(law, 5, methods=["mixture"], samples=4000, **TIME)
+    assert_row(row, math.log(10), 0.02)

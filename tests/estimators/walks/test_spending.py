@@ -6,7 +6,7 @@ from scipy.special import log_ndtr, ndtri
 from scipy.stats import poisson
 
 from raresim_cli import SpecError
-from tests.estimators.walks.helpers import NORMAL, walk_rows
+from tests.estimators.walks.helpers import NORMAL, assert_row, walk_rows
 from tests.estimators.walks.oracles import compound_outcomes, lattice_outcomes, normal_outcomes
 from tests.estimators.walks.test_quantities import compound
 
@@ -101,3 +101,10 @@ def test_a_level_against_the_end_of_a_density():
 def test_refusals_name_the_remedy(keys, words):
     with pytest.raises(SpecError, match=words):
         walk_rows(**{"distribution": NORMAL} | keys)
+
+
+@pytest.mark.parametrize("form", ["2 - 2 * normal_cdf({})", "2 * (1 - normal_cdf({}))", "2 - normal_cdf({}) * 2"])
+def test_the_books_form_of_obrien_and_fleming_keeps_its_early_looks(form):
+    spend = {"spend": form.format("2.25 / sqrt(t)")}
+    rows = walk_rows({"type": "normal"}, spend, looks=[0.01, 1], statistic="z", quantities=["upper_by_look"])
+    assert_row(rows[0], math.log(math.erfc(22.5 / math.sqrt(2))), 1e-8, uncertainty=1e-7)

@@ -14,7 +14,7 @@ from raresim_cli.model.boundaries.quantities import SIGNS
 from raresim_cli.model.boundaries.sides import first_point
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS
-from raresim_cli.theory.paths.certainty import line_of, trivial_values
+from raresim_cli.theory.paths.certainty import common_slope, line_of, trivial_values
 from raresim_cli.theory.paths.costs import drift, farthest, variance
 from raresim_cli.theory.paths.ruin import lundberg_twist
 
@@ -29,8 +29,10 @@ def _enclosed(value: float, error: float, log_unit: float = 0.0) -> Enclosure:
     return Enclosure(max(value, 0.0), error + max(-value, 0.0) + 4 * EPS * (1 + abs(log_unit)) * abs(value), log_unit)
 
 
-def lines_are_parallel(problem: BoundaryProblem) -> bool:
-    return len({side.sign * line_of(side)[1] for side in problem.sides if line_of(side)[0] < math.inf}) == 1
+def _longest(move: Move) -> int:
+    """The longest step, in nodes."""
+    kernels = [*move.kernels, *(move.atoms or ())]
+    return max(max(abs(kernel.first), abs(kernel.first + len(kernel.masses))) for kernel in kernels)
 
 
 class EndlessRecursion:
@@ -40,7 +42,7 @@ class EndlessRecursion:
         self.problem, self.law = problem, problem.limit
         sides = [side for side in problem.sides if line_of(side)[0] < math.inf]
         self.levels = {side.sign: line_of(side)[0] for side in sides}
-        self.slope = sides[0].sign * line_of(sides[0])[1]
+        self.slope = common_slope(problem)
         self.gain = float(self.law.mean[0]) - self.slope
         self._grids: dict[float, Grid] = {}
         self._distance: tuple[float, float] | None = None
@@ -113,20 +115,17 @@ class EndlessRecursion:
         Here w is the corridor's width plus the longest step.
         """
         grid, move = self._move(0.0)
-        longest = max(abs(move.kernels[0].first), abs(move.kernels[0].first + len(move.kernels[0].masses)))
-        width = sum(levels.values()) + longest * grid.spacing
+        width = sum(levels.values()) + _longest(move) * grid.spacing
         by_spread = 4 * width**2 / (float(variance(self.law, 0.0)) + self.gain**2)
         return 1 + min(width / abs(self.gain) if self.gain else math.inf, by_spread)
 
     def _time_to_one_side(self) -> Enclosure:
         """A second side is put where the drift leaves a chance under exp(-TAIL) of ever getting."""
         ((sign, level),) = self.levels.items()
-        steps = np.geomspace(1, 1e12, 200)
+        steps = np.geomspace(1, 1e12, 200)  # Tuning: each 15% past the last, up to more than any grid can hold
         wall = max(float((farthest(self.law, 0.0, -sign, steps) + sign * self.slope * steps).max()), 0.0)
-        levels = {
-            sign: level,
-            -sign: 1.25 * wall + self._move(0.0)[0].spacing * self._finer,
-        }  # Margin: over the maximum
+        # Margin: over the maximum between those steps.
+        levels = {sign: level, -sign: 1.25 * wall + self._move(0.0)[0].spacing * self._finer}
         if not math.isfinite(wall):
             raise NumericalFailure("the steps have a heavy tail, which no grid can hold")
         strays = self._exit(-sign, levels)
@@ -148,7 +147,11 @@ class EndlessRecursion:
             """The discounted and the plain chance of crossing first, and the error of either."""
             exits = self._exits(twist, {sign: start, -sign: 2 * far - start + 0.5 * (grid.texture is Texture.LATTICE)})
             value, chance = (exits.beyond(sign * start, sign, rate) for rate in (decay, 0.0))
-            return value, chance, exits.lost + move.rounding * exits.steps * value
+            # Only value / chance and value - C chance are used, so mass that is misplaced acts through the spread
+            # of the discounts alone. That keeps survival accurate where a slight drift puts them all near 1.
+            # Margin: twice the longest overshoot that a kernel holds, and the rounding of an edge's weights.
+            spread = -math.expm1(-2 * decay * (_longest(move) + max(-start, 0.0)))
+            return value, chance, spread * (exits.lost + move.rounding * exits.steps * value) + 64 * EPS
 
         def constant(far: float) -> tuple[float, float]:
             value, chance, error = before_wall(far + (place % 1 if place < 1 / EPS else 0.0), far)
@@ -175,4 +178,5 @@ class EndlessRecursion:
         twist_error = (
             abs(move.log_growth) + laws_of(self.problem.process)[0].cgf_error(np.array([twist + 0j]))
         ) / slope
+        # Margin: exp(100) is no bound already, and does not overflow.
         return _enclosed(value, error + value * math.expm1(min(twist_error * abs(level), 100)), -decay * place)

@@ -13,21 +13,22 @@ from raresim_cli.estimators.walks.propagation.moves import laws_of
 from raresim_cli.estimators.walks.propagation.work import Meter
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.boundaries.quantities import SIGNS
+from raresim_cli.model.boundaries.sides import first_point
 from raresim_cli.model.laws.families.counts import Binomial
 from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 from raresim_cli.model.numerics.clock import checkpoint
+from raresim_cli.model.numerics.decimals import total
+from raresim_cli.model.numerics.lattice import Lattice, lattice_through
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.processes.markov import MarkovAdditive
-from raresim_cli.theory.paths.certainty import line_of
+from raresim_cli.theory.paths.certainty import common_slope, line_of, lines_are_parallel
 from raresim_cli.theory.paths.possible import LOWER, OUTCOME_OF, SURVIVAL, UPPER
 
 _MOST_VALUES = 1000
 """Tuning: each value of a step costs a pass over the masses."""
 _MOST_UNKNOWNS = 1000
-"""Tuning: with no horizon, the pairs of a state and a position, whose elimination costs their number cubed."""
-_SMALLEST = 1e-280
-"""Margin: a chance this large has lost nothing that matters to underflow."""
+"""Tuning: with no horizon, the pairs of a state and a position, whose table takes their number squared."""
 
 
 @dataclass(frozen=True)
@@ -54,11 +55,14 @@ class ExactMasses:
         process, lattice = problem.process, problem.lattice
         if lattice is None or not problem.schedule.every_step:
             return None
-        offset, span, tables = lattice.offset, lattice.span or 1.0, []
-        if problem.endless:  # positions must stand still, so the lattice has to hold 0
-            if abs(offset / span - round(offset / span)) > 1e-9 or any(line_of(side)[1] for side in problem.sides):
+        if problem.endless:  # positions are measured from the sides' slope, and must stand still
+            if not lines_are_parallel(problem):
                 return None
-            offset = 0.0
+            slope = common_slope(problem)
+            if (through := lattice_through(np.array([0.0, total([lattice.offset, -slope])]), [lattice.span])) is None:
+                return None
+            lattice = Lattice(slope, through.span)
+        offset, span, tables = lattice.offset, lattice.span or 1.0, []
         for law in laws_of(process):
             if isinstance(law, Binomial) and law.support[1] <= _MOST_VALUES:
                 values = np.arange(law.support[0], law.support[1] + 1)[:, None]
@@ -84,11 +88,12 @@ class ExactMasses:
         return min(jump.points for jump in self.jumps), max(jump.points for jump in self.jumps)
 
     def work(self) -> float:
-        """Tuning: roughly in nanoseconds."""
+        """Tuning: every factor here is roughly in nanoseconds."""
         if self.problem.endless:
             first, stop = self._positions()
             unknowns = (stop - first) * len(self.log_initial)
-            return unknowns**3 if 0 < unknowns <= _MOST_UNKNOWNS else math.inf
+            band = min((self._range[1] - self._range[0] + 1) * len(self.log_initial), unknowns)
+            return unknowns * (4e4 + 20 * unknowns + 3 * band**2) if 0 < unknowns <= _MOST_UNKNOWNS else math.inf
         (least, greatest), n = self._range, int(self.problem.n)
         low, high = self.problem.corridor(0, n)
         with np.errstate(invalid="ignore"):
@@ -133,44 +138,51 @@ class ExactMasses:
         ledger = Ledger(found, np.full((3, n), -np.inf), rounding, np.zeros((3, n), int))
         return ledger.count(course, problem.rows)
 
+    @property
+    def _crossed_at(self) -> tuple[float, float]:
+        """With no horizon, the lattice points at which the walk has crossed below, and above."""
+        levels = {side.sign: line_of(side)[0] for side in self.problem.sides}
+        below, above = first_point(np.array([levels.get(sign, math.inf) for sign in (-1, 1)]), 0.0, self.span).tolist()
+        return -below, above
+
     def _positions(self) -> tuple[float, float]:
         """With no horizon, the first lattice point at which a walk can go on, and the one after the last."""
-        (low,), (high,) = self.problem.corridor(0, 1)
-        (least, greatest), floor = self._range, self.problem.floor_level / self.span
-        first = max(np.ceil(low / self.span), np.rint(floor), -np.inf if least < 0 else 0)
-        return float(first), float(min(np.ceil(high / self.span), np.inf if greatest > 0 else max(first, 0) + 1))
+        (low, high), (least, greatest), floor = self._crossed_at, self._range, self.problem.floor_level / self.span
+        first = max(low + 1, np.rint(floor), -np.inf if least < 0 else 0)
+        return float(first), float(min(high, np.inf if greatest > 0 else max(first, 0) + 1))
 
     @quiet
     def _eliminated(self, meter: Meter) -> Count:
         """Grassmann, Taksar and Heyman's reduction: each pair in turn is cut out, and the paths through it joined.
 
-        The first columns hold the chances of ending above, below or never, and the time taken. Row 0 is the start.
+        All is in logs. The first columns hold the chances of ending above, below or never, and the time taken.
+        Row 0 is the start.
         """
         (first, stop), states, ends = map(int, self._positions()), len(self.log_initial), 4
-        (low,), (high,), floor = *self.problem.corridor(0, 1), np.rint(self.problem.floor_level / self.span)
+        (low, high), floor = self._crossed_at, np.rint(self.problem.floor_level / self.span)
         positions, size = np.append(0, np.arange(first, stop)), (stop - first) * states
-        table = np.zeros((size + 1, ends + size))
-        table[:, ends - 1] = 1.0
+        table = np.full((size + 1, ends + size), -np.inf)
+        table[:, ends - 1] = 0.0
         for jump in self.jumps:
             landing = np.maximum(positions + jump.points, floor).astype(np.int64)
-            outcomes = [landing * self.span >= high, landing * self.span <= low]
+            outcomes = [landing >= high, landing <= low]
             columns = np.select(outcomes, [UPPER, LOWER], ends + (landing - first) * states + jump.end)
             rows = np.append(0, 1 + np.arange(stop - first) * states + jump.start)
-            starts = np.append(math.exp(self.log_initial[jump.start]), np.ones(stop - first))
-            np.add.at(table, (rows, columns), math.exp(jump.log_probability) * starts)
+            starts = np.append(self.log_initial[jump.start], np.zeros(stop - first))
+            table[rows, columns] = np.logaddexp(table[rows, columns], jump.log_probability + starts)
         for last in range(size, 0, -1):
-            checkpoint(1 - (last / size) ** 3)
+            checkpoint(1 - last / size)
             row = table[last, : ends + last - 1]
-            if not (leaving := row[: ends - 1].sum() + row[ends:].sum()):
-                row[SURVIVAL] = leaving = 1.0
-            entering = np.flatnonzero(table[:last, ends + last - 1])
-            table[entering, : ends + last - 1] += np.outer(table[entering, ends + last - 1] / leaving, row)
+            if (leaving := log_sum_exp(np.delete(row, ends - 1))) == -np.inf:
+                row[SURVIVAL] = leaving = 0.0
+            entering, onward = np.flatnonzero(table[:last, ends + last - 1] > -np.inf), np.flatnonzero(row > -np.inf)
+            joined, cells = table[entering, ends + last - 1, None] + (row[onward] - leaving), np.ix_(entering, onward)
+            table[cells] = np.logaddexp(table[cells], joined)
         meter.nodes += size
-        chances, time = table[0, : ends - 1], math.inf if table[0, SURVIVAL] else table[0, ends - 1]
-        sums = {name: sum(chances[OUTCOME_OF[sign]] for sign in signs) for name, signs in SIGNS.items()}
+        chances, time = table[0, : ends - 1], math.inf if table[0, SURVIVAL] > -np.inf else table[0, ends - 1]
+        sums = {name: log_sum_exp(chances[[OUTCOME_OF[sign] for sign in signs]]) for name, signs in SIGNS.items()}
         by_quantity = sums | {"survival": chances[SURVIVAL], "stopping_time": time}
-        values = np.array([by_quantity[row.quantity] for row in self.problem.rows])
-        # Derived: a path's weight gathers a few roundings in each elimination. A zero may be an underflow.
-        is_shallow = min(jump.log_probability for jump in self.jumps) * size > math.log(_SMALLEST)
-        errors = np.where(values < np.inf, 8 * EPS * (size + 2) ** 2 * values + (0.0 if is_shallow else _SMALLEST), 0.0)
-        return Count(np.log(values), np.log(errors))
+        logs = np.array([by_quantity[row.quantity] for row in self.problem.rows])
+        # Margin: a path's weight gathers a few roundings in each elimination, each of a logarithm up to the deepest.
+        rounding = 8 * EPS * (size + 2) * (size + 2 + np.abs(table[np.isfinite(table)]).max())
+        return Count(logs, np.where(logs < np.inf, logs + math.log(rounding), -np.inf))

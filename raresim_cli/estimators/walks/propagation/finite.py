@@ -10,7 +10,7 @@ import numpy as np
 from raresim_cli.estimators.walks.propagation.ledger import Count, Course, Ledger
 from raresim_cli.estimators.walks.propagation.moves import Grid, coarsest_grid
 from raresim_cli.estimators.walks.propagation.passes import Findings, Pass
-from raresim_cli.estimators.walks.propagation.work import LOOK_WORK, TOO_LONG, Meter
+from raresim_cli.estimators.walks.propagation.work import LOOK_WORK, MOST_WORK, TOO_LONG, Meter
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.boundaries.quantities import BY_LOOK, DEFAULT_QUANTITIES, SIGNS
 from raresim_cli.model.errors import NumericalFailure
@@ -35,6 +35,10 @@ class FiniteRecursion:
     def __init__(self, problem: BoundaryProblem) -> None:
         self.problem, self.passes = problem, list[Pass]()
         self.sees_all = problem.quantities != DEFAULT_QUANTITIES
+        if {"survival", "stopping_time"} & set(problem.quantities) and problem.schedule.count * LOOK_WORK > MOST_WORK:
+            low, high = problem.corridor(0, problem.schedule.count)  # these rows need every look
+            if np.count_nonzero((low > -np.inf) | (high < np.inf)) * LOOK_WORK > MOST_WORK:
+                raise NumericalFailure(TOO_LONG)
         log_bounds, wanted, self.log_left_out = log_chernoff_bounds(problem), None, -math.inf
         if not self.sees_all and problem.process.independent and problem.floor is None:
             wanted = log_bounds[:SURVIVAL] >= log_bounds[:SURVIVAL].max() - NEGLIGIBLE

@@ -16,7 +16,7 @@ from raresim_cli.theory.paths.possible import LOWER, OUTCOME_OF, SURVIVAL, UPPER
 
 
 class Count(NamedTuple):
-    """The logs of each row's value, and of a bound on every error but that of the grid's spacing."""
+    """The logs of each row's value, and of a bound on every error but the spacing's, which `refined` then adds."""
 
     log_value: Array
     log_error: Array
@@ -106,7 +106,7 @@ class Ledger:
             unit = max(max(value, error) for _, value, error in terms)
             if unit == math.inf or max(error for _, _, error in terms) >= errors[outcome][look]:
                 return
-            unit = max(unit, -1e300)
+            unit = max(unit, -1e300)  # Derived: finite, so that terms which are all 0 add to 0
             total = math.fsum(sign * math.exp(value - unit) for sign, value, _ in terms)
             error = sum(math.exp(error - unit) + 2 * EPS * math.exp(value - unit) for _, value, error in terms)
             log_error = unit + math.log(error) if error else -math.inf
@@ -143,6 +143,7 @@ class Ledger:
         Misplaced mass crosses once at most. If L_k has been lost by look k, where a crossing weighs w_k, the error is
         at most the sum over j of (L_j - L_(j-1)) max over k >= j of w_k, which is under (1 + log k) max L_k w_k.
         """
+        checkpoint()
         values, lost = self.log_value[outcomes] + log_weights, self.log_lost[outcomes] + log_weights
         sources, errors = self.source[outcomes], [(values + np.log(self.rounding[outcomes])).ravel()]
         for source in np.unique(sources).tolist():

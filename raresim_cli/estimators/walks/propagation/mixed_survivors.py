@@ -60,7 +60,7 @@ class MixedSurvivors(Survivors):
         size = max(kernel.first + len(kernel.masses) for kernel in (others, *move.atoms)) - first + nodes - 1
         moved, start = np.zeros((rows + 1, size)), heaviest.first - first
         moved[1:rows, start : start + nodes] = self.masses[1:] * (heaviest.masses[0] * factor)
-        work = rows * (LOOK_WORK + 10.0 * size)
+        work = rows * (LOOK_WORK + 10.0 * size)  # Tuning: roughly in nanoseconds
         for row, kernel, masses in sources:
             if len(filled := np.flatnonzero(masses)):
                 spread, start = kernel.spread(masses[filled[0] : filled[-1] + 1]), kernel.first - first + filled[0]

@@ -136,9 +136,10 @@ def _resolving_spacing(law: TransformLaw, theta: float, stride: float) -> tuple[
 @quiet
 def _slowest_shrinking(law: TransformLaw, theta: float, stride: float, spacing: float) -> float:
     """The factor by which the transform of the density falls when the frequency doubles: near 1 beside a pole."""
-    z = theta + 1j * np.array([[4.0], [8.0]]) / spacing
+    z = theta + 1j * np.array([[4.0], [8.0]]) / spacing  # Tuning: the first octave past the grid's limit, pi
     sizes = np.exp(stride * (law.envelope(z) - float(cgf(law, theta))))
     sizes -= math.exp(stride * _log_atom_mass(law, theta))
+    # Margin: no more than first order is trusted, and 1.01 keeps 1 / (factor - 1) finite.
     return float(np.clip(np.nan_to_num(sizes[0] / sizes[1], nan=2.0), 1.01, 2.0)) if sizes.min() > EPS else 2.0
 
 
@@ -194,6 +195,7 @@ def _moves(process: Process, grid: Grid, theta: float, strides: Array, meter: Me
     # Margin: four times the transform's error at its own scale, and 16 roundings in a convolution.
     misplaced = 4 * max(law.cgf_error(np.array([theta + 1j / spread])) for law in laws)
     fixed = 16 * EPS + TRIMMED + 4 * math.exp(-TAIL)
+    # Margin: 8 roundings of each term of an exponent.
     rounding = 8 * EPS * ((abs(theta) + 1 / spread) * size + np.abs(growths).max())
     ranges = [_node_ranges(law, grid, theta, strides) for law in laws]
     moves = []
@@ -218,6 +220,7 @@ def _node_ranges(law: TransformLaw, grid: Grid, theta: float, strides: Array) ->
     low, high = (grid.place(strides, ends) for ends in _likely_ends(law, theta, tuple(strides.tolist())))
     if not np.isfinite([low, high]).all():
         raise NumericalFailure("the steps have a heavy tail, which no grid can hold")
+    # Derived: past 2^52 a double cannot tell a node from the next.
     if (high - low).max() > MOST_NODES or np.abs(high).max() > 2.0**52:
         raise NumericalFailure(TOO_LONG)
     margin = 1 if grid.texture is Texture.LATTICE else RINGING

@@ -128,7 +128,7 @@ def _iterated(taps: Array, keep: Array, given: Array, meter: Meter) -> tuple[Arr
     for _ in range(2):  # the second round takes up the rounding of the first
         rest = given - equation(visits)
         target = _RESIDUAL * float(np.linalg.norm(given) + np.linalg.norm(visits))
-        visits = visits + on_circle(
+        visits = visits + on_circle(  # Tuning: two rounds of 1e-9 each reach _RESIDUAL.
             gmres(operator, rest, rtol=1e-9, atol=target, restart=_MOST_ITERATIONS, maxiter=1)[0]
         )
     return visits, float(np.abs(given - equation(visits)).sum())

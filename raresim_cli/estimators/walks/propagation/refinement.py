@@ -78,4 +78,5 @@ def remainder(values: Array, noise: Array, slowest: float) -> Array:
     """
     before, last = np.abs(np.diff(values[-3:], axis=0))
     left = _ROUGH_MARGIN * np.maximum(last, before / 4) * np.maximum(1 / (slowest - 1), last / (before - last))
+    # Margin: under 1.2, the sum of the changes to come would rest on the noise in their ratio.
     return np.select([np.maximum(last, before) <= noise, before <= 1.2 * last], [2 * noise, np.inf], left)

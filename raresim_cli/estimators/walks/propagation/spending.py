@@ -57,6 +57,7 @@ def with_spending(problem: BoundaryProblem, functions: dict[int, Expression]) ->
     found = {}
     for sign in functions:
         levels = search.levels[sign][indices]
+        # Derived: a finite level that stops every walk, since a lower list cannot hold inf.
         values = np.where(levels < np.inf, sign * np.maximum(levels, -1e300) / unit, np.nan)
         found[sign] = Boundary.per_step(values, problem.looks)
     return replace(problem, upper=found.get(1, problem.upper), lower=found.get(-1, problem.lower))
@@ -94,6 +95,7 @@ class _Search:
             self.targets[sign] = targets = np.zeros(schedule.count)
             targets[schedule.look_indices] = own
             with np.errstate(divide="ignore"):
+                # Derived: no positive double is under exp(-800).
                 guesses = farthest(problem.limit, 0.0, sign, self.times, np.minimum(-np.log(targets), 800) + 1)
             ends = sign * problem.limit.support[sign > 0] * self.times
             if not problem.process.step.is_discrete and (guesses >= ends).any():
@@ -128,11 +130,12 @@ class _Search:
 
     def _solve_from(self, sign: int, index: int, finer: float) -> None:
         """Each try also brings the level nearer, and so gives the next a better aim."""
-        for attempt in range(6):
+        for attempt in range(6):  # Tuning: more than the aims that `aims_at` has for one look
             high = self.levels[1]
             aims = aims_at(self.problem, self.times, np.minimum(-self.levels[-1], high), high, OUTCOME_OF[sign], index)
             usable = [aim for aim, _ in zip(aims, range(attempt + 1), strict=False) if aim[-1] * sign >= 0]
             if usable:
+                # Tuning: the pass goes on about as far again, since its twist may serve the next looks too.
                 rest = np.full(min(len(self.times), 2 * index + 16) - index - 1, usable[-1][-1])
                 self._follow(np.append(usable[-1], rest), finer)
             if not self.unsolved[sign][index]:
@@ -163,7 +166,7 @@ class _Search:
         """Outward. A level that was found on a lattice point stops that point."""
         place = float(self.levels[sign][index] - sign * self.times[index] * grid.offset) / grid.spacing
         is_found = sign in self.targets and grid.texture is Texture.LATTICE and math.isfinite(place)
-        return math.ceil(place - 0.25) - 0.5 if is_found else place
+        return math.ceil(place - 0.25) - 0.5 if is_found else place  # Margin: over the rounding in a place
 
     def _target(self, grid: Grid, sign: int, index: int) -> float:
         """With what earlier looks could not spend, where there are atoms."""
@@ -227,6 +230,7 @@ class _Search:
                 f"{max(left, 0):.6g} has not stopped by then. Spend less, or move the {_NAMES[-sign]} boundary away",
                 f"{_NAMES[sign]}.spend",
             )
+        # Margin: 20 times _ACCEPTED is twice the slack of a rough grid.
         if target < left - slack or slack > _ACCEPTED * 20 * target:
             return False
         is_point = -sign in self.targets and grid.texture is Texture.LATTICE

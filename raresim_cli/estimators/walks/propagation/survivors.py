@@ -88,7 +88,7 @@ class Survivors:
         work, fresh = LOOK_WORK + self._spread(move, 1 / unit), sizes * (move.lost / unit) + _UNDERFLOW
         self.lost = self._carried(self.lost / unit + fresh, move)
         if self.has_floor:
-            shrinking = math.exp(min(-move.log_growth, 200)) / unit
+            shrinking = math.exp(min(-move.log_growth, 200)) / unit  # Margin: under overflow
             self._whole = self._carried(self._whole, None) * shrinking
             lost_before = np.minimum(self._carried(self._lost_whole, None) * shrinking, _MOST_LOST)
             self._lost_whole = lost_before + self._carried(fresh, move)

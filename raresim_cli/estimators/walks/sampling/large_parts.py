@@ -190,10 +190,13 @@ def routes_by_large_parts(problem: BoundaryProblem, usual: list[Route]) -> list[
         ordinary = affine(counted(outward)[1], np.eye(1, 1 + len(edges)))
         routes.append(Route([stride(0.0)], jump))
         # Tuning: a way whose Chernoff bound is far under the chance of one large part needs no route.
-        routes += [Route([stride(twist, outward)]) for twist in _twists(ordinary, side, 0, 0.0, 8 - math.log(rate))]
+        for twist in _twists(ordinary, side, 0, 0.0, 8 - math.log(rate)):
+            routes.append(Route([stride(twist, outward)]))
+            if problem.floor is not None and twist > 0:  # the climb may start at any step
+                routes.append(Route([stride(0.0, outward)], stride(twist, outward), persists=True))
         counts, sizes = jump.draw(np.random.Generator(np.random.SFC64(0)), np.zeros(_PILOT, int))
         size = float(np.median(side.sign * sizes[counts > 0])) if counts.any() else math.inf
-        most = 8 + math.log(rate) - math.log(max(rates[outward[0]], 1e-300))
+        most = 8 + math.log(rate) - math.log(max(rates[outward[0]], 1e-300))  # Tuning: as above
         routes += [Route([stride(twist, outward)], jump) for twist in _twists(ordinary, side, 1, size, most)[:1]]
     return routes
 

@@ -12,6 +12,7 @@ from raresim_cli.estimators.inversion.scalar import ScalarInversion
 from raresim_cli.estimators.inversion.window import Side as Interval
 from raresim_cli.estimators.quadrature.goal import Goal
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
+from raresim_cli.model.boundaries.quantities import BY_LOOK
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.transform import with_transform
@@ -19,6 +20,7 @@ from raresim_cli.model.numerics.arrays import quiet
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.processes.division import over_time
 from raresim_cli.model.processes.markov import MarkovAdditive
+from raresim_cli.theory.paths.certainty import certainty
 from raresim_cli.theory.paths.costs import variance
 from raresim_cli.theory.paths.likely import heavy_side
 from raresim_cli.theory.paths.looks import looks_of
@@ -32,6 +34,14 @@ _CHAIN_DIVISORS = (4, 16)
 """Tuning: a chain's tail is also taken at these fractions of its looks."""
 _LOG_RARE_MOVE = math.log(1e-3)
 """Tuning: a move whose chance, times the number of steps, is under this may be a cause of its own."""
+_MOST_TAILS = 8
+"""Tuning: the looks of each side whose own tails are examined, at an inversion each."""
+_SHORT_PATH = 10
+"""Tuning: with no horizon, the number of steps that is assumed for that."""
+_PILOT = 4096
+"""Tuning: the steps, from a fixed stream, that show what a sample sees."""
+_UNSEEN_VARIANCE = 2.0
+"""Margin: over the chance error in their variance, which is 0.1 for a kurtosis of 40."""
 _LOG_MATTERS = -10.0
 """Tuning: a look whose tail is this far under the largest hides nothing that a sampled estimate could show."""
 
@@ -51,6 +61,8 @@ class Marginal:
 def likeliest_marginals(problem: BoundaryProblem) -> tuple[Marginal, ...]:
     """For each side, at the look whose Chernoff bound is largest; none where that cannot be had."""
     if problem.floor is not None or not problem.process.has_transform or heavy_side(problem):
+        return ()
+    if problem.endless and certainty(problem) is not None:
         return ()
     found = []
     with contextlib.suppress(NumericalFailure):
@@ -85,11 +97,53 @@ def _marginal(problem: BoundaryProblem, sign: int, time: float, level: float) ->
 
 def has_several_causes(problem: BoundaryProblem) -> bool:
     """Whether Chernoff's twist puts almost no paths just past the likeliest level, so that it may miss a way there."""
-    chain, marginals = problem.process, likeliest_marginals(problem)
-    if isinstance(chain, MarkovAdditive) and not problem.endless:
-        rarest = min(chain.log_transition[chain.log_transition > -np.inf].min() + math.log(problem.n), 0.0)
-        if min(rarest, chain.log_initial[chain.log_initial > -np.inf].min()) < _LOG_RARE_MOVE:
-            return True
+    if _has_rare_move(problem):
+        return True
+    if problem.is_plain:
+        return _has_gap(problem)
+    # Each row is to be accurate, however rare its side. A floor, or the other side, takes no cause away.
+    return any(_has_gap(problem.one_side(side.sign)) for side in problem.sides)
+
+
+def _has_rare_move(problem: BoundaryProblem) -> bool:
+    chain = problem.process
+    if not isinstance(chain, MarkovAdditive) or (problem.endless and problem.is_plain):  # the latter's tails show it
+        return False
+    steps = _SHORT_PATH if problem.endless else problem.n
+    rarest = chain.log_transition[chain.log_transition > -np.inf].min() + math.log(steps)
+    return bool(min(rarest, chain.log_initial[chain.log_initial > -np.inf].min()) < _LOG_RARE_MOVE)
+
+
+def may_hide_long_paths(problem: BoundaryProblem) -> bool:
+    """Whether a rare move, or a step so rare that a sample misses most of the variance, may delay a crossing."""
+    step = problem.process.step
+    if _has_rare_move(problem) or not problem.process.has_transform:
+        return problem.process.has_transform
+    seen = step.sample(np.random.Generator(np.random.SFC64(0)), _PILOT).var()
+    return bool(_UNSEEN_VARIANCE * seen < variance(with_transform(step), 0.0))
+
+
+def rows_have_gaps(problem: BoundaryProblem, by_look: bool) -> bool:
+    """The same for the tails that survival needs, and for those of the rows by look. For a finite n."""
+    if not problem.process.has_transform:
+        return False
+    times, tails = problem.schedule.times, []
+    for side in problem.sides:
+        levels = side.levels(0, len(times))
+        rows = [row.index for row in problem.rows if by_look and BY_LOOK.get(row.quantity) == side.sign]
+        tails += [(side.sign, times[index], levels[index]) for index in rows[:: 1 + len(rows) // _MOST_TAILS]]
+        if "survival" in problem.quantities:
+            tails.append((-side.sign, times[-1], -levels[-1]))
+    for sign, time, level in tails:
+        if math.isfinite(level) and problem.limit.twist_limit(np.array([float(sign)])) > 0:
+            with contextlib.suppress(NumericalFailure):
+                if _marginal(problem, sign, float(time), float(level)).log_shortfall > _LOG_LOOSE:
+                    return True
+    return False
+
+
+def _has_gap(problem: BoundaryProblem) -> bool:
+    marginals = likeliest_marginals(problem)
     log_largest = max((marginal.log_low for marginal in marginals), default=0.0)
     return any(each.log_shortfall > _LOG_LOOSE and each.log_low >= log_largest + _LOG_MATTERS for each in marginals)
 

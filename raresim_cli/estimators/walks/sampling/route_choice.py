@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from raresim_cli.estimators.walks.sampling.routes import Route
 from raresim_cli.estimators.walks.sampling.stride_laws import StrideLaw, TwistedMove, TwistedStride
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
-from raresim_cli.model.boundaries.quantities import BY_LOOK, DEFAULT_QUANTITIES, SIGNS
+from raresim_cli.model.boundaries.quantities import BY_LOOK, SIGNS
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.transform import with_transform
@@ -56,12 +55,6 @@ def twisted_route(problem: BoundaryProblem, twists: Array | float) -> Route:
     return Route([law_of(*pair) for pair in zip(own.tolist(), strides.tolist(), strict=True)])
 
 
-def one_side(problem: BoundaryProblem, sign: int) -> BoundaryProblem:
-    """The free walk's chance of crossing that side alone."""
-    upper, lower = (problem.upper, None) if sign > 0 else (None, problem.lower)
-    return replace(problem, upper=upper, lower=lower, floor=None, quantities=DEFAULT_QUANTITIES)
-
-
 def covering_twists(problem: BoundaryProblem, most: int = _MOST_TWISTS) -> list[float]:
     """Empty where the boundary is out of reach."""
     try:
@@ -96,7 +89,7 @@ def routes_to_rows(problem: BoundaryProblem) -> list[Route]:
             add_string(index + 1, *((high[index], np.inf) if sign > 0 else (-np.inf, low[index])))
 
     for sign in signs_asked(problem):
-        alone = one_side(problem, sign)
+        alone = problem.one_side(sign)
         for twist in covering_twists(alone):
             add(np.full(len(times), twist))
         with contextlib.suppress(NumericalFailure):  # the other side may stand in the way of the straight line
@@ -136,11 +129,12 @@ def typical_length(problem: BoundaryProblem) -> float:
     if not problem.endless:
         return problem.schedule.count
     if not problem.process.has_transform:
-        return 100.0
+        return 100.0  # Tuning: a guess, which only sizes the blocks
     spread = float(variance(problem.limit, 0.0))
     lengths = []
     for side in filter(can_reach, problem.sides):
         level, speed = abs(line_of(side)[0]), np.abs(gain_on(side))
+        # Derived: a normal chart sounds once in about exp(2 speed level / spread) cycles. The cap avoids overflow.
         waits = math.exp(min(2 * speed * level / spread, 100)) if problem.floor is not None and gain_on(side) < 0 else 1
         lengths.append(waits * np.fmin(level / speed, np.divide(level**2, spread)))
     length = 1 + float(np.nan_to_num(max(lengths, default=0.0), posinf=_LONGEST_PATH))

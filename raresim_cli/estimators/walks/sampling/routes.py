@@ -11,10 +11,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from raresim_cli.estimators.contract import Block, Estimate, Sampler, Summary
+from raresim_cli.estimators.walks.sampling.marginals import may_hide_long_paths
 from raresim_cli.estimators.walks.sampling.stride_laws import StrideLaw
 from raresim_cli.estimators.walks.sampling.walker import crossings
 from raresim_cli.model.boundaries.crossing import MOST_STEPS, BoundaryProblem
 from raresim_cli.model.boundaries.quantities import BY_LOOK, SIGNS, Asked
+from raresim_cli.model.caveats import Caveat
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import Array, quiet
 from raresim_cli.model.numerics.clock import checkpoint
@@ -28,6 +30,9 @@ _PILOT = 2048
 """Tuning: the paths that set the shares."""
 _UNTUNED = 0.25
 """Tuning: the part of each share that is kept, so that a pilot can raise the variance only fourfold."""
+_LONG_PATHS = Caveat(
+    "a rare large step or a rare state may make a few paths very long, and the samples may miss them", "give a finite n"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +94,8 @@ class RouteWalks(RowSampler):
     shares: Array
     owners: Array | None = None
     """For a partition: by outcome and index, the one route whose paths count there, with their own ratio."""
+    hidden_time: float = 0.0
+    """The horizon, where paths too rare to be seen may last that long. The first route is then the untwisted one."""
 
     def draw(self, rng: np.random.Generator, size: int) -> Block:
         return self._walk(rng, self._start(rng, size))
@@ -105,6 +112,7 @@ class RouteWalks(RowSampler):
 
     def _walk(self, rng: np.random.Generator, walkers: _Walkers) -> Block:
         problem, size = self.problem, len(walkers.route)
+        # Margin: a thousand times the longest mean path that `typical_length` lets through.
         count = 10 * MOST_STEPS if problem.endless else problem.schedule.count
         stopped_at, signs, log_weights = np.full(size, count - 1), np.zeros(size, int), np.zeros(size)
         for index in range(count):
@@ -187,7 +195,10 @@ class RouteWalks(RowSampler):
         """With no horizon no path is seen to survive, so that column holds the crossings."""
         found = super()._estimate(summary, index)
         if found.quantity == "stopping_time":  # the weights' own noise may take it past the horizon
-            return replace(found, log_value=min(found.log_value, math.log(self.problem.n)))
+            # Derived: one path that was never drawn, and lasts to the horizon, adds at most this.
+            unseen = self.hidden_time / (summary.count * self.shares[0])
+            log_error = math.log(math.hypot(math.exp(found.log_error), unseen)) if unseen else found.log_error
+            return replace(found, log_value=min(found.log_value, math.log(self.problem.n)), log_error=log_error)
         if found.quantity != "survival" or not self.problem.endless:
             return found
         rest = -math.expm1(found.log_value)
@@ -201,12 +212,15 @@ def route_walks(
     # Tuning: a route's ratio costs about half a normal draw a stride, and six times that with a special stride.
     ratios = sum(0.5 if route.special is None else 3.0 for route in routes)
     cost = length * (problem.process.step.draw_cost + 1 + ratios) + len(problem.rows) ** 2 / 20
+    may_hide = "stopping_time" in problem.quantities and may_hide_long_paths(problem)
     return RouteWalks(
+        hidden_time=problem.n if may_hide and not problem.endless else 0.0,
+        warnings=[_LONG_PATHS] if may_hide and problem.endless else [],
         algorithm=algorithm,
         problem=problem,
         rows=problem.rows,
         routes=routes,
         shares=shares / shares.sum(),
         cost=cost,
-        block_size=int(np.clip(4e7 / cost, 512, 16384)),
+        block_size=int(np.clip(4e7 / cost, 512, 16384)),  # Tuning: a few hundred milliseconds a block
     )

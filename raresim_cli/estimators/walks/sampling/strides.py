@@ -84,4 +84,5 @@ class Strides:
         """A path with no drift spends about TAIL shortest strides within their margin of a level, and others fewer."""
         shortest = self.sizes[0]
         cost = workload(process, min(length, TAIL * shortest + length / shortest))["cost"]
+        # Tuning: blocks of a few hundred milliseconds.
         return {"cost": cost, "block_size": int(np.clip(1e8 / cost, 256, 16384))}

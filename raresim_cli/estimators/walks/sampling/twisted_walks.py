@@ -108,6 +108,7 @@ def twisted_walks(
 ) -> TwistedWalks:
     """Walks that must look at the steps `looked`, and may take the others in strides."""
     spans = watched_spans(problem.process, looked)
+    # Tuning: a span costs about 8 steps to set up.
     striding, load = _paced(problem, twists, max(map(len, spans)), sum(len(span) + 8 for span in spans))
     return TwistedWalks(
         algorithm=algorithm,
@@ -132,7 +133,7 @@ def siegmund_walks(algorithm: str, problem: BoundaryProblem, ruins: tuple[Ruin, 
     # The steps in which the drift comes to outweigh the noise.
     settling = [float(variance(problem.limit, ruin.twist)) / ruin.speed**2 for ruin in ruins]
     longest = max(ruin.time + steps for ruin, steps in zip(ruins, settling, strict=True))
-    if longest > 10 * MOST_STEPS:
+    if longest > 10 * MOST_STEPS:  # Tuning: one such path takes seconds
         raise NumericalFailure(
             f"a twisted path may need {longest:.1e} steps to reach ruin, since the drift is so slight or the boundary "
             f"so far. The probability is at most exp(-{ruins[0].rate:.6g}) a side",

@@ -167,6 +167,6 @@ def watched_spans(process: Process, looked: Array) -> list[range]:
 
 def workload(process: Process, length: float) -> dict[str, Any]:
     """A Sampler's `cost` and `block_size`, for paths of about this length."""
-    cost = length * (process.step.draw_cost + 0.3) + 10
+    cost = length * (process.step.draw_cost + 0.3) + 10  # Tuning: in normal draws, with the sums and the comparisons
     # Tuning: a block takes about 0.2 s. A chain is stepped one row at a time, which needs many paths.
     return {"cost": cost, "block_size": int(np.clip(2e7 / cost, 16 if process.independent else 128, 16384))}
