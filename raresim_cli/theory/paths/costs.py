@@ -175,7 +175,7 @@ def _maximise(
             error = total(s, 1) - level
             low, high = np.where(error < 0, s, low), np.where(error < 0, high, s)
             newton = s - error / total(s, 2)
-            # Tuning: the cost is flat at its maximum, so it errs by the square of these. A step grows s 8 times at most.
+            # Tuning: the cost is flat at its maximum, so it errs by the square of these. s grows 8 times at most.
             done = (np.abs(newton - s) <= 1e-6 * s) | (high - low <= 1e-8 * low)
             inside = (newton >= low) & (newton <= np.minimum(high, 8 * s))
             s = np.select([converged, inside, done], [s, newton, s], np.minimum((low + high) / 2, 8 * s))
