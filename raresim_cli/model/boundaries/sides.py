@@ -123,7 +123,7 @@ class Side:
     def _untied(self) -> Array:
         times = self.schedule.times
         if self.schedule.looks is None:
-            return self._untie(times, self._at_steps[1:])
+            return self._untie(times, self._at_steps[1:] if self.polygonal else self.stated(times))
         levels = np.full(len(times), np.inf)
         levels[self.schedule.look_indices] = self.stated(self.schedule.looks)
         return self._untie(times, levels)

@@ -115,7 +115,7 @@ class MarkovAdditive(Process):
         """
         if self.irreducible:
             return self
-        is_closed = self._closed_classes.any(axis=0)
+        is_closed = np.asarray(self._closed_classes.any(axis=0))
         added = is_closed[:, None] & (self.log_initial > -np.inf) & (self.log_transition == -np.inf)
         own_law = self.which[np.arange(len(added)), self.log_transition.argmax(axis=1)]
         log_transition, which = (

@@ -162,6 +162,8 @@ def limit_profile(problem: BoundaryProblem) -> Profile:
 
 def working_profile(problem: BoundaryProblem) -> Profile:
     """The limit, unless its most likely crossing is not one that this n can make."""
+    if problem.statistic == "z":  # its curve starts at 0, where the theorems do not hold
+        return _profile_of_looks(problem)
     profile = limit_profile(problem)
     if profile.most_likely and np.isfinite(profile.twists).all():
         # Margin: a time is located to 1e-9.

@@ -173,7 +173,7 @@ class ExactMasses:
         for last in range(size, 0, -1):
             checkpoint(1 - last / size)
             row = table[last, : ends + last - 1]
-            if (leaving := log_sum_exp(np.delete(row, ends - 1))) == -np.inf:
+            if (leaving := float(log_sum_exp(np.delete(row, ends - 1)))) == -np.inf:
                 row[SURVIVAL] = leaving = 0.0
             entering, onward = np.flatnonzero(table[:last, ends + last - 1] > -np.inf), np.flatnonzero(row > -np.inf)
             joined, cells = table[entering, ends + last - 1, None] + (row[onward] - leaving), np.ix_(entering, onward)
