@@ -181,3 +181,27 @@ def test_the_log_of_a_product_finds_its_branch():
         z = rng.normal(0, 3, (5, 9)) + 1j * rng.exponential(3, (5, 9))
         expected = np.log(1 - slopes[:, None, :] * z[:, :, None]).sum(axis=2)
         assert np.abs(log_product(slopes, z) - expected).max() < 1e-11
+
+
+def test_thresholds_that_share_a_contour_keep_their_own_digits_and_bounds(only_together):
+    """The tail of the tabled claims is Panjer's recursion; the mixed ones are 1 or 3 exponential phases."""
+    chances = 1 / np.arange(1, 41) ** 2 / (1 / np.arange(1, 41) ** 2).sum()
+    tabled = {"type": "discrete", "values": list(range(1, 41)), "probabilities": chances.tolist()}
+    mixed = {"type": "mixture", "weights": [0.5, 0.5], "components": [GAMMA | {"shape": 1}, GAMMA | {"shape": 3}]}
+    thresholds, k = np.arange(1.25, 60, 0.5), np.arange(1, 900)
+
+    def panjer(claims):
+        masses, sized = np.exp([-3.0]), 3 * claims * k[: len(claims)]
+        for total in k:
+            recent = masses[: -len(claims) - 1 : -1]
+            masses = np.append(masses, sized[: len(recent)] @ recent / total)
+        return masses[1:]
+
+    masses, phases = panjer(chances), panjer(np.array([0.5, 0, 0.5]))
+    for claims, tail in ((tabled, lambda x: masses[k > x].sum()), (mixed, lambda x: phases @ stats.gamma.sf(x, k))):
+        spec = {"command": "overshoot", "distribution": {"type": "compound", "count": POISSON, "severity": claims}}
+        rows = run(spec | {"threshold": thresholds.tolist()})
+        for x, row in zip(thresholds, rows[::4], strict=True):
+            assert_true(row, tail(x), 1e-9, 1e-13)
+        for index in (3, 61, 110):
+            assert digits(run(spec | {"threshold": [thresholds[index]]})) == digits(rows[4 * index : 4 * index + 4])

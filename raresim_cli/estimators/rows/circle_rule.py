@@ -25,6 +25,8 @@ _MOST_NODES = 2**18
 """Tuning: for one row. It bounds the memory."""
 _MOST_UNSCREENED = 2**12
 """Tuning: for one row of which no node can be left out. Beyond it the general rules are quicker."""
+_PERIODS_AN_OCTAVE = 4
+"""Tuning: where rows may share a circle. With fewer, more rows share one, and each has more nodes than it needs."""
 _NODES_AT_ONCE = 2**15
 """Tuning: bounds the memory."""
 
@@ -33,7 +35,10 @@ def on_circles(saddles: Saddles, tolerance: float) -> tuple[Bounded, Array]:
     """The integrals, and the nodes that each took."""
     count, rows = len(saddles.x), saddles.rows
     allowed = tolerance / 8 / np.sqrt(1 + 2 * np.pi * saddles.curvature)  # over the peak, by the normal approximation
-    period = 2 * np.ceil(np.maximum(*(_period(saddles, side, allowed) for side in (-1, 1))) / 2) + 1
+    half = np.maximum(*(_period(saddles, side, allowed) for side in (-1, 1))) / 2
+    stride = np.exp2(np.maximum(np.floor(np.log2(half / _PERIODS_AN_OCTAVE)), 0)) if saddles.is_costly else 1
+    period = 2 * stride * np.ceil(half / stride) + 1
+    contours = saddles.contours(period)
     sizes, dampings = _dampings(saddles)
     depth = -np.log(allowed)
     # With no weight above 1 the bound falls all the way to t = pi.
@@ -49,7 +54,8 @@ def on_circles(saddles: Saddles, tolerance: float) -> tuple[Bounded, Array]:
         kept = _log_decay(sizes, dampings, which, t) < depth[which]
         feasible &= np.bincount(which[kept], minlength=count) * rows.terms <= _MOST_WORK
         kept &= feasible[which]
-        ratios, errors, _ = saddles.ratios(which[kept], 1j * t[kept, None])
+        keys = None if contours is None else (contours[which] * _MOST_NODES + numbers)[kept]
+        ratios, errors, _ = saddles.ratios(which[kept], 1j * t[kept, None], keys)
         total += 2 * np.bincount(which[kept], ratios[:, 0].real, count)
         rounding += 2 * np.bincount(which[kept], errors[:, 0], count)
         taken += np.bincount(which[kept], minlength=count)

@@ -83,7 +83,7 @@ def row_integrals(
 def in_spans(rows: RowLaws, x: Array) -> tuple[RowLaws, Array]:
     """With whole weights, and with each x that is on the lattice but for rounding exactly so."""
     position = x / rows.span
-    is_tie = np.abs(position - np.rint(position)) <= 8 * EPS * np.abs(position)
+    is_tie = np.abs(position - np.rint(position)) <= 8 * EPS * np.abs(position)  # Margin: over x n / span's rounding
     whole = rows.reweighted(lambda weights: np.rint(weights / rows.span[:, None]))
     return whole, np.where(is_tie, np.rint(position), position)
 
@@ -100,9 +100,10 @@ def _either_side(rows: RowLaws, x: Array, request: Request, log_floor: Array) ->
         return _upper(rows.scaled(signs), signs * x, tolerance, power, np.True_, log_floor)
     zeros = np.zeros(len(x))
     whole, error = gap**power, zeros
-    if power:
+    if power:  # Margin: 8 EPS is over the roundings of the mean, the gap and its power
         whole = whole + (rows.moments[1] if power == 2 else 0.0)
         error = 8 * EPS * (whole + power * gap ** (power - 1) * (rows.drift(zeros) + np.abs(x)))
+    # Tuning: a part under an eighth of the tolerance is bounded, not integrated.
     log_floor = np.where(below, np.fmax(log_floor, np.log(tolerance / 8 * whole)), log_floor)
     ties = (below != with_ties) & (not power)
     found, nodes = _upper(rows.scaled(signs), signs * x, tolerance, power, ties, log_floor)
@@ -130,7 +131,7 @@ def _upper(
     found.error[~is_empty & ~is_open] = np.inf
     if len(which := np.flatnonzero(is_open)):
         saddles = find_saddles(rows if is_open.all() else rows.take(which), first[which], (first - x)[which], power)
-        log_bounds = _log_chernoff(saddles)
+        log_bounds = _log_chernoff(saddles := saddles.rounded())
         found.put(which, Bounded.at_most(log_bounds))
         if (wanted := (log_bounds > floor[which]) & (saddles.rounding < _MOST_ROUNDING)).any():
             rule = on_circles if counts else on_hyperbolas

@@ -38,7 +38,7 @@ def on_hyperbolas(saddles: Saddles, tolerance: float) -> tuple[Bounded, Array]:
     bend = np.where(saddles.x >= rows.location, _BEND, -_BEND) * steepest
     step = _DEPTH_BY_STEP / max(-math.log(tolerance), _DEPTH_BY_STEP / _WIDEST_STEP)
     total, even, rounding = np.full(count, 0.5), np.full(count, 0.5), saddles.rounding.copy()
-    ends = np.zeros((count, 2))
+    ends, contours = np.zeros((count, 2)), saddles.contours(bend)
 
     def add(active: Array, s: Array) -> None:
         """Adds these nodes to each row's sums, and keeps the envelope at the last two."""
@@ -49,7 +49,7 @@ def on_hyperbolas(saddles: Saddles, tolerance: float) -> tuple[Bounded, Array]:
             own_scale, own_bend = scale[which, None], bend[which, None]
             steps = np.empty((len(which), len(s)), complex)
             steps.real, steps.imag = own_scale * own_bend * (cosh - 1), own_scale * sinh
-            ratios, errors, envelope = saddles.ratios(which, steps)
+            ratios, errors, envelope = saddles.ratios(which, steps, None if contours is None else contours[which])
             values = ratios.real * cosh + ratios.imag * (own_bend * sinh)
             total[which] += values.sum(axis=1)
             even[which] += values[:, 1::2].sum(axis=1)

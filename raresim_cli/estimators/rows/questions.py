@@ -25,7 +25,7 @@ from raresim_cli.model.sets.events import Polyhedron
 
 MOST_TERMS, MOST_PARTS = 4096, 16
 """Tuning: in one family, and families in a sum. A larger law spends its time in arrays even on its own."""
-_MOST_OPTIONS, _LOG_RAREST = 32, -600.0
+_MOST_OPTIONS, _LOG_RAREST = 128, -600.0
 """Tuning: with more kinds of claim, the general rules' fast sum pays. Margin: over the underflow of a probability."""
 
 

@@ -1,19 +1,25 @@
 """For each row, the saddle of exp(K(z) - z x) G(z), where G is the Laplace transform of the payoff."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from raresim_cli.model.laws.families.rows import Changes, RowLaws
+from raresim_cli.model.laws.families.rows import Changes, RowLaws, Rows
 from raresim_cli.model.numerics.arrays import EPS, TINY, Array
 from raresim_cli.model.numerics.roots import Probe, find_root
 
+Index = Array | slice | tuple
 POINT = -1
 """The power that stands for a density or a point mass: its kernel, Gamma(power + 1) / z^(power + 1), has no pole."""
 _NEAR_ENOUGH = 0.05
 """Tuning: in widths of the peak. Any twist gives the same integral, and one this near raises the peak by 0.1%."""
+_COARSEST, _MOST_RISE = 0.5, 0.1
+"""Tuning: the spacing of shared twists, in widths of the peak, and what that may add to the peak's log.
+
+A normal peak gains at most 0.5^2 / 8. Coarser twists are shared by more rows, and lose more to cancellation.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +35,46 @@ class Saddles:
     def take(self, which: Array) -> "Saddles":
         return Saddles(self.rows.take(which), self.x[which], self.offset[which], self.power, self.theta[which])
 
-    def kernel(self, z: Array, which: Array | slice | tuple = slice(None)) -> Array:
-        """G(z): the integral of u^power exp(-z u), or the sum of (u + offset)^power exp(-z u) over u = 0, 1, ..."""
+    @property
+    def is_costly(self) -> bool:
+        """Whether the transform costs enough beside the rest of the integrand for rows to share it."""
+        return not isinstance(self.rows, Rows)
+
+    def rounded(self) -> "Saddles":
+        """With each twist on a grid of powers of 2 that its own row chooses, where nearby thresholds meet."""
+        if not self.is_costly:
+            return self
+        width = np.minimum(self.curvature**-0.5, self.rows.twist_limit - self.theta)
+        spacing = np.exp2(np.floor(np.log2(_COARSEST * width)))
+        theta = spacing * np.rint(self.theta / spacing)
+        is_near = self.log_height(theta) <= self.log_peak + _MOST_RISE
+        return replace(self, theta=np.where(is_near & (theta > 0), theta, self.theta))
+
+    def contours(self, shape: Array) -> Array | None:
+        """A number for each row, the same where the law, the twist and the contour's `shape` are. None if none are."""
+        if not self.is_costly or len(self.x) == 1:
+            return None
+        arrays = (
+            each for leaf in self.rows.leaves for each in (leaf.weights, leaf.copies, *leaf.family.parameters.values())
+        )
+        facts = np.column_stack([self.theta, shape, *(each for each in arrays if np.ndim(each))])
+        numbers: dict[bytes, int] = {}
+        found = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in facts])
+        return found if len(numbers) < len(found) else None
+
+    def kernel(self, z: Array, which: Index = slice(None), copies: Index = slice(None)) -> Array:
+        """G(z): the integral of u^power exp(-z u), or the sum of (u + offset)^power exp(-z u) over u = 0, 1, ...
+
+        It is given at z[copies], for the rows `which`.
+        """
         if self.power == POINT:
-            return np.ones(z.shape)
+            return np.ones(z.shape)[copies]
         if not self.rows.counts:
-            return 1 / z if self.power == 0 else math.factorial(self.power) / z ** (self.power + 1)
+            return (1 / z if self.power == 0 else math.factorial(self.power) / z ** (self.power + 1))[copies]
         total = -1 / np.expm1(-z)
         if self.power == 0:
-            return total
-        mean, offset = np.exp(-z) * total, self.offset[which]
+            return total[copies]
+        mean, total, offset = (np.exp(-z) * total)[copies], total[copies], self.offset[which]
         return total * (offset + mean if self.power == 1 else (offset + mean) ** 2 + mean * total)
 
     def log_height(self, theta: Array) -> Array:
@@ -68,23 +104,32 @@ class Saddles:
         return self.rows.cgf_error(self.theta) + 4 * EPS * (4 + np.abs(self.theta * self.x))
 
     @cached_property
+    def _over_kernel(self) -> Array:
+        return 1 / self.kernel(self.theta)
+
+    @cached_property
     def _changes(self) -> Changes:
         return self.rows.changes_from(self.theta, self.cgf)
 
-    def ratios(self, which: Array, steps: Array) -> tuple[Array, Array, Array]:
+    def ratios(self, which: Array, steps: Array, keys: Array | None) -> tuple[Array, Array, Array]:
         """The integrand at theta + steps over its peak, the rounding error of each, and an envelope of the moduli.
 
-        The steps have the shape (rows, nodes), for the rows `which`.
+        The steps have the shape (rows, nodes), for the rows `which`. Entries with equal `keys` have the same law, twist
+        and steps, so the transform is evaluated for the first of them alone.
         """
         own = which, None
-        theta = self.theta[own]
-        change, excess = self._changes(steps, which)
-        ratios = np.exp(change - steps * self.x[own])
+        first: Index = slice(None)
+        copies: Index = slice(None)
+        if keys is not None:
+            _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
+        change, excess = self._changes(steps[first], which[first])
+        ratios = np.exp(change[copies] - steps * self.x[own])
         if self.power != POINT:
-            ratios *= self.kernel(theta + steps, own) * (1 / self.kernel(theta, own))
+            ratios *= self.kernel(self.theta[which[first], None] + steps[first], own, copies) * self._over_kernel[own]
         moduli = np.abs(ratios)
-        errors = moduli * (2 * self.rounding[own] + 8 * EPS * (np.abs(change) + np.abs(steps) * self._drift[own]))
-        return ratios, errors, moduli if excess is None else np.exp(np.log(np.maximum(moduli, TINY)) + excess)
+        sizes = np.abs(change)[copies] + np.abs(steps[first])[copies] * self._drift[own]
+        errors = moduli * (2 * self.rounding[own] + 8 * EPS * sizes)  # Margin: twice the roundings of an exponent
+        return ratios, errors, moduli if excess is None else np.exp(np.log(np.maximum(moduli, TINY)) + excess[copies])
 
 
 def _pole(rows: RowLaws, power: int, theta: Array) -> tuple[Array, Array]:

@@ -106,7 +106,10 @@ class RowLaws(ABC):
         """For a contour through theta, where the cgf is `cgf`."""
 
         def changes(steps: Array, which: Array) -> tuple[Array, Array | None]:
-            values, envelope = self.cgf_with_envelope(theta[which, None] + steps, which)
+            z, step = theta[which, None] + steps, max(1, CHUNK // (self.terms * steps.shape[1]))
+            cuts = [slice(start, start + step) for start in range(0, max(len(z), 1), step)]
+            parts = (self.cgf_with_envelope(z[cut], which[cut]) for cut in cuts)
+            values, envelope = map(np.concatenate, zip(*parts, strict=True))
             return values - cgf[which, None], envelope - values.real
 
         return changes
