@@ -59,20 +59,19 @@ def questions_at(tree: dict[str, Any], kind: Kind, outer: Scope, columns: Mappin
             n, x = _counts(given["n"], count), _column(scope.value(point), count)
             has_columns_in_a_list = any(np.ndim(value) > 2 for value in scope.names.values())  # type: ignore[arg-type]
             steps = None if has_columns_in_a_list else _laws(tree["distribution"], scope, count)
-            for is_lost in _lost_digits(tree, scope):
+            for is_lost in _lost_digits([point, tree.get("let"), tree["distribution"]], scope, count):
                 x[is_lost] = np.nan
     except ValueError:  # a Fault, or lists whose lengths NumPy cannot match
         return None
     return Questions(kind, steps, n, x) if steps else None
 
 
-def _lost_digits(tree: dict[str, Any], scope: Scope) -> Iterator[Array]:
+def _lost_digits(node: Any, scope: Scope, count: int) -> Iterator[Array]:
     """For each formula, the cases in which doubles lose digits, as in 1 - 1e-12. One case alone has fractions."""
-    for text in texts_in({key: tree.get(key) for key in ARRAY_KEYS}):
-        text = re.split("[<>]=?", text)[-1]
+    for text in texts_in(node):
         values = {name: scope.names.get(name) for name in names_in(text)}
         columns = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
-        if text.strip() in columns or not any(value.ndim == 2 for value in columns.values()):
+        if text.strip() in columns or not any(value.shape[:-1] == (count,) for value in columns.values()):
             continue
         if not values.keys() <= scope.names.keys():  # it runs over the terms of a sum, and so always has doubles
             continue
@@ -81,7 +80,7 @@ def _lost_digits(tree: dict[str, Any], scope: Scope) -> Iterator[Array]:
         errors = formula.evaluate_with_ties(columns, {name: EPS * np.abs(each) for name, each in columns.items()})[1]
         found = np.asarray(scope.value(text))
         is_short = (found != 0) & (found == np.round(found, _SHORT_PLACES)) & (errors < _SHORT_ROUNDING)
-        yield ((errors > _MOST_ROUNDING * np.abs(found)) & ~is_short).any(axis=1)
+        yield ((errors > _MOST_ROUNDING * np.abs(found)) & ~is_short).reshape(count, -1).any(axis=1)
 
 
 def _bound(event: Any, kind: Kind) -> Any:

@@ -164,7 +164,7 @@ def _in_polyhedron(law: Cgf, normals: Array, levels: Array, slope: Array) -> Dom
     """Maximises w.levels - cgf(w @ normals - slope) over multipliers w >= 0."""
     tops = np.array([law.extent(normal) for normal in normals])
     for normal, level, top in zip(normals, levels, tops, strict=True):
-        is_beyond = level > top + 8 * EPS * abs(top)
+        is_beyond = level > top + 8 * EPS * abs(top)  # Margin: over the rounding of an end of the support
         if is_beyond or (level >= top and affine(law, normal[None, :]).atoms() is None):
             return _without_point(law, math.inf)
     start = np.zeros(len(levels))

@@ -72,8 +72,9 @@ def paper_line(integrand: Integrand) -> Line | None:
     """The contour of Dey, Juneja and Agarwal, where the vertex is a dominating point inside the support."""
     law, vertex, poles = integrand.law, integrand.vertex, integrand.kernel.poles
     axes = np.eye(law.dim)
-    for axis, at, span in zip(axes, vertex, integrand.kernel.spans, strict=True):
-        if not span / 2 - law.extent(-axis) < at < law.extent(axis) - span / 2:
+    for axis, at, span, is_pole in zip(axes, vertex, integrand.kernel.spans, poles, strict=True):
+        shows_in_twist = is_pole and not span  # a face at or below the support gets a twist of 0
+        if at >= law.extent(axis) - span / 2 or not (shows_in_twist or span / 2 - law.extent(-axis) < at):
             return None
     if isinstance(integrand.kernel, ParaboloidKernel):
         event: Paraboloid | Polyhedron = Paraboloid(vertex, integrand.kernel.curvature)

@@ -206,9 +206,11 @@ class ScalarInversion:
         excess = mean - side.origin
         moment = (1.0, excess, variance + excess**2)[int(side.power)]
         cancellation = 1 + abs(mean / (excess or mean or 1))
+        # Margin: 8 EPS is over the roundings of the mean, the gap and its power.
         whole = Enclosure(moment, side.power * (self._mass_error + 8 * EPS * cancellation) * abs(moment))
         if self._is_whole_moment(side):
             return whole
+        # Tuning: a part under a hundredth of the tolerance is bounded, not integrated.
         enough = replace(goal, log_floor=max(goal.log_floor, whole.log_value + math.log(goal.tolerance / 100)))
         below = self._mirror.expectation(Side(-side.low, math.inf, side.power, -side.origin), enough)
         return whole + (below if side.power == 1 else -below)

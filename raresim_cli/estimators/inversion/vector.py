@@ -61,14 +61,14 @@ def expectation(whole: Window, tolerance: float | None) -> Enclosure:
         parts = (expectation(Window(part, tuple(sides[j] for j in group)), share) for group, part in factors)
         return math.prod(parts, start=ONE)
     for j, axis in enumerate(np.eye(law.dim)):
-        if law.extent(axis) == -law.extent(-axis):  # a constant is independent of all else
+        if (top := law.extent(axis)) < math.inf and top == -law.extent(-axis):  # a constant is independent of all else
             alone = Window(window.marginal(j), (sides[j],))
             return expectation(alone, tolerance) * expectation(window.with_side(j, Side(-math.inf)), tolerance)
     if any(side.low >= side.high for side in sides) or window.likeliest.rate == math.inf:
         return ZERO
     if slack := window.slack_ends(_SLACK):
         return _difference(*slack[0], tolerance)
-    return integral(window.integrand(), tolerance)
+    return integral(window.integrand(), tolerance, np.maximum(window.signs * window.likeliest.twist, 0.0))
 
 
 def _difference(without: Window, added: Window, tolerance: float | None) -> Enclosure:
@@ -86,10 +86,10 @@ def _difference(without: Window, added: Window, tolerance: float | None) -> Encl
     return main - expectation(added, min(_LOOSEST_PART, goal * math.exp(-min(log_share, 0.0))))
 
 
-def integral(integrand: Integrand, tolerance: float | None) -> Enclosure:
+def integral(integrand: Integrand, tolerance: float | None, near: Array | None = None) -> Enclosure:
     if integrand.law.dim > MOST_DIMENSIONS:
         raise NumericalFailure(f"quadrature stops at {MOST_DIMENSIONS} dependent coordinates")
-    return tensor_rule(integrand.whole_saddle(), _tolerance(tolerance, integrand.law.dim))
+    return tensor_rule(integrand.whole_saddle(near), _tolerance(tolerance, integrand.law.dim))
 
 
 def paraboloid(integrand: Integrand, tolerance: float | None) -> Enclosure:

@@ -67,6 +67,7 @@ def direct_sum(law: Discrete, sides: list[Side]) -> Enclosure:
             terms = terms + side.power * np.log(y - side.origin)
             cancellation += side.power * np.abs(y) / (y - side.origin)
     total = float(log_sum_exp(terms))
+    # Margin: over the roundings of the table's log masses, of their sum, and of each overshoot's difference.
     error = EPS * (256 + 64 * abs(total) + 8 * float(np.exp(terms - total) @ cancellation)) + law.error_of(inside)
     return Enclosure(1.0, error, total, len(terms))
 
@@ -143,6 +144,7 @@ class Window:
             unit = sd[j] / max(1.0, abs(self.likeliest.twist[j]) * sd[j] / 2)
             for distance, without, added in ends:
                 if side.power == 0 and least * unit < distance < math.inf:
+                    # Margin: 1e-300 only keeps the unit from 0.
                     found.append((distance / max(unit, 1e-300), self.with_side(j, without), self.with_side(j, added)))
         return [(without, added) for _, without, added in sorted(found, key=lambda end: -end[0])]
 

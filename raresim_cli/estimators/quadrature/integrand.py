@@ -25,6 +25,8 @@ _INSIDE = 1 / 8
 """Tuning: in spans, how far inside the last point of a lattice the saddle is sought. Nearer takes a larger twist."""
 _NEAR_EDGE = 1e-3
 """Tuning: the gap to the top of the support, in standard deviations, below which Newton's doublings are too slow."""
+_CLEAR_OF_POLE = 1.0
+"""Tuning: in 1 / sd. From a smaller twist, Newton's steps would only double their way out of the pole."""
 _SINGULAR = 1e-12
 """Margin: thousands of roundings, for the least eigenvalue of a correlation matrix."""
 
@@ -37,8 +39,11 @@ class Integrand:
     vertex: Array
     kernel: Kernel
 
-    def whole_saddle(self) -> "Line":
-        """Through the minimum of the whole integrand on the real axis, which exists wherever the vertex lies."""
+    def whole_saddle(self, near: Array | None = None) -> "Line":
+        """Through the minimum of the whole integrand on the real axis, which exists wherever the vertex lies.
+
+        The search starts at the twist `near` if that is clear of the poles.
+        """
         vertex = self._inner_vertex()
 
         def function(theta: Array) -> float:
@@ -50,7 +55,9 @@ class Integrand:
             gradient, hessian = self.kernel.derivatives(theta)
             return self.law.gradient(theta) - vertex + gradient, self.law.hessian(theta) + hessian
 
-        found = minimise(function, derivatives, self._start(), tolerance=_SADDLE_TOLERANCE)
+        if near is None or not (near**2 * np.diag(self.law.hessian(near)) > _CLEAR_OF_POLE**2).all():
+            near = self._start()
+        found = minimise(function, derivatives, near, tolerance=_SADDLE_TOLERANCE)
         return Line(self, found.point, found.hessian)
 
     def _inner_vertex(self) -> Array:
@@ -163,7 +170,7 @@ class Line:
         rounded a few times, in the cgf and here; 8 EPS is a margin over that.
         """
         modulus = log_characteristic.real
-        phase = 8 * EPS * (np.abs(offset) @ np.abs(self.vertex))
+        phase = 8 * EPS * (np.abs(offset) @ np.abs(self.vertex))  # Margin: over the roundings of t.x
         spread = self.noise * np.exp(np.maximum(modulus, modulus / 2) + log_weight.real)
         return float(np.sum(spread + phase * np.exp(modulus + log_weight.real)))
 

@@ -76,8 +76,9 @@ def lattice_nodes(line: Line, goal: Goal) -> LatticeNodes:
 
     if last * law.cost <= _ALL_NODES_WORK or last <= 1:
         return every_node()
-    if last >= 2**62:
+    if last >= 2**62:  # Derived: the sum of two nodes' numbers must fit in 63 bits
         raise NumericalFailure(_TOO_FINE)
+    # Margin: 1e-300 here and 1e300 below only keep quotients finite.
     slope = _LIPSCHITZ * step * math.sqrt(law.hessian(line.theta)[0, 0]) + 1e-300
     needed = math.sqrt(2 * (DEPTH + math.log1p(last * step / line.axes[0, 0])))
     cell = 1 << (last - 1).bit_length()
