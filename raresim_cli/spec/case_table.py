@@ -32,7 +32,8 @@ _LOCATED_ROWS = 2_000
 _AS_WRITTEN = re.compile(r"\n[-+]?(0\d|\d{16}|\d+[eE]\d)")
 """A code such as 007 or 2310009E13, or a whole number too long for a double."""
 
-_ONE_OR_TWO = re.compile(r"\[\s*[-+]?\d+,\d+([eE][-+]?\d+)?\s*\]")
+_AMBIGUOUS = re.compile(r"\[(?!.*\d\s+[-+\d])[^.;]*\d,\d[^.;]*\]")
+"""A list with a comma between digits, and no point, semicolon or bare blank to show whether that parts two entries."""
 
 
 class Lists(NamedTuple):
@@ -268,15 +269,15 @@ def _as_lists(cells: list[Any], decimal_commas: bool) -> tuple[Lists, dict[int, 
     entries, starts, faults = array("d"), array("q", [0]), {}
     for cell in cells:
         with suppress(ValueError, TypeError, OverflowError):  # it then adds nothing
-            entries.fromlist([] if decimal_commas and _ONE_OR_TWO.fullmatch(cell) else _entries(cell))
+            entries.fromlist([] if decimal_commas and _AMBIGUOUS.fullmatch(cell) else _entries(cell))
         starts.append(len(entries))
     lists = Lists(np.frombuffer(entries), np.frombuffer(starts, np.int64))
     not_finite = np.searchsorted(lists.starts, np.flatnonzero(~np.isfinite(lists.entries)), "right") - 1
     for row in np.union1d(not_finite, np.flatnonzero(np.diff(lists.starts) == 0)).tolist():
         found = shown(str(cells[row])) if cells[row] not in (None, "") else "an empty cell"
         faults[row] = f"Expected a list of finite numbers, such as [2, 0.5], but found {found}."
-        if decimal_commas and _ONE_OR_TWO.fullmatch(cells[row]):
-            faults[row] = f"With decimal commas, {found} may be one number or two. Write [2.5] or [2; 5]."
+        if decimal_commas and _AMBIGUOUS.fullmatch(cells[row]):
+            faults[row] = f"With decimal commas, {found} can be read in two ways. Write [2,5; 1] or [2.5, 1]."
     return lists, faults
 
 

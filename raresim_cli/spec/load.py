@@ -66,7 +66,8 @@ def _with_further(found: Fault, tree: dict[str, Any], plan: Callable[[dict[str, 
             plan({key: node for key, node in tree.items() if key not in blamed})
             break
         except Fault as fault:
-            new = [each for each in fault.all if each.key and each.key[0] not in {*blamed, "sweep", "solve"}]
+            ignored = {*blamed, "sweep", "solve", "cases"}  # these refer to the keys that were left out
+            new = [each for each in fault.all if each.key and each.key[0] not in ignored]
             found = together([found, *new])
     return found
 

@@ -276,9 +276,11 @@ def test_a_table_that_no_formula_uses_is_noted():
 
 
 def test_codes_and_lists_in_a_file_with_decimal_commas(tmp_path):
-    first, second = from_text(tmp_path, "gene;score;eigenvalues\n2310009E13;7,5;[1,5 1,5]\n1E5;9;[2,5]\n").rows
+    text = "gene;score;eigenvalues\n2310009E13;7,5;[1,5 1,5]\n1E5;9;[2,5]\n2E5;9;[1,5, 2]\n"
+    first, *others = from_text(tmp_path, text).rows
     assert (first["case.gene"], first["estimate"]) == ("2310009E13", pytest.approx(np.exp(-2.5)))
-    assert "one number or two" in second["warnings"][0]
+    assert ["two ways" in row["warnings"][0] for row in others] == [True, True]
+    assert_genes(from_text(tmp_path, "gene;score;eigenvalues\nA;90;[2,2,2]\nB;600;[3,3,1,1]\n"))
 
 
 def test_a_failed_walk_is_named_for_what_was_asked():
@@ -302,3 +304,9 @@ def test_a_resumed_run_keeps_its_rows_apart_after_a_batch_failed(monkeypatch):
             execute(plan, executor, record=record)
         rows = execute(plan, executor, saved=saved).rows
     assert [row["log10_estimate"] for row in rows] == pytest.approx([np.log10(0.0016349374), -10])
+
+
+def test_a_fault_in_the_only_key_that_uses_the_table_is_the_only_one_shown(tmp_path):
+    with pytest.raises(SpecError, match="shadow") as caught:
+        from_text(tmp_path, "x,level\n1,3\n", GENES | {"distribution": {"type": "normal"}, "event": "x > level"})
+    assert "uses none" not in str(caught.value)

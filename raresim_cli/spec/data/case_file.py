@@ -46,7 +46,7 @@ class CaseFile:
         self._remarks = remarks_on(layout, replace(cells, units={}), [cells.lines[row] for row in totals], [])
         self._skipped = len(totals) + cells.blank_rows + len(cells.commented_lines)
         self._request, self._delimiter, self._mark = request, table.delimiter, table.decimal_mark()
-        self.has_decimal_commas = (request.decimal or self._mark or ("," if table.delimiter == ";" else ".")) == ","
+        self.has_decimal_commas = (request.decimal or self._mark) == ","
 
     def reading(self) -> Reading:
         return Reading(self.lines, self.lines, self.headings, self._sheet, self._skipped, self._remarks)
