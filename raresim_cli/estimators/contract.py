@@ -50,6 +50,7 @@ class Estimate:
     def relative_error(self) -> float:
         if self.log_error == -math.inf:
             return 0.0
+        # Derived: exp overflows past 709.
         return math.exp(min(self.log_error - self.log_value, 700.0))
 
     @classmethod

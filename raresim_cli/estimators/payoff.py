@@ -123,4 +123,5 @@ _BLOCK_WORK = 2e7
 
 def block_size_for(cost: float) -> int:
     """A power of two that keeps a block of rows with this cost to a fraction of a second."""
+    # Tuning: from 16 rows, which pay for a call, to 16,384, which fit the cache.
     return int(2 ** np.clip(np.floor(np.log2(_BLOCK_WORK / max(cost, 1.0))), 4, 14))

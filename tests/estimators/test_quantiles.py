@@ -1,6 +1,9 @@
 """Quantiles and tail means: the error is on the threshold itself."""
 
+import itertools
+
 import mpmath as mp
+import numpy as np
 import pytest
 
 from raresim_cli.estimators.sums.oet import TwistedSampler
@@ -115,3 +118,14 @@ def test_a_sampled_quantile_is_held_to_quadrature(monkeypatch, side, sign):
     found, mean = quantile({"type": "normal"}, 1, float(normal_tail(4)), side=side, methods=["oet"], samples=1e5)
     assert all(each["warnings"][0].startswith("outside its bounds") for each in (found, mean))
     assert found["ci_low"] < 4 * sign < found["ci_high"]
+
+
+def test_a_sampled_quantile_on_an_atom_that_quadrature_only_brackets():
+    exposures = [1.234567, 2.71828, 3.14159, 0.57721, 10.101, 4.6692, 7.389, 1.41421]
+    defaults = np.array(list(itertools.product([0, 1], repeat=8)))
+    losses, masses = defaults @ exposures, np.where(defaults, 0.1, 0.9).prod(axis=1)
+    x = min(loss for loss in losses if masses[losses > loss].sum() <= 0.001)
+    law = {"type": "sum", "of": {"type": "bernoulli", "p": 0.1}, "weights": exposures}
+    found, mean = quantile(law, 1, 0.001, methods=["oet"])
+    assert_holds(found, x, 0.01)
+    assert_holds(mean, np.average(losses[losses > x], weights=masses[losses > x]), 0.02)

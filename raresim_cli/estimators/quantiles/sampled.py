@@ -18,7 +18,7 @@ from raresim_cli.estimators.quantiles.search import Search, chernoff_guess, top_
 from raresim_cli.estimators.refusals import has_twist
 from raresim_cli.model.caveats import Use
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.ties import tie_width
+from raresim_cli.model.laws.ties import snap, tie_width
 from raresim_cli.model.laws.transform import TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.clock import checkpoint
@@ -48,12 +48,16 @@ def sampled_quantile(
     if isinstance(law, TransformLaw) and top_atom_exceeds(law, math.log(p)):
         return inverted_quantile(problem)  # no sample can lie beyond the edge
     levels = p * np.exp(_SPREAD) / (1 - p + p * np.exp(_SPREAD))
-    thresholds, known = (locate(problem, levels), []) if locate else _locate(problem, levels)
+    thresholds, blur, known = (locate(problem, levels), 0.0, []) if locate else _locate(problem, levels)
     middle = thresholds[1]
     width = 0.0 if law.lattice else 4 * max(tie_width(law, x) for x in thresholds)
     if law.atoms() is not None:
         # A threshold just below each one shows the jump there, if there is any.
-        thresholds = np.append(thresholds, thresholds - (law.lattice.span if law.lattice else width))
+        gap = law.lattice.span if law.lattice else width
+        if blur > max(gap, _ON_THRESHOLD * abs(middle)):  # the atom may lie this far to either side
+            thresholds = snap(law.lattice, thresholds + blur + gap) if law.lattice else thresholds + blur
+            gap = width = gap * math.ceil(2 * blur / gap + 3) if law.lattice else 2 * blur
+        thresholds = np.append(thresholds, thresholds - gap)
     thresholds = np.unique([tidy(x) for x in thresholds if x < law.support[1]])
     parts = [build(problem.overshoot(x / problem.scale), budget) for x in thresholds]
     samplers = [part for part in parts if isinstance(part, Sampler)]
@@ -79,8 +83,8 @@ def sampled_quantile(
     )  # fmt: skip
 
 
-def _locate(problem: QuantileProblem, levels: Array) -> tuple[Array, list[Range]]:
-    """Values of the upright sum with about these tail probabilities, and what finding them proved of the answer."""
+def _locate(problem: QuantileProblem, levels: Array) -> tuple[Array, float, list[Range]]:
+    """Values of the upright sum with about these tail probabilities, their error, and what is proved of the answer."""
     upright = problem.typical_overshoot()
     if has_twist(problem):
         law, inversion = upright.transform, ScalarInversion(upright.transform)
@@ -89,14 +93,15 @@ def _locate(problem: QuantileProblem, levels: Array) -> tuple[Array, list[Range]
             found = [search.run() for search in searches]
         except NumericalFailure:
             guess = chernoff_guess(law, math.log(levels[1]))
-            return _pilot(problem, levels, conjugate_twist(law, np.array([guess.x]))[0]), []
+            return _pilot(problem, levels, conjugate_twist(law, np.array([guess.x]))[0]), 0.0, []
         known = [(found[1].x, found[1].error)]
         with contextlib.suppress(NumericalFailure):
             known.append(enclosed_tail_mean(searches[1], found[1]))
-        return np.array([each.x for each in found]), [_range(problem, *pair, row) for row, pair in enumerate(known)]
+        ranges = [_range(problem, *pair, row) for row, pair in enumerate(known)]
+        return np.array([each.x for each in found]), found[1].error, ranges
     if levels[-1] * _PILOT_WORK / upright.total.draw_cost < _FEWEST_HITS:
         raise NumericalFailure("this level is too deep for plain samples to find it", Use("convolution"))
-    return _pilot(problem, levels, np.zeros(1)), []
+    return _pilot(problem, levels, np.zeros(1)), 0.0, []
 
 
 def _range(problem: QuantileProblem, x: float, error: float, row: int) -> Range:
@@ -137,7 +142,7 @@ class _Sampler(Sampler):
     span: float
     smooth: bool
     tie_width: float
-    """Off a lattice, the width of the gap in which an atom's jump is seen."""
+    """The width of the gap in which an atom's jump is seen; 0 where that is one step of a lattice."""
     z: float
 
     def draw(self, rng: np.random.Generator, size: int) -> Block:
@@ -155,7 +160,7 @@ class _Sampler(Sampler):
         errors = np.array([tail.relative_error for tail in tails])
         low, x, high = (self._root(misses + shift * errors) for shift in (-self.z, 0.0, self.z))
         x = min(max(x, self.support[0]), self.support[1])
-        error = max(high - x, x - low) / self.z if self.span else max((high - low) / (2 * self.z), self.tie_width)
+        error = max(max(high - x, x - low) / self.z if self.span else (high - low) / (2 * self.z), self.tie_width)
         j = int(np.argmin(np.abs(misses if self.smooth else self.thresholds - x)))
         if self.smooth:
             # x + E(T - x)+ / p is flat in x at the quantile, so a nearby threshold serves, with a second-order term.

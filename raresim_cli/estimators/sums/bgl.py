@@ -66,6 +66,7 @@ class Bgl(SumMethod):
         return _Sampler(
             algorithm=self.name, problem=problem, normal=normal, goal=goal, freeze=mean + _FREEZE * drift,
             edges=mean + drift * np.append(0.0, (ratios[1:-1] + ratios[2:]) / 2), twists=twists, cgfs=step.cgf(twists),
+            # Tuning: each step is a pass over the block, which must be long enough to pay for it.
             cost=cost, block_size=max(1024, block_size_for(cost)),
         )  # fmt: skip
 

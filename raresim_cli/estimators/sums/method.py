@@ -12,6 +12,7 @@ from raresim_cli.estimators.sums.known import supply_checks
 from raresim_cli.estimators.sums.trivial import likeliest, trivial_answer
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.problems import OvershootProblem, QuantileProblem, SetProblem
+from raresim_cli.model.processes.markov import is_reducible
 from raresim_cli.theory.verdict import Verdict
 
 
@@ -58,9 +59,12 @@ class SumMethod(Method[SetProblem | QuantileProblem, SetProblem]):
         return super().judge(problem, orders)
 
     def judge(self, problem: SetProblem, orders: Sequence[float]) -> list[Verdict]:
-        if has_twist(problem):
+        if not has_twist(problem):
+            reason = f"No exponential twist exists, so there is no rate for the theorems to judge: {no_twist(problem)}."
+        elif any(is_reducible(branch) for _, branch in problem.process.branches()):
+            reason = "The theorems need an irreducible chain, and this one can be absorbed."
+        else:
             return self.verdicts(problem, orders)
-        reason = f"No exponential twist exists, so there is no rate for the theorems to judge: {no_twist(problem)}."
         return [Verdict(nu, "undetermined", reason, recommendation="auto") for nu in orders]
 
 

@@ -26,6 +26,7 @@ def lattice_position(lattice: Lattice, x: float) -> float:
     position = (x - lattice.offset) / lattice.span
     # A few roundings of each operand, but never so much that a point midway could be taken for a lattice point.
     slack = 8 * EPS * (abs(x) + abs(lattice.offset)) / lattice.span
+    # Margin: never as far as halfway to the next point.
     return float(round(position)) if abs(position - round(position)) <= min(slack, 0.25) else position
 
 

@@ -75,9 +75,11 @@ class FilonRule:
         # Frequencies are kept from 0 and from overflow, and taken in bands of 2^16, whose 30th powers fit a double.
         sizes = np.clip(np.abs(t[order]), 1e-30 / np.max(np.abs(self.centres) + self.halves), 1e290)
         result = np.empty(len(t), complex)
+        # Tuning: 16 frequencies pay for a call.
         start, rows = 0, max(16, _PAIRS_AT_ONCE // len(self.centres))
         while start < len(t):
             checkpoint()
+            # Tuning: frequencies within this factor share their choice of series.
             stop = min(start + rows, int(np.searchsorted(sizes, sizes[start] * 2.0**16, "right")))
             result[order[start:stop]] = self._in_band(sizes[start:stop])
             start = stop

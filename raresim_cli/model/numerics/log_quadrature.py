@@ -33,6 +33,7 @@ class LogValues(NamedTuple):
 
 def log_sums(logs: Array, rows: Array, count: int) -> Array:
     """log of the sum of exp(logs) over the entries of each row."""
+    # Derived: finite, so that an empty row gives -inf and not NaN.
     top = np.full(count, -1e300)
     np.maximum.at(top, rows, logs)
     return top + np.log(np.bincount(rows, np.exp(logs - top[rows]), count))
@@ -79,6 +80,7 @@ def _gauss(logs: Array) -> Array:
     Gauss's rule errs by the coefficient of degree 2 Q. If those of degrees Q / 2 and Q are m and c, steady decay gives
     c (c / m)^2, and the estimate is the larger c (c / m)^1.5. A function that is not resolved has c near m.
     """
+    # Derived: the three floors keep a column of -inf from giving NaN, and exp from underflowing.
     top = np.maximum(logs.max(axis=0), -1e300)
     logs -= top
     extent = -np.maximum(logs.min(axis=0), -1e6)
@@ -86,5 +88,6 @@ def _gauss(logs: Array) -> Array:
     middle, last = coefficients[0] + coefficients[1], coefficients[2] + coefficients[3]
     last = np.maximum(last - 2 * EPS * (1 + np.abs(top)) * mean, 0.0)  # halving cannot cure the rounding of the logs
     decay = np.fmin(last / middle, 1.0)
+    # Tuning: a last coefficient above a thousandth of the mean marks a function that is not resolved.
     hidden = np.where(last > 1e-3 * mean, _HIDDEN_SHARE * extent, 0.0)
     return np.array([top + np.log(mean), top + np.log(last * decay * np.sqrt(decay)) + hidden])

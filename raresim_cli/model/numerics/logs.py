@@ -81,7 +81,10 @@ def log_poisson(k: Array, mean: Array, log_mean: Array | None = None) -> Array:
     # For |v| < 0.01, four terms leave under EPS.
     v = excess / (2 + excess)
     deviance = np.where(
-        np.abs(v) < 0.01, v**3 * np.polyval(2 / np.arange(9, 2, -2), v * v) - excess * v, log_ratio - excess
+        # Derived: below 0.01, the terms after v^9 are under rounding.
+        np.abs(v) < 0.01,
+        v**3 * np.polyval(2 / np.arange(9, 2, -2), v * v) - excess * v,
+        log_ratio - excess,
     )
     large = k * deviance - stirling - 0.5 * np.log(2 * math.pi * k)
     return np.where(k > _STIRLING_FROM, large, np.where(k == 0, 0.0, k * log_mean) - mean - gammaln(k + 1))

@@ -142,6 +142,7 @@ def _gap_end(condition: Expression, centre: float, sign: float) -> float:
         if clear < 2:
             break
         last = float(ends[clear - 2])
+        # Tuning: each round narrows the stretch about 64 times.
         ends = np.linspace(last, ends[min(clear, len(ends) - 1)], 64)
     return last
 

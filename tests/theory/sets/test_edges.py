@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 
+import raresim_cli
 from raresim_cli.model.laws.families.continuous import Normal, Uniform
 from raresim_cli.model.laws.families.counts import Binomial, Poisson
 from raresim_cli.model.laws.families.discrete import constant
@@ -84,3 +85,10 @@ def test_a_twist_that_squeezes_the_law_onto_an_atom_has_its_exact_moment():
     for twist in np.linspace(-40, -20, 101):
         (found,) = judge_twist(COIN, event, (twist,), [4])
         assert found.moment_rate == pytest.approx(3 * (twist - math.log(0.7)) - math.log(0.3))
+
+
+def test_no_verdict_is_given_on_a_chain_that_can_be_absorbed():
+    steps = [{"type": "normal", "mean": 1}, {"type": "normal"}]
+    law = {"type": "markov", "transition": [[0.9, 0.1], [0, 1]], "initial": [1, 0], "increments": steps}
+    spec = {"command": "check-efficiency", "distribution": law, "event": {"at_least": 2}, "methods": ["oet"]}
+    assert {row["verdict"] for row in raresim_cli.run(spec).rows} == {"undetermined"}

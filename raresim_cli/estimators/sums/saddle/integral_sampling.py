@@ -100,6 +100,7 @@ class IntegralMethod(SumMethod):
         columns = integrands(problem)
         if not columns:
             note = "The set holds all but a negligible part of the law."
+            # Margin: over the parts that `trimmed` dropped, and below rounding.
             return Answer(algorithm="exact", estimates=[Enclosure(1.0, 1e-20).estimate("probability")], notes=[note])
         sampler = self.sampler(problem, columns, budget)
         if has_stray_peaks(sampler.line):

@@ -86,6 +86,7 @@ class SpIs(IntegralMethod):
         if 2 * decay_exponent(line) <= alpha + dim + EXPONENT_ERROR:
             cause = "the transform decays too slowly for this alpha: the variance is infinite"
             sampler.warnings.append(Caveat(cause, Use("contour", "oet")))
+        # Tuning: a fifth of the usual count in the tail is too few to show its variance.
         elif (1 - p) * count < _FEWEST_IN_TAIL / 5 and count >= 2 * _FEWEST_IN_TAIL:
             cause = "p leaves too few samples beyond a to measure their variance"
             sampler.warnings.append(Caveat(cause, "lower p or add samples"))

@@ -53,6 +53,7 @@ class Compound(Law):
     @cached_property
     def _mean_count(self) -> float:
         """For costs alone, so that of a small, fixed sample will do."""
+        # Tuning: 256 draws give the order of magnitude.
         return float(self.count.sample(np.random.Generator(np.random.SFC64(0)), 256).mean())
 
     def closed_sum(self, n: int) -> Law:

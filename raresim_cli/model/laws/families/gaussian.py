@@ -57,6 +57,7 @@ class Gaussian(TransformLaw):
     def __init__(self, centre: Array, root: Array) -> None:
         self.centre, self.root, self.cov = centre, root, root @ root.T
         self.dim, self._sd = len(centre), np.sqrt(np.diag(self.cov))
+        # Tuning: the measured cost of a scalar normal law, for each coordinate.
         self.cost, self.draw_cost = 0.3 * self.dim, float(self.dim)
 
     @quiet
