@@ -17,7 +17,12 @@ CLAIMS = {"type": "compound", "count": {"type": "poisson", "mean": 2}, "severity
 NEEDLE = {"type": "mixture", "components": [NORMAL, NORMAL | {"mean": 37.3, "sd": 1e-3}], "weights": [0.99, 0.01]}
 NEEDLE_WAVE = 0.99 * mp.exp(-0.5) + 0.01 * mp.exp(37.3j - 0.5e-6)
 SPIKE_MEAN = mp.npdf(1.2345, 0, mp.sqrt(1 + 5e-9)) * mp.sqrt(mp.pi / 1e8)
-LAPLACE_LOSS = {"type": "function", "of": {"type": "laplace"}, "formula": "abs(x - 1) - abs(x)"}
+WINDOW = "normal_cdf(2000 * (x - 1.305)) - normal_cdf(2000 * (x - 1.306))"
+WINDOW_MEAN = mp.ncdf(1.306, 0, mp.sqrt(1 + 2.5e-7)) - mp.ncdf(1.305, 0, mp.sqrt(1 + 2.5e-7))
+
+
+def function(formula, of=NORMAL):
+    return {"type": "function", "of": of, "formula": formula}
 
 
 def expectation(law, n, payoff, event=None, **keys):
@@ -49,7 +54,16 @@ CASES = {
     "narrow component": (NEEDLE, 1, "cos(x)", None, NEEDLE_WAVE.real),
     "narrow components": (NEEDLE, 2, "cos(x)", None, (NEEDLE_WAVE**2).real),
     "rounded nodes": (NORMAL, 1, "exp(-1e8 * (x - 1.2345)^2)", None, SPIKE_MEAN),
-    "Laplace mechanism": (LAPLACE_LOSS, 1, "max(0, 1 - exp(0.3 - x))", None, 1 - mp.exp(-0.35)),
+    "Laplace mechanism": (
+        function("abs(x - 1) - abs(x)", {"type": "laplace"}),
+        1,
+        "max(0, 1 - exp(0.3 - x))",
+        None,
+        1 - mp.exp(-0.35),
+    ),
+    "pole of the density": ({"type": "gamma", "shape": 0.01, "rate": 1}, 1, "cos(x)", None, ((1 - 1j) ** -0.01).real),
+    "spike of a function": (function("exp(-1e6 * x^2)"), 1, "x", None, 1 / mp.sqrt(2e6 + 1)),
+    "two close steps": (function(["x", f"x^2 + {WINDOW}"]), 1, "x2", None, 1 + WINDOW_MEAN),
     "heavy": (PARETO, 10, "x", None, 30),
     "factorial moment": (POISSON, 1, "x * (x - 1) * (x - 2)", None, 27),
     "parity": (POISSON, 1, "mod(x, 2)", None, (1 - mp.exp(-6)) / 2),

@@ -119,6 +119,7 @@ class Bounding:
                 continue
             best = found if found.log_error < best.log_error else best
             own = max((each.estimates[0].relative_error for each in self.answers[asked:]), default=0.0)
+            # Tuning: a bound over 1% always tries the next rule.
             if best.relative_error <= max(self.budget.precision or _FINE, min(_CANCELLING * own, 1e-2)):
                 break
         if failure and best is UNKNOWN:

@@ -49,8 +49,14 @@ _HEAVY_RUNGS = 40
 _SHARES = np.linspace(0.0, 1.0, 9)
 _TOWARD_END, _COSTLY_GRADES = 8.0 ** -np.arange(1.0, 330.0), 14
 """Tuning: the distances of further edges from an end, as shares, and how many of them a costly density gets."""
-_NEAREST = 64 * EPS
-"""Margin: nearer than this to an end, as a share of it, a distance has under two digits."""
+_NEAREST, _NEAREST_TO_ZERO = 64 * EPS, 1e-290
+"""Margin: nearer than this to an end, as a share of it, a distance has under two digits; and over the subnormals."""
+_LEAST_RISE, _LEAST_POLE = 1e-6, 1e-2
+"""Margin: over what rounding adds between the last two edges to the log of a payoff, and of an inverted density."""
+_LEAST_POWER, _DRIFT_MARGIN = 1e-9, 8.0
+"""Margin: a floor that makes a divergent integral a huge one, and a factor over the error that a steady drift gives."""
+_LOG_BESIDE_POLE = math.log(1e-2)
+"""Tuning: a cell's error as a share of that left at a pole. Finer cells there would only follow the rounding of x."""
 _GAUSS_MARGIN = math.log(30.0)
 """Margin: over the estimate of Gauss's error, which assumes a steady decay that a root or a kink does not have."""
 
@@ -62,6 +68,7 @@ def sum_of_logs(signs: Array, logs: Array, errors: Array | float) -> Enclosure:
     if (top := float(logs.max(initial=-np.inf))) == -math.inf:
         return ZERO
     sizes = np.exp(logs - top)
+    # Margin: over the rounding of a sum, and of the logarithm of each term.
     rounding = EPS * (64 + 8 * np.abs(np.where(sizes > 0, logs, 0.0)))
     return Enclosure(float(signs @ sizes), float((errors + rounding) @ sizes), top, len(logs))
 
@@ -96,6 +103,12 @@ class _Curve:
             errors[k] = min(found.relative_error, 2.0) if found.value > 0 else 2.0
         return logs.reshape(x.shape), errors.reshape(x.shape)
 
+    def has_pole(self, end: float, x: Array) -> bool:
+        """Whether the density still rises between two points that near an end of its support."""
+        with contextlib.suppress(NumericalFailure):
+            return end in self.law.support and bool(np.diff(self(x)[0])[0] > _LEAST_POLE)
+        return False
+
     def _one(self, x: float) -> Enclosure:
         if self.inversion is None:
             return self.solve(DensityProblem(*self.steps, "sum", np.array([x])))[0]
@@ -118,9 +131,12 @@ class _Curve:
         if isinstance(law, TransformLaw) and (limit := law.twist_limit(direction)) > 0:
             twists = unit_twist(law, direction) * _TWISTS
             twists = sign * np.append(
-                twists[twists < limit], limit * (1 - 2.0 ** -np.arange(1, 12))[: 11 * (limit < math.inf)]
+                # Tuning: and twists that halve their distance to a finite limit.
+                twists[twists < limit],
+                limit * (1 - 2.0 ** -np.arange(1, 12))[: 11 * (limit < math.inf)],
             )
             bounds = law.cgf(twists[:, None]) - x[:, None] * twists
+            # Margin: over the rounding of the exponent.
             return np.minimum(np.nanmin(bounds + 8 * EPS * np.abs(x[:, None] * twists), axis=1), 0.0)
         logs = np.zeros(len(x))
         if math.isfinite(law.support[sign > 0]):
@@ -134,6 +150,7 @@ class _Curve:
             if rung > 2 and (rung == _HEAVY_RUNGS or logs[k] + log_sizes[k] < top - _FIRST_DEPTH):
                 distances = np.log(np.abs(x[k - 1 :] - self.centre))
                 power = (logs[k] - logs[k - 1]) / (distances[1] - distances[0])
+                # Margin: the power may still be falling.
                 logs[k:] = logs[k] + 0.95 * power * (distances[1:] - distances[1])
                 break
         return logs
@@ -193,6 +210,7 @@ def _over_cells(curve: _Curve, part: Part) -> Enclosure:
     log_bounds = np.nan_to_num(log_sizes + curve.log_chances(edges, log_sizes), nan=-np.inf, neginf=-np.inf)
     found, size, left = ZERO, -math.inf, log_bounds > -np.inf
     while left.any() and log_sum_exp(log_bounds[left]) > size + _LOG_ENOUGH:
+        # Margin: exp(5) cells just under this line still add up to little enough.
         chosen = left & (log_bounds >= max(log_bounds[left].max() - _FIRST_DEPTH, size + _LOG_ENOUGH - 5))
         chosen[np.where(left, log_bounds, -np.inf).argmax()] = True
         if (chosen[0] and math.isinf(low)) or (chosen[-1] and math.isinf(high)):
@@ -211,6 +229,7 @@ def _edges(curve: _Curve, low: float, high: float) -> Array:
         inner = ladder(low, high, curve.centre, curve.spread)
     else:
         anchor = min(max(curve.centre, low), high)
+        # Tuning: far out a density falls faster, so cells are up to 16 times shorter.
         step = curve.spread / max(1.0, min(abs(anchor - curve.centre) / curve.spread, 64.0) / 4)
         inner = anchor + step * np.concatenate([-_OUTWARD[:0:-1], _OUTWARD])
         inner = inner[(inner > low + step / 4) & (inner < high - step / 4)]
@@ -241,21 +260,36 @@ def _integrated(curve: _Curve, formula: Expression, edges: Array) -> list[Enclos
     return [_smooth_integral(curve, each, np.array([a, *edges[(edges > a) & (edges < b)], b])) for a, b, each in rows]
 
 
-def _graded(curve: _Curve, formula: Expression, end: float, inner: float) -> tuple[Array, float]:
+def _graded(curve: _Curve, formula: Expression, end: float, inner: float) -> tuple[Array, Enclosure]:
     """The edges to have at an end, where Gauss's nodes would miss a narrow peak of the payoff or misjudge a pole.
 
-    They stop short of a pole. The second result bounds the log of what that leaves out, by the integrand's power law.
+    They stop short of a pole, be it the payoff's or the density's. The second result is what that leaves out.
     """
     x = end + (inner - end) * _TOWARD_END[: None if curve.is_closed else _COSTLY_GRADES]
-    x = np.append(inner, x[np.abs(x - end) > max(_NEAREST * abs(end), 1e-290)])
+    x = np.append(inner, x[np.abs(x - end) > max(_NEAREST * abs(end), _NEAREST_TO_ZERO)])
+    if len(x) < 3:
+        return np.array([end]), ZERO
     logs = _log_size(formula, np.append(x, end))
-    if logs[-1] <= logs[0] + _LOG_SLACK or len(x) < 3:
-        return np.array([end]), -math.inf
-    if logs[-1] < math.inf or not logs[-2] > logs[-3] + 1e-6:
-        return np.append(x[logs[:-1] < np.fmin(logs[-1], logs[-2]) - _LOG_SLACK], end), -math.inf
-    masses = logs[-3:-1] + curve(x[-2:])[0] + np.log(np.abs(x[-2:] - end))
-    power = max(float(masses[0] - masses[1]) / math.log(_TOWARD_END[0] / _TOWARD_END[1]), 1e-9)
-    return x, float(np.nan_to_num(masses[1] + math.log(2 / power), nan=-np.inf, neginf=-np.inf))
+    has_pole = not logs[-1] < math.inf and logs[-2] > logs[-3] + _LEAST_RISE
+    if has_pole or (logs[-2] > -math.inf and curve.has_pole(end, x[-2:])):
+        rest = _beside_pole(logs[-4:-1] + curve(x[-3:])[0], np.log(np.abs(x[-3:] - end)))
+        return x, rest * Enclosure(1.0, math.ulp(end) / abs(x[-1] - end))
+    if logs[-1] <= logs[0] + _LOG_SLACK:
+        return np.array([end]), ZERO
+    return np.append(x[logs[:-1] < np.fmin(logs[-1], logs[-2]) - _LOG_SLACK], end), ZERO
+
+
+def _beside_pole(logs: Array, log_distances: Array) -> Enclosure:
+    """The integral from the last of three points to the pole: d f(d) / p, if d f(d) falls as d^p.
+
+    A drift of p by r for each unit of log d changes that by a share r / p^2.
+    """
+    masses = logs + log_distances
+    if not np.isfinite(masses).all():
+        return ZERO
+    far, near = np.maximum(np.diff(masses) / np.diff(log_distances), _LEAST_POWER).tolist()
+    drift = abs(far - near) + 4 * EPS * float(np.abs(logs).max() + np.abs(log_distances).max())
+    return Enclosure(1.0, min(_DRIFT_MARGIN * drift / min(near, 1.0) ** 2, 1.0), float(masses[-1]) - math.log(near))
 
 
 def _smooth_integral(curve: _Curve, formula: Expression, edges: Array) -> Enclosure:
@@ -266,11 +300,11 @@ def _smooth_integral(curve: _Curve, formula: Expression, edges: Array) -> Enclos
         return ZERO
     before, middle = curve.evaluations, edges[0] / 2 + edges[-1] / 2
     room = min(curve.spread, middle - edges[0])
-    (lower, log_below), (upper, log_above) = (
+    (lower, below), (upper, above) = (
         _graded(curve, formula, end, end + inward * room) for end, inward in ((edges[0], 1), (edges[-1], -1))
     )
     edges = np.unique(np.concatenate([lower, edges[(edges > lower[-1]) & (edges < upper[-1])], upper]))
-    log_slips = [log_below, log_above]
+    log_slips = [-math.inf]
 
     def log_integrand(x: Array, _: Array) -> Array:
         logs, errors = curve(x)
@@ -285,9 +319,13 @@ def _smooth_integral(curve: _Curve, formula: Expression, edges: Array) -> Enclos
         log_slips.append(float(log_sum_exp(np.nan_to_num(moves, nan=-np.inf, neginf=-np.inf))))
         return logs + sizes
 
+    # Tuning: each cell's share of the error: rounding, or a little over that of an inverted density.
     tolerance, rows = 1e-15 if curve.is_closed else 3 * TIGHT, np.zeros(len(edges) - 1, int)
-    logs, errors = log_integrals(log_integrand, rows, edges[:-1], np.diff(edges), np.array([-np.inf]), tolerance)
+    negligible = np.array([(below + above).log_error + _LOG_BESIDE_POLE])
+    logs, errors = log_integrals(log_integrand, rows, edges[:-1], np.diff(edges), negligible, tolerance)
     if logs[0] == -np.inf:
         return ZERO
     log_error = np.logaddexp(errors[0] + _GAUSS_MARGIN, log_sum_exp(np.array(log_slips))) - logs[0]
-    return Enclosure(sign, math.exp(min(log_error, 700.0)), float(logs[0]), curve.evaluations - before)
+    # Derived: exp overflows above 709.
+    between = Enclosure(1.0, math.exp(min(log_error, 700.0)), float(logs[0]), curve.evaluations - before)
+    return Enclosure(sign) * (below + between + above)

@@ -93,6 +93,7 @@ class Total:
         means, covariance = law.mean[chosen], law.hessian(zero)[np.ix_(chosen, chosen)]
         if not (np.isfinite(means).all() and np.isfinite(covariance).all()):
             raise NumericalFailure("the law's variance is infinite")
+        # Margin: a second moment weighs the tails, so it errs by several times what the mass does.
         share, sds = _MOMENT_ROUNDING + 8 * law.cgf_error(zero.astype(complex)), np.sqrt(np.diag(covariance))
         offsets = [
             Enclosure(mean - at, share * (abs(mean) + sd))

@@ -85,6 +85,7 @@ def _on_part(law: Law, part: Part, power: float) -> Verdict:
 
 def _near(law: Law, formula: Expression, end: float, width: float, power: float) -> Verdict:
     """By the exponent a of distance^a in the integrand, which must be above -1."""
+    # Tuning: two distances, near enough to show the power, with nine digits left, and well inside the segment.
     distances = max(abs(end) * 1e-7, abs(width) * 1e-40) * np.array([1.0, 8.0])
     x = end + np.copysign(np.minimum(distances, abs(width) * np.array([1 / 64, 1 / 8])), width)
     sizes, run = _log_size(formula, x, power), math.log((x[1] - end) / (x[0] - end))
@@ -100,7 +101,9 @@ def _near(law: Law, formula: Expression, end: float, width: float, power: float)
         return exponent > _BORDER - 1
     # At an end of the support, E[distance^-a] is finite just if the transform falls faster than twist^-a.
     if isinstance(law, TransformLaw) and not law.atoms():
+        # Tuning: twists that see only the end of the support, a factor of 10 apart.
         twists = -np.array([1e5, 1e6]) / width
+        # The slope between those two.
         order = -float(np.diff(law.cgf(twists[:, None]) - twists * end)[0]) / math.log(10)
         return None if not math.isfinite(order) else order + exponent > _BORDER
     return None
@@ -141,6 +144,7 @@ def _against_density(x: Array, sizes: Array, logs: Array) -> Verdict:
     known = known[logs[known, 0] > -_LOG_SOUND]
     if len(known) < 2:
         return None
+    # Tuning: two decades apart.
     pair = known[[max(len(known) - 5, 0), -1]]
     levels = (sizes + logs)[pair].max(axis=1)
     return bool(levels[1] == -np.inf or np.diff(levels)[0] / np.diff(np.log(np.abs(x[pair, 0])))[0] < -1 - _BORDER)

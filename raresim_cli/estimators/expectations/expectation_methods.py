@@ -64,6 +64,7 @@ def _bounded(problem: ExpectationProblem, budget: Budget, method: SumMethod) -> 
     if found.relative_error <= accepted_error(budget):
         return answer
     with contextlib.suppress(NumericalFailure):
+        # Tuning: only the order of magnitude counts.
         log_size = Bounding(method, Budget(precision=0.01)).log_size(problem)
         if found.log_error < log_size + math.log(_CANCELLED):
             answer.notes.append("The payoff's gains and losses cancel, so the error is small only beside their sizes.")

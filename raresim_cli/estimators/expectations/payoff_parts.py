@@ -60,6 +60,7 @@ def bulk_of(law: Law) -> tuple[float, float]:
             return mean, math.sqrt(variance)
     count = int(np.clip(_PILOT_WORK / law.draw_cost, 4, _PILOT))
     draws = law.sample(np.random.Generator(np.random.SFC64(0)), count)
+    # The quartiles.
     lower, centre, upper = np.quantile(draws, [0.25, 0.5, 0.75]).tolist()
     return centre, (upper - lower) or float(np.ptp(draws)) or 1.0
 

@@ -154,7 +154,9 @@ def _first_twists(problem: ExpectationProblem) -> Array:
     for direction in (sign * axis for axis in np.eye(law.dim) for sign in (1.0, -1.0)):
         steps, limit = unit_twist(law, direction) * _STEPS, law.twist_limit(direction)
         steps = np.append(
-            steps[steps < limit / 2], limit * (1 - 2.0 ** -np.arange(1, 12 if 0 < limit < math.inf else 1))
+            # Tuning: and twists that halve their distance to a finite limit.
+            steps[steps < limit / 2],
+            limit * (1 - 2.0 ** -np.arange(1, 12 if 0 < limit < math.inf else 1)),
         )
         thetas = np.append(0.0, steps)[:, None] * direction
         cgfs, means = law.cgf(thetas), law.gradient(thetas)

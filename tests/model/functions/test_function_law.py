@@ -179,6 +179,16 @@ def test_a_formula_that_rounds_to_flat_keeps_its_mass():
     assert abs(np.exp(law.cgf(z)[0]) / truth - 1) < 1e-12
 
 
+@pytest.mark.parametrize("place", [0.0, 0.777, 1.2345])
+def test_a_spike_is_seen_under_every_twist(place):
+    law, u = built(f"exp(-1e8 * (x - {place})^2)", x=Normal(0.0, 1.0)), np.linspace(-8, 8, 4001)
+    heights, weights = np.exp(-u * u), np.exp(-((place + u / 1e4) ** 2) / 2) * 4e-7 / math.sqrt(2 * math.pi)
+    for theta in (0.0, 1e-6, 11.0, 100.0):
+        mass = 1 + np.expm1(theta * heights) @ weights
+        assert law.cgf(np.array([theta])) == pytest.approx(math.log(mass), abs=1e-11)
+        assert law.gradient(np.array([theta])) == pytest.approx(heights * np.exp(theta * heights) @ weights / mass)
+
+
 def test_twists_of_a_vector_are_exact_and_survive_pickling():
     law, theta = built("x", "x^2", x=Normal(0.0, 1.0)), np.array([3.0, -1.0])
     assert law.gradient(theta) == pytest.approx([1, 4 / 3], rel=1e-13)

@@ -59,6 +59,7 @@ def log_masses(source: Source, segments: list[tuple[float, float]]) -> tuple[Arr
     logs, errors = log_integrals(
         lambda x, _: evaluate(source.log_function, x), rows, starts, lengths, nothing, _TOLERANCE
     )
+    # Margin: over the rounding of a logarithm.
     return logs, np.nan_to_num(np.exp(errors - logs), nan=1.0) + 8 * EPS * np.abs(logs)
 
 
@@ -94,6 +95,7 @@ def _log_size(formula: Expression, x: Array) -> Array:
 def _is_steep(log_density: LogFunction, end: float, inward: float) -> bool:
     if math.isinf(end):
         return False
+    # Tuning: the nearest point, and one a little further in.
     logs = evaluate(log_density, end + math.copysign(max(math.ulp(end), _TINY), inward - end) * np.array([1.0, 16.0]))
     return not abs(logs[0] - logs[1]) < MOST_ERROR
 
@@ -159,6 +161,7 @@ class _Pushed:
     def _polished(self, x: Array, y: Array, end: float, level: float, inward: float) -> Array:
         """Solves |y - g(end)| = the integral of |g'| from the end, in which nothing cancels."""
         width = min(self.inverse.segment.high - self.inverse.segment.low, self.inverse.scale)
+        # Tuning: a start for an x that has rounded onto the end.
         target, distance = np.abs(y - level), np.fmax(np.abs(x - end), 1e-9 * width)
         for _ in range(_POLISHES):
             slopes = np.abs(value_at(self.inverse.slope, end + inward * distance[:, None] * SHARES))
@@ -205,6 +208,7 @@ class _Pushed:
         pair = np.array([x, np.nextafter(x, inward)])
         levels = value_at(self.inverse.segment.formula, pair)
         logs = evaluate(self.function, pair) - np.log(np.abs(value_at(self.inverse.slope, pair)))
+        # Margin: levels nearer than a few roundings give no slope.
         is_apart = np.abs(levels[1] - levels[0]) > EPS * np.abs(y) / _NEAR_END / 16
         return np.where(is_apart, logs[0] + (logs[1] - logs[0]) * (y - levels[0]) / (levels[1] - levels[0]), np.nan)
 
@@ -227,6 +231,7 @@ def curved_piece(source: Source, segment: Segment, log_mass: float, error: float
     x, levels = inverse.table
     logs = evaluate(source.log_function, x[:-1] / 2 + x[1:] / 2) + np.log(np.diff(x))
     shares = np.append(0.0, np.cumsum(np.exp(logs - logs.max(initial=-np.inf))))
+    # The quartiles.
     lower, centre, upper = (inverse.sign * np.interp([0.25, 0.5, 0.75], shares / shares[-1], levels)).tolist()
     image = tuple(map(_tidy, inverse.image))
     if not (abs(upper - lower) > 0 and image[0] < image[1]):

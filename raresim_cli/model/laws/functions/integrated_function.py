@@ -12,13 +12,14 @@ from raresim_cli.model.expression import Expression
 from raresim_cli.model.formulas.algebra import is_number, parts_of, range_on
 from raresim_cli.model.formulas.segments import ladder
 from raresim_cli.model.laws.families.discrete import constant
+from raresim_cli.model.laws.functions.change_of_variable import LOG_ROUNDING
 from raresim_cli.model.laws.functions.growth import twist_limit_from
 from raresim_cli.model.laws.functions.many_twists import MOST_ERROR, cumulants_under
 from raresim_cli.model.laws.functions.mesh_of_inputs import Axis, Mesh, Panels, Weighted, resolved, spread_along
 from raresim_cli.model.laws.functions.sampled_function import Formulas, along, values_of
 from raresim_cli.model.laws.functions.twisted_nodes import CellSampler, ModulusBound
 from raresim_cli.model.laws.transform import TransformLaw
-from raresim_cli.model.numerics.arrays import CHUNK, EPS, Array, in_chunks, quiet
+from raresim_cli.model.numerics.arrays import CHUNK, EPS, TINY, Array, in_chunks, quiet
 from raresim_cli.model.numerics.exponential_sum import EXPONENTIAL_SUM_ERROR, exponential_sum
 from raresim_cli.model.numerics.lobatto import ORDER, SHARES, TO_COEFFICIENTS
 from raresim_cli.model.numerics.logs import log1p_of_sum
@@ -37,10 +38,12 @@ _LIGHTEST = 1e-22
 """Margin: a million nodes with less weight than this add up to less than rounding."""
 _LOG_MATTERS, _LOG_POSSIBLE = 50.0, 700.0
 """Tuning: the depths down to which a spike between nodes, and a pole or an overflow, are looked for."""
-_SPIKE, _SPIKE_ROUNDS = 4.0, 10
+_SPIKE, _SPIKE_ROUNDS = 4.0, 14
 """Tuning: a part of a formula whose bound is this many times its size at the nodes may hide a spike; the halvings."""
 _ZOOMS, _ZOOM_POINTS = 12, 17
 """Derived: each zoom narrows a maximum's place 8 times, so 12 of them bring its value to rounding."""
+_SAME_VALUE = 1e-9
+"""Margin: over the rounding by which two values of a formula differ, as a share of its size."""
 _FINE_SHARE = 0.1
 """Margin: the `resolution` as a share of the standard deviation, for details that the nodes do not show."""
 _BEYOND = "the law's transform cannot be integrated at this twist"
@@ -107,18 +110,20 @@ class _Table:
             sums = in_chunks(lambda rows: np.exp(1j * (rows @ points.T)) @ weights, t, len(weights))
         else:
             raise NumericalFailure("the law's transform would take too many nodes of its inputs")
-        return np.log(sums + 1e-300) + 1j * (t @ (finer.mean - self.mean))
+        return np.log(sums + TINY) + 1j * (t @ (finer.mean - self.mean))
 
-    def nearby(self, step: Array) -> Array:
-        """The log mass, the mean and the covariance, in a row, after a further twist of a few / radius."""
-        points, weights = self.coarse_nodes
-        weights = weights * np.exp(points @ step)
-        total = weights.sum()
-        move = weights @ points / total
-        covariance = (points.T * weights) @ points / total - np.outer(move, move)
-        return np.concatenate(
-            [[self.log_mass + step @ self.mean + math.log(total)], self.mean + move, covariance.ravel()]
-        )
+    def nearby(self, steps: Array) -> Array:
+        """The log mass, the mean and the covariance, in a row for each further twist of a few / radius."""
+        (points, weights), dim = self.coarse_nodes, len(self.mean)
+        powers = np.column_stack([np.ones(len(points)), points, _squares(points)]) * weights[:, None]
+        sums = in_chunks(lambda rows: np.exp(rows @ points.T) @ powers, steps, len(weights))
+        moves, squares = np.hsplit(sums[:, 1:] / sums[:, :1], [dim])
+        log_masses = self.log_mass + steps @ self.mean + np.log(sums[:, 0])
+        return np.column_stack([log_masses, self.mean + moves, squares - _squares(moves)])
+
+
+def _squares(rows: Array) -> Array:
+    return (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
 
 
 def _nodes(weighted: Weighted) -> tuple[Array, Array]:
@@ -136,6 +141,7 @@ class _Integral:
         self.depths = self.mesh.joint([logs.max() - logs for logs in self.mesh.axis_logs])
         self._last_inside = b"", np.empty(0)
 
+    @quiet
     def without_spikes(self) -> "_Integral":
         """With panels so short that interval arithmetic leaves no room for a pole or a spike between their nodes."""
         found = self
@@ -152,7 +158,6 @@ class _Integral:
             )
         raise NumericalFailure("the formula may have a pole or a narrow spike")
 
-    @quiet
     def _suspects(self) -> Iterator[tuple[frozenset[str], Array]]:
         mesh, inner = self.mesh, tuple(range(1, 2 * len(self.axes), 2))
         shape = tuple(len(each.starts) for each in mesh.panels)
@@ -169,12 +174,18 @@ class _Integral:
             axis.name: tuple(np.broadcast_to(end, shape).ravel() for end in pair)
             for axis, pair in zip(self.axes, corners, strict=True)
         }
-        for part in {part for formula in self.formulas for part in parts_of(formula) if _may_spike(part)}:
+        for part in {part for formula in self.formulas for part in parts_of(formula) if _may_hide(part)}:
             bounds = range_on(part, ends)  # type: ignore[arg-type]
             most = np.maximum(np.abs(bounds.low), np.abs(bounds.high)).reshape(shape)
-            seen = over_boxes(np.abs(values_of([part], nodes)[..., 0]), np.maximum)
+            values = values_of([part], nodes)[..., 0]
+            seen = over_boxes(np.abs(values), np.maximum)
             is_pole = ~np.isfinite(most) & (depths < _LOG_POSSIBLE)
-            yield part.names, is_pole | ((most > _SPIKE * seen) & (depths < _LOG_MATTERS))
+            is_hidden = most > _SPIKE * seen
+            # Finer nodes could lose a spike that one node met by luck, and two steps between the same nodes may cancel.
+            largest, values = np.fmax.reduce(seen, None), np.where(self.depths < _LOG_MATTERS, values, np.nan)
+            for axis in range(len(self.axes)):
+                is_hidden |= over_boxes(np.abs(np.diff(values, axis=axis, append=np.nan)), np.fmax) > largest / 2
+            yield part.names, is_pole | (is_hidden & (depths < _LOG_MATTERS))
 
     @cached_property
     def remoteness(self) -> Array:
@@ -207,8 +218,8 @@ class _Integral:
             found[first] = self._cumulants_at(theta := tuple(thetas[first].tolist()))
             if len(left) and (table := self.table(theta) if found[first, 0] < math.inf else None):
                 is_near = np.abs(thetas[left] - theta) @ table.radius <= _SHARED
-                for row in left[is_near]:
-                    found[row] = table.nearby(thetas[row] - theta)
+                if is_near.any():
+                    found[left[is_near]] = table.nearby(thetas[left[is_near]] - theta)
                 left = left[~is_near]
         return found
 
@@ -235,12 +246,13 @@ class _Integral:
         if is_number(formula) or (len(self.axes) > 1 and any(map(_may_spike, parts_of(formula)))):
             return bound
         grids = [
+            # Tuning: every eighth rung, out to where a fifth power still does not overflow.
             np.unique(np.append(x, ladder(axis.low, axis.high, axis.centre, axis.scale)[::8].clip(-1e60, 1e60)))
             for axis, x in zip(self.axes, self.mesh.x, strict=True)
         ]
         values = self._on_grid(formula, grids)
         best, inner = float(values.max()), float(values[(slice(ORDER // 4, -ORDER // 4),) * len(grids)].max())
-        slack = 1e-9 * (
+        slack = _SAME_VALUE * (
             abs(best) + float(np.ptp(self._on_grid(formula, [x[::ORDER] for x in self.mesh.x]).clip(-1, 1)))
         )
         if not best - inner <= slack:
@@ -258,6 +270,10 @@ class _Integral:
         return np.nan_to_num(values_of([formula], names)[..., 0], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
 
 
+def _may_hide(part: Expression) -> bool:
+    return _may_spike(part) or part.operation == "normal_cdf"
+
+
 def _may_spike(part: Expression) -> bool:
     if part.operation == "^":
         return not (is_number(part.operands[1]) and part.operands[1].value > 0)
@@ -269,7 +285,7 @@ def integrated_function(formulas: Formulas, axes: Sequence[Axis], log_mass: floa
     integral = _Integral(formulas, axes).without_spikes()
     own = integral.table((0.0,) * len(formulas))
     missing = abs(own.log_mass - log_mass) if own else math.inf
-    if own is None or missing > MOST_ERROR + 64 * EPS * abs(log_mass) or not np.diag(own.covariance).any():
+    if own is None or missing > MOST_ERROR + LOG_ROUNDING * abs(log_mass) or not np.diag(own.covariance).any():
         raise NumericalFailure("the formula is too rough, or its tails too heavy, to be integrated over its inputs")
     return IntegratedFunction(integral, np.eye(len(formulas)), np.zeros(len(formulas)), error + missing)
 
@@ -280,8 +296,9 @@ class IntegratedFunction(TransformLaw):
     def __init__(self, integral: _Integral, matrix: Array, twist: Array, error: float) -> None:
         self._integral, self.matrix, self.twist, self.error = integral, matrix, twist, error
         self.dim, inputs = len(matrix), len(integral.axes)
+        # Tuning: as timed, in cgfs of a gamma law.
         self.cost = self.lone_cost = 400.0 * 8 ** (inputs - 1)
-        self.draw_cost = 8.0 * inputs
+        self.draw_cost = 8.0 * inputs  # Tuning: as timed, in normal draws
 
     def _inner(self, theta: Array) -> tuple[float, ...]:
         return tuple((self.twist + theta @ self.matrix + 0.0).tolist())
@@ -306,12 +323,16 @@ class IntegratedFunction(TransformLaw):
         # A vector's twists are too many to ask each one's limit. Its table then shows the mass at a horizon.
         low, high = self.domain if self.dim == 1 else (-math.inf, math.inf)
         inside = (np.isfinite(thetas) & (thetas >= low) & (thetas <= high)).all(axis=1)
-        found[inside] = self._integral.cumulants(self.twist + inner[inside] + 0.0)
+        # A slight twist hardly shows the formula's narrow features, so panels refined for it would miss its moments.
+        near = inside & (np.abs(inner) @ self._own.radius <= 1)
+        found[inside & ~near] = self._integral.cumulants(self.twist + inner[inside & ~near] + 0.0)
+        if near.any():
+            found[near] = self._own.nearby(inner[near])
         cgfs, means = found[:, 0] - self._own.log_mass, found[:, 1 : 1 + size] @ self.matrix.T
         covariances = self.matrix @ found[:, 1 + size :].reshape(-1, size, size) @ self.matrix.T
         outside = found[:, 0] == np.inf
         means[outside], covariances[outside] = np.copysign(np.inf, thetas[outside]), np.inf
-        if (near := ~outside & (np.abs(inner) @ self._own.radius <= 1)).any():
+        if near.any():
             cgfs[near] = self._own.log_transform(inner[near])
         return cgfs, means, covariances
 
@@ -347,7 +368,9 @@ class IntegratedFunction(TransformLaw):
             t = rows[chosen].imag @ self.matrix
             sizes = np.abs(t).max(axis=1)
             directions, which = np.unique(
-                (t / np.maximum(sizes, 1e-300)[:, None]).round(12), axis=0, return_inverse=True
+                (t / np.maximum(sizes, TINY)[:, None]).round(12),  # Margin: over rounding
+                axis=0,
+                return_inverse=True,
             )
             bounds = np.ones(len(t))
             for index, direction in enumerate(directions.tolist()):

@@ -27,7 +27,7 @@ from raresim_cli.model.laws.functions.sampled_function import (
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.laws.transform import TransformLaw
-from raresim_cli.model.numerics.arrays import EPS, Array, in_chunks, quiet
+from raresim_cli.model.numerics.arrays import EPS, TINY, Array, in_chunks, quiet
 from raresim_cli.model.numerics.convolution import convolution_power, merged
 from raresim_cli.model.numerics.decimals import product, tidied
 from raresim_cli.model.numerics.lattice import Lattice
@@ -62,6 +62,7 @@ def has_exact_density(law: Law) -> bool:
     if not law.has_density or law not in parts:
         return law.has_density and all(map(has_exact_density, parts))
     if isinstance(law, Discrete):
+        # Margin: over the rounding of a logarithm.
         return law.errors is None or bool((law.errors <= _EXACT - 64 * EPS * law.log_probabilities).all())
     return not isinstance(law, NumericalLaw) or law.measure.formula_error is None
 
@@ -114,8 +115,9 @@ def _on_lattice(law: Law, lattice: Lattice) -> Listing:
     first, last = np.rint((np.array(law.support) - lattice.offset) / lattice.span).tolist()
     start, stop = first, last
     if last - first >= MOST_COMBINATIONS:
+        # Tuning: enough for a rough median.
         draws = law.sample(np.random.Generator(np.random.SFC64(0)), 63)
-        middle, steps = round((float(np.median(draws)) - lattice.offset) / lattice.span), 2.0 ** np.arange(3, 18)
+        middle, steps = round((float(np.median(draws)) - lattice.offset) / lattice.span), 2.0 ** np.arange(3, math.log2(_MOST_VALUES) + 1)
 
         def end(sign: int) -> float:
             logs = law.log_mass(lattice.points(middle + sign * steps)[:, None])
@@ -128,11 +130,14 @@ def _on_lattice(law: Law, lattice: Lattice) -> Listing:
     is_cut = {-1: start > first or points[0] > law.support[0], 1: stop < last or points[-1] < law.support[1]}
     cuts = {sign: float(points[-(sign > 0)]) for sign in (-1, 1) if is_cut[sign]}
     missing = abs(math.expm1(float(log_sum_exp(logs))))
+    # Tuning: less than this joins the error; more means that a peak was missed.
     if missing > 1e-9 or any(logs[-(sign > 0)] > -_LEAST_DEPTH for sign in cuts):
         raise NumericalFailure("the values of an input are too many to list")
     error = missing + (law.cgf_error(np.zeros(1, complex)) if isinstance(law, TransformLaw) else 0.0)
     return Listing(
-        Discrete.from_logs(points[:, None], logs, np.full(len(logs), error) if error > 1e-14 else None), cuts
+        # Margin: a smaller error is within the rounding that every table allows for.
+        Discrete.from_logs(points[:, None], logs, np.full(len(logs), error) if error > 1e-14 else None),
+        cuts,
     )
 
 
@@ -163,7 +168,7 @@ def listed_function(formulas: Formulas, inputs: Sequence[Input], evaluate: Evalu
         raise undefined("for some values of the inputs") from None
     table = Discrete.from_logs(*merged(values, logs))
     if errors.any():
-        slips = merged(values, logs + np.log(np.maximum(errors, 1e-300)))[1]
+        slips = merged(values, logs + np.log(np.maximum(errors, TINY)))[1]
         table.errors = np.exp(slips - merged(values, logs)[1])
     if not remoteness.any():
         return table

@@ -11,6 +11,7 @@ from raresim_cli.model.laws.functions.mesh_of_inputs import (
     ALL_LOST,
     DECAY,
     HIDDEN,
+    HUGE,
     MOST_ROUNDS,
     NEGLIGIBLE,
     TOLERANCE,
@@ -45,7 +46,7 @@ def _listed(mesh: Mesh, panels: Array, rows: Array, thetas: Array) -> _List:
     values = mesh.values.reshape(-1, ORDER, thetas.shape[1])[panels]
     exponents = mesh.logs.reshape(-1, ORDER)[panels] + (values @ thetas[rows, :, None])[..., 0]
     return _List(
-        rows, mesh.panels[0].starts[panels], mesh.panels[0].widths[panels], np.maximum(exponents, -1e300), values
+        rows, mesh.panels[0].starts[panels], mesh.panels[0].widths[panels], np.maximum(exponents, -HUGE), values
     )
 
 
@@ -56,13 +57,14 @@ def cumulants_under(mesh: Mesh, thetas: Array) -> Array:
     found = _listed(mesh, np.tile(np.arange(first), count), np.repeat(np.arange(count), first), thetas)
     rims = np.maximum(found.exponents[::first, 0], found.exponents[first - 1 :: first, -1])
     for turn in range(MOST_ROUNDS):
-        peaks, tops = found.exponents.max(axis=1), np.full(count, -1e300)
+        peaks, tops = found.exponents.max(axis=1), np.full(count, -HUGE)
         np.fmax.at(tops, found.rows, peaks)
         steps = np.diff(found.exponents)
         is_monotone = (steps >= 0).all(axis=1) | (steps <= 0).all(axis=1)
-        hidden = HIDDEN * np.minimum(peaks - found.exponents.min(axis=1), 1e290) * ~is_monotone
+        hidden = HIDDEN * np.minimum(peaks - found.exponents.min(axis=1), HUGE) * ~is_monotone
         kept = ~(peaks + hidden <= tops[found.rows] - NEGLIGIBLE)
         found, hidden = found.chosen(kept), hidden[kept]
+        # Margin: over the subnormal numbers, which are slow.
         densities = np.exp(np.maximum(found.exponents - tops[found.rows, None], -700.0)) * found.widths[:, None]
         totals = np.bincount(found.rows, densities @ WEIGHTS, count)
         densities /= totals[found.rows, None]
@@ -70,6 +72,7 @@ def cumulants_under(mesh: Mesh, thetas: Array) -> Array:
         errors, masses = (last + final) * np.fmin((last + final) / (middle + before), 1.0), densities @ WEIGHTS
         sizes = (np.abs(found.values[:, ORDER // 2]) * np.abs(thetas[found.rows])).sum(axis=1)
         rounding, lost = (
+            # Margin: a few roundings of the exponents, as in `Weighted.rounding`.
             EPS * (8 + 2 * np.abs(tops) + 4 * np.bincount(found.rows, masses * sizes, count)),
             np.exp(rims - tops) / totals,
         )
@@ -81,6 +84,7 @@ def cumulants_under(mesh: Mesh, thetas: Array) -> Array:
         )
         if not rough.any() or turn == MOST_ROUNDS - 1:
             break
+        # Tuning: the further a panel is from resolved, the more parts, which saves rounds.
         parts = np.where(hidden > 1, 8, np.where(errors > 1e-6 * masses, 4, 2))[rough]
         finer = Mesh(mesh.formulas, mesh.axes, [Panels(found.starts[rough], found.widths[rough]).divided(parts)])
         fresh = _listed(finer, np.arange(parts.sum()), np.repeat(found.rows[rough], parts), thetas)

@@ -33,6 +33,8 @@ _LOOSER = 100.0
 """Tuning: the factor by which a second input loosens the tolerance, since a halving then costs four times as much."""
 _PHASE_SPAN = 14.0
 """Margin: radians across a panel. The rule is exact to degree 37, and integrates 21 radians to 1e-16."""
+HUGE = 1e300
+"""Margin: a finite stand-in for an infinite logarithm, so that differences are not NaN."""
 ALL_LOST = 1e-3
 """Tuning: with this much of a twisted law at a horizon, finer panels would not bring it inside."""
 DECAY = TO_COEFFICIENTS[:, [ORDER // 2 - 1, ORDER // 2, ORDER - 2, ORDER - 1]]
@@ -86,10 +88,12 @@ class Axis:
         for sign in (-1.0, 1.0):
             x, logs = self.at(sign * spread * _DISTANCES)
             is_sound = (logs > logs.max() - _HORIZON) & (x > self.low) & (x < self.high)
+            # Derived: the square of a distance then neither overflows nor underflows.
             is_sound &= (np.abs(x) < 1e150) & (np.minimum(x - self.low, self.high - x) > 1e-150)
             if not is_sound[0]:
                 raise NumericalFailure("the density of an input cannot be followed")
             horizon = _DISTANCES[np.argmin(np.append(is_sound, False)) - 1]
+            # Tuning: no sliver of a panel beside the horizon.
             sides.append(spread * np.append(_FIRST_EDGES[0.9 * horizon > _FIRST_EDGES], horizon))
         return np.concatenate([-sides[0][::-1], [0.0], sides[1]])
 
@@ -131,6 +135,7 @@ class Mesh:
         self.x, self.axis_logs = x, logs
         self.values = values_of(formulas, {axis.name: self.spread(x[j], j) for j, axis in enumerate(axes)})
         self.logs = self.joint(logs)
+        # Derived: the square of a larger value overflows.
         self.overflows = ~(np.abs(self.values) < 1e150).all(axis=-1)
         if self.overflows.any():
             self.values[self.overflows], self.logs = 0.0, np.where(self.overflows, -np.inf, self.logs)
@@ -158,6 +163,7 @@ class Weighted:
         self.mesh, self.theta = mesh, theta
         self.exponents = mesh.logs + mesh.values @ theta
         self.top = float(self.exponents.max())
+        # Margin: over the subnormal numbers, which are slow.
         self.weights = np.exp(np.maximum(self.exponents - self.top, -700.0)) * mesh.joint(mesh.rule, np.multiply)
         total = float(self.weights.sum())
         self.weights /= total
@@ -183,7 +189,8 @@ class Weighted:
     @cached_property
     def rounding(self) -> float:
         """The relative error that the size of the exponents leaves in a weight."""
-        sizes = np.minimum(np.abs(self.mesh.logs), 1e300) + np.abs(self.mesh.values) @ np.abs(self.theta)
+        sizes = np.minimum(np.abs(self.mesh.logs), HUGE) + np.abs(self.mesh.values) @ np.abs(self.theta)
+        # Margin: a few roundings for each weight, except those that were raised to exp(-700).
         return EPS * (8 + 2 * float(np.vdot(np.where(self.weights > 1e-250, self.weights, 0.0), sizes)))
 
     @cached_property
@@ -211,15 +218,16 @@ class Weighted:
         """Into how many parts to divide each panel; None once all are resolved."""
         counts, is_resolved = [], True
         for axis, errors in enumerate(self.errors):
-            levels = np.maximum(self.mesh.profile(self.exponents + np.log(self._emphasis), axis), -1e300)
+            levels = np.maximum(self.mesh.profile(self.exponents + np.log(self._emphasis), axis), -HUGE)
             peaks = levels.max(axis=1)
-            ranges = np.where(peaks > -1e300, peaks - np.where(levels > -1e300, levels, np.inf).min(axis=1), 0.0)
+            ranges = np.where(peaks > -HUGE, peaks - np.where(levels > -HUGE, levels, np.inf).min(axis=1), 0.0)
             is_monotone = (np.diff(levels) >= 0).all(axis=1) | (np.diff(levels) <= 0).all(axis=1)
             kept = peaks + HIDDEN * ranges * ~is_monotone > self.top - NEGLIGIBLE
             masses = self.mesh.profile(self.tested, axis, np.add).sum(axis=1)
             rough = kept & (errors > TOLERANCE * _LOOSER ** (len(self.errors) - 1) + 2 * self.rounding * masses)
             rough |= kept & (peaks < self.top - NEGLIGIBLE / 2) & (ranges * ~is_monotone > NEGLIGIBLE / HIDDEN / 4)
             is_resolved &= not rough.any()
+            # Tuning: a panel this far from resolved is quartered, which saves a round.
             counts.append(kept * np.where(rough, np.where(errors > 1e-6 * masses, 4, 2), 1))
         return None if is_resolved else counts
 
@@ -232,6 +240,7 @@ class Weighted:
                 t * np.abs(np.diff(by_panel(self.mesh.values[..., k], axis))) for k, t in enumerate(highest.tolist())
             ) / np.diff(SHARES)
             weights = by_panel(self.weights, axis)[..., 1:]
+            # Derived: the error is weight times span^(2 ORDER - 2), so a light panel may span more.
             spans = np.where(weights > 1e-20, slopes * np.minimum(ORDER * weights, 1.0) ** (1 / (2 * ORDER - 2)), 0.0)
             counts.append(np.ceil(np.clip(spans.max(axis=(0, 2)) / _PHASE_SPAN, 1, MOST_NODES)).astype(int))
         if all((each <= 1).all() for each in counts):

@@ -19,7 +19,6 @@ _PILOT = 2**13
 """Tuning: the draws, and as many remote points, at which a formula is tried before it is accepted."""
 _REMOTE, _NEAREST = 1e6, 1e-30
 """Tuning: those points lie within so many spreads of the bulk, and no nearer to 0, where a formula seldom overflows."""
-QUARTILES = (25, 50, 75)
 _UNDERFLOWING = ("exp", "expm1", "normal_cdf", "^")
 _OVERFLOWING = ("exp", "expm1", "^", "*", "+", "-")
 _OPERATION_COST = 0.3
@@ -112,7 +111,7 @@ class SampledFunction(Law):
 
 
 def _remote_values(law: Law, draws: Array) -> Array:
-    lower, centre, upper = np.percentile(draws, QUARTILES).tolist()
+    lower, centre, upper = np.quantile(draws, [0.25, 0.5, 0.75]).tolist()  # the quartiles
     span = law.lattice.span if law.lattice else 0.0
     spread = max(upper - lower, span) or float(np.ptp(draws))
     remote = ladder(*law.support, centre, spread)

@@ -89,8 +89,10 @@ class ModulusBound:
     def __call__(self, t: Array) -> Array:
         bounds = []
         for masses, lengths in self.slices:
+            # Margin: keeps sin(a) / a clear of 0 / 0 and of overflow.
             angle = np.clip(t[:, None] * lengths, 1e-20, 1e300)
             bounds.append(1 - masses.sum() + (np.sin(np.minimum(angle, math.pi / 2)) / angle) @ masses)
+        # Margin: over the rounding of a transform.
         return np.clip(np.min(bounds, axis=0), 1e-15, 1.0)
 
 
@@ -98,6 +100,7 @@ def _sliced(masses: Array, phase: Array, shares: Array) -> tuple[Array, Array]:
     """Each slice's share of the whole law, and its mass over its variation."""
     middle, steps = (phase[:, 1:] + phase[:, :-1]) / 2, np.diff(phase)
     sd = np.sqrt((masses * (middle - (masses * middle).sum(axis=1, keepdims=True)) ** 2).sum(axis=1, keepdims=True))
+    # Margin: keeps the levels finite where the phase is constant.
     levels = _LEVELS[:, None, None] / np.maximum(sd, 1e-150)
     slices = np.clip(np.nan_to_num(masses / np.abs(steps)), levels[:-1], levels[1:]) - levels[:-1]
     within = (slices * np.abs(steps)).sum(axis=-1)
