@@ -162,6 +162,8 @@ def _with_twists(problem: SetProblem, budget: Budget) -> Iterator[Attempt]:
     if isinstance(problem, DensityProblem) or (problem.target.convex and not _has_several_ways(problem)):
         yield Attempt("sp-qmc", lambda: _tame_sp_qmc(problem, budget))
         yield _by(Oet(), problem, budget)
+        if _function_inputs(problem) and not isinstance(problem, DensityProblem):  # a twist may be beyond its nodes
+            yield from _without_twist(problem, budget)
         return
     scores = next(_without_twist(problem, budget))
     twists = _by(_mixture(), problem, budget)

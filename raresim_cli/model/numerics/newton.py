@@ -44,6 +44,8 @@ def minimise(
 
     `derivatives` gives the gradient and the Hessian. `non_negative` keeps every coordinate at or above 0.
     """
+    if len(start) == 1:
+        function = _within_known_ends(function, float(start[0]))
     with np.errstate(all="ignore"):
         point, value = start, function(start)
         if not np.isfinite(value):
@@ -75,6 +77,20 @@ def minimise(
             limit = _GROWTH * float(np.max((np.abs(point) + np.abs(start)) * units))
             gradient, hessian = derivatives(point)
         return Minimum(point, value, hessian, False)
+
+
+def _within_known_ends(function: Callable[[Array], float], start: float) -> Callable[[Array], float]:
+    """The domain is an interval, so a search that creeps toward an end need not ask again beyond a point outside."""
+    ends = [-np.inf, np.inf]
+
+    def asked(point: Array) -> float:
+        if point[0] <= ends[0] or point[0] >= ends[1]:
+            return np.inf
+        if (value := function(point)) == np.inf:
+            ends[bool(point[0] > start)] = point[0]
+        return value
+
+    return asked
 
 
 def _backtrack(

@@ -120,6 +120,11 @@ def test_what_cannot_be_integrated_is_sampled(law, event, truth):
     assert_holds(tail(law, 1, event), truth, 0.011)
 
 
+def test_a_clipped_function_is_sampled_through_its_inputs():
+    law = {"type": "clipped", "of": function("max(a, b)", a=NORMAL, b=NORMAL), "high": 5}
+    assert_holds(tail(law, 2, 10, precision=0.03), (1 - (1 - normal_tail(5)) ** 2) ** 2, 0.04)
+
+
 def test_a_walk_and_a_quantile():
     keys = {"statistic": "sum", "boundary": {"upper": "15 + 1.5 * k"}}
     same = row("boundary", EXPONENTIAL, 30, **keys)

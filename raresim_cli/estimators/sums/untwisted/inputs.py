@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from raresim_cli.model.laws.composites.compound import Compound
 from raresim_cli.model.laws.composites.linear import Linear
 from raresim_cli.model.laws.composites.mixture import Mixture
 from raresim_cli.model.laws.composites.repeated import Repeated
+from raresim_cli.model.laws.composites.sampled_limits import SampledClipped
 from raresim_cli.model.laws.composites.terms import Terms
 from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.families.gaussian import Gaussian
@@ -80,6 +82,10 @@ class _Formula:
         return self.values([argument(source, rows) for argument in self.arguments])
 
 
+def _clipped(low: float, high: float, draws: list[Array]) -> Array:
+    return np.clip(draws[0], low, high)
+
+
 Recipe = Callable[[Source, Array], Array]
 """Gives one value, shape (len(rows), dim), for each entry of `rows`."""
 
@@ -106,6 +112,8 @@ def recipe_of(law: Law, inputs: list[Input]) -> Recipe:
             order = np.argsort(-law.log_weights, kind="stable")
             which = new(StepScores.of(order[:, None], law.log_weights[order]))
             return _Choice(which, [recipe_of(each, inputs) for each in law.laws], law.dim)
+        case SampledClipped():
+            return _Formula(partial(_clipped, law.low, law.high), [recipe_of(law.law, inputs)])
         case Repeated():
             return _Copies(law.n, recipe_of(law.law, inputs))
         case Compound():

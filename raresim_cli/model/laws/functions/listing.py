@@ -117,7 +117,10 @@ def _on_lattice(law: Law, lattice: Lattice) -> Listing:
     if last - first >= MOST_COMBINATIONS:
         # Tuning: enough for a rough median.
         draws = law.sample(np.random.Generator(np.random.SFC64(0)), 63)
-        middle, steps = round((float(np.median(draws)) - lattice.offset) / lattice.span), 2.0 ** np.arange(3, math.log2(_MOST_VALUES) + 1)
+        middle, steps = (
+            round((float(np.median(draws)) - lattice.offset) / lattice.span),
+            2.0 ** np.arange(3, math.log2(_MOST_VALUES) + 1),
+        )
 
         def end(sign: int) -> float:
             logs = law.log_mass(lattice.points(middle + sign * steps)[:, None])
