@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,20 +11,19 @@ from scipy import special
 from raresim_cli.estimators.convolution import blueprint
 from raresim_cli.estimators.convolution.blueprint import (
     Blueprint,
-    IntegratedTail,
-    Mix,
     Points,
     RandomSum,
     Sum,
     Terminal,
 )
+from raresim_cli.estimators.convolution.combs import comb_steps, lattice_step
 from raresim_cli.estimators.convolution.readings import Reading
 from raresim_cli.estimators.convolution.tapered_leaf import RATIO
-from raresim_cli.estimators.convolution.tapered_transform import TaperedSum, Transform
+from raresim_cli.estimators.convolution.tapered_transform import Damping, TaperedSum, Transform
 from raresim_cli.estimators.quadrature.kernels import Excess, Factor, LatticeExcess, Point
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS, Array
-from raresim_cli.model.numerics.lattice import Lattice, common_span
+from raresim_cli.model.numerics.lattice import Lattice
 from raresim_cli.model.numerics.roots import Probe, find_root
 
 _TOLERANCE = 1e-11
@@ -33,6 +32,8 @@ _LEAST_LOG = -660.0
 """Margin: values are plain doubles, and errors of 1e-11 of them must not underflow."""
 _STEEPNESS = 5.5
 """Derived: the filter erfc(s (t / t0 - 1)) / 2 is within erfc(s) / 2 < 4e-15 of 1 at t = 0, and of 0 at 2 t0."""
+_FILTER_MARGIN = 5.0
+"""Derived: of an atom on the vertex the filter misses 1/2, and the two filters differ by log(1 / 0.7) / pi > 1/10."""
 _FEWEST_FREQUENCIES, _MOST_FREQUENCIES = 256, 2**16
 """Tuning: the range in which their number is quadrupled."""
 _BASE_FREQUENCIES = 1024
@@ -178,15 +179,13 @@ class Bands:
     def _log_transform(self, found: Transform, banded: bool) -> Array:
         return found.log_band if banded else found.base
 
-    def _saddle(
-        self, payoff: Payoff, level: float, banded: bool, without: frozenset[Blueprint] = frozenset()
-    ) -> _Saddle:
+    def _saddle(self, payoff: Payoff, level: float, banded: bool, damping: Damping = ()) -> _Saddle:
         """On a grid that widens until it holds the least bound, and then closes in on it."""
         power = payoff.power or 0.0
 
         def log_bounds(thetas: Array) -> Array:
             """y^p <= (p / (e theta))^p exp(theta y)."""
-            logs = self._log_transform(self.sum.at(level, thetas, without), banded) - thetas * payoff.vertex
+            logs = self._log_transform(self.sum.at(level, thetas, damping), banded) - thetas * payoff.vertex
             return np.nan_to_num(logs + special.xlogy(power, power / (math.e * thetas)), nan=np.inf, posinf=np.inf)
 
         span = abs(payoff.vertex) + abs(self._bulk[0]) + self._bulk[1] + RATIO**2 * level
@@ -236,33 +235,43 @@ class Bands:
                 fine, coarse = (special.erfc(_STEEPNESS * (2 * z.imag / z[-1].imag / c - 1)) / 2 for c in (1.0, 0.7))
                 # The modulus of the complex sum is the envelope of what the coarser filter misses around the vertex.
                 value, change = float(terms.real @ fine), float(abs(terms @ (fine - coarse)))
-            error = 2 * change + noise + 2 * wanted + self._table_error(abs(value), transform.draws)
-            found = Part(
-                value, error + (0.0 if points else self._unresolved(payoff, saddle, z[-1].imag / 4, transform.draws))
-            )
+            error = _FILTER_MARGIN * change + noise + 2 * wanted + self._table_error(abs(value), transform.draws)
+            longest = 8 * math.pi / z[-1].imag  # the filters differ at the second harmonic of any longer step
+            tooth = 0.0 if points else max((step for step in self._comb_steps if step < longest), default=0.0)
+            found = Part(value, error + (self._hidden_comb(payoff, saddle, tooth) if tooth else 0.0))
             tolerance = _TOLERANCE * (count / _FEWEST_FREQUENCIES) ** 2  # dearer digits are worth less
-            if change <= max(wanted, noise, tolerance * abs(value)) and (points or not span or found.error < 2 * error):
+            can_resolve = span or tooth * _MOST_FREQUENCIES > longest * count
+            is_comb_left = can_resolve and found.error > max(2 * error, tolerance * abs(value))
+            if change <= max(wanted, noise, tolerance * abs(value)) and not is_comb_left:
                 break
             count *= 4
         return found
 
-    def _unresolved(self, payoff: Payoff, saddle: _Saddle, frequency: float, draws: float) -> float:
-        """What the filter may hide: a comb finer than it resolves, made by the sums that hold no smooth term.
+    @cached_property
+    def _comb_steps(self) -> set[float]:
+        return {step for step in comb_steps(self.sum.node) if step > self._own_step}
 
-        Smoothing teeth that are h apart moves at most the mass within h of the vertex, about h theta of a tail.
+    @property
+    def _own_step(self) -> float:
+        """Up to this a step is the lattice's own, which the kernel accounts for."""
+        return 1.5 * self.lattice.span if self.lattice else 0.0
+
+    def _hidden_comb(self, payoff: Payoff, saddle: _Saddle, tooth: float) -> float:
+        """What the filter may hide: a comb of this step, as far as the smooth terms have not blurred it.
+
+        The sum's transform is a series in its terms' with positive weights, so their moduli bound its modulus at the
+        comb's frequency. Smoothing the teeth moves at most the mass within a step of the vertex: tooth theta of a tail.
         """
-        own = 1.5 * self.lattice.span if self.lattice else 0.0
-        draws = math.inf if saddle.banded else draws  # in a band, one term's density is as wide as the band
-        steps = {leaf: _comb_step(leaf, draws) for leaf in blueprint.leaves(self.sum.node)}
-        smooth = frozenset(leaf for leaf, step in steps.items() if step is not None and step <= own)
-        sharp = [steps[leaf] or 0.0 for leaf in _leaves_without(self.sum.node, smooth) or []]
-        if not (hidden := [step for step in sharp if 0 < step < 2 * math.pi / frequency]):
-            return 0.0
-        comb = self._saddle(payoff, saddle.level, saddle.banded, smooth)
+        damping = tuple(
+            (leaf, self.sum.leaf(leaf).log_damping(saddle.level, saddle.theta, 2 * math.pi / tooth))
+            for leaf in blueprint.leaves(self.sum.node)
+            if lattice_step(leaf) <= self._own_step
+        )
+        comb = self._saddle(payoff, saddle.level, saddle.banded, damping)
         theta = max(comb.theta, saddle.theta)
         if payoff.power is None:
             return comb.bound * (self.lattice.span if self.lattice else 1.0) * theta
-        return comb.bound * min(max(hidden) * theta, 1.0)
+        return comb.bound * min(tooth * theta, 1.0)
 
     @cached_property
     def _bulk(self) -> tuple[float, float]:
@@ -332,34 +341,6 @@ def _rounded_up(x: float, steps_in_octave: float) -> float:
 
 def _bend(logs: Array) -> float:
     return float(logs[2] - 2 * logs[1] + logs[0])
-
-
-@lru_cache(maxsize=64)
-def _span_of(points: Points) -> float:
-    return common_span(points.values) or 1e-300
-
-
-def _comb_step(leaf: Terminal, draws: float) -> float | None:
-    """The step of the comb that so many draws from this leaf make: 0 if they are smooth, None for the constant 0."""
-    if isinstance(leaf, Points):
-        return _span_of(leaf) if leaf.values.any() else None
-    if isinstance(leaf, IntegratedTail):
-        return 0.0
-    formula = leaf.formula
-    if formula.whole:
-        return abs(leaf.scale)
-    is_blurred = formula.spread * math.sqrt(max(draws, 100.0)) > abs(formula.centre)
-    return 0.0 if is_blurred else abs(leaf.scale * formula.centre)
-
-
-def _leaves_without(node: Blueprint, smooth: frozenset[Blueprint]) -> list[Terminal] | None:
-    """The leaves in the draws that use none of the smooth ones; None if there is no such draw."""
-    if isinstance(node, Terminal):
-        return None if node in smooth else [node]
-    parts = [_leaves_without(child, smooth) for child in blueprint.children(node)]
-    if (isinstance(node, Sum) and None in parts) or (isinstance(node, Mix) and all(part is None for part in parts)):
-        return None
-    return [leaf for part in parts for leaf in part or []]
 
 
 def _contour(saddle: _Saddle, log_error: float) -> tuple[float, float]:

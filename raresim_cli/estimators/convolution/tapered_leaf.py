@@ -32,6 +32,8 @@ _CELL_LENGTH, _CELL_FALL, _CELL_PHASE = 1.5, 12.0, 10.0
 """Margin: a cell's most length in u, change in log density and change in |z| y. Each alone could be twice that."""
 _UNSEEN = 50.0
 """Margin: a cell whose twisted mass lies this far, in logs, under the largest need not follow the phase."""
+_FADE_CELLS = 10
+"""Derived: erfc(t d / 10 - 5) / 2 falls by 1 - 2e-12 over so many cells of phase 10, and leaks exp(-25) at t."""
 _MOST_NODES = 2**20
 """Tuning: bounds the memory."""
 _MOST_STEERING_CELLS = 200
@@ -61,6 +63,13 @@ def _log_shares(y: Array, level: float) -> tuple[Array, Array, Array]:
     """Kept and not kept at this level, and kept at the next but not at this."""
     kept, gone = _log_taper(y, level)
     return kept, gone, np.minimum(gone, _log_taper(y, RATIO * level)[0])
+
+
+def _enumerated(parts: Array) -> tuple[Array, Array]:
+    """For cells of so many parts each, and at least one: the cell of every part, and its place in it."""
+    counts = np.maximum(parts, 1).astype(int)
+    cell = np.repeat(np.arange(len(counts)), counts)
+    return cell, np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
 
 
 class TaperedLeaf:
@@ -126,11 +135,39 @@ class TaperedLeaf:
             parts[np.all([top <= top.max() - _UNSEEN for top in tops], axis=0)] = 1
         if not parts.sum() * len(_NODES) <= _MOST_NODES:
             raise NumericalFailure("the sum's density changes too quickly near the threshold for its transform")
-        counts = np.maximum(parts, 1).astype(int)
-        cell = np.repeat(np.arange(len(span)), counts)
-        place, step = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell], ((outer - inner) / counts)[cell]
+        cell, place = _enumerated(parts)
+        step = ((outer - inner) / np.maximum(parts, 1))[cell]
         y, logs = self._gauss(span[cell], inner[cell] + place * step, inner[cell] + (place + 1) * step)
         return y.ravel(), logs.ravel()
+
+    def _rippling(self, level: float, frequency: float) -> tuple[Array, Array]:
+        """Nodes for one high frequency. The smooth middle of a wide cell adds nothing there, and is faded out."""
+        span, inner, outer = self._cells(level)
+        parts = np.maximum(np.ceil(frequency * (outer - inner) / _CELL_PHASE), 1)
+        cell, place = _enumerated(np.minimum(parts, 2 * _FADE_CELLS))
+        step, is_wide = ((outer - inner) / parts)[cell], parts[cell] > 2 * _FADE_CELLS
+        from_outer = is_wide & (place >= _FADE_CELLS)
+        start = np.where(from_outer, outer[cell] + (place - 2 * _FADE_CELLS) * step, inner[cell] + place * step)
+        y, logs = self._gauss(span[cell], start, start + step)
+        end = np.where(from_outer, outer[cell], inner[cell])
+        assert self.table.density is not None
+        spans = self.table.density.spans.take(span[cell])
+        fade = special.erfc(np.abs(y - spans.anchor - spans.sign * end) / step - _FADE_CELLS / 2) / 2
+        return y.ravel(), np.where(is_wide, logs + np.log(fade), logs).ravel()
+
+    def log_damping(self, level: float, theta: float, frequency: float) -> tuple[float, float]:
+        """For the base and the band, the log of the transform's modulus at theta + i frequency over that at theta."""
+        if isinstance(self.node, Leaf) and self.node.formula.whole:
+            frequency = abs(math.remainder(frequency, 2 * math.pi / self.node.scale))
+        y, logs = self.table.atoms
+        if self.table.density is not None:
+            y, logs = map(np.append, (y, logs), self._rippling(level, frequency))
+        whole, found = self.nodes(level, theta), []
+        for share, total in zip(_log_shares(y, level)[::2], (whole.base, whole.band), strict=True):
+            log_total = log_sum_exp(np.append(total + theta * whole.y, -np.inf))
+            modulus = abs(np.nansum(np.exp(logs + share - log_total + complex(theta, frequency) * y)))
+            found.append(math.log(min(max(modulus, EPS), 1.0)))
+        return found[0], found[1]
 
     def _every_mass(self, leaf: Leaf, level: float, theta: float) -> tuple[Array, Array]:
         """At a frequency that tells neighbouring points apart, no integral can stand for their sum."""

@@ -36,6 +36,10 @@ _MOST_PAIRS = 3e7
 """Tuning: of a count and a frequency. It is about three seconds of work."""
 
 
+Damping = tuple[tuple[Terminal, tuple[float, float]], ...]
+"""Leaves, each with the logs of factors on its base and on its band."""
+
+
 class Transform(NamedTuple):
     """At each z. The last two members hold at the first z, which is real."""
 
@@ -164,25 +168,26 @@ class TaperedSum:
             self._means[term] = found or unit
         return self._means[term]
 
-    def at(self, level: float, z: Array, without: frozenset[Blueprint] = frozenset()) -> Transform:
-        """z is real, or runs up a vertical line in even steps. The leaves `without` count as always cut."""
+    def at(self, level: float, z: Array, damping: Damping = ()) -> Transform:
+        """z is real, or runs up a vertical line in even steps. With a damping it is real."""
         if len(z) > _MOST_REMEMBERED:
-            return self._at(self.node, level, z, without)
-        return self._remembered(level, z.tobytes(), z.dtype, without)
+            return self._at(self.node, level, z, dict(damping))
+        return self._remembered(level, z.tobytes(), z.dtype, damping)
 
-    def _unpacked(self, level: float, packed: bytes, kind: np.dtype, without: frozenset[Blueprint]) -> Transform:
-        return self._at(self.node, level, np.frombuffer(packed, kind), without)
+    def _unpacked(self, level: float, packed: bytes, kind: np.dtype, damping: Damping) -> Transform:
+        return self._at(self.node, level, np.frombuffer(packed, kind), dict(damping))
 
-    def _at(self, node: Blueprint, level: float, z: Array, without: frozenset[Blueprint]) -> Transform:
+    def _at(self, node: Blueprint, level: float, z: Array, damping: dict[Terminal, tuple[float, float]]) -> Transform:
         checkpoint()
-        if node in without:
-            return Transform(np.full(len(z), _NOTHING), np.zeros(len(z)))
         if isinstance(node, Terminal):
             rate = float(np.abs(z).max())
             if np.iscomplexobj(z):
                 return _along_line(self.leaf(node).nodes(level, rate, float(z[0].real)), z)
-            return _dense(self.leaf(node).nodes(level, rate), Transform(z, 0 * z))._replace(draws=1.0)
-        parts = [self._at(child, level, z, without) for child in blueprint.children(node)]
+            found = _dense(self.leaf(node).nodes(level, rate), Transform(z, 0 * z))
+            if node in damping:
+                return _with_band(found.base + damping[node][0], found.log_band + damping[node][1], 1.0, 0.0)
+            return found._replace(draws=1.0)
+        parts = [self._at(child, level, z, damping) for child in blueprint.children(node)]
         match node:
             case Sum(terms):
                 copies = np.array([float(n) for _, n in terms])
