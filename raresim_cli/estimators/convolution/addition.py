@@ -141,8 +141,8 @@ class _Parts:
             corners.append(_pair_sums(values, g.corners))
             peaks.append(_moved_peaks(np.column_stack([values, 0 * values]), g.peaks))
             heaviest = values[np.argsort(-log_weights)[:_MOST_PROBED_SHIFTS]]
-            probes.append(_moved_panels(heaviest, g))
-            ends = _extent(g) + values[[0, -1]]
+            probes.append(moved_panels(heaviest, g))
+            ends = extent_of(g) + values[[0, -1]]
             parts.append((float(log_sum_exp(log_weights)) + g.log_mass, *ends, heaviest[0] + g.bulk[0], g.bulk[1]))
         for weight, f, g in self.convolved:
             corners.append(_pair_sums(f.corners, g.corners))
@@ -150,10 +150,10 @@ class _Parts:
             centres = f.peaks[:_MOST_PROBED_SHIFTS, 0]
             if not (np.abs(f.peaks[:, 0] - f.bulk[0]) < 3 * f.bulk[1]).any():
                 centres = np.append(centres, f.bulk[0])
-            probes.append(_moved_panels(centres, g))
+            probes.append(moved_panels(centres, g))
             log_mass = weight + f.log_mass + g.log_mass - math.log(2)
             parts.append(
-                (log_mass, *(_extent(f) + _extent(g)), f.bulk[0] + g.bulk[0], math.hypot(f.bulk[1], g.bulk[1]))
+                (log_mass, *(extent_of(f) + extent_of(g)), f.bulk[0] + g.bulk[0], math.hypot(f.bulk[1], g.bulk[1]))
             )
         log_masses, lows, highs, medians, widths = np.array(parts).T
         main = int(log_masses.argmax())
@@ -170,7 +170,7 @@ class _Parts:
         )
 
 
-def _extent(density: LogDensity) -> Array:
+def extent_of(density: LogDensity) -> Array:
     """Rounded outward, but exact at a corner."""
     spans = density.spans
     ends = np.array([spans.bounds[0][0], spans.bounds[1][-1]])
@@ -183,7 +183,7 @@ def _moved_peaks(first: Array, second: Array) -> Array:
     return np.column_stack([places.ravel(), widths.ravel()])
 
 
-def _moved_panels(shifts: Array, density: LogDensity) -> Places:
+def moved_panels(shifts: Array, density: LogDensity) -> Places:
     """A point in each span, off the middle, which is a node, and moved by each shift."""
     spans = density.spans
     anchors = shifts[:, None] + spans.anchor

@@ -84,7 +84,16 @@ class IntegratedTail:
     of: "Blueprint"
 
 
-Terminal = Leaf | Points | IntegratedTail
+@dataclass(frozen=True, eq=False)
+class Clipped:
+    """min(max(X, low), high), for an X that is itself a sum."""
+
+    of: "Blueprint"
+    low: float
+    high: float
+
+
+Terminal = Leaf | Points | IntegratedTail | Clipped
 Blueprint = Terminal | Sum | Mix | RandomSum
 
 
@@ -116,8 +125,8 @@ def unit_of(node: Blueprint) -> float:
             return abs(scale) * (abs(formula.centre) + formula.spread)
         case Points(values, logs):
             return float(np.exp(logs) @ np.abs(values)) or 1.0
-        case IntegratedTail(claim):
-            return unit_of(claim)
+        case IntegratedTail(inner) | Clipped(inner):
+            return unit_of(inner)
     return min((unit_of(leaf) for leaf in leaves(node) if support_of(leaf) != (0, 0)), default=1.0)
 
 
@@ -136,6 +145,8 @@ def support_of(node: Blueprint) -> tuple[float, float]:
             return min(ends), max(ends)
         case IntegratedTail(claim):
             return 0.0, support_of(claim)[1]
+        case Clipped(inner, low, high):
+            return max(support_of(inner)[0], low), min(support_of(inner)[1], high)
     lows, highs = zip(*map(support_of, children(node)), strict=True)
     return min(lows), max(highs)
 
@@ -152,6 +163,8 @@ def tail_index(node: Blueprint) -> float:
             return min(tail_index(term), tail_index(count) * min(tail_index(term), 1.0))
         case IntegratedTail(claim):
             return tail_index(claim) - 1
+        case Clipped(inner, _, math.inf):
+            return tail_index(inner)
     return min(map(tail_index, children(node)), default=math.inf)
 
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.estimators.convolution.blueprint import Blueprint, Leaf, Points, Sum, Terminal, children
+from raresim_cli.estimators.convolution.blueprint import Blueprint, Clipped, Leaf, Points, Sum, Terminal, children
 from raresim_cli.model.numerics.lattice import common_span
 
 _NARROW = 0.1
@@ -16,6 +16,8 @@ _FINEST = 1e-300
 
 def comb_steps(node: Blueprint) -> set[float]:
     """Those of lattices; and, where chance decides how many are drawn, the sizes of narrow terms and their gaps."""
+    if isinstance(node, Clipped):
+        return {step for step in (abs(node.low), abs(node.high), node.high - node.low) if step < math.inf}
     if isinstance(node, Terminal):
         return {0.0 if isinstance(node, Points) and len(node.values) == 1 else lattice_step(node)}
     steps = set().union(*map(comb_steps, children(node)))

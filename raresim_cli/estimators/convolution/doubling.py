@@ -11,6 +11,7 @@ from raresim_cli.estimators.convolution import blueprint
 from raresim_cli.estimators.convolution.addition import LOG_FLOOR_RISE, Product, finished, mix
 from raresim_cli.estimators.convolution.blueprint import (
     Blueprint,
+    Clipped,
     IntegratedTail,
     Leaf,
     Mix,
@@ -22,6 +23,7 @@ from raresim_cli.estimators.convolution.blueprint import (
 )
 from raresim_cli.estimators.convolution.fitting import Floors
 from raresim_cli.estimators.convolution.leaf_tables import (
+    clipped_table,
     integrated_tail_table,
     leaf_table,
     listed_masses,
@@ -60,6 +62,9 @@ def size_of(node: Blueprint, depth: float) -> Size:
             own = 0.0 if not formula.power_tails else math.inf
         case IntegratedTail(claim):
             own = size_of(claim, depth).additions
+        case Clipped(inner):
+            size = size_of(inner, depth)
+            return replace(size, in_a_row=size.in_a_row + 1)
         case Sum(parts):
             terms = sum(size.terms * copies for size, (_, copies) in zip(sizes, parts, strict=True))
             steps = [copies.bit_length() + copies.bit_count() - 2 for _, copies in parts]
@@ -143,6 +148,8 @@ class _Builder:
                 return self.pascal(self.table(term), count)
             case RandomSum(Leaf() | Points() as count, term):
                 return self.listed(self.table(term), count)
+            case Clipped():
+                return self.clipped(node)
         assert isinstance(node, IntegratedTail)
         return self.integrated_tail(node.of)
 
@@ -230,6 +237,20 @@ class _Builder:
         parts = [self.series(self.power(table, step), logs)] + ([self.power(table, least)] if least else [])
         lost = Errors(count.errors.divergence, -math.inf, np.logaddexp(log_lost, count.errors.log_far) + log_cost)
         return _charged(reduce(self.add, parts), lost)
+
+    def clipped(self, node: Clipped) -> LogTable:
+        """Clipping keeps the order, so each error carries over. No loss weighs more than one on the upper limit."""
+        if node.high == math.inf:
+            return clipped_table(self.table(node.of), node, self.floors)
+        log_cost = float(self.floors.growth.log_at(np.array(node.high)))
+
+        def weighed(errors: Errors, sign: float) -> Errors:
+            return errors._replace(log_far=errors.log_far + sign * log_cost)
+
+        floors = self.floors._replace(allowed=weighed(self.floors.allowed, -1), growth=Growth())
+        table = _Builder(floors, self.depth).table(node.of)
+        table = replace(table, errors=weighed(table.errors, 1), allowed=weighed(table.allowed, 1))
+        return clipped_table(table, node, self.floors)
 
     def integrated_tail(self, claim: Blueprint) -> LogTable:
         """Every P(X > y) is an upper tail of the claim's table, and what that lost far out weighs as its mean."""

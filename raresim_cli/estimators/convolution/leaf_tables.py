@@ -1,18 +1,19 @@
-"""The tables from which doubling starts: of a formula, of listed points, and of another table's integrated tail."""
+"""The tables from which doubling starts: of a formula, of listed points, or of another table, transformed."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
 
-from raresim_cli.estimators.convolution.addition import MOST_ATOMS, finished
-from raresim_cli.estimators.convolution.blueprint import Leaf, Points
+from raresim_cli.estimators.convolution.addition import LOG_FLOOR_RISE, MOST_ATOMS, extent_of, finished, moved_panels
+from raresim_cli.estimators.convolution.blueprint import Clipped, Leaf, Points
 from raresim_cli.estimators.convolution.fitting import HORIZON, Floors, Target, fit
 from raresim_cli.estimators.convolution.log_table import Atoms, Errors, LogDensity, LogTable
-from raresim_cli.estimators.convolution.spans import Places
+from raresim_cli.estimators.convolution.spans import Places, joined_places
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS, Array
-from raresim_cli.model.numerics.log_quadrature import LogValues
+from raresim_cli.model.numerics.log_quadrature import LogValues, log_sums
 from raresim_cli.model.numerics.logs import log_sum_exp
 
 _PROBE_DISTANCES = np.exp(np.concatenate([np.arange(-40, 40, 0.37), np.arange(40, 620, 7.3)]))
@@ -165,6 +166,37 @@ def _kinks(density: LogDensity, scale: float) -> list[float]:
     return kinks
 
 
+def clipped_table(table: LogTable, node: Clipped, floors: Floors) -> LogTable:
+    """The mass beyond each limit becomes an atom on it."""
+    tolerance, near, far = table.allowed
+    floors = floors._replace(allowed=Errors(tolerance, near + LOG_FLOOR_RISE, far + LOG_FLOOR_RISE))
+    values, logs = np.clip(table.atoms.values, node.low, node.high), table.atoms.logs
+    if (whole := table.density) is None:
+        return finished(_pooled(values, logs), None, table.errors, floors)
+    below, inside, above = (
+        float(log_sum_exp(np.append(whole.log_masses_between(*ends).logs, -np.inf)))
+        for ends in pairwise((-math.inf, node.low, node.high, math.inf))
+    )
+    atoms = _pooled(np.append(values, [node.low, node.high]), np.append(logs, [below, above]))
+    if inside == -math.inf:
+        return finished(atoms, None, table.errors, floors)
+
+    def log_density(places: Places, _: Array) -> LogValues:
+        return LogValues(whole.at(places), np.full(len(places.anchor), -np.inf))
+
+    low, high = np.clip(extent_of(whole), node.low, node.high).tolist()
+    corners, peaks = np.union1d(whole.corners, [node.low, node.high]), np.vstack([whole.peaks, whole.bulk])
+    corners, peaks = corners[(corners >= low) & (corners <= high)], peaks[(peaks[:, 0] > low) & (peaks[:, 0] < high)]
+    probes = joined_places([moved_panels(np.zeros(1), whole)])
+    density, errors = fit(Target(log_density, inside, low, high, corners, peaks, whole.bulk[1], probes, atoms), floors)
+    return finished(atoms, density, table.errors.then(errors), floors)
+
+
+def _pooled(values: Array, logs: Array) -> Atoms:
+    distinct, which = np.unique(values[logs > -np.inf], return_inverse=True)
+    return Atoms(distinct, log_sums(logs[logs > -np.inf], which, len(distinct)))
+
+
 def integrated_tail_table(claim: LogTable, log_mean: float, floors: Floors) -> tuple[LogDensity | None, Errors]:
     """Of the density P(X > y) / E X, for y >= 0, with the errors that this step adds."""
 
@@ -176,6 +208,6 @@ def integrated_tail_table(claim: LogTable, log_mean: float, floors: Floors) -> t
     high, scale = float(corners.max()), math.exp(log_mean)
     if (density := claim.density) is not None:
         spans, corners, peaks = density.spans, np.append(corners, density.corners), density.peaks
-        probes = Places(spans.anchor, spans.sign * spans.distances(np.array(0.45)))
+        probes = joined_places([moved_panels(np.zeros(1), density)])
         high = max(high, float(spans.bounds[1][-1]))
     return fit(Target(log_density, 0.0, 0.0, high, np.unique(corners), peaks, scale, probes, Atoms()), floors)

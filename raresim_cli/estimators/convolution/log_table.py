@@ -138,6 +138,21 @@ class LogDensity:
             16 * EPS,
         )
 
+    def overlaps(self, low: float, high: float) -> tuple[Array, Array, Array]:
+        """The spans that meet the interval, and the least and greatest r of each within it."""
+        spans = self.spans
+        ends = spans.sign * (np.array([[low], [high]]) - spans.anchor)
+        inner, outer = np.maximum(spans.inner, ends.min(axis=0)), np.minimum(spans.outer, ends.max(axis=0))
+        which = np.flatnonzero(outer > inner)
+        return which, inner[which], outer[which]
+
+    def log_masses_between(self, low: float, high: float) -> LogValues:
+        """Of each span's part of the interval, and the errors of those that are cut."""
+        which, inner, outer = self.overlaps(low, high)
+        cut = (inner > self.spans.inner[which]) | (outer < self.spans.outer[which])
+        logs, log_errors = self.log_masses(which[cut], inner[cut], outer[cut])
+        return LogValues(np.append(logs, self.span_masses[which[~cut]]), log_errors)
+
     @cached_property
     def span_masses(self) -> Array:
         """As logarithms."""

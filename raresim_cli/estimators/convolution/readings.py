@@ -17,6 +17,8 @@ from raresim_cli.model.numerics.roots import Probe, find_root
 
 _TIE_WIDTH = 300 * EPS
 """Margin: over the 256 EPS by which a threshold is moved clear of an atom."""
+_TIE = 1e-11
+"""Margin: over the rounding of a tail. Where the tail is flat, one that matches a probability to this equals it."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def table_expectation(
     ]
     errors: list[Array | list[float]] = [[-math.inf]]
     if (density := table.density) is not None:
-        found = _payoff(density, low, origin, power) if power else _mass(density, low, high)
+        found = _payoff(density, low, origin, power) if power else density.log_masses_between(low, high)
         parts.append(found[0])
         errors.append(found[1])
         if power and density.spans.outer[-1] > HORIZON:
@@ -108,28 +110,9 @@ def table_expectation(
     return _reading(table, log_value, max(-log_tail, depth.depth), log_error, float(log_far))
 
 
-def _overlaps(density: LogDensity, low: float, high: float) -> tuple[Array, Array, Array]:
-    """The spans that meet the interval, and the least and greatest r of each within it."""
-    spans = density.spans
-    first, second = spans.sign * (low - spans.anchor), spans.sign * (high - spans.anchor)
-    inner, outer = (
-        np.maximum(spans.inner, np.minimum(first, second)),
-        np.minimum(spans.outer, np.maximum(first, second)),
-    )
-    which = np.flatnonzero(outer > inner)
-    return which, inner[which], outer[which]
-
-
-def _mass(density: LogDensity, low: float, high: float) -> tuple[Array, Array]:
-    which, inner, outer = _overlaps(density, low, high)
-    cut = (inner > density.spans.inner[which]) | (outer < density.spans.outer[which])
-    logs, log_errors = density.log_masses(which[cut], inner[cut], outer[cut])
-    return np.append(logs, density.span_masses[which[~cut]]), log_errors
-
-
 def _payoff(density: LogDensity, low: float, origin: float, power: float) -> tuple[Array, Array]:
     spans = density.spans
-    which, inner, outer = _overlaps(density, max(low, origin), math.inf)
+    which, inner, outer = density.overlaps(max(low, origin), math.inf)
     sign, lever = spans.sign[which], inner + spans.pad[which]
     excess = np.maximum((spans.anchor[which] - origin) + sign * inner, 0.0)
     start = np.log1p((inner - spans.inner[which]) / spans.base[which])
@@ -155,6 +138,17 @@ def _remainder(density: LogDensity, power: float, index: float) -> tuple[float, 
     # The tangent itself is no better than its slope.
     log_tangent = log_remainder + margin * length
     return log_remainder, log_tangent + math.log(min((abs(measured - index) + 64 * EPS) * (length + 1 / margin), 1.0))
+
+
+def start_of_gap(table: LogTable, log_probability: float) -> float | None:
+    """The atom or corner after which the tail stays at this very probability for a while, if there is one."""
+    ends = np.union1d(table.atoms.values, table.density.corners if table.density else [])
+    if len(ends) < 2:
+        return None
+    places = np.append(ends[:-1], ends[:-1] / 2 + ends[1:] / 2)
+    at_end, in_gap = table.log_survival(Places(places, 0 * places)).reshape(2, -1)
+    is_tied = (np.abs(at_end - log_probability) < _TIE) & (np.abs(in_gap - at_end) <= 4 * EPS * np.abs(at_end))
+    return float(ends[is_tied.argmax()]) if is_tied.any() else None
 
 
 def table_quantile(table: LogTable, log_probability: float) -> tuple[float, bool]:

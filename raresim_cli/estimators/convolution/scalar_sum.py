@@ -13,7 +13,14 @@ from raresim_cli.estimators.convolution.bands import Bands
 from raresim_cli.estimators.convolution.blueprint import Blueprint
 from raresim_cli.estimators.convolution.doubling import size_of, tabulate
 from raresim_cli.estimators.convolution.log_table import LogTable
-from raresim_cli.estimators.convolution.readings import Depth, Reading, table_density, table_expectation, table_quantile
+from raresim_cli.estimators.convolution.readings import (
+    Depth,
+    Reading,
+    start_of_gap,
+    table_density,
+    table_expectation,
+    table_quantile,
+)
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS, quiet
 from raresim_cli.model.numerics.lattice import Lattice
@@ -144,6 +151,8 @@ class ScalarSum:
             error += math.exp(errors.log_near) + math.exp(min(errors.log_far - log_probability, 0.0))
             if not error < 0.5:
                 raise NumericalFailure("the quantile lies beyond the range of a double")
+            if (start := start_of_gap(table, log_probability)) is not None:
+                return Quantile(start, 0.0, error)
             x, is_atom = table_quantile(table, log_probability)
             ends = [table_quantile(table, min(log_probability + math.log1p(e), -1e-300))[0] for e in (-error, error)]
             return Quantile(x, max(abs(end - x) for end in ends) + (0.0 if is_atom else 4 * EPS * abs(x)), error)

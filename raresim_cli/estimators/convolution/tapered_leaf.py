@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from raresim_cli.estimators.convolution.blueprint import IntegratedTail, Leaf, Points, Terminal
+from raresim_cli.estimators.convolution.blueprint import Clipped, IntegratedTail, Leaf, Points, Terminal
 from raresim_cli.estimators.convolution.doubling import tabulate
 from raresim_cli.estimators.convolution.fitting import Floors
 from raresim_cli.estimators.convolution.leaf_tables import leaf_table, split_masses
@@ -26,7 +26,7 @@ _SMOOTHNESS = 8
 _ALLOWED = Errors(1e-13, -80.0, -700.0)
 """Margin: a term's table is near rounding, and as deep as a double's range."""
 _LADDER_DEPTH = 150.0
-"""Tuning: an integrated tail may need additions of its own, whose cost grows with the depth."""
+"""Tuning: an integrated tail or a clipped sum may need additions of its own, whose cost grows with the depth."""
 _NODES, _WEIGHTS = legendre.leggauss(24)
 _CELL_LENGTH, _CELL_FALL, _CELL_PHASE = 1.5, 12.0, 10.0
 """Margin: a cell's most length in u, change in log density and change in |z| y. Each alone could be twice that."""
@@ -79,7 +79,7 @@ class TaperedLeaf:
         if isinstance(node, Points):
             order = np.argsort(node.values)
             self.table = LogTable(Atoms(node.values[order], node.logs[order]), None, node.errors.then(Errors(8 * EPS)))
-        elif isinstance(node, IntegratedTail):
+        elif isinstance(node, IntegratedTail | Clipped):
             self.table = tabulate(node, Depth(_LADDER_DEPTH, power, True, _ALLOWED.divergence), floors.most_panels)
         else:
             self.table = split_masses(node, floors) if node.formula.whole else leaf_table(node, floors)

@@ -9,6 +9,7 @@ import numpy as np
 from raresim_cli.estimators.convolution import blueprint
 from raresim_cli.estimators.convolution.blueprint import (
     Blueprint,
+    Clipped,
     IntegratedTail,
     Leaf,
     Mix,
@@ -213,7 +214,7 @@ class TaperedSum:
         """The mean of the sum of y^power over the terms that are cut, and its error."""
         node = node or self.node
         match node:
-            case Leaf() | Points() | IntegratedTail():
+            case Leaf() | Points() | IntegratedTail() | Clipped():
                 return np.array(self.leaf(node).cut_moment(level))
             case Sum(terms):
                 return np.sum([copies * self.cut_moment(level, term) for term, copies in terms], axis=0)

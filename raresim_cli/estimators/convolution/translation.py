@@ -7,6 +7,7 @@ import numpy as np
 
 from raresim_cli.estimators.convolution.blueprint import (
     Blueprint,
+    Clipped,
     Leaf,
     Mix,
     PascalCount,
@@ -23,6 +24,7 @@ from raresim_cli.model.laws.composites.compound import Compound
 from raresim_cli.model.laws.composites.linear import Linear
 from raresim_cli.model.laws.composites.mixture import Mixture
 from raresim_cli.model.laws.composites.repeated import Repeated
+from raresim_cli.model.laws.composites.sampled_limits import SampledClipped
 from raresim_cli.model.laws.composites.terms import Terms
 from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial, Poisson
@@ -60,6 +62,8 @@ def blueprint_of(law: Law, scale: float = 1.0) -> Blueprint:
         return _linear([(part, float(matrix[0, 0])) for part, matrix in law.parts], float(law.shift[0]), scale)
     if isinstance(law, Terms):
         return _linear(_terms_of(law), 0.0, scale)
+    if isinstance(law, SampledClipped):
+        return Clipped(blueprint_of(law.law, scale), *sorted((scale * law.low, scale * law.high)))
     return _leaf(law, scale)
 
 

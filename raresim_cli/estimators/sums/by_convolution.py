@@ -17,7 +17,7 @@ from raresim_cli.model.caveats import Caveat
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.law import Law
-from raresim_cli.model.laws.ties import cut, lattice_position, tie_width
+from raresim_cli.model.laws.ties import cut, lattice_position, possible_atoms, tie_width
 from raresim_cli.model.numerics.arrays import EPS
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, QuantileProblem, SetProblem, SumProblem
@@ -62,7 +62,7 @@ class Convolution(SumMethod):
         sign = 1.0 if problem.side == "upper" else -1.0
         law, total = _sum_along(problem, (sign,))
         growth = 1.0 if total.has_moment(1.0) else 0.0
-        if problem.probability <= 0.5 or law.atoms():
+        if problem.probability <= 0.5 or possible_atoms(law):
             x, error, tail_error = total.quantile(math.log(problem.probability), growth)
         else:  # the other tail is the small one, and keeps its digits
             x, error, tail_error = total.mirrored.quantile(math.log1p(-problem.probability), 0.0)
@@ -165,7 +165,7 @@ def _add_density(problem: DensityProblem, answer: Answer) -> None:
             answer.estimates = [_estimate("density", total.mass(x, width))]
         return
     answer.estimates = [_estimate("density", total.density(x), math.log(problem.scale))]
-    if law.atoms():
+    if possible_atoms(law):
         answer.notes.append("The law has atoms as well as a density. This is the density of its continuous part.")
         if total.has_atom(x, tie_width(law, x)):
             cause = "an atom lies at this very point, where the density is not defined"
