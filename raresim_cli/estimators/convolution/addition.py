@@ -175,6 +175,7 @@ def extent_of(density: LogDensity) -> Array:
     spans = density.spans
     ends = np.array([spans.bounds[0][0], spans.bounds[1][-1]])
     within = spans.sign[[0, -1]] == [1, -1]
+    # Margin: an end within 1e-9 of its anchor is that anchor, but for rounding.
     return np.where(within & (np.abs(ends - spans.anchor[[0, -1]]) <= 1e-9 * np.abs(ends)), spans.anchor[[0, -1]], ends)
 
 

@@ -17,14 +17,14 @@ from raresim_cli.estimators.convolution.blueprint import (
     Terminal,
 )
 from raresim_cli.estimators.convolution.combs import comb_steps, lattice_step
-from raresim_cli.estimators.convolution.readings import Reading
+from raresim_cli.estimators.convolution.readings import Quantile, Reading
+from raresim_cli.estimators.convolution.tail_search import quantile_by_search
 from raresim_cli.estimators.convolution.tapered_leaf import RATIO
 from raresim_cli.estimators.convolution.tapered_transform import Damping, TaperedSum, Transform
 from raresim_cli.estimators.quadrature.kernels import Excess, Factor, LatticeExcess, Point
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.lattice import Lattice
-from raresim_cli.model.numerics.roots import Probe, find_root
 
 _TOLERANCE = 1e-11
 """Tuning: the relative error at which each band aims."""
@@ -46,6 +46,18 @@ _LARGEST_EXPONENT = 1e8
 """Margin: at an end of the support the best twist is infinite. Up to this theta x, a bound keeps six digits."""
 _FLAT = 3.0
 """Tuning: a grid of twists is fine enough where the log bound rises by less than this beside its least value."""
+_COARSE = 0.7
+"""Tuning: the second filter's cut-off, as a share of the first's. A lower one asks for more frequencies."""
+_TWIST_GAIN = 1.3
+"""Tuning: a band is split off where that lets the twist grow by this factor."""
+_GOOD_PART = 1e-8
+"""Tuning: a sum of parts with this relative error is kept, however much it cancels."""
+_DENSITY_PEAK = 1e3
+"""Margin: a twisted density is taken to be at most this many times the twist."""
+_MOST_CANCELLATION = 1e6
+"""Tuning: no part aims below the tolerance times its Chernoff bound over this. Rounding lies there."""
+_LARGEST_LOG = 700.0
+"""Derived: exp overflows at 709.8."""
 _MOST_BANDS = 120
 """Tuning: in each direction. They span a factor of 1e57."""
 
@@ -82,7 +94,7 @@ class _Saddle(NamedTuple):
 
     @property
     def bound(self) -> float:
-        return math.exp(min(float(self.log_bounds.min()), 700.0))
+        return math.exp(min(float(self.log_bounds.min()), _LARGEST_LOG))
 
 
 class Bands:
@@ -133,7 +145,7 @@ class Bands:
     def _table_error(self, value: float, draws: float) -> float:
         """What the errors of the terms' tables can do to a mean, as in `readings`."""
         near, far = self.sum.losses
-        rarity = -math.log(min(max(value, 1e-300), 1.0)) + 1
+        rarity = -math.log(min(max(value, math.exp(_LEAST_LOG)), 1.0)) + 1
         return value * (self.sum.divergence * math.sqrt(2 * (draws + 1) * rarity) + draws * near) + draws * far
 
     def _above(self, payoff: Payoff, level: float, total: Part) -> Part:
@@ -142,6 +154,7 @@ class Bands:
         for _ in range(_MOST_BANDS):
             if not chance > 0:
                 return total
+            # Margin: the estimate for the top may be far too high, so only a thousandth of it is counted on.
             band = self._part(payoff, self._saddle(payoff, level, True), total.value + top.value / 1e3)
             total, level = total.plus(band), _moved(level, 1)
             above, chance_above = self._top(payoff, level), -math.expm1(float(self.sum.at(level, np.zeros(1)).base[0]))
@@ -164,17 +177,20 @@ class Bands:
             lower = self._saddle(payoff, _moved(level, -1), False)
             if level < self.sum.unit / RATIO:
                 break
-            if lower.theta < 1.3 * base.theta:
+            if lower.theta < _TWIST_GAIN * base.theta:
                 found = total.plus(self._part(payoff, base, total.value))
-                if self._size(payoff, base) < _WORST_CANCELLATION * found.value or found.error < 1e-8 * found.value:
+                if (
+                    self._size(payoff, base) < _WORST_CANCELLATION * found.value
+                    or found.error < _GOOD_PART * found.value
+                ):
                     return found
             base, level = lower, _moved(level, -1)
             total = total.plus(self._part(payoff, self._saddle(payoff, level, True), total.value))
         return total.plus(self._part(payoff, base, total.value))
 
     def _size(self, payoff: Payoff, saddle: _Saddle) -> float:
-        """Chernoff's bound, which holds for a point mass too. For a density it is spread over 0.001 / theta."""
-        return saddle.bound * (1e3 * saddle.theta if payoff.power is None and self.lattice is None else 1.0)
+        """Chernoff's bound, which holds for a point mass too."""
+        return saddle.bound * (_DENSITY_PEAK * saddle.theta if payoff.power is None and self.lattice is None else 1.0)
 
     def _log_transform(self, found: Transform, banded: bool) -> Array:
         return found.log_band if banded else found.base
@@ -189,6 +205,7 @@ class Bands:
             return np.nan_to_num(logs + special.xlogy(power, power / (math.e * thetas)), nan=np.inf, posinf=np.inf)
 
         span = abs(payoff.vertex) + abs(self._bulk[0]) + self._bulk[1] + RATIO**2 * level
+        # Tuning: the grid, its extension and its refinement trade evaluations for a shorter period.
         thetas = np.geomspace(0.01 / _rounded_up(span, 1 / 4), 30 / level, 24)
         logs = log_bounds(thetas)
         most = min(
@@ -212,7 +229,7 @@ class Bands:
         size = self._size(payoff, saddle)
         if size <= _TOLERANCE * others or saddle.log_bounds.min() < _LEAST_LOG:
             return Part(0.0, size)
-        wanted = _TOLERANCE * max(others, size * 1e-6)
+        wanted = _TOLERANCE * max(others, size / _MOST_CANCELLATION)
         theta, period = _contour(saddle, math.log(wanted / size * saddle.bound))
         span = self.lattice.span if self.lattice else 0.0
         count, found = _FEWEST_FREQUENCIES if saddle.banded else _BASE_FREQUENCIES, Part(0.0, size)
@@ -227,12 +244,15 @@ class Bands:
             logs = self._log_transform(transform, saddle.banded) - z * payoff.vertex
             terms = np.exp(logs + payoff.kernel.log(z)) * step / math.pi
             terms[[0, -1]] /= 2
+            # Margin: the roundings of a phase and of a logarithm, and 100 for the kernel's.
             sizes = np.abs(z) * (abs(payoff.vertex) + RATIO * saddle.level) + np.abs(transform.base) + 100
             noise = float(np.abs(terms) @ (4 * EPS * sizes + transform.rounding))
             if points:  # one whole period of the lattice's transform leaves nothing out
                 value, change = float(terms.real.sum()), 0.0
             else:
-                fine, coarse = (special.erfc(_STEEPNESS * (2 * z.imag / z[-1].imag / c - 1)) / 2 for c in (1.0, 0.7))
+                fine, coarse = (
+                    special.erfc(_STEEPNESS * (2 * z.imag / z[-1].imag / c - 1)) / 2 for c in (1.0, _COARSE)
+                )
                 # The modulus of the complex sum is the envelope of what the coarser filter misses around the vertex.
                 value, change = float(terms.real @ fine), float(abs(terms @ (fine - coarse)))
             error = _FILTER_MARGIN * change + noise + 2 * wanted + self._table_error(abs(value), transform.draws)
@@ -254,6 +274,7 @@ class Bands:
     @property
     def _own_step(self) -> float:
         """Up to this a step is the lattice's own, which the kernel accounts for."""
+        # Margin: between one span and two.
         return 1.5 * self.lattice.span if self.lattice else 0.0
 
     def _hidden_comb(self, payoff: Payoff, saddle: _Saddle, tooth: float) -> float:
@@ -277,6 +298,7 @@ class Bands:
     def _bulk(self) -> tuple[float, float]:
         """Roughly the centre and the spread of the sum, from a taper that seldom cuts."""
         level = self.sum.unit
+        # Tuning: these only steer. A quarter of the sums are cut, and the twist is a third of 1 / sd at most.
         while self.sum.at(level, np.zeros(1)).base[0] < -0.3 and level < 1e250:
             level *= RATIO**2
         theta = 0.1 / level
@@ -284,42 +306,12 @@ class Bands:
             theta /= 4
         return float(logs[1] - logs[0]) / theta, max(math.sqrt(max(_bend(logs), 0.0)) / theta, self.sum.unit)
 
-    def quantile(self, log_probability: float) -> tuple[float, float, float]:
-        """The least x with P(S > x) <= probability, its error, and the relative error of the tail there."""
-        centre, spread = self._bulk[0] + self.shift, self._bulk[1]
-        half = self.lattice.span / 2 if self.lattice else 0.0
-        readings: dict[float, Reading] = {}
-
-        def miss_at(x: float) -> tuple[float, float]:
-            if x not in readings:
-                readings[x] = self.excess(x + half, 0.0, x)
-            return log_probability - readings[x].log_value, readings[x].relative_error
-
-        def place(v: float) -> float:
-            x = centre + spread * math.sinh(v)
-            return self.lattice.offset + 2 * half * round((x - self.lattice.offset) / (2 * half)) if self.lattice else x
-
-        def probe(v: Array, _: Array) -> Probe:
-            try:
-                miss, error = miss_at(place(float(v[0])))
-            except NumericalFailure:  # so far out that the tail has vanished
-                return Probe(np.array([np.nan]))
-            signs = {x: miss_at(x)[0] >= 0 for x in readings}
-            has_closed = half and any(x - 3 * half < y < x and signs[x] > signs[y] for x in signs for y in signs)
-            return Probe(np.array([miss]), None, np.inf if has_closed else error)
-
-        start = math.asinh(math.sqrt(-2 * log_probability)) + 0.01
-        x = place(float(find_root(probe, np.array([-700.0]), np.array([700.0]), np.array([start]), 1e-14).x[0]))
-        # The answer lies between the nearest points at which the tail is surely above and surely below.
-        miss, error = miss_at(x)
-        width = 0.0 if half else 2 * (abs(miss) + error) * (abs(x - centre) + spread)
-        for _ in range(60):
-            low, high = (x - 2 * half - width, x + width) if miss >= 0 else (x - width, x + 2 * half + width)
-            if miss_at(low)[0] < -miss_at(low)[1] and miss_at(high)[0] >= miss_at(high)[1]:
-                low += 2 * half
-                return (x, max(x - low, high - x), error) if high - low > half else (high, 0.0, error)
-            width = max(4 * width, 2 * half)
-        raise NumericalFailure("the quantile could not be bracketed")
+    def quantile(self, log_probability: float) -> Quantile:
+        """The search starts from the normal law's quantile."""
+        (centre, spread), start = self._bulk, math.asinh(math.sqrt(-2 * log_probability)) + 0.01
+        return quantile_by_search(
+            lambda x: self.excess(x, 0.0, x), log_probability, centre + self.shift, spread, start, self.lattice
+        )
 
 
 def _is_at_least_any_cut(node: Blueprint) -> bool:

@@ -72,6 +72,7 @@ def size_of(node: Blueprint, depth: float) -> Size:
             chain = max(steps) + math.ceil(math.log2(len(parts)))
         case RandomSum(count):
             most, own = _count_size(count, depth - _LOG_LOSS)
+            # Margin: half the additions of a count lie in a row, and up to 8 more in its series.
             terms, chain = terms * most, own / 2 + 8
     return Size(terms, additions + max(own, 0), in_a_row + chain)
 
@@ -104,6 +105,7 @@ def _poisson_plan(mean: float, log_floor: float) -> tuple[int, int, float]:
     inequality N stays under the `most` below, but for a probability of exp(log_floor).
     """
     most = max(mean * math.exp(1 + special.lambertw((-log_floor / mean - 1) / math.e).real), 1.0)
+    # Tuning: the plans that are compared. An addition in a series costs 1.1 squarings.
     halvings, degree = np.arange(80)[:, None], np.arange(2, 9) ** 2 - 1
     log_lost = (degree + 1) * math.log(most) - degree * halvings * math.log(2) - special.gammaln(degree + 2)
     log_lost = np.where(degree >= most, -np.inf, log_lost)
@@ -190,6 +192,7 @@ class _Builder:
 
     def poisson(self, table: LogTable, mean: float) -> LogTable:
         """A short series for a small share of the mean, and then squarings."""
+        # Margin: here and below, over the largest count that has the chance exp(-depth).
         log_floor = self.floors.allowed.log_far - self.log_cost_of_count(table, 2 * mean + 10 * self.depth.depth)
         halvings, degree, log_lost = _poisson_plan(mean, log_floor)
         seed = self.series(table, log_poisson(np.arange(degree + 1), np.array(mean / 2**halvings)))

@@ -127,6 +127,7 @@ def _first_spans(target: Target) -> Spans:
             pad = anchors[anchor]
             rungs = pad * (_LADDER - 1) if pad else target.scale * np.concatenate([1 / _LADDER[:0:-1], _LADDER])
             least = inner if inner or pad else target.scale / 2
+            # Tuning: a rung within a factor 1.5 of an end would only add a sliver.
             edges = [inner, *rungs[(rungs > 1.5 * least) & (rungs < outer / 1.5)].tolist(), outer]
             for start, stop in pairwise(edges):
                 at_corner = not start and not pad
@@ -170,6 +171,7 @@ class _Fitter:
 
         best_sibling = np.full(parents.max() + 1, np.inf)
         np.minimum.at(best_sibling, parents, error)
+        # Margin: halving cuts a smooth function's error by far more than 8. From a tenth on, errors are not linear.
         is_noise = (best_sibling[parents] > before / 8) & (error < _MOST_NOISE[self.target.is_formula])
         enough = self.floors.allowed.divergence + 4 * rounding + (2 * inherited if self.target.is_formula else 0.0)
         fits = error <= np.minimum(enough, 0.1)
@@ -251,6 +253,7 @@ class _Fitter:
             return outer if share == 1 else inner + (inner + pad) * math.expm1(share * length)
 
         if not spans.at_corner[k]:
+            # Tuning: a span that has shrunk to under 0.7 of itself is tried whole.
             shares = [start, stop] if stop - start < 0.7 else [start, (start + stop) / 2, stop]
             return [(anchor, sign, distance(a), distance(b), pad, False) for a, b in pairwise(shares)]
         # Beside a pole or a zero no polynomial in r will ever fit, so several steps are taken at once.
@@ -295,12 +298,14 @@ class _Fitter:
                 if r == 0 or not fall > 0:
                     continue
                 y = spans.anchor[k] + spans.sign[k] * r
+                # Derived: HORIZON times 1e25 is a double.
                 step = min(_TANGENT_FALL / fall, math.log(1e25))
                 end = (r + pad) * math.exp(outward * step) - pad
                 end = min(end, r + rooms[edge]) if outward > 0 else max(end, r - rooms[edge], 0.0)
                 # Past the horizon a power law's moment is added when the table is read.
                 discount = self.floors.growth.log_at(y) if r >= HORIZON else 0.0
                 if direction > 0 and outward > 0 and r < HORIZON:
+                    # Margin: a moment that seems not to exist weighs 1000 times the mass's growth.
                     discount = math.log(max(1 - self.floors.growth.power / fall, 1e-3))
                 places.append((y, after[edge]))
                 losses.append(level + math.log((r + pad) / fall) - discount)
@@ -327,6 +332,7 @@ class _Fitter:
         logs = density.at(Places(np.tile(spans.anchor[pairs], NODES), offsets.ravel())).reshape(offsets.shape)
         misfit = np.abs(TO_CHEBYSHEV[-3:] @ logs).sum(axis=0)
         room = np.append(np.diff(self.target.corners), self.target.scale).min()
+        # Margin: on a very short stretch any function looks smooth.
         smooth = (misfit <= self.floors.allowed.divergence) & (radius > 1e-3 * room)
         return np.setdiff1d(corners, spans.anchor[pairs[smooth]])
 

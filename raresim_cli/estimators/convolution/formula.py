@@ -68,6 +68,7 @@ class Formula:
             first, last = max(changes.tolist(), key=lambda run: run[1] - run[0], default=(0, 0))
             if last - first < _SHORTEST_RUN:
                 continue
+            # Tuning: two halves of the run, whose slopes differ by about the error of either.
             a, b, c = (first + round(share * (last - first)) for share in (0.4, 0.65, 0.9))
             near, far, both = ((logs[i] - logs[k]) / ((k - i) * math.log(2)) for i, k in ((a, b), (b, c), (a, c)))
             # A density that was level, or fell as a power for a while, may yet be cut off by a faster decline.
@@ -96,6 +97,7 @@ class Formula:
         )
         distances = (ends - self.centre) / 2
         falls = -evaluate(self.log_function, self.centre + distances) - math.log(self.spread)
+        # Margin: an exponential law falls by about 1 in each spread.
         return bool((falls < 0.2 * np.abs(distances) / self.spread).any())
 
     @cached_property
@@ -104,6 +106,7 @@ class Formula:
         powers = {}
         for inward, end in ((1, self.low), (-1, self.high)):
             if end and math.isfinite(end) and not self.whole:
+                # Margin: a few roundings from the end, and 16 times as far.
                 near, far = evaluate(self.log_function, end + inward * math.ulp(end) * np.array([4.0, 64.0]))
                 powers[end] = (far - near) / math.log(16) if abs(far - near) < 1e3 else 0.0  # or it is no power at all
         return powers

@@ -62,6 +62,7 @@ def listed_masses(leaf: Leaf, log_floor: float, most: int) -> tuple[Points, floa
 def leaf_table(leaf: Leaf, floors: Floors) -> LogTable:
     formula = leaf.formula
     if formula.whole:
+        # Margin: the growth at the last listed value is under exp(10) for each power.
         points, log_lost = listed_masses(leaf, min(floors.allowed[1:]) - 10 * floors.growth.power, MOST_ATOMS)
         table = points_table(points, floors)
         lost = Errors(0.0, -math.inf, log_lost + 10 * floors.growth.power)
@@ -88,6 +89,7 @@ def _as_deep_as_possible(target: Target, floors: Floors) -> tuple[LogDensity | N
             tolerance, near, far = floors.allowed
             if far > _LOG_HIGHEST_FLOOR:
                 raise NumericalFailure("a term's density is too rough, or its formula too inexact") from None
+            # Tuning: smaller steps keep more depth, and cost more fits.
             floors = floors._replace(allowed=Errors(tolerance, max(near, 0.7 * far), 0.7 * far))
 
 
@@ -109,6 +111,7 @@ def split_masses(leaf: Leaf, floors: Floors) -> LogTable:
     middle = max(_HEAD, 4 * formula.centre)
     if list(formula.power_tails) != [1] or not middle - formula.low < _MOST_LISTED:
         raise NumericalFailure("a discrete law is too widely spread to list")
+    # Derived: a normal ramp has fallen to 2e-33 at 12 sd.
     steps = np.arange(formula.low, middle + 12 * _RAMP)
     logs = formula.at(0.0, steps).logs + special.log_ndtr((middle - steps) / _RAMP)
     order = np.argsort(scale * steps)

@@ -205,6 +205,7 @@ class LogDensity:
         masses = np.exp(self.lumps[1] - self.log_mass)
         total = np.cumsum(masses) - masses / 2
         lower, median, upper = np.interp(np.array([0.25, 0.5, 0.75]) * total[-1], total, self._profile[0]).tolist()
+        # Margin: here and for peaks, a width under 1e-12 of the place is rounding.
         return median, max(min(median - lower, upper - median), 1e-12 * abs(median), 1e-250)
 
     @cached_property

@@ -15,7 +15,7 @@ from raresim_cli.model.numerics.log_quadrature import log_integrals
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.numerics.roots import Probe, find_root
 
-_TIE_WIDTH = 300 * EPS
+TIE_WIDTH = 300 * EPS
 """Margin: over the 256 EPS by which a threshold is moved clear of an atom."""
 _TIE = 1e-11
 """Margin: over the rounding of a tail. Where the tail is flat, one that matches a probability to this equals it."""
@@ -43,6 +43,13 @@ class Reading(NamedTuple):
     @property
     def relative_error(self) -> float:
         return self.inexact + self.lost
+
+
+class Quantile(NamedTuple):
+    value: float
+    error: float
+    relative_error: float
+    """Of the tail beyond it."""
 
 
 def _place(x: float) -> Places:
@@ -94,7 +101,7 @@ def table_expectation(
             errors.append([error])
         ends = np.array([end for end in (low, high) if math.isfinite(end)])
         if not power:
-            width = _TIE_WIDTH if len(values) else 4 * EPS
+            width = TIE_WIDTH if len(values) else 4 * EPS
             errors.append(density.at(Places(ends, 0 * ends)) + np.log(width * np.abs(ends)))
     log_value, log_error = (float(log_sum_exp(np.concatenate(each))) for each in (parts, errors))
     log_tail = log_value if high == math.inf and not power else float(table.log_survival(_place(low))[0])

@@ -4,17 +4,17 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
 from raresim_cli.estimators.convolution import blueprint
-from raresim_cli.estimators.convolution.bands import Bands
 from raresim_cli.estimators.convolution.blueprint import Blueprint
 from raresim_cli.estimators.convolution.doubling import size_of, tabulate
 from raresim_cli.estimators.convolution.log_table import LogTable
 from raresim_cli.estimators.convolution.readings import (
     Depth,
+    Quantile,
     Reading,
     start_of_gap,
     table_density,
@@ -25,13 +25,17 @@ from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS, quiet
 from raresim_cli.model.numerics.lattice import Lattice
 
+if TYPE_CHECKING:  # most questions need only a table
+    from raresim_cli.estimators.convolution.bands import Bands
+    from raresim_cli.estimators.convolution.limit_hits import LimitHits
+
 DEPTHS = (40.0, 250.0, 1500.0, 10000.0)
 """Tuning: tables are made for these depths in turn, so that a row's digits depend on no other row."""
 _GOOD_LOSS = 1e-9
 """Tuning: a deeper table is made while what was cut off may weigh more than this."""
 _GOOD_BOUND = 1e-6
 """Tuning: the other engine is tried too while the bound is wider than this."""
-_FAIR_BOUND = 1e-5
+_FAIR_BOUND = 1e-4
 """Tuning: a table that takes long is made only while the bound is wider than this."""
 
 
@@ -45,13 +49,6 @@ class Effort(NamedTuple):
 
 _QUICK, _PATIENT = Effort(130, 280, 64), Effort(2000, 1000, 250)
 """Tuning: up to a few seconds, before the transform is tried; up to minutes, where that has failed."""
-
-
-class Quantile(NamedTuple):
-    value: float
-    error: float
-    relative_error: float
-    """Of the tail beyond it."""
 
 
 Found = TypeVar("Found", bound=Reading | Quantile)
@@ -90,11 +87,16 @@ class ScalarSum:
         by_bands += [lambda: self.mirrored._between(-high, -low)] if high < math.inf else []
         return self._best(partial(self._deepened, read, growth, high == math.inf), by_bands)
 
+    def _transform_excess(self, low: float, power: float, origin: float) -> Reading:
+        return self._by_transform(
+            lambda hits: hits.excess(low, power), lambda: self.bands(power).excess(low, power, origin)
+        )
+
     def _between(self, low: float, high: float) -> Reading:
-        tail = self.bands(0.0).excess(low, 0.0, low)
+        tail = self._transform_excess(low, 0.0, low)
         if high >= blueprint.support_of(self.node)[1]:
             return tail
-        beyond = self.bands(0.0).excess(high, 0.0, high)
+        beyond = self._transform_excess(high, 0.0, high)
         share = math.exp(beyond.log_value - tail.log_value)
         if not share < 1:
             raise NumericalFailure("the interval is too narrow for the difference of two tails")
@@ -108,7 +110,7 @@ class ScalarSum:
         def read(table: LogTable, depth: Depth) -> Reading:
             return table_expectation(table, self.node, depth, low, math.inf, power, origin)
 
-        by_bands = [lambda: self.bands(power).excess(low, power, origin)]
+        by_bands = [lambda: self._transform_excess(low, power, origin)]
         return self._best(partial(self._deepened, read, growth, True), by_bands)
 
     @quiet
@@ -158,7 +160,9 @@ class ScalarSum:
             return Quantile(x, max(abs(end - x) for end in ends) + (0.0 if is_atom else 4 * EPS * abs(x)), error)
 
         def by_bands() -> Quantile:
-            return Quantile(*self.bands(0.0).quantile(log_probability))
+            return self._by_transform(
+                lambda hits: hits.quantile(log_probability), lambda: self.bands(0.0).quantile(log_probability)
+            )
 
         return self._best(by_table, [by_bands])
 
@@ -169,6 +173,7 @@ class ScalarSum:
                 if additions > effort.additions + len(blueprint.leaves(self.node)):
                     raise NumericalFailure("the count or the lattice is too widely spread to tabulate")
                 panels = max(effort.panels_for_one / math.sqrt(1 + additions), effort.panels_for_many)
+                # Tuning: a deeper table may have a few more panels.
                 self._tables[key] = tabulate(self.node, depth, round(panels * (depth.depth / DEPTHS[0]) ** 0.2))
             except NumericalFailure as failure:
                 self._tables[key] = failure
@@ -176,10 +181,26 @@ class ScalarSum:
             raise NumericalFailure(*found.args)
         return found
 
-    def bands(self, power: float) -> Bands:
+    def bands(self, power: float) -> "Bands":
+        from raresim_cli.estimators.convolution.bands import Bands
+
         if power not in self._bands:
             self._bands[power] = Bands(self.node, self.lattice, power)
         return self._bands[power]
+
+    @cached_property
+    def _hits(self) -> "LimitHits | None":
+        from raresim_cli.estimators.convolution.limit_hits import LimitHits
+
+        with contextlib.suppress(NumericalFailure):
+            return None if self.lattice else LimitHits(self.node, self._build(-self._sign))
+        return None
+
+    def _by_transform(self, by_hits: "Callable[[LimitHits], Found]", by_bands: Callable[[], Found]) -> Found:
+        with contextlib.suppress(NumericalFailure):
+            if self._hits is not None:
+                return by_hits(self._hits)
+        return by_bands()
 
     def _deepened(
         self, read: Callable[[LogTable, Depth], Reading], growth: float, monotone: bool, effort: Effort
@@ -194,6 +215,7 @@ class ScalarSum:
                 break
             reading = read(table, depth)
             best = reading if best is None or not best.relative_error < reading.relative_error else best
+            # Margin: a loss that falls by less than exp(10) comes from the formula, and no depth cures it.
             if reading.lost <= max(_GOOD_LOSS, reading.inexact) or not table.errors.log_far < log_far - 10:
                 break
             log_far = table.errors.log_far

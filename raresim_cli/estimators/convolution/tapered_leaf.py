@@ -1,7 +1,7 @@
 """One term, faded out past a level, as nodes and weights from which its transform is summed."""
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -75,6 +75,7 @@ def _enumerated(parts: Array) -> tuple[Array, Array]:
 class TaperedLeaf:
     def __init__(self, node: Terminal, power: float, unit: float) -> None:
         self.node, self.power = node, power
+        self._cells, self._beyond = cache(self._cells_up_to), cache(self._mass_beyond)
         floors = Floors(_ALLOWED, Growth(power, unit))
         if isinstance(node, Points):
             order = np.argsort(node.values)
@@ -93,7 +94,7 @@ class TaperedLeaf:
         counts = np.ceil(np.maximum(spans.length / _CELL_LENGTH, falls / _CELL_FALL)).astype(int)
         return [spans.take(np.array([k])).distances(np.linspace(0.0, 1.0, count + 1)) for k, count in enumerate(counts)]
 
-    def _cells(self, level: float) -> tuple[Array, Array, Array]:
+    def _cells_up_to(self, level: float) -> tuple[Array, Array, Array]:
         """The span and the least and greatest r of each cell up to the band's end. None straddles a taper's end."""
         assert self.table.density is not None
         spans, ends = self.table.density.spans, level * RATIO ** np.arange(3)
@@ -179,11 +180,14 @@ class TaperedLeaf:
         steps = np.arange(math.floor(low), math.ceil(high) + 1.0)
         return leaf.scale * steps, formula.at(0.0, steps).logs
 
+    def _mass_beyond(self, end: float) -> float:
+        return float(np.exp(self.table.log_survival(Places(np.array([end]), np.zeros(1)))[0]))
+
     def nodes(self, level: float, rate: float = 0.0, theta: float | None = None) -> Nodes:
         """Enough for exp(z y) with |z| up to `rate`: for real z, or for those with the real part `theta`."""
         y, logs = self.table.atoms
         node, end = self.node, level * RATIO**2
-        beyond = float(np.exp(self.table.log_survival(Places(np.array([end]), np.zeros(1)))[0]))
+        beyond = self._beyond(end)
         listed = isinstance(node, Leaf) and node.formula.whole and theta is not None and rate * abs(node.scale) > 1
         if self.table.density is not None and listed:
             assert isinstance(node, Leaf) and theta is not None

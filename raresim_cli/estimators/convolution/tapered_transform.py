@@ -31,8 +31,8 @@ _NOTHING = -2000.0
 """Margin: stands for the log of 0, far under any answer, so that differences stay finite."""
 _TAYLOR_TERMS = 20
 """Derived: for |z y| <= 1 the series of exp(z y) - 1 is then within 1 / 20! < EPS / 100 of its sum, relatively."""
-_MOST_REMEMBERED = 4200
-"""Tuning: transforms at more points are not kept, which bounds the memory at 50 MB."""
+_MOST_REMEMBERED, _LONG_REMEMBERED = 4200, 6
+"""Tuning: of the transforms at more points only so many are kept, which bounds the memory at 70 MB."""
 _MOST_PAIRS = 3e7
 """Tuning: of a count and a frequency. It is about three seconds of work."""
 
@@ -106,6 +106,7 @@ def _along_line(nodes: Nodes, z: Array) -> Transform:
         y, logs = y[logs > -np.inf], (logs + theta * y)[logs > -np.inf]
         if not len(y):
             return np.full(len(z), _NOTHING, complex)
+        # Derived: exp(-50) times the most nodes is under EPS.
         seen = logs > logs.max() - 50
         return _floored(np.log(exponential_sum(y[seen], np.exp(logs[seen] - logs.max()), t)) + logs.max())
 
@@ -137,6 +138,7 @@ class TaperedSum:
         self._leaves: dict[Terminal, TaperedLeaf] = {}
         self._means: dict[Blueprint, float] = {}
         self._remembered = lru_cache(maxsize=256)(self._unpacked)  # nearby thresholds ask for the very same values
+        self._few_remembered = lru_cache(maxsize=_LONG_REMEMBERED)(self._unpacked)
 
     def leaf(self, node: Terminal, unit: float | None = None) -> TaperedLeaf:
         if node not in self._leaves:
@@ -164,16 +166,14 @@ class TaperedSum:
     def _mean(self, term: Blueprint) -> float:
         """Of the term's positive part, or its typical size where it has none."""
         if term not in self._means:
-            unit = blueprint.unit_of(term)
-            found = TaperedSum(term, 1.0).cut_moment(1e-30 * unit)[0] if blueprint.has_moment(term, 1.0) else 0.0
-            self._means[term] = found or unit
+            found = TaperedSum(term, 1.0).cut_moment(EPS**2 * self.unit)[0] if blueprint.has_moment(term, 1.0) else 0.0
+            self._means[term] = found or blueprint.unit_of(term)
         return self._means[term]
 
     def at(self, level: float, z: Array, damping: Damping = ()) -> Transform:
         """z is real, or runs up a vertical line in even steps. With a damping it is real."""
-        if len(z) > _MOST_REMEMBERED:
-            return self._at(self.node, level, z, dict(damping))
-        return self._remembered(level, z.tobytes(), z.dtype, damping)
+        remembered = self._few_remembered if len(z) > _MOST_REMEMBERED else self._remembered
+        return remembered(level, z.tobytes(), z.dtype, damping)
 
     def _unpacked(self, level: float, packed: bytes, kind: np.dtype, damping: Damping) -> Transform:
         return self._at(self.node, level, np.frombuffer(packed, kind), dict(damping))

@@ -127,6 +127,7 @@ def _formula(law: Law) -> Formula:
     if isinstance(law, NumericalLaw):
         centre, spread, error = law.measure.centre, law.measure.scale, law.measure.formula_error
     else:  # they only say where to look first, so those of a fixed sample will do
+        # Tuning: 255 draws place the quartiles within a few percent.
         sample = law.sample(np.random.Generator(np.random.SFC64(0)), 255)
         lower, centre, upper = np.quantile(sample, [0.25, 0.5, 0.75]).tolist()
         spread, error = (upper - lower) or float(np.ptp(sample)), None

@@ -6,6 +6,7 @@ import math
 import mpmath as mp
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import raresim_cli
 from raresim_cli.estimators.sums.by_convolution import _projected
@@ -220,3 +221,53 @@ def test_a_rows_digits_do_not_depend_on_the_rows_before_it(law, n):
         return {x: (row["estimate"], row["relative_error"]) for x, row in zip(thresholds, found, strict=True)}
 
     assert sweep([50, 60, 1e7]) == sweep([1e7, 60, 50])
+
+
+def capped(law, high):
+    return {"type": "clipped", "of": law, "high": high}
+
+
+@pytest.mark.parametrize("expense", [0.0, 1e4])
+def test_a_narrow_or_jumping_term_does_not_pass_for_one_that_blurs_a_comb(expense):
+    """Either each of 1e4 benefits of 1000 has an exponential expense, or there is one Pareto expense for all."""
+    k, x = np.arange(9000, 11500), 1.02105e7
+    if expense:
+        total = {"type": "sum", "terms": [compound(1e4, 1000), pareto(2.5, minimum=expense)]}
+        tails = stats.pareto.sf(x - 1000 * k, 2.5, scale=expense)
+    else:
+        total = compound(1e4, {"type": "affine", "shift": 1000, "of": {"type": "exponential", "mean": 1}})
+        tails = stats.gamma.sf(x - 1000 * k, k)
+    assert_holds(above(total, 1, x), stats.poisson.pmf(k, 1e4) @ tails, 1e-2 if expense else 1e-6, 1e-9)
+
+
+@pytest.mark.parametrize(("body", "top"), [(0, 0), ({"type": "uniform", "low": 0, "high": 1}, 1)])
+def test_a_level_that_ties_with_a_gap_gives_its_start(body, top):
+    found = ask("quantile", mixture([0.995, 0.005], body, pareto(2.5, minimum=10)), level="99.5%")
+    assert found["quantile"]["estimate"] == top
+    assert_holds(found["tail_mean"], 50 / 3, 1e-8)
+
+
+def test_two_years_under_an_aggregate_limit():
+    """A sum of k Levy claims is k^2 times one. Both years reach the limit, or one does and the other has no claim."""
+    year, k = capped(compound({"type": "binomial", "trials": 3, "p": 0.5}, scipy("levy")), 200), np.arange(4)
+    reaches = stats.binom.pmf(k, 3, 0.5) @ special.erf(k / 20)
+    assert_holds(ask("tail", year, 2, event={"at_least": 400})["probability"], reaches**2, 1e-6)
+    with_tie = ask("tail", year, 2, event={"at_least": 200})["probability"]["estimate"]
+    assert with_tie - above(year, 2, 200)["estimate"] == pytest.approx(2 * reaches / 8, rel=1e-6)
+
+
+@pytest.mark.parametrize("count", [{"type": "poisson", "mean": 1}, pascal(2.5, 0.5)])
+def test_at_a_remote_limit(count):
+    """The limit keeps a sum from passing it only where there is a single claim."""
+    k, limit = np.arange(1, 200), 1e9
+    chances = stats.poisson.pmf(k, 1) if "mean" in count else stats.nbinom.pmf(k, 2.5, 0.5)
+    tails = chances * special.erf(k / math.sqrt(2 * limit))
+    total = compound(count, capped(scipy("levy"), limit))
+    assert_holds(above(total, 1, limit), tails[1:].sum(), 1e-4)
+
+
+def test_a_quantile_on_a_remote_limit():
+    """Of the chance 2.06e-6 that a claim hits the limit, the share 1 / e is that of a single claim."""
+    found = ask("quantile", compound(1, capped(lognormal(2), 1e4)), probability=1.6e-6)
+    assert (found["quantile"]["estimate"], found["quantile"]["interval"]) == (1e4, "exact")
+    assert_holds(found["tail_mean"], 10012.1334, 1e-5, 2e-7)  # by the method contour
