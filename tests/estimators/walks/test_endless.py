@@ -197,3 +197,9 @@ def test_a_chart_whose_mean_changes_at_a_random_time_has_a_run_length():
     chain = {"type": "markov", "transition": [[0.9, 0.1], [0, 1]], "initial": [1, 0], "increments": laws}
     (row,) = walk_rows(chain, 4, n="inf", floor=0, quantities=["stopping_time"], samples=5000)
     assert_row(row, math.log(9 + 8.3832021297), 0.02)
+
+
+def test_a_mean_time_under_a_drift_too_slight_to_sample_fails_at_once():
+    (row,) = walk_rows({"type": "normal", "mean": 1e-7}, 5, n="inf", quantities=["stopping_time"], methods=["naive"])
+    assert row["status"] == "failed"
+    assert "give a finite n" in row["warnings"][0]

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import raresim_cli
 from raresim_cli.estimators.walks.auto import BoundaryAuto
 from raresim_cli.estimators.walks.mixture import BoundaryMixture
 from raresim_cli.estimators.walks.path_twist import PathTwist
@@ -38,3 +39,11 @@ def test_a_rare_first_state_is_sampled(method):
 def test_the_limit_of_an_absorbed_chain_is_that_of_its_best_class(twist):
     absorbed = chain([[0.9, 0.1], [0.0, 1.0]], [1.0, 0.0], [{0: 1.0}, {1: 1.0}])
     assert absorbed.limit.cgf(np.array([twist])) == pytest.approx(max(np.log(0.9), twist), rel=1e-9)
+
+
+@pytest.mark.parametrize("question", [{"event": {"at_least": 2}}, {"boundary": {"upper": 2}}])
+def test_no_theorem_judges_a_chain_that_can_be_absorbed(question):
+    laws = [{"type": "normal", "mean": 1}, {"type": "normal"}]
+    chain = {"type": "markov", "transition": [[0.9, 0.1], [0, 1]], "initial": [1, 0], "increments": laws}
+    spec = {"command": "check-efficiency", "distribution": chain, "methods": ["mixture"]}
+    assert {row["verdict"] for row in raresim_cli.run(spec | question, workers=1).rows} == {"undetermined"}

@@ -136,7 +136,8 @@ def typical_length(problem: BoundaryProblem) -> float:
         level, speed = abs(line_of(side)[0]), np.abs(gain_on(side))
         # Derived: a normal chart sounds once in about exp(2 speed level / spread) cycles. The cap avoids overflow.
         waits = math.exp(min(2 * speed * level / spread, 100)) if problem.floor is not None and gain_on(side) < 0 else 1
-        lengths.append(waits * np.fmin(level / speed, np.divide(level**2, spread)))
+        is_held = len(problem.sides) == 2 or problem.floor is not None  # else only the drift ends the longest paths
+        lengths.append(waits * np.fmin(level / speed, np.divide(level**2, spread) if is_held else np.inf))
     length = 1 + float(np.nan_to_num(max(lengths, default=0.0), posinf=_LONGEST_PATH))
     if length > _LONGEST_PATH:
         raise NumericalFailure(f"a sampled path would take over {_LONGEST_PATH:.0e} steps to cross", "give a finite n")
