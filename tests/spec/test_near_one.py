@@ -46,6 +46,8 @@ def coin(p):
     ("law", "event", "truth"),
     [
         (coin("1 - (1 - 2^-64)^256"), "sum >= 1", 2560 * mp.mpf(2) ** -64),
+        ({"type": "geometric", "p": "1 - 2^-70"}, "sum > 10", 10 * mp.mpf(2) ** -70),
+        ({"type": "negative_binomial", "r": 2, "p": "1 - 2^-70"}, "sum > 0", 20 * mp.mpf(2) ** -70),
         (coin("1 - 2^-60"), "sum <= 9", 10 * mp.mpf(2) ** -60),
         (coin(0.999999999999999), "sum <= 9", 1e-14),
         ({"type": "sum", "for": {"i": [1, 2, 3]}, "of": coin("1 - i * 1e-20")}, "sum <= 29", 6e-19),

@@ -130,10 +130,13 @@ def _binomial(trials: Any, p: Any, q: Any = 1.0) -> counts.Binomial:
         return law.replaced(logit=np.where(q < _NEARLY_SURE, np.log(p) - np.log(np.maximum(q, 0.0)), law.logit)[()])
 
 
-class _Trials(FamilyModel):
-    """Where p is nearly 1, its formula also gives q = 1 - p, which a double in p has lost."""
+def negative_binomial(r: Any, p: Any, q: Any = 1.0) -> counts.NegativeBinomial:
+    law = counts.NegativeBinomial(r, p)
+    return law.replaced(odds=np.where(q < _NEARLY_SURE, np.maximum(q, 0.0) / p, law.odds)[()])
 
-    family = staticmethod(_binomial)
+
+class Trials(LawModel):
+    """Where p is nearly 1, its formula also gives q = 1 - p, which a double in p has lost."""
 
     @classmethod
     def read(cls, node: Any, scope: Scope) -> Self:
@@ -144,18 +147,20 @@ class _Trials(FamilyModel):
             return stated.model_copy(update={"q": parameter(f"1 - ({node['p']})", scope)})
 
 
-class Bernoulli(_Trials, type="bernoulli"):
+class Bernoulli(Trials, FamilyModel, type="bernoulli"):
     """1 with probability p, and otherwise 0."""
 
+    family = staticmethod(_binomial)
     p: Parameter = about("The probability of a 1.")
 
     def arguments(self) -> tuple[Any, ...]:
         return 1, *super().arguments()
 
 
-class Binomial(_Trials, type="binomial"):
+class Binomial(Trials, FamilyModel, type="binomial"):
     """The successes in a number of trials."""
 
+    family = staticmethod(_binomial)
     trials: Parameter = about("The number of trials.")
     p: Parameter = about("The probability of a success.")
 
@@ -167,10 +172,10 @@ class Poisson(FamilyModel, type="poisson"):
     mean: Parameter = about("The mean count.")
 
 
-class NegativeBinomial(FamilyModel, type="negative_binomial"):
+class NegativeBinomial(Trials, FamilyModel, type="negative_binomial"):
     """The failures before the r-th success."""
 
-    family = counts.NegativeBinomial
+    family = staticmethod(negative_binomial)
     r: Parameter = about("The number of successes, not necessarily whole.")
     p: Parameter = about("The probability of a success.")
 

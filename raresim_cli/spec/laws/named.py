@@ -3,11 +3,15 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from raresim_cli.model.errors import ModelError
+from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.laws.parameters import checked
 from raresim_cli.model.processes.process import Distribution
 from raresim_cli.spec.errors import Fault
 from raresim_cli.spec.fields import Parameter, Scope, about
+from raresim_cli.spec.laws.basic import Trials, negative_binomial
 from raresim_cli.spec.laws.building import LawModel
 
 _LARGEST_LOG = 700.0
@@ -120,13 +124,13 @@ class Beta(NamedModel, type="beta"):
         return "beta", {"a": self.positive("a"), "b": self.positive("b")}
 
 
-class Geometric(NamedModel, type="geometric"):
+class Geometric(Trials, type="geometric"):
     """The trials up to and including the first success: 1, 2, 3, ..."""
 
     p: Parameter = about("The probability of a success.")
 
-    def in_scipy(self) -> tuple[str, dict[str, Any]]:
-        return "geom", {"p": float(checked(self.p, "p", "above 0 and at most 1"))}
+    def build(self, scope: Scope) -> Distribution:
+        return affine(negative_binomial(1.0, *(float(value) for _, value in self)), np.eye(1), np.ones(1))
 
 
 class Hypergeometric(NamedModel, type="hypergeometric"):
