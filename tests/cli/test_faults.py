@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shutil
 import signal
 import sys
@@ -51,7 +52,8 @@ def killed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("killed")
     process = stall(folder, flush=0.002)
     try:
-        wait_until(lambda: b'"task": 1, "progress": {"blocks": 9' in (folder / "results/.t.journal").read_bytes())
+        second_row = re.compile(rb'"task": [1-9]\d*, "progress": {"blocks": 9')
+        wait_until(lambda: second_row.search((folder / "results/.t.journal").read_bytes()))
         rival = raresim("tail", folder / "t.yaml", "--out", folder / "results", "--fresh")
     finally:
         process.kill()
