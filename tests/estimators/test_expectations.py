@@ -17,6 +17,7 @@ CLAIMS = {"type": "compound", "count": {"type": "poisson", "mean": 2}, "severity
 NEEDLE = {"type": "mixture", "components": [NORMAL, NORMAL | {"mean": 37.3, "sd": 1e-3}], "weights": [0.99, 0.01]}
 NEEDLE_WAVE = 0.99 * mp.exp(-0.5) + 0.01 * mp.exp(37.3j - 0.5e-6)
 SPIKE_MEAN = mp.npdf(1.2345, 0, mp.sqrt(1 + 5e-9)) * mp.sqrt(mp.pi / 1e8)
+REMOTE_MEAN = 1 + mp.quad(lambda u: mp.npdf(12 + u / 1e3) * mp.expm1(100 * mp.exp(-u * u)), [-6, -1, 0, 1, 6]) / 1e3
 WINDOW = "normal_cdf(2000 * (x - 1.305)) - normal_cdf(2000 * (x - 1.306))"
 WINDOW_MEAN = mp.ncdf(1.306, 0, mp.sqrt(1 + 2.5e-7)) - mp.ncdf(1.305, 0, mp.sqrt(1 + 2.5e-7))
 
@@ -63,6 +64,7 @@ CASES = {
     ),
     "pole of the density": ({"type": "gamma", "shape": 0.01, "rate": 1}, 1, "cos(x)", None, ((1 - 1j) ** -0.01).real),
     "spike of a function": (function("exp(-1e6 * x^2)"), 1, "x", None, 1 / mp.sqrt(2e6 + 1)),
+    "remote spike": (function(["x", "exp(-1e6 * (x - 12)^2)"]), 1, "exp(100 * x2)", None, REMOTE_MEAN),
     "two close steps": (function(["x", f"x^2 + {WINDOW}"]), 1, "x2", None, 1 + WINDOW_MEAN),
     "heavy": (PARETO, 10, "x", None, 30),
     "factorial moment": (POISSON, 1, "x * (x - 1) * (x - 2)", None, 27),

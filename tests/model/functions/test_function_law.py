@@ -194,6 +194,16 @@ def test_a_spike_is_seen_under_every_twist(place):
         assert law.gradient(np.array([theta])) == pytest.approx(heights * np.exp(theta * heights) @ weights / mass)
 
 
+def test_a_remote_spike_is_in_the_support_and_the_transform():
+    law, u = built("x", "exp(-1e6 * (x - 12)^2)", x=Normal(0.0, 1.0)), np.linspace(-8, 8, 4001)
+    mass = 1 + np.expm1(100 * np.exp(-u * u)) @ np.exp(-((12 + u / 1e3) ** 2) / 2) * 4e-6 / math.sqrt(2 * math.pi)
+    assert law.cgf(np.array([0.0, 100.0])) == pytest.approx(math.log(mass), abs=1e-9)
+    assert law.hessian(np.zeros(2))[1, 1] == pytest.approx(
+        math.exp(-144 * 2e6 / (4e6 + 1)) / math.sqrt(4e6 + 1), rel=1e-6, abs=0
+    )
+    assert built("sin(x) / 9 + exp(-1e6 * (x - 50)^2)", x=Normal(0.0, 1.0)).support[1] > 0.95
+
+
 def test_twists_of_a_vector_are_exact_and_survive_pickling():
     law, theta = built("x", "x^2", x=Normal(0.0, 1.0)), np.array([3.0, -1.0])
     assert law.gradient(theta) == pytest.approx([1, 4 / 3], rel=1e-13)

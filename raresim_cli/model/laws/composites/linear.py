@@ -140,7 +140,13 @@ class Linear(Law):
         return combine(laws, [matrix for _, matrix in self.parts], product(np.array([float(copies)]), self.shift[None]))
 
     def extent(self, direction: Array) -> float:
+        if self.dim == 1 and abs(sign := direction[0]) == 1:  # asked often, and exact decimals are slow
+            return self._unit_extents[bool(sign > 0)]
         return linear_extent(self.parts, self.shift, direction)
+
+    @cached_property
+    def _unit_extents(self) -> list[float]:
+        return [linear_extent(self.parts, self.shift, np.array([sign])) for sign in (-1.0, 1.0)]
 
     def _added(self, draw: Callable[[Law, Array], Array], shift: Array) -> Array:
         """One product for a batch of parts, with each coordinate contiguous, is far quicker than one for each."""

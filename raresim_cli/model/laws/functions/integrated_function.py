@@ -36,8 +36,10 @@ _MOST_PAIRS = 1e7
 """Tuning: of nodes and frequencies in one direct sum, about half a second."""
 _LIGHTEST = 1e-22
 """Margin: a million nodes with less weight than this add up to less than rounding."""
+_LOG_FAINT = 40.0
+"""Margin: every node that a table leaves out lies deeper than this, in logarithms, and none so deep shows in a sum."""
 _LOG_MATTERS, _LOG_POSSIBLE = 50.0, 700.0
-"""Tuning: the depths down to which a spike between nodes, and a pole or an overflow, are looked for."""
+"""Tuning: the depths down to which any spike is looked for, and a pole, an overflow or a spike above all else."""
 _SPIKE, _SPIKE_ROUNDS = 4.0, 14
 """Tuning: a part of a formula whose bound is this many times its size at the nodes may hide a spike; the halvings."""
 _ZOOMS, _ZOOM_POINTS = 12, 17
@@ -116,7 +118,9 @@ class _Table:
         """The log mass, the mean and the covariance, in a row for each further twist of a few / radius."""
         (points, weights), dim = self.coarse_nodes, len(self.mean)
         powers = np.column_stack([np.ones(len(points)), points, _squares(points)]) * weights[:, None]
-        sums = in_chunks(lambda rows: np.exp(rows @ points.T) @ powers, steps, len(weights))
+        # As changes to the table's own moments, which also hold the nodes that are too light to keep.
+        sums = in_chunks(lambda rows: np.expm1(rows @ points.T) @ powers, steps, len(weights))
+        sums += np.concatenate([[1.0], np.zeros(dim), self.covariance.ravel()])
         moves, squares = np.hsplit(sums[:, 1:] / sums[:, :1], [dim])
         log_masses = self.log_mass + steps @ self.mean + np.log(sums[:, 0])
         return np.column_stack([log_masses, self.mean + moves, squares - _squares(moves)])
@@ -179,13 +183,13 @@ class _Integral:
             most = np.maximum(np.abs(bounds.low), np.abs(bounds.high)).reshape(shape)
             values = values_of([part], nodes)[..., 0]
             seen = over_boxes(np.abs(values), np.maximum)
-            is_pole = ~np.isfinite(most) & (depths < _LOG_POSSIBLE)
-            is_hidden = most > _SPIKE * seen
+            largest = np.fmax.reduce(seen, None)
+            is_hidden = ~np.isfinite(most) | (most > _SPIKE * np.where(depths < _LOG_MATTERS, seen, largest))
             # Finer nodes could lose a spike that one node met by luck, and two steps between the same nodes may cancel.
-            largest, values = np.fmax.reduce(seen, None), np.where(self.depths < _LOG_MATTERS, values, np.nan)
+            values = np.where(self.depths < (_LOG_MATTERS if len(shape) > 1 else _LOG_POSSIBLE), values, np.nan)
             for axis in range(len(self.axes)):
                 is_hidden |= over_boxes(np.abs(np.diff(values, axis=axis, append=np.nan)), np.fmax) > largest / 2
-            yield part.names, is_pole | (is_hidden & (depths < _LOG_MATTERS))
+            yield part.names, is_hidden & (depths < _LOG_POSSIBLE)
 
     @cached_property
     def remoteness(self) -> Array:
@@ -217,10 +221,25 @@ class _Integral:
             first, left = left[0], left[1:]
             found[first] = self._cumulants_at(theta := tuple(thetas[first].tolist()))
             if len(left) and (table := self.table(theta) if found[first, 0] < math.inf else None):
-                is_near = np.abs(thetas[left] - theta) @ table.radius <= _SHARED
+                is_near = self.serves(table, thetas[left] - theta, _SHARED)
                 if is_near.any():
                     found[left[is_near]] = table.nearby(thetas[left[is_near]] - theta)
                 left = left[~is_near]
+        return found
+
+    @quiet
+    def serves(self, table: _Table, steps: Array, rise: float) -> Array:
+        """Whether each further twist moves the table's log weights by at most `rise`, and lifts none that it lacks."""
+        found = np.abs(steps) @ table.radius <= rise
+        if (moved := found & steps.any(axis=1)).any():
+            depths = table.weighted.top - self.mesh.logs - self.mesh.values @ table.weighted.theta
+            room, deviations = (
+                depths[depths > _LOG_FAINT] - _LOG_FAINT,
+                self.mesh.values[depths > _LOG_FAINT] - table.mean,
+            )
+            found[moved] = in_chunks(
+                lambda rows: (rows @ deviations.T - room).max(axis=1, initial=0.0) <= rise, steps[moved], len(room) + 1
+            )
         return found
 
     def _all_at_once(self, thetas: Array) -> Array:
@@ -240,10 +259,10 @@ class _Integral:
     @lru_cache(maxsize=256)  # noqa: B019
     @quiet
     def extent(self, direction: tuple[float, ...]) -> float:
-        """The largest value on a grid, refined, unless it lies at the rim or there may be a pole between the points."""
+        """The largest value on a grid, refined, unless it lies at the rim or a spike may lie between the points."""
         formula = along(self.formulas, np.array(direction))
         bound = float(range_on(formula, {axis.name: (axis.low, axis.high) for axis in self.axes}).high[0])
-        if is_number(formula) or (len(self.axes) > 1 and any(map(_may_spike, parts_of(formula)))):
+        if is_number(formula) or any(map(_may_hide, parts_of(formula))):
             return bound
         grids = [
             # Tuning: every eighth rung, out to where a fifth power still does not overflow.
@@ -271,13 +290,10 @@ class _Integral:
 
 
 def _may_hide(part: Expression) -> bool:
-    return _may_spike(part) or part.operation == "normal_cdf"
-
-
-def _may_spike(part: Expression) -> bool:
     if part.operation == "^":
         return not (is_number(part.operands[1]) and part.operands[1].value > 0)
-    return part.operation in ("exp", "log", "log1p") or (part.operation == "/" and not is_number(part.operands[1]))
+    is_steep = part.operation in ("exp", "expm1", "log", "log1p", "normal_cdf")
+    return is_steep or (part.operation == "/" and not is_number(part.operands[1]))
 
 
 def integrated_function(formulas: Formulas, axes: Sequence[Axis], log_mass: float, error: float) -> TransformLaw:
@@ -324,7 +340,7 @@ class IntegratedFunction(TransformLaw):
         low, high = self.domain if self.dim == 1 else (-math.inf, math.inf)
         inside = (np.isfinite(thetas) & (thetas >= low) & (thetas <= high)).all(axis=1)
         # A slight twist hardly shows the formula's narrow features, so panels refined for it would miss its moments.
-        near = inside & (np.abs(inner) @ self._own.radius <= 1)
+        near = inside & self._integral.serves(self._own, inner, 1.0)
         found[inside & ~near] = self._integral.cumulants(self.twist + inner[inside & ~near] + 0.0)
         if near.any():
             found[near] = self._own.nearby(inner[near])
@@ -384,7 +400,8 @@ class IntegratedFunction(TransformLaw):
             return math.inf
         sizes = np.abs(z @ self.matrix) @ (np.abs(table.mean) + np.sqrt(np.diag(table.covariance)))
         fast = EXPONENTIAL_SUM_ERROR * bool(z.imag.any())
-        return self.error + table.error + self._own.error + fast + 4 * EPS * float(sizes)
+        inputs = table.weighted.input_rounding + self._own.weighted.input_rounding
+        return self.error + table.error + self._own.error + inputs + fast + 4 * EPS * float(sizes)
 
     @lru_cache(maxsize=256)  # noqa: B019
     def _twist_limit(self, direction: tuple[float, ...]) -> float:

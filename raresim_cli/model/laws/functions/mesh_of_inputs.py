@@ -195,6 +195,17 @@ class Weighted:
 
     @cached_property
     @quiet
+    def input_rounding(self) -> float:
+        """The relative error from rounding each input x, by EPS |x|: that times the mean slope of the exponent."""
+        total = 0.0
+        for axis, x in enumerate(self.mesh.x):
+            x, weights = x.reshape(-1, ORDER), by_panel(self.weights, axis)
+            moves = np.abs(np.diff(by_panel(self.exponents, axis))) * np.fmin(EPS * np.abs(x[:, 1:] / np.diff(x)), 1.0)
+            total += float(np.vdot(np.minimum(weights[..., 1:], weights[..., :-1]), np.fmin(moves, 1.0)))
+        return total
+
+    @cached_property
+    @quiet
     def errors(self) -> list[Array]:
         """By axis and panel. If the Legendre coefficients of degrees 10 and 19 are m and c, that of 28 is c^2 / m."""
         found = []
