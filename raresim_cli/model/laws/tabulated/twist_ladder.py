@@ -19,6 +19,8 @@ _MOST_RUNGS = 90
 """Margin: over the sqrt(2 _DEEPEST) / _RUNG_SD = 39 rungs of a normal law."""
 _RUNG_SD, _LONGEST_RUNG_SD = 2.0, 3.0
 """Tuning: a rung aims to move the mean by so many sd, and may by so many. Between rungs exp(-sd^2 / 8) is lost."""
+_LEAST_FREQUENCY = 12.0
+"""Margin: in units of 1 / sd, under the highest frequency of any window."""
 _MOST_HALVINGS = 40
 """Margin: enough to shorten a rung for a rare value 1e12 sd away."""
 _MOST_NOISE, _NOISE_GROWTH = 1e-9, 1e3
@@ -54,6 +56,7 @@ class TwistLadder:
         start = self._rung(0.0)
         if not start.sd > 0:
             raise NumericalFailure("its continuous part is too small to be told from its atoms")
+        law.cgf(np.array([_LEAST_FREQUENCY * 1j / start.sd]))  # if it cannot be had there, that shows before the climb
         below = self._climb(start, -1, low)
         self.rungs, self.middle = [*reversed(below), start, *self._climb(start, 1, high)], len(below)
         self.thetas, self.cgfs = np.array([(rung.theta, rung.cgf) for rung in self.rungs]).T
