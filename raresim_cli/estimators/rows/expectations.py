@@ -102,6 +102,7 @@ def _either_side(rows: RowLaws, x: Array, request: Request, log_floor: Array) ->
     whole, error = gap**power, zeros
     if power:  # Margin: 8 EPS is over the roundings of the mean, the gap and its power
         whole = whole + (rows.moments[1] if power == 2 else 0.0)
+        # Margin: over the few roundings in the moment and in the gap.
         error = 8 * EPS * (whole + power * gap ** (power - 1) * (rows.drift(zeros) + np.abs(x)))
     # Tuning: a part under an eighth of the tolerance is bounded, not integrated.
     log_floor = np.where(below, np.fmax(log_floor, np.log(tolerance / 8 * whole)), log_floor)

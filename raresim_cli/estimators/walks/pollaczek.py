@@ -144,6 +144,7 @@ def _greatest_loss(model: _Model) -> tuple[ScalarSum, ScalarSum] | None:
     log_rho = mean.log_value - math.log(model.mean_premium)
     if log_rho > mean.relative_error:
         return None
+    # Margin: the answer errs by the error of rho over 1 - rho, which is held under 1%.
     if log_rho > -100 * mean.relative_error:
         raise NumericalFailure("the premium cannot be told from the mean claim, where ruin becomes certain")
     greatest = RandomSum(PascalCount(1.0, log_rho, mean.relative_error), IntegratedTail(claims.node))

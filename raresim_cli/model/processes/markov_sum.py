@@ -103,6 +103,7 @@ class MarkovSum(Law):
         if base is None or base.span == 0:
             return base and Lattice(self.n * base.offset, 0.0)
         table = np.rint(np.array([(each.offset - base.offset, each.span) for each in lattices if each]) / base.span)
+        # Derived: the positions must fit 64-bit integers.
         if self.n * np.abs(table).max() > 2**60:
             return Lattice(self.n * base.offset, base.span)
 
@@ -156,6 +157,7 @@ class MarkovSum(Law):
         return found[::-1]
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
+        # Tuning: chunks 16 times the usual, since each pays for a loop over the joins.
         return in_chunks(lambda rows: self._draw(rng, len(rows)), np.empty((size, 1)), self.which.size / 16)
 
     def _draw(self, rng: np.random.Generator, size: int) -> Array:
@@ -184,6 +186,7 @@ class TransformMarkovSum(MarkovSum, TransformChoice):  # type: ignore[misc]
     ) -> None:
         super().__init__(log_moves, log_initial, laws, which, n)
         self._last: tuple[bytes | None, tuple[Array, ...]] = None, ()
+        # Tuning: eight terms of a matrix product cost about one cgf.
         self.cost = sum(law.cost + 1 for law in laws) + len(which) ** 3 * n.bit_length() / 8
 
     @quiet
@@ -205,6 +208,7 @@ class TransformMarkovSum(MarkovSum, TransformChoice):  # type: ignore[misc]
         start, end = ((log_weight, np.ones(log_weight.shape)) for log_weight in self._ends)
         step = self._log_kernel(real), np.exp(self._cgfs(z) - real)[:, self.which]
         log_weight, characteristic = (part[:, 0, 0] for part in self._whole(start, step, end, join))
+        # Derived: the least positive doubles stand for 0, whose logarithm would give NaN.
         return log_weight - self.log_norm + np.log(np.where(characteristic == 0, 1e-320, characteristic))
 
     def envelope(self, z: Array) -> Array:
@@ -244,6 +248,7 @@ class TransformMarkovSum(MarkovSum, TransformChoice):  # type: ignore[misc]
 
     def cgf_error(self, z: Array) -> float:
         """Each squaring doubles the error that went before it."""
+        # Margin: a move this unlikely has underflowed, and adds no rounding.
         cgfs = np.abs(self._cgfs(z.real)).max() + np.abs(self.log_moves.max(axis=1).clip(-1e3)).max()
         each = max(law.cgf_error(z) for law in self.laws) + 4 * EPS * (2 + cgfs)
         return float(self.n * each + 4 * EPS * (8 + abs(self.log_norm)))

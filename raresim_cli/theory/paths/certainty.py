@@ -148,6 +148,7 @@ def _chain_can_reach(side: Side, steps: Array, levels: Array) -> bool:
     """A chain may be unable to repeat its largest step. Tuning: among over 1000 looks, one is taken to be in reach."""
     outward = np.array([float(side.sign)])
     easiest = np.argsort(levels / steps)
+    # Tuning: each look costs a matrix power.
     return len(steps) > 1000 or any(side.process.sum_of(int(steps[i])).extent(outward) > levels[i] for i in easiest)
 
 
@@ -194,6 +195,7 @@ def _certain_ruin(problem: BoundaryProblem) -> str | None:
 def _gain_rounding(side: Side) -> float:
     """Margin: 16 roundings of the slope and of the terms of the mean. A normal law's mean has none that cancel."""
     law, spread = side.limit, math.sqrt(max(float(variance(side.limit, 0.0)), 0.0))
+    # Margin: over the rounding of a mean whose terms cancel.
     rounding = 16 * EPS * max(spread if spread < math.inf else 0.0, _step_size(law))
     if isinstance(law, TransformLaw) and 0 < spread < math.inf and 0 not in law.domain:
         twist = 1e-30 / spread  # so small that the cgf is the twist times the mean

@@ -9,6 +9,7 @@ import numpy as np
 from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array, in_chunks, quiet
+from raresim_cli.model.numerics.roots import Probe, find_root
 from raresim_cli.model.processes.process import Limit
 from raresim_cli.theory.paths.sketch import COSTLY, sketch_of
 from raresim_cli.theory.saddle import conjugate_twist, unit_twist
@@ -154,7 +155,7 @@ def _maximise(
 ) -> tuple[Array, Array, Array]:
     """Newton steps inside a bracket: |theta|, the maximum, and whether a twist stopped at a `closed` end, `limit`."""
 
-    def total(s: Array, order: int) -> Array:
+    def total(s: Array, order: int, legs: Sequence[Leg] = legs) -> Array:
         parts = []
         for leg in legs:
             twist = np.where(leg.length > 0, sign * leg.scale * s + leg.shift, 0.0)
@@ -163,21 +164,15 @@ def _maximise(
             )
         return np.sum(parts, axis=0)
 
-    low = np.zeros(len(level))
+    def probe(s: Array, rows: Array) -> Probe:
+        own = [leg[inside[rows]] for leg in legs]
+        return Probe(total(s, 1, own) - level[inside[rows]], total(s, 2, own))
+
     high = np.min([np.where(leg.length > 0, (limit - sign * leg.shift) / leg.scale, np.inf) for leg in legs], axis=0)
     with np.errstate(all="ignore"):
         stopped = total(high, 1) <= level if closed else np.zeros(len(level), bool)
-        converged = stopped | (total(low, 1) >= level)
-        s = np.select([stopped, converged], [high, low], np.minimum(unit, high / 2))
-        for _ in range(60):  # Margin: over the halvings that close a bracket
-            if converged.all():
-                break
-            error = total(s, 1) - level
-            low, high = np.where(error < 0, s, low), np.where(error < 0, high, s)
-            newton = s - error / total(s, 2)
-            # Tuning: the cost is flat at its maximum, so it errs by the square of these. s grows 8 times at most.
-            done = (np.abs(newton - s) <= 1e-6 * s) | (high - low <= 1e-8 * low)
-            inside = (newton >= low) & (newton <= np.minimum(high, 8 * s))
-            s = np.select([converged, inside, done], [s, newton, s], np.minimum((low + high) / 2, 8 * s))
-            converged |= done
+        inside = np.flatnonzero(~stopped & ~(total(np.zeros(len(level)), 1) >= level))
+        s, start = np.where(stopped, high, 0.0), np.minimum(unit, high[inside] / 2)
+        # Tuning: the cost is flat at its maximum, so it errs by the square of the tolerance.
+        s[inside] = find_root(probe, np.zeros(1), high[inside], start, tolerance=1e-6).x
         return s, s * level - total(s, 0), stopped

@@ -59,6 +59,7 @@ class Curve:
         chosen = local[np.argsort(values[local])[:_BASINS]].tolist()
         flat = []
         for run in np.split(np.flatnonzero(tied), np.flatnonzero(np.diff(np.flatnonzero(tied)) > 1) + 1)[:_BASINS]:
+            # Tuning: a shorter run of ties is one basin.
             if self.times[run[-1]] - self.times[run[0]] > 0.02:
                 flat += [run[0]] if values[run[0]] == 0 else [run[0], run[-1]]
             else:

@@ -39,6 +39,7 @@ class Ruin:
         d = s slope - cgf(s). Tuning: the best of 64 values of s is taken.
         """
         intercept, slope = line_of(self.side)
+        # Tuning: any twist below the root gives a true bound, and the best of these is taken.
         theta = self.twist * np.linspace(0.02, 0.999, 64)
         decay = np.abs(theta) * slope - cgf(self.side.limit, theta)
         steps = (rate - np.abs(theta) * intercept)[decay > 0] / decay[decay > 0]

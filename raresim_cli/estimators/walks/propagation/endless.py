@@ -151,6 +151,7 @@ class EndlessRecursion:
             # of the discounts alone. That keeps survival accurate where a slight drift puts them all near 1.
             # Margin: twice the longest overshoot that a kernel holds, and the rounding of an edge's weights.
             spread = -math.expm1(-2 * decay * (_longest(move) + max(-start, 0.0)))
+            # Margin: 64 roundings, over those of the last few sums.
             return value, chance, spread * (exits.lost + move.rounding * exits.steps * value) + 64 * EPS
 
         def constant(far: float) -> tuple[float, float]:

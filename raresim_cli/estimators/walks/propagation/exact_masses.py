@@ -93,12 +93,14 @@ class ExactMasses:
             first, stop = self._positions()
             unknowns = (stop - first) * len(self.log_initial)
             band = min((self._range[1] - self._range[0] + 1) * len(self.log_initial), unknowns)
+            # Tuning: measured nanoseconds.
             return unknowns * (4e4 + 20 * unknowns + 3 * band**2) if 0 < unknowns <= _MOST_UNKNOWNS else math.inf
         (least, greatest), n = self._range, int(self.problem.n)
         low, high = self.problem.corridor(0, n)
         with np.errstate(invalid="ignore"):
             widths = (high - np.maximum(low, self.problem.floor_level)) / self.span
         nodes = np.fmin(np.arange(n) * float(greatest - least), widths) + greatest - least
+        # Tuning: measured nanoseconds.
         return float(len(self.jumps) * (3000.0 * n + 20 * nodes.sum()) + 5e4 * n)
 
     def count(self, meter: Meter) -> Count:

@@ -92,6 +92,7 @@ class Kernel:
     def work(self, nodes: int) -> float:
         """Tuning: of one `spread`, roughly in nanoseconds."""
         taps = min(nodes, len(self.masses))
+        # Tuning: measured nanoseconds.
         return (nodes + len(self.masses)) * (8 + taps / 6 if taps <= _DIRECT_TAPS else 30.0)
 
 

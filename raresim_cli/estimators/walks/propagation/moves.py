@@ -194,6 +194,7 @@ def _moves(process: Process, grid: Grid, theta: float, strides: Array, meter: Me
     size = max(abs(float(drift(law, theta))) for law in laws) + spread / shortest
     # Margin: four times the transform's error at its own scale, and 16 roundings in a convolution.
     misplaced = 4 * max(law.cgf_error(np.array([theta + 1j / spread])) for law in laws)
+    # Margin: over the rounding of one convolution, and over the four tails that a stride leaves out.
     fixed = 16 * EPS + TRIMMED + 4 * math.exp(-TAIL)
     # Margin: 8 roundings of each term of an exponent.
     rounding = 8 * EPS * ((abs(theta) + 1 / spread) * size + np.abs(growths).max())

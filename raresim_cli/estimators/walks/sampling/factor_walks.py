@@ -75,6 +75,7 @@ def factor_walks(algorithm: str, problem: BoundaryProblem) -> RowSampler:
     """For one branch with a finite horizon."""
     branch, count = FactorBranch(problem.process), problem.schedule.count
     cost = count * (2 + 4 * max(branch.terms, 1)) + (0.0 if branch.terms else BUILDING_COST)
+    # Tuning: from 16 paths, which pay for a call, to 16,384, which fit the cache.
     size = int(np.clip(min(_BLOCK_WORK / cost, _ENTRIES_AT_ONCE / (branch.terms or count)), 16, 2**14))
     return _FactorWalks(
         algorithm=algorithm, problem=problem, branch=branch, rows=problem.rows, cost=cost, block_size=size,

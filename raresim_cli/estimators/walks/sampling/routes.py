@@ -211,6 +211,7 @@ def route_walks(
     """For paths of about `length` strides."""
     # Tuning: a route's ratio costs about half a normal draw a stride, and six times that with a special stride.
     ratios = sum(0.5 if route.special is None else 3.0 for route in routes)
+    # Tuning: the covariance of the rows costs a twentieth of a draw for each entry.
     cost = length * (problem.process.step.draw_cost + 1 + ratios) + len(problem.rows) ** 2 / 20
     may_hide = "stopping_time" in problem.quantities and may_hide_long_paths(problem)
     return RouteWalks(

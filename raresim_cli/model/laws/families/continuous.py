@@ -38,6 +38,10 @@ class Normal(Family):
     def mean_at(self, theta: Array) -> Array:
         return self.centre + self.sd**2 * theta
 
+    def cgf_error_at(self, z: Array) -> Array:
+        # Derived: a variance that is subnormal is off by up to the least double, whose root is under 3e-162.
+        return super().cgf_error_at(z) + (3e-162 * np.abs(z) * (self.sd > 0)) ** 2
+
     def variance_at(self, theta: Array) -> Array:
         return self.sd**2 + np.zeros(theta.shape)
 
