@@ -160,7 +160,7 @@ def init(
 def list_topic(topic: Annotated[Topic, typer.Argument(case_sensitive=False, show_default=False)]) -> None:
     """Explain the laws, the methods or the examples."""
     with _exit_status():
-        from raresim_cli.cli.listing import listing
+        from raresim_cli.cli.catalogue import listing
 
         emit(listing(topic, width()) + "\n")
 

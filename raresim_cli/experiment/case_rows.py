@@ -9,10 +9,10 @@ from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.task import Streams, Task
 from raresim_cli.estimators.contract import Method
 from raresim_cli.model.numerics.clock import Listener
-from raresim_cli.report.columns import Page, Table
 from raresim_cli.report.numbers import brief
 from raresim_cli.report.result import strict
 from raresim_cli.report.rows import BY_LOOK, Cells, EfficiencyRow, Row, Status
+from raresim_cli.report.stored_rows import Page, Table
 from raresim_cli.spec.plan import BadCase, Case, Known, Plan
 
 RunBatch = Callable[[dict[int, Task], Listener | None], dict[int, Outcome]]

@@ -11,15 +11,15 @@ from raresim_cli.engine.intervals import bounded_columns
 from raresim_cli.engine.outcome import Outcome, from_answer
 from raresim_cli.engine.task import Streams, Task
 from raresim_cli.estimators.contract import Budget
-from raresim_cli.estimators.rows.questions import Questions, questions_of
+from raresim_cli.estimators.rows.array_problems import Questions, questions_of
 from raresim_cli.estimators.rows.together import ALGORITHM, METHODS, Together, answer_at, quantities_of
 from raresim_cli.experiment.case_rows import Part, RunBatch, case_tasks, failed_rows, finished, within
 from raresim_cli.experiment.estimate_rows import SECONDS_DIGITS, rows_of_case
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.clock import Listener
-from raresim_cli.report.columns import Block, Columns, Page
 from raresim_cli.report.result import strict
 from raresim_cli.report.rows import Cells
+from raresim_cli.report.stored_rows import Block, Columns, Page
 from raresim_cli.spec.plan import BadCase, Case, Chunk, Plan
 
 _ROWS_A_TASK, _TERMS_A_TASK = 2048, 2**16

@@ -13,7 +13,7 @@ from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.task import Task
 from raresim_cli.estimators.contract import Budget, Method
 from raresim_cli.experiment.case_rows import case_tasks, failed_rows, identity, status_of
-from raresim_cli.experiment.growth import fit_growth
+from raresim_cli.experiment.cost_growth import fit_growth
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.clock import OutOfTime, limited
 from raresim_cli.report.result import strict

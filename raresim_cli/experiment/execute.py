@@ -31,9 +31,9 @@ from raresim_cli.experiment.efficiency import efficiency_rows, efficiency_tasks
 from raresim_cli.experiment.estimate_rows import rows_of_case
 from raresim_cli.experiment.question import question_of
 from raresim_cli.model.numerics.clock import Listener
-from raresim_cli.report.columns import Page
 from raresim_cli.report.result import Result, strict
 from raresim_cli.report.rows import Cells
+from raresim_cli.report.stored_rows import Page
 from raresim_cli.spec.load import Overrides, load_plan
 from raresim_cli.spec.plan import BadCase, Plan
 

@@ -15,13 +15,13 @@ from raresim_cli.experiment.question import question_of
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.problems import SetProblem
 from raresim_cli.report.groups import cells_key, grouped
+from raresim_cli.report.plots.axes_of_keys import Panel, Sweep, settings
 from raresim_cli.report.plots.curve import curve_figure
 from raresim_cli.report.plots.estimates import estimates_figure
-from raresim_cli.report.plots.growth import growth_figure
 from raresim_cli.report.plots.line import line_figure
 from raresim_cli.report.plots.plane import plane_figure
 from raresim_cli.report.plots.ranks import ranks_figure
-from raresim_cli.report.plots.series import Panel, Sweep, settings
+from raresim_cli.report.plots.samples_needed import growth_figure
 from raresim_cli.report.plots.style import MOST_PANELS, entitle
 from raresim_cli.report.plots.variance import has_variance, variance_figure
 from raresim_cli.report.plots.walks import walks_figure

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from raresim_cli.report.columns import Table
 from raresim_cli.report.groups import cells_key, grouped
 from raresim_cli.report.layout import TextColumn
 from raresim_cli.report.numbers import brief, column_text, in_full
 from raresim_cli.report.rows import BY_LOOK, Cells
+from raresim_cli.report.stored_rows import Table
 from raresim_cli.report.words import METHODS, QUANTITIES, TWIST, alike, column_words
 
 _MOST_ROWS = 200

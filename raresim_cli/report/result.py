@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, cast
 
-from raresim_cli.report.columns import Block, Columns, Table
 from raresim_cli.report.rows import Cells, EfficiencyRow, Row
+from raresim_cli.report.stored_rows import Block, Columns, Table
 
 FORMAT_VERSION = 1
 

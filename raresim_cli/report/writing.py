@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from raresim_cli.report.columns import Block, Columns, Table
 from raresim_cli.report.numbers import column_text
 from raresim_cli.report.result import Result
 from raresim_cli.report.rows import Cells
+from raresim_cli.report.stored_rows import Block, Columns, Table
 from raresim_cli.report.whole import write_pair
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")

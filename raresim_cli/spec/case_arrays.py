@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from raresim_cli.estimators.rows.questions import (
+from raresim_cli.estimators.rows.array_problems import (
     MOST_PARTS,
     MOST_TERMS,
     Kind,
@@ -16,7 +16,7 @@ from raresim_cli.estimators.rows.questions import (
     compound_rows,
     sum_rows,
 )
-from raresim_cli.model.laws.families.rows import RowLaws, Rows
+from raresim_cli.model.laws.families.law_rows import RowLaws, Rows
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 from raresim_cli.spec import limits
 from raresim_cli.spec.arithmetic import Value, bound, rounded

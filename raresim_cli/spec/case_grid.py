@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from raresim_cli.estimators.rows.questions import Kind, Placed, Questions, gathered, questions_of
+from raresim_cli.estimators.rows.array_problems import Kind, Placed, Questions, gathered, questions_of
 from raresim_cli.estimators.rows.together import METHODS
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.spec.case_arrays import ARRAY_KEYS, POINT_KEYS, questions_at

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from raresim_cli.estimators.contract import Budget, Method
-from raresim_cli.estimators.rows.questions import Questions
+from raresim_cli.estimators.rows.array_problems import Questions
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import CHANCES, Problem
 

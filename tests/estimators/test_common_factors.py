@@ -10,7 +10,7 @@ from scipy import stats
 import raresim_cli
 from raresim_cli.estimators.sums.factors.factor_shifts import fitted_shifts
 from raresim_cli.model.laws.families.discrete import Discrete
-from raresim_cli.model.numerics.bounded import Bounded
+from raresim_cli.model.numerics.bounded_arrays import Bounded
 from raresim_cli.model.processes.conditional.conditioning import Cover
 from raresim_cli.model.processes.conditional.factor_integral import FactorIntegral
 from raresim_cli.model.processes.conditional.factor_parts import atoms_of

@@ -8,7 +8,7 @@ import pytest
 from raresim_cli.estimators.rows.expectations import row_densities, row_tails
 from raresim_cli.model.laws.families.continuous import ChiSquared, Gamma, Laplace, Normal, Uniform
 from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial, Poisson
-from raresim_cli.model.laws.families.rows import Rows
+from raresim_cli.model.laws.families.law_rows import Rows
 from tests.truth import gamma_density, gamma_tail, normal_tail
 
 TOLERANCE = 1e-10

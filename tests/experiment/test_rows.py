@@ -8,7 +8,7 @@ from scipy.special import gammaincc, log_ndtr
 import raresim_cli
 from raresim_cli import run
 from raresim_cli.estimators.sums.oet import Oet
-from raresim_cli.experiment.growth import fit_growth
+from raresim_cli.experiment.cost_growth import fit_growth
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.report.rows import EfficiencyRow, Row
 from tests.cli.running import digits, spec_with

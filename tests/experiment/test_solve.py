@@ -13,10 +13,10 @@ from raresim_cli.engine.executors import Threads
 from raresim_cli.experiment.execute import execute
 from raresim_cli.experiment.figures import drawings
 from raresim_cli.experiment.solving.bracket import survey
-from raresim_cli.experiment.solving.continuous import first_crossing
-from raresim_cli.experiment.solving.curve import Curve
+from raresim_cli.experiment.solving.evaluations import Curve
+from raresim_cli.experiment.solving.real_unknown import first_crossing
 from raresim_cli.experiment.solving.scale import point_of
-from raresim_cli.experiment.solving.whole import last_crossing
+from raresim_cli.experiment.solving.whole_unknown import last_crossing
 from raresim_cli.experiment.verify import gather, judge, reseeded
 from raresim_cli.report.result import read_result
 from raresim_cli.report.table import estimates_text

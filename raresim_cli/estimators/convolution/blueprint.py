@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.estimators.convolution.formula import Formula
 from raresim_cli.estimators.convolution.log_table import NO_ERRORS, Errors
+from raresim_cli.estimators.convolution.term_formula import Formula
 from raresim_cli.model.numerics.arrays import Array
 
 _FEW_SUCCESSES = 8

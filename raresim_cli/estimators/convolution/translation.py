@@ -17,8 +17,8 @@ from raresim_cli.estimators.convolution.blueprint import (
     Sum,
     point,
 )
-from raresim_cli.estimators.convolution.formula import Formula
 from raresim_cli.estimators.convolution.log_table import Errors
+from raresim_cli.estimators.convolution.term_formula import Formula
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.compound import Compound
 from raresim_cli.model.laws.composites.linear import Linear

@@ -19,7 +19,7 @@ from raresim_cli.model.expectation import ExpectationProblem
 from raresim_cli.model.expression import COMPARISONS, Expression
 from raresim_cli.model.formulas.algebra import Constant, apply, is_linear, terms_of, variable
 from raresim_cli.model.laws.families.discrete import Discrete
-from raresim_cli.model.laws.functions.listing import has_exact_density
+from raresim_cli.model.laws.functions.combinations import has_exact_density
 from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.numerics.arrays import quiet
 from raresim_cli.model.problems import SetProblem, TailProblem

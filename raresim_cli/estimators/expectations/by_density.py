@@ -21,7 +21,7 @@ from raresim_cli.model.formulas.algebra import range_on
 from raresim_cli.model.formulas.log_values import log_value
 from raresim_cli.model.formulas.segments import Cutter, X, ladder
 from raresim_cli.model.laws.families.discrete import Discrete
-from raresim_cli.model.laws.functions.listing import has_exact_density
+from raresim_cli.model.laws.functions.combinations import has_exact_density
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet

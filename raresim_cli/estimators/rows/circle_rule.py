@@ -11,9 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from raresim_cli.estimators.rows.saddles import POINT, Saddles
-from raresim_cli.model.laws.families.rows import Rows
+from raresim_cli.model.laws.families.law_rows import Rows
 from raresim_cli.model.numerics.arrays import Array, in_chunks
-from raresim_cli.model.numerics.bounded import Bounded
+from raresim_cli.model.numerics.bounded_arrays import Bounded
 
 _LADDER = (1.5, 7.0)
 """Tuning: the trial s, in widths of the peak. The second is best for a normal law, and the first for a skewed one."""

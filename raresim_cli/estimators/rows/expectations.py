@@ -12,9 +12,9 @@ import numpy as np
 from raresim_cli.estimators.rows.circle_rule import on_circles
 from raresim_cli.estimators.rows.hyperbola_rule import on_hyperbolas
 from raresim_cli.estimators.rows.saddles import POINT, Saddles, find_saddles
-from raresim_cli.model.laws.families.rows import RowLaws
+from raresim_cli.model.laws.families.law_rows import RowLaws
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
-from raresim_cli.model.numerics.bounded import Bounded
+from raresim_cli.model.numerics.bounded_arrays import Bounded
 
 POWERS = (0, 1, 2)
 """Those whose whole moment follows from the mean and the variance."""

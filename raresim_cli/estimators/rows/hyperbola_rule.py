@@ -13,7 +13,7 @@ import numpy as np
 
 from raresim_cli.estimators.rows.saddles import Saddles
 from raresim_cli.model.numerics.arrays import CHUNK, Array
-from raresim_cli.model.numerics.bounded import Bounded
+from raresim_cli.model.numerics.bounded_arrays import Bounded
 
 _SCALE, _BEND = 2.0, 0.5
 """Tuning: in widths of the peak; and the slope, half of that at which a normal transform would stop falling."""

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from raresim_cli.model.laws.families.rows import Changes, RowLaws, Rows
+from raresim_cli.model.laws.families.law_rows import Changes, RowLaws, Rows
 from raresim_cli.model.numerics.arrays import EPS, TINY, Array
 from raresim_cli.model.numerics.roots import Probe, find_root
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from raresim_cli.estimators.contract import Answer, Budget, Estimate, Method
 from raresim_cli.estimators.quadrature.goal import TIGHT
+from raresim_cli.estimators.rows.array_problems import Questions
 from raresim_cli.estimators.rows.expectations import Request, first_point, in_spans, row_integrals
-from raresim_cli.estimators.rows.questions import Questions
 from raresim_cli.estimators.rows.saddles import POINT, Saddles, find_saddles
-from raresim_cli.model.laws.families.rows import RowLaws, Rows
+from raresim_cli.model.laws.families.law_rows import RowLaws, Rows
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 
 METHODS, ALGORITHM = ("auto", "contour"), "contour"

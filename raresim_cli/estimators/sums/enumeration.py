@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from raresim_cli.estimators.contract import Answer, Estimate
-from raresim_cli.estimators.sums.listing import listing
+from raresim_cli.estimators.sums.value_table import listing
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import EPS
 from raresim_cli.model.numerics.logs import log_sum_exp, shares

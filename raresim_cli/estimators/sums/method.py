@@ -8,7 +8,7 @@ from raresim_cli.estimators.contract import Answer, Budget, Method, Need, Sample
 from raresim_cli.estimators.inversion.asymptotic import log_asymptotics
 from raresim_cli.estimators.inversion.variances import log_naive_variances
 from raresim_cli.estimators.refusals import has_twist, heavy_tail, no_twist, unmet_need
-from raresim_cli.estimators.sums.known import supply_checks
+from raresim_cli.estimators.sums.cheap_bounds import supply_checks
 from raresim_cli.estimators.sums.trivial import likeliest, trivial_answer
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.problems import OvershootProblem, QuantileProblem, SetProblem
@@ -49,7 +49,7 @@ class SumMethod(Method[SetProblem | QuantileProblem, SetProblem]):
             supply_checks(prepared)
             _describe(problem, prepared)
         if isinstance(prepared, Sampler) and not has_twist(problem):
-            from raresim_cli.estimators.sums.known_heavy import supply_missing_moments
+            from raresim_cli.estimators.sums.cheap_heavy_bounds import supply_missing_moments
 
             supply_missing_moments(problem, prepared)
         return prepared

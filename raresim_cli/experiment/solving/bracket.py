@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from raresim_cli.experiment.solving.curve import Curve, Point
+from raresim_cli.experiment.solving.evaluations import Curve, Point
 from raresim_cli.experiment.solving.interpolation import predicted_root, slope_near
 from raresim_cli.experiment.solving.scale import depth
 from raresim_cli.model.numerics.arrays import EPS, Array

@@ -7,7 +7,7 @@ from itertools import product
 
 from scipy.special import log_expit, ndtri_exp
 
-from raresim_cli.experiment.solving.curve import Point
+from raresim_cli.experiment.solving.evaluations import Point
 
 Pairs = tuple[tuple[float, float], ...]
 Map = Callable[[float], float]

@@ -5,7 +5,7 @@ import math
 from scipy.special import ndtri
 
 from raresim_cli.engine.intervals import LN10
-from raresim_cli.experiment.solving.curve import Point
+from raresim_cli.experiment.solving.evaluations import Point
 from raresim_cli.model.numerics.arrays import EPS
 from raresim_cli.model.problems import CHANCES
 from raresim_cli.report.numbers import column_text

@@ -21,11 +21,11 @@ from raresim_cli.engine.task import Streams, Task
 from raresim_cli.estimators.contract import Estimate
 from raresim_cli.experiment.case_rows import Part, RunBatch, identity, within
 from raresim_cli.experiment.solving.bracket import survey
-from raresim_cli.experiment.solving.continuous import first_crossing
-from raresim_cli.experiment.solving.curve import Curve, Point, Solution, Unsolved
+from raresim_cli.experiment.solving.evaluations import Curve, Point, Solution, Unsolved
+from raresim_cli.experiment.solving.real_unknown import first_crossing
+from raresim_cli.experiment.solving.remarks import place
 from raresim_cli.experiment.solving.scale import point_of
-from raresim_cli.experiment.solving.whole import last_crossing
-from raresim_cli.experiment.solving.wording import place
+from raresim_cli.experiment.solving.whole_unknown import last_crossing
 from raresim_cli.model.caveats import Caveat, Kind
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.numerics.clock import Listener

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
-from raresim_cli.model.numerics.bounded import Bounded
+from raresim_cli.model.numerics.bounded_arrays import Bounded
 from raresim_cli.model.numerics.clock import checkpoint
 
 ORDER = 25

@@ -11,7 +11,7 @@ import numpy as np
 from raresim_cli.model.errors import ModelError, NumericalFailure
 from raresim_cli.model.laws.composites.mixture import mixture
 from raresim_cli.model.laws.families.discrete import Discrete
-from raresim_cli.model.laws.families.rows import Rows
+from raresim_cli.model.laws.families.law_rows import Rows
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.transform import Cgf
 from raresim_cli.model.numerics.arrays import Array

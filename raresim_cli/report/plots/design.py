@@ -13,7 +13,7 @@ from raresim_cli.estimators.walks.recursion import Recursion
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import Array
-from raresim_cli.report.plots.series import Panel
+from raresim_cli.report.plots.axes_of_keys import Panel
 from raresim_cli.report.plots.style import GREY, SHADE, Pen, Sheet
 
 _MOST_COMPUTED = 2000

@@ -12,8 +12,8 @@ from raresim_cli.engine.intervals import LN10
 from raresim_cli.estimators.contract import SIGNED
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.report.groups import cells_key, grouped
+from raresim_cli.report.plots.axes_of_keys import UPPER_LIMIT, Panel, Sweep
 from raresim_cli.report.plots.powers import log10_of, power_axis, scientific
-from raresim_cli.report.plots.series import UPPER_LIMIT, Panel, Sweep
 from raresim_cli.report.plots.style import GREY, Pen, Sheet, literal, shortened
 from raresim_cli.report.rows import Cells
 from raresim_cli.report.words import quantity_words

@@ -12,9 +12,9 @@ from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
 from raresim_cli.model.processes.process import Distribution, as_process, process_of
 from raresim_cli.report.groups import grouped
-from raresim_cli.report.plots.landmarks import Landmarks
+from raresim_cli.report.plots.axes_of_keys import Panel
+from raresim_cli.report.plots.marks import Landmarks
 from raresim_cli.report.plots.rates import rate_function, step_sizes
-from raresim_cli.report.plots.series import Panel
 from raresim_cli.report.plots.style import GREY, SHADE, Pen, Sheet, looks, shortened
 from raresim_cli.report.rows import Cells
 from raresim_cli.theory.sets.proposals import variance_rate_function

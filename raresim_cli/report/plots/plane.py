@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import SetProblem
-from raresim_cli.report.plots.landmarks import Landmarks
+from raresim_cli.report.plots.axes_of_keys import Panel
+from raresim_cli.report.plots.marks import Landmarks
 from raresim_cli.report.plots.rates import rate_function, step_sizes
-from raresim_cli.report.plots.series import Panel
 from raresim_cli.report.plots.style import GREY, SHADE, Sheet
 
 _MULTIPLES = np.array([0.25, 1, 2, 4, 8])

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
+from raresim_cli.report.plots.axes_of_keys import Panel, Sweep
 from raresim_cli.report.plots.estimates import explain_methods
 from raresim_cli.report.plots.powers import log10_of, power_axis
-from raresim_cli.report.plots.series import Panel, Sweep
 from raresim_cli.report.plots.style import Sheet, literal, shortened
 from raresim_cli.report.rows import Cells
 

@@ -13,9 +13,9 @@ from raresim_cli.model.boundaries.shapes import PerStep
 from raresim_cli.model.boundaries.sides import Side
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.report.plots.axes_of_keys import Panel
 from raresim_cli.report.plots.blame import blamed
 from raresim_cli.report.plots.design import design_figure
-from raresim_cli.report.plots.series import Panel
 from raresim_cli.report.plots.style import GREY, SHADE, Pen, Sheet
 from raresim_cli.theory.paths.likely import most_likely_paths
 

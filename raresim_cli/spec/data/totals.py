@@ -13,11 +13,11 @@ from math import prod
 import numpy as np
 
 from raresim_cli.model.numerics.arrays import Array, quiet
-from raresim_cli.spec.data.arithmetic import Series
-from raresim_cli.spec.data.blocks import matching_rows
 from raresim_cli.spec.data.cells import Cells
+from raresim_cli.spec.data.coincidences import Series
 from raresim_cli.spec.data.marks import Mark, has_digit, is_id
 from raresim_cli.spec.data.numerals import MISSING, is_number
+from raresim_cli.spec.data.subtotals import matching_rows
 
 _UNLIKELY, _IMPLAUSIBLE = 5e-3, 1e-6
 """Tuning: chances of an accident. Each that a match passes raises its verdict by one."""

@@ -16,9 +16,9 @@ from raresim_cli.model.sets.events import Event, Polyhedron, Region
 from raresim_cli.model.sets.tied_faces import onto_edges, untie
 from raresim_cli.theory.saddle import DominatingPoint, conjugate_twist, dominating_point, unit_twist
 from raresim_cli.theory.sets.certificate import may_meet, rate_floor
+from raresim_cli.theory.sets.local_minima import local_minima, refine
 from raresim_cli.theory.sets.on_the_line import scalar_intervals
 from raresim_cli.theory.sets.reduction import intersection, simplify
-from raresim_cli.theory.sets.search import local_minima, refine
 from raresim_cli.theory.sets.shape import is_convex, is_plain
 
 _GAPS, _WIDEST_GAP = (1e-3, 1e-2), 2.0

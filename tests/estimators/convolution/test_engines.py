@@ -22,10 +22,10 @@ from raresim_cli.estimators.convolution.blueprint import (
     tail_index,
 )
 from raresim_cli.estimators.convolution.doubling import _poisson_plan, tabulate
-from raresim_cli.estimators.convolution.formula import Formula
 from raresim_cli.estimators.convolution.readings import Depth, table_density, table_expectation
 from raresim_cli.estimators.convolution.spans import Places
 from raresim_cli.estimators.convolution.tapered_transform import TaperedSum
+from raresim_cli.estimators.convolution.term_formula import Formula
 from raresim_cli.model.numerics.log_quadrature import log_integrals
 
 DEPTH = Depth(40.0)

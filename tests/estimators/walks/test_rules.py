@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 from scipy.special import log_ndtr, ndtr
 from scipy.stats import norm, poisson
 
-from raresim_cli.estimators.walks.propagation.grid import Edge, Kernel
 from raresim_cli.estimators.walks.propagation.ledger import Course, Ledger
+from raresim_cli.estimators.walks.propagation.mass_grid import Edge, Kernel
 from raresim_cli.estimators.walks.propagation.moves import Texture, coarsest_grid, moves_of
 from raresim_cli.estimators.walks.propagation.occupation import exits_from
 from raresim_cli.estimators.walks.propagation.passes import Pass

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from raresim_cli.model.numerics.bounded import Bounded
+from raresim_cli.model.numerics.bounded_arrays import Bounded
 from raresim_cli.model.numerics.panel_rule import panel_integrals
 
 PLACES = np.random.default_rng(1).uniform(0.05, 0.95, 40)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from raresim_cli.report.plots.series import Panel
+from raresim_cli.report.plots.axes_of_keys import Panel
 from raresim_cli.report.plots.walks import walks_figure
 from raresim_cli.spec.load import load_plan
 from tests.estimators.walks.oracles import normal_outcomes

@@ -10,10 +10,10 @@ from raresim_cli.model.laws.families.continuous import Gamma, Normal
 from raresim_cli.model.laws.families.gaussian import multivariate_normal
 from raresim_cli.model.sets.events import Region
 from raresim_cli.theory.sets.certificate import rate_floor
+from raresim_cli.theory.sets.local_minima import refine
 from raresim_cli.theory.sets.moment_measure import moment_measure
 from raresim_cli.theory.sets.rays import entry_twists
 from raresim_cli.theory.sets.reduction import simplify
-from raresim_cli.theory.sets.search import refine
 
 PLANE = multivariate_normal(np.zeros(2), np.eye(2))
 PRODUCT = Expression("*", (Expression("name", name="x1"), Expression("name", name="x2")))

@@ -21,10 +21,10 @@ from raresim_cli.estimators.sums.contour import Contour
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.trivial import trivial_answer
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.laws.families.rows import Rows
+from raresim_cli.model.laws.families.law_rows import Rows
 from raresim_cli.model.laws.ties import cut
 from raresim_cli.model.numerics.arrays import Array, quiet
-from raresim_cli.model.numerics.bounded import Bounded
+from raresim_cli.model.numerics.bounded_arrays import Bounded
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, SetProblem, TailProblem
 from raresim_cli.model.processes.common_factors import FactorBranch
 from raresim_cli.model.sets.events import Polyhedron

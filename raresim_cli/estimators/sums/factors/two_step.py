@@ -18,7 +18,7 @@ from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.untwisted.scores import FARTHEST, scores_of
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.families.continuous import Normal
-from raresim_cli.model.laws.families.rows import Rows
+from raresim_cli.model.laws.families.law_rows import Rows
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.ties import snap
 from raresim_cli.model.laws.transform import TransformLaw

@@ -10,9 +10,9 @@ from scipy.special import log_ndtr
 
 from raresim_cli.estimators.contract import Block, Budget, Estimate, Need, Sampler, Summary
 from raresim_cli.estimators.payoff import SumSampler, block_size_for
-from raresim_cli.estimators.sums.listing import listing
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.untwisted.scores import Scores, scores_of
+from raresim_cli.estimators.sums.value_table import listing
 from raresim_cli.model.caveats import USE_DEFAULT_METHOD, Caveat, Kind
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.compound import Compound

@@ -11,8 +11,8 @@ from raresim_cli.estimators.contract import Answer, Budget, Need, Sampler
 from raresim_cli.estimators.payoff import WeightedSampler, block_size_for
 from raresim_cli.estimators.quantiles.sampled import sampled_quantile
 from raresim_cli.estimators.refusals import has_twist
-from raresim_cli.estimators.sums.known import supply_checks
-from raresim_cli.estimators.sums.known_heavy import convolved_quantiles
+from raresim_cli.estimators.sums.cheap_bounds import supply_checks
+from raresim_cli.estimators.sums.cheap_heavy_bounds import convolved_quantiles
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.untwisted.cross_entropy import Fitter
 from raresim_cli.estimators.sums.untwisted.histograms import Products

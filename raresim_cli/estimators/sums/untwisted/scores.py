@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri_exp
 
-from raresim_cli.estimators.sums.listing import listing
+from raresim_cli.estimators.sums.value_table import listing
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.numerics.arrays import Array, quiet

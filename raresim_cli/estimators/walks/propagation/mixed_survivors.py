@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raresim_cli.estimators.walks.propagation.grid import Edge
+from raresim_cli.estimators.walks.propagation.mass_grid import Edge
 from raresim_cli.estimators.walks.propagation.moves import Grid, Move
 from raresim_cli.estimators.walks.propagation.survivors import ByState, ChainSurvivors, Chance, Survivors
 from raresim_cli.estimators.walks.propagation.work import LOOK_WORK

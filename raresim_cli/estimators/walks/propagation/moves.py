@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raresim_cli.estimators.walks.propagation.grid import (
+from raresim_cli.estimators.walks.propagation.mass_grid import (
     KERNEL_FILTER,
     RINGING,
     TRIMMED,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.estimators.walks.propagation.grid import Edge, Kernel, fast_size, overlaid
+from raresim_cli.estimators.walks.propagation.mass_grid import Edge, Kernel, fast_size, overlaid
 from raresim_cli.estimators.walks.propagation.moves import Grid, Move, Texture
 from raresim_cli.estimators.walks.propagation.work import MOST_NODES, TOO_LONG, Meter
 from raresim_cli.model.errors import NumericalFailure

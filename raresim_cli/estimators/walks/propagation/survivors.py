@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from raresim_cli.estimators.walks.propagation.grid import Edge, Kernel, overlaid
+from raresim_cli.estimators.walks.propagation.mass_grid import Edge, Kernel, overlaid
 from raresim_cli.estimators.walks.propagation.moves import Grid, Move, Texture
 from raresim_cli.estimators.walks.propagation.work import LOOK_WORK, MOST_NODES, TOO_LONG
 from raresim_cli.model.errors import NumericalFailure

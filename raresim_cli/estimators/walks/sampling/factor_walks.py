@@ -8,7 +8,7 @@ from raresim_cli.estimators.contract import Block
 from raresim_cli.estimators.walks.sampling.routes import Route, RouteWalks, RowSampler, _Walkers
 from raresim_cli.estimators.walks.sampling.stride_laws import StrideLaw
 from raresim_cli.model.boundaries.crossing import BoundaryProblem
-from raresim_cli.model.laws.families.rows import Rows
+from raresim_cli.model.laws.families.law_rows import Rows
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.processes.common_factors import FactorBranch
 from raresim_cli.model.processes.conditional.conditioning import BUILDING_COST

@@ -6,7 +6,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from raresim_cli.model.laws.families.rows import RowLaws, Rows
+from raresim_cli.model.laws.families.law_rows import RowLaws, Rows
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
 from raresim_cli.model.numerics.logs import log_sum_exp, shares
 from raresim_cli.model.numerics.roots import Probe, find_root

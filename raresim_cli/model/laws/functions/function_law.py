@@ -33,9 +33,9 @@ from raresim_cli.model.laws.composites.mixture import mixture
 from raresim_cli.model.laws.families.continuous import Gamma, Normal
 from raresim_cli.model.laws.families.discrete import Discrete, constant
 from raresim_cli.model.laws.families.gaussian import Gaussian
+from raresim_cli.model.laws.functions.combinations import Evaluator, listed_function, listing_of
 from raresim_cli.model.laws.functions.continuous_inputs import of_one_input, of_two_inputs, rounded_law
 from raresim_cli.model.laws.functions.integrated_function import MOST_INPUTS
-from raresim_cli.model.laws.functions.listing import Evaluator, listed_function, listing_of
 from raresim_cli.model.laws.functions.sampled_function import (
     Formulas,
     Input,

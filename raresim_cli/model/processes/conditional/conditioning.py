@@ -16,7 +16,7 @@ from raresim_cli.model.laws.composites.linear import Linear
 from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.families.family import Family
 from raresim_cli.model.laws.families.gaussian import Gaussian
-from raresim_cli.model.laws.families.rows import Rows
+from raresim_cli.model.laws.families.law_rows import Rows
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array, quiet

@@ -11,7 +11,7 @@ import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.arrays import Array, quiet
-from raresim_cli.model.numerics.bounded import Bounded
+from raresim_cli.model.numerics.bounded_arrays import Bounded
 from raresim_cli.model.numerics.panel_rule import panel_integrals
 from raresim_cli.model.processes.conditional.conditioning import Cover, Span
 from raresim_cli.model.processes.conditional.factor_parts import Atoms

@@ -15,7 +15,7 @@ from raresim_cli.model.laws.tabulated.clipping import source_of
 from raresim_cli.model.laws.tabulated.tails import LogFunction, evaluate
 from raresim_cli.model.laws.transform import TransformLaw, with_transform
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
-from raresim_cli.model.numerics.bounded import Bounded
+from raresim_cli.model.numerics.bounded_arrays import Bounded
 from raresim_cli.model.numerics.logs import log_sum_exp
 
 _LADDER = np.concatenate([np.arange(0, 8, 0.125), np.arange(8.0, 231.0)])

@@ -15,10 +15,10 @@ from raresim_cli.model.laws.families.continuous import ChiSquared, Gamma, Laplac
 from raresim_cli.model.laws.families.counts import Binomial
 from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.families.family import Family
-from raresim_cli.model.laws.families.rows import Rows
+from raresim_cli.model.laws.families.law_rows import Rows
 from raresim_cli.model.laws.tabulated.pieces import Source
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
-from raresim_cli.model.numerics.bounded import Bounded
+from raresim_cli.model.numerics.bounded_arrays import Bounded
 from raresim_cli.model.numerics.logs import log_poisson
 from raresim_cli.model.numerics.panel_rule import LAST, ORDER, SHARES
 from raresim_cli.model.processes.conditional.conditioning import BUILDING_COST, Conditioning

@@ -5,9 +5,9 @@ import math
 from scipy.special import ndtri
 
 from raresim_cli.experiment.solving.bracket import SLOPE_ROOM, enclose, look_closer, narrow
-from raresim_cli.experiment.solving.curve import Curve, Point, Solution, Unsolved
+from raresim_cli.experiment.solving.evaluations import Curve, Point, Solution, Unsolved
 from raresim_cli.experiment.solving.interpolation import slope_near
-from raresim_cli.experiment.solving.wording import no_crossing, several_crossings, stated
+from raresim_cli.experiment.solving.remarks import no_crossing, several_crossings, stated
 from raresim_cli.model.caveats import Caveat
 from raresim_cli.spec.plan import Goal
 

@@ -8,8 +8,8 @@ import math
 from itertools import pairwise
 
 from raresim_cli.experiment.solving.bracket import enclose, narrow
-from raresim_cli.experiment.solving.curve import Curve, Point, Solution, Unsolved
-from raresim_cli.experiment.solving.wording import relation, stated
+from raresim_cli.experiment.solving.evaluations import Curve, Point, Solution, Unsolved
+from raresim_cli.experiment.solving.remarks import relation, stated
 from raresim_cli.model.caveats import Caveat, Kind
 from raresim_cli.spec.plan import Goal
 

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from raresim_cli.model.numerics.arrays import Array
-from raresim_cli.spec.data.arithmetic import Series
+from raresim_cli.spec.data.coincidences import Series
 from raresim_cli.spec.data.marks import Mark
 
 _TRIALS = 20

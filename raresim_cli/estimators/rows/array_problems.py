@@ -17,7 +17,7 @@ from raresim_cli.model.laws.composites.terms import Terms
 from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial
 from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.families.family import Family
-from raresim_cli.model.laws.families.rows import RowLaws, Rows
+from raresim_cli.model.laws.families.law_rows import RowLaws, Rows
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, Problem, SumProblem, TailProblem
 from raresim_cli.model.processes.process import Distribution

@@ -43,7 +43,7 @@ def supply_checks(sampler: Prepared) -> None:
     if has_twist(problem):
         _supply_light_checks(problem, sampler)
     else:
-        from raresim_cli.estimators.sums.known_heavy import supply_heavy_checks
+        from raresim_cli.estimators.sums.cheap_heavy_bounds import supply_heavy_checks
 
         supply_heavy_checks(problem, sampler)
     if isinstance(problem, OvershootProblem):

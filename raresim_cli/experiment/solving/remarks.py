@@ -1,6 +1,6 @@
 """What a search says when it has no single crossing to give."""
 
-from raresim_cli.experiment.solving.curve import Curve, Point
+from raresim_cli.experiment.solving.evaluations import Curve, Point
 from raresim_cli.model.caveats import Caveat
 from raresim_cli.spec.plan import Goal
 

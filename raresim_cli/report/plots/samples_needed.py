@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from raresim_cli.report.numbers import brief
+from raresim_cli.report.plots.axes_of_keys import Panel
 from raresim_cli.report.plots.blame import NU
-from raresim_cli.report.plots.series import Panel
 from raresim_cli.report.plots.style import GREY, Pen, Sheet, literal, looks, shortened
 from raresim_cli.report.rows import Cells
 
