@@ -155,7 +155,7 @@ class Cluster(Executor):
         workers = {f"The worker {address}": report for address, report in versions["workers"].items()}
         self._mismatch = _dask_mismatch({"The scheduler": versions["scheduler"]} | workers)
         while not self._count_workers():
-            time.sleep(_POLL_SECONDS / 10)
+            time.sleep(_POLL_SECONDS / 10)  # Tuning: a quicker start against more calls to the scheduler
         if self._mismatch:
             self.submit(abs, self.share(0)).result()
 

@@ -98,6 +98,7 @@ def _read(data: bytes) -> tuple[list[dict[str, Any]], int]:
     """The whole records, and their length in bytes."""
     records, length = [], 0
     for line in data.split(b"\n")[:-1]:
+        # A line is eight hexadecimal digits of checksum, a space, and the record.
         if len(line) < 10 or line[:9] != b"%08x " % zlib.crc32(line[9:]):
             break
         records.append(json.loads(line[9:]))

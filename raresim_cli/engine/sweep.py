@@ -63,9 +63,8 @@ def _spread_rows(tasks: Sequence[Task], waiting: deque[int], workers: Workers, e
             states: list[State] = pending.result()
             waiting.extendleft(reversed(batch[len(states) :]))
             seconds = sum(state.seconds for state in states) / len(states)
-            size = int(
-                min(2 * size, _LARGEST_BATCH, 1 + _BATCH_SECONDS / max(seconds, 1e-6))
-            )  # Margin: a clock may read 0
+            # Margin: a clock may read 0.
+            size = int(min(2 * size, _LARGEST_BATCH, 1 + _BATCH_SECONDS / max(seconds, 1e-6)))
             yield from zip(batch, states, strict=False)
             if isinstance(states[-1], Progress):
                 yield from _run_one(tasks, batch[len(states) - 1], states[-1], executor)

@@ -134,7 +134,7 @@ class Prepared:
 
 @dataclass(kw_only=True, eq=False)
 class Answer(Prepared):
-    """The result of a deterministic method, or one that the theory settles."""
+    """The result of a deterministic method, or one that the theory gives."""
 
     estimates: list[Estimate]
     evaluations: int = 0

@@ -214,6 +214,7 @@ def _start_near_edge(law: Cgf, normals: Array, tops: Array, gaps: Array, start: 
     """Newton's steps only double toward an edge, so start where the twisted mean, order / twist away, is right."""
     j = int(np.argmin(np.where(gaps > 0, gaps, np.inf)))
     is_near = gaps[j] < _NEAR_EDGE * (tops[j] - normals[j] @ law.mean)
+    # Derived: the floor keeps 1 / gap finite at an edge at 0.
     if not is_near or gaps[j] <= max(1e-300, _RESOLVED_GAP * abs(tops[j])):
         return start
     order = (tops[j] - normals[j] @ law.gradient(normals[j] / gaps[j])) / gaps[j]

@@ -188,6 +188,7 @@ def moved_panels(shifts: Array, density: LogDensity) -> Places:
     """A point in each span, off the middle, which is a node, and moved by each shift."""
     spans = density.spans
     anchors = shifts[:, None] + spans.anchor
+    # Tuning: any share off the nodes will do, and 0.45 lies between the middle one and its neighbour.
     return Places(anchors, np.broadcast_to(spans.sign * spans.distances(np.array(0.45)), anchors.shape))
 
 

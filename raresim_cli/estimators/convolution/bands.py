@@ -208,10 +208,12 @@ class Bands:
         # Tuning: the grid, its extension and its refinement trade evaluations for a shorter period.
         thetas = np.geomspace(0.01 / _rounded_up(span, 1 / 4), 30 / level, 24)
         logs = log_bounds(thetas)
+        # Tuning: at a twist of 10 / span, neighbouring points differ by exp(10), and a larger one gains little.
         most = min(
             _LARGEST_EXPONENT / abs(payoff.vertex or level), 10 / self.lattice.span if self.lattice else math.inf
         )
         while np.argmin(logs - np.log(thetas)) >= len(thetas) - 2 and logs.min() > _LEAST_LOG and thetas[-1] < most:
+            # Tuning: six more twists at a time, which span a factor of 11.
             further = thetas[-1] * 1.5 ** np.arange(1, 7)
             thetas, logs = np.append(thetas, further), np.append(logs, log_bounds(further))
         for _ in range(3):
@@ -219,6 +221,7 @@ class Bands:
             best = int(objective.argmin())
             if logs.min() < _LEAST_LOG or np.ptp(objective[max(best - 1, 0) : best + 2]) < _FLAT:
                 break
+            # Tuning: 12 more twists around the best.
             closer = np.linspace(thetas[max(best - 2, 0)], thetas[min(best + 1, len(thetas) - 1)], 14)[1:-1]
             thetas, order = np.unique(np.append(thetas, closer), return_index=True)
             logs = np.append(logs, log_bounds(closer))[order]
@@ -302,12 +305,14 @@ class Bands:
         while self.sum.at(level, np.zeros(1)).base[0] < -0.3 and level < 1e250:
             level *= RATIO**2
         theta = 0.1 / level
+        # Tuning: _bend is (theta sd)^2. Logs above 1e6 would leave it too few digits.
         while not np.abs(logs := self.sum.at(level, theta * np.arange(3.0)).base).max() < 1e6 or _bend(logs) > 0.1:
             theta /= 4
         return float(logs[1] - logs[0]) / theta, max(math.sqrt(max(_bend(logs), 0.0)) / theta, self.sum.unit)
 
     def quantile(self, log_probability: float) -> Quantile:
         """The search starts from the normal law's quantile."""
+        # Tuning: the start only steers, and 0.01 keeps it off 0 for a probability near 1.
         (centre, spread), start = self._bulk, math.asinh(math.sqrt(-2 * log_probability)) + 0.01
         return quantile_by_search(
             lambda x: self.excess(x, 0.0, x), log_probability, centre + self.shift, spread, start, self.lattice

@@ -39,6 +39,8 @@ _LEAST_TOLERANCE = 1e-13
 """Margin: over the rounding in a log density of ordinary size."""
 _LOG_LOSS = math.log(1e-12)
 """Tuning: the floors of the final table, relative to the least answer that it is made for."""
+_COUNT_MARGIN = 10
+"""Margin: over the largest count that has the chance exp(-depth), which is depth / -log q for a geometric one."""
 MOST_SERIES_TERMS = 20_000
 """Tuning: a count with no recursion is summed term by term, in twice the square root of this many additions."""
 
@@ -109,6 +111,7 @@ def _poisson_plan(mean: float, log_floor: float) -> tuple[int, int, float]:
     halvings, degree = np.arange(80)[:, None], np.arange(2, 9) ** 2 - 1
     log_lost = (degree + 1) * math.log(most) - degree * halvings * math.log(2) - special.gammaln(degree + 2)
     log_lost = np.where(degree >= most, -np.inf, log_lost)
+    # Tuning: in squarings. A series of degree d takes about 2 sqrt(d + 1) additions, at 1.1 each.
     cost = np.where(log_lost <= _LOG_LOSS, halvings + 2.2 * np.sqrt(degree + 1), np.inf)
     h, d = np.unravel_index(cost.argmin(), cost.shape)
     return int(h), int(degree[d]), float(log_lost[h, d])
@@ -192,8 +195,10 @@ class _Builder:
 
     def poisson(self, table: LogTable, mean: float) -> LogTable:
         """A short series for a small share of the mean, and then squarings."""
-        # Margin: here and below, over the largest count that has the chance exp(-depth).
-        log_floor = self.floors.allowed.log_far - self.log_cost_of_count(table, 2 * mean + 10 * self.depth.depth)
+        # Margin: over the largest count that has the chance exp(-depth).
+        log_floor = self.floors.allowed.log_far - self.log_cost_of_count(
+            table, 2 * mean + _COUNT_MARGIN * self.depth.depth
+        )
         halvings, degree, log_lost = _poisson_plan(mean, log_floor)
         seed = self.series(table, log_poisson(np.arange(degree + 1), np.array(mean / 2**halvings)))
         total = self.power(seed, 2**halvings)
@@ -202,7 +207,7 @@ class _Builder:
 
     def geometric(self, table: LogTable, log_q: float) -> LogTable:
         """1 / (1 - q F) is the product of 1 + (q F)^(2^k) over k >= 0."""
-        log_cost = self.log_cost_of_count(table, 1 + 10 * self.depth.depth / -log_q)
+        log_cost = self.log_cost_of_count(table, 1 + _COUNT_MARGIN * self.depth.depth / -log_q)
         total = self.mix(Product(0.0, ZERO_TABLE), Product(log_q, table))
         while 2 * log_q + log_cost > total.allowed.log_far:
             table, log_q = self.add(table, table), 2 * log_q
@@ -213,12 +218,14 @@ class _Builder:
         """Geometric sums for the whole part of r, and a series for the rest."""
         whole, rest = count.split
         parts = [self.power(self.geometric(table, count.log_q), whole)] if whole else []
+        # Tuning: the series stops 20 under the final floor at the latest. What it leaves out is charged.
         log_floor = max(self.floors.allowed.log_far, _LOG_LOSS - self.depth.depth - 20)
-        log_cost = self.log_cost_of_count(table, 1 + 10 * self.depth.depth / -count.log_q)
+        log_cost = self.log_cost_of_count(table, 1 + _COUNT_MARGIN * self.depth.depth / -count.log_q)
         longest = (log_floor - log_cost) / count.log_q
         if rest:
             if longest > MOST_SERIES_TERMS:
                 raise NumericalFailure("the count is too widely spread to tabulate")
+            # Margin: term k is at most q^k, so twice `longest` terms go down to the square of the floor.
             k = np.arange(2 * math.ceil(longest) + 8)
             logs = np.append(0.0, np.cumsum(np.log1p((rest - 1) / k[1:]))) + k * count.log_q
             log_tails = np.logaddexp.accumulate(logs[::-1])[::-1] - log_sum_exp(logs)

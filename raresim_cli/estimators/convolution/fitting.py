@@ -34,6 +34,8 @@ _INWARD_STEP = 2.5
 """Tuning: the least step in log r toward a corner."""
 _MOST_NOISE = {False: 1e-7, True: 1e-3}
 """Tuning: an error up to this, which halving does not cure, is noise. A library's formula may cancel badly far out."""
+_LINEAR_ERROR = 0.1
+"""Margin: up to here an error e in a logarithm is a relative error, since exp(e) - 1 < 1.06 e."""
 _NOISE_WEIGHT = 7.0
 """Tuning: noise counts as lost mass up to this far, in logs, above the floor. It is what earlier tables let pass."""
 _QUADRATURE_DEPTH = 20.0
@@ -171,13 +173,16 @@ class _Fitter:
 
         best_sibling = np.full(parents.max() + 1, np.inf)
         np.minimum.at(best_sibling, parents, error)
-        # Margin: halving cuts a smooth function's error by far more than 8. From a tenth on, errors are not linear.
+        # Margin: halving cuts a smooth function's error by far more than 8.
         is_noise = (best_sibling[parents] > before / 8) & (error < _MOST_NOISE[self.target.is_formula])
         enough = self.floors.allowed.divergence + 4 * rounding + (2 * inherited if self.target.is_formula else 0.0)
-        fits = error <= np.minimum(enough, 0.1)
+        fits = error <= np.minimum(enough, _LINEAR_ERROR)
         log_weight = log_sum_exp(heights + log_widths, axis=0)
-        matters_little = (error < 0.1) & (np.log(error) + log_weight <= np.where(is_noise, _NOISE_WEIGHT, 0.0))
+        matters_little = (error < _LINEAR_ERROR) & (
+            np.log(error) + log_weight <= np.where(is_noise, _NOISE_WEIGHT, 0.0)
+        )
         dead = (heights.max(axis=0) < 0) & (live_probes[0] > live_probes[1])
+        # Margin: half of _LINEAR_ERROR. Halving cannot cure an error that is the formula's own.
         is_unknown = (inherited >= 0.05) & (misfit < 1) & self.target.is_formula
         is_hopeless = (spans.length < _SHORTEST) | (spans.outer < 1 / HORIZON) | is_unknown
         accepted = (fits | is_noise | matters_little) & ~dead

@@ -26,6 +26,10 @@ _HEAD = 128
 """Derived: from k = 104 on, eight points give a log mass that falls as a power to 6 / k^8 < 1e-15 of its index."""
 _RAMP = 2.0
 """Derived: a normal ramp with this sd, in steps, leaves aliases of exp(-(2 (2 pi - 1))^2 / 2) < 1e-24."""
+_RAMP_SDS = 12
+"""Derived: a normal ramp has fallen to 2e-33 at so many sd."""
+_LOG_GROWTH = 10
+"""Margin: over the log of the `Growth` at the last listed value, for each power."""
 _MOST_LEAF_PANELS = 600
 """Margin: over the 90 panels that close in on each kink, for a few kinks."""
 _LOG_HIGHEST_FLOOR = -20.0
@@ -42,6 +46,7 @@ def points_table(points: Points, floors: Floors) -> LogTable:
 def listed_masses(leaf: Leaf, log_floor: float, most: int) -> tuple[Points, float]:
     """The masses of a lattice law, out to where they have fallen under the floor; and the log of the mass beyond."""
     formula, ends, beyond = leaf.formula, [], [-math.inf]
+    # Tuning: fewer probes cost less, and overshoot the end of the list by more.
     distances = np.unique(np.ceil(np.geomspace(1, most, 200)))
     for sign, end in ((-1, formula.low), (1, formula.high)):
         # Masses that fall at least as k^-2 add up, from k on, to no more than k times the first.
@@ -62,10 +67,9 @@ def listed_masses(leaf: Leaf, log_floor: float, most: int) -> tuple[Points, floa
 def leaf_table(leaf: Leaf, floors: Floors) -> LogTable:
     formula = leaf.formula
     if formula.whole:
-        # Margin: the growth at the last listed value is under exp(10) for each power.
-        points, log_lost = listed_masses(leaf, min(floors.allowed[1:]) - 10 * floors.growth.power, MOST_ATOMS)
+        points, log_lost = listed_masses(leaf, min(floors.allowed[1:]) - _LOG_GROWTH * floors.growth.power, MOST_ATOMS)
         table = points_table(points, floors)
-        lost = Errors(0.0, -math.inf, log_lost + 10 * floors.growth.power)
+        lost = Errors(0.0, -math.inf, log_lost + _LOG_GROWTH * floors.growth.power)
         return LogTable(table.atoms, None, table.errors.then(lost), table.allowed)
     # Standard forms keep their cusps and poles at 0.
     corners = [end for end in (formula.low, formula.high) if math.isfinite(end)]
@@ -111,8 +115,7 @@ def split_masses(leaf: Leaf, floors: Floors) -> LogTable:
     middle = max(_HEAD, 4 * formula.centre)
     if list(formula.power_tails) != [1] or not middle - formula.low < _MOST_LISTED:
         raise NumericalFailure("a discrete law is too widely spread to list")
-    # Derived: a normal ramp has fallen to 2e-33 at 12 sd.
-    steps = np.arange(formula.low, middle + 12 * _RAMP)
+    steps = np.arange(formula.low, middle + _RAMP_SDS * _RAMP)
     logs = formula.at(0.0, steps).logs + special.log_ndtr((middle - steps) / _RAMP)
     order = np.argsort(scale * steps)
     atoms = Atoms(scale * steps[order], logs[order])
@@ -120,13 +123,14 @@ def split_masses(leaf: Leaf, floors: Floors) -> LogTable:
     def log_density(places: Places, _: Array) -> LogValues:
         """Lagrange's interpolation of the log masses."""
         k = (places.anchor + places.offset) / scale
+        # Derived: the eight points of _HEAD's bound. The fourth is floor(k), whose relative error is kept.
         share, stencil = k - np.floor(k), np.arange(-3.0, 5.0)
         weights = [np.prod([(share - j) / (i - j) for j in stencil if j != i], axis=0) for i in stencil]
         logs, log_errors = formula.at(0.0, np.floor(k) + stencil[:, None])
         found = (np.array(weights) * logs).sum(axis=0) + special.log_ndtr((k - middle) / _RAMP) - math.log(abs(scale))
         return LogValues(found, found + log_errors[3] - logs[3])
 
-    start, nowhere = scale * (middle - 12 * _RAMP), Places(np.zeros(0), np.zeros(0))
+    start, nowhere = scale * (middle - _RAMP_SDS * _RAMP), Places(np.zeros(0), np.zeros(0))
     low, high = sorted([start, scale * math.inf])
     target = Target(
         log_density, None, low, high, np.array([start]), np.zeros((0, 2)), abs(scale) * _RAMP, nowhere, atoms, True
@@ -164,6 +168,7 @@ def _kinks(density: LogDensity, scale: float) -> list[float]:
     for first, last in np.flatnonzero(np.diff(short, prepend=False, append=False)).reshape(-1, 2).tolist():
         k = first + int(spans.length[first:last].argmin())
         place = float(spans.anchor[k] + spans.sign[k] * spans.inner[k]) / scale
+        # Derived: 17 digits give any double exactly.
         decimals = (float(f"{place:.{digits}g}") for digits in range(1, 18))
         kinks.append(next(x for x in decimals if abs((x - place) * scale) <= 2 * (spans.outer[k] - spans.inner[k])))
     return kinks

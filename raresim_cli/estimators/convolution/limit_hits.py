@@ -187,6 +187,7 @@ class LimitHits:
         total = np.zeros(2)
         for k in np.flatnonzero(self._chances).tolist():
             value, error = self._excess_of_others(self._others(k), low - k * self.limit, power)
+            # Margin: k + 2 is over the k hits, each of which brings `error` and 8 roundings.
             total += self._chances[k] * np.array([value, error + value * (k + 2) * (self.error + 8 * EPS)])
         if not total[0] > 0:
             raise NumericalFailure("the answer is too small for the transform, or lost in its rounding")

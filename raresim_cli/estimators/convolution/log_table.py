@@ -18,8 +18,10 @@ NODES = 17
 """Tuning: Chebyshev nodes on a panel. More means fewer panels, and a dearer value at each point."""
 NODE_SHARES = (1 - np.cos(np.pi * np.arange(NODES) / (NODES - 1)))[:, None] / 2
 TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * NODE_SHARES[:, 0] - 1, NODES - 1))
+"""Derived: from the values at the nodes to Chebyshev coefficients."""
 _TO_POWERS = np.array([np.pad(chebyshev.cheb2poly(np.eye(k + 1)[k]), (0, NODES - 1 - k)) for k in range(NODES)]).T
 SURVEY_SHARES = np.linspace(0.0, 1.0, 33)[:, None]
+"""Tuning: even points at which each span is surveyed. More find narrower peaks, at more cost."""
 _TO_SURVEY = chebyshev.chebvander(2 * SURVEY_SHARES[:, 0] - 1, NODES - 1)
 
 
@@ -135,6 +137,7 @@ class LogDensity:
             starts,
             np.log1p((outer - inner) / (inner + spans.pad[which])),
             np.full(len(which), -np.inf),
+            # Margin: a relative tolerance over the rounding of the rule's own sum.
             16 * EPS,
         )
 

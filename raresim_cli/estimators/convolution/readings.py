@@ -60,8 +60,10 @@ def _reading(table: LogTable, log_value: float, rarity: float, log_own_error: fl
     """By Hoelder's inequality a divergence sigma moves an event of probability exp(-D) by sigma sqrt(2 D), at most."""
     if log_value == -math.inf:
         return Reading(log_value, 0.0, math.inf)
+    # Margin: D + 1 stands for D, which may be 0. Derived: exp overflows at 709.8.
     amplified = math.expm1(min(table.errors.divergence * math.sqrt(2 * max(rarity, 0.0) + 2), 700.0))
     own, lost = np.exp(np.array([log_own_error, log_lost]) - log_value).tolist()
+    # Margin: 8 roundings of the value and of its logarithm.
     return Reading(log_value, amplified + own + 8 * EPS * (1 + abs(log_value)), lost)
 
 
@@ -131,6 +133,7 @@ def _payoff(density: LogDensity, low: float, origin: float, power: float) -> tup
         )
 
     rows, lengths = np.zeros(len(which), int), np.log1p((outer - inner) / lever)
+    # Margin: the relative tolerance lies over the rounding of the integrand's four logarithms.
     return log_integrals(log_integrand, rows, np.zeros(len(which)), lengths, np.full(1, -np.inf), 64 * EPS)
 
 
@@ -144,6 +147,7 @@ def _remainder(density: LogDensity, power: float, index: float) -> tuple[float, 
     log_remainder = middle + rise + (power + 1) * math.log(density.spans.outer[-1]) - math.log(margin)
     # The tangent itself is no better than its slope.
     log_tangent = log_remainder + margin * length
+    # Margin: 64 roundings of the slope, for where it matches the index exactly.
     return log_remainder, log_tangent + math.log(min((abs(measured - index) + 64 * EPS) * (length + 1 / margin), 1.0))
 
 

@@ -149,6 +149,7 @@ class ScalarSum:
         def by_table(effort: Effort) -> Quantile:
             table = self.table(Depth(next(depth for depth in DEPTHS if depth >= -log_probability), growth), effort)
             errors = table.errors
+            # Margin: Hoelder's sigma sqrt(2 D) with D + 1 for D = -log p, and 16 roundings of p and of its logarithm.
             error = errors.divergence * math.sqrt(2 - 2 * log_probability) + 16 * EPS * (1 - log_probability)
             error += math.exp(errors.log_near) + math.exp(min(errors.log_far - log_probability, 0.0))
             if not error < 0.5:
@@ -156,6 +157,7 @@ class ScalarSum:
             if (start := start_of_gap(table, log_probability)) is not None:
                 return Quantile(start, 0.0, error)
             x, is_atom = table_quantile(table, log_probability)
+            # Derived: -1e-300 keeps the probability under 1.
             ends = [table_quantile(table, min(log_probability + math.log1p(e), -1e-300))[0] for e in (-error, error)]
             return Quantile(x, max(abs(end - x) for end in ends) + (0.0 if is_atom else 4 * EPS * abs(x)), error)
 

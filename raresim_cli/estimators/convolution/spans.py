@@ -123,6 +123,7 @@ class Spans:
         place, span = self.meeting(point - slack, point + slack)
         found = places.take(place)
         r = self.sign[span] * found.beyond(self.anchor[span], shift[place])
+        # Margin: over the rounding of r, so that a place on an edge is not lost between two spans.
         rounding = 8 * EPS * (np.abs(found.offset) + np.abs(r))
         inside = (r >= self.inner[span] - rounding) & (r <= self.outer[span] + rounding)
         return place[inside], span[inside], r[inside]

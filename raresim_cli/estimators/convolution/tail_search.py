@@ -48,6 +48,7 @@ def quantile_by_search(
         return Probe(np.array([miss]), None, np.inf if has_closed else error)
 
     widest = np.array([_WIDEST])
+    # Tuning: a tolerance in v that saves the last steps. The error comes from the bracket below.
     x = place(float(find_root(probe, -widest, widest, np.array([start]), 64 * EPS).x[0]))
     # The answer lies between the nearest points at which the tail is surely above and surely below.
     miss, error = miss_at(x)

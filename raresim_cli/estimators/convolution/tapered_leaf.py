@@ -79,6 +79,7 @@ class TaperedLeaf:
         floors = Floors(_ALLOWED, Growth(power, unit))
         if isinstance(node, Points):
             order = np.argsort(node.values)
+            # Margin: 8 roundings of each mass.
             self.table = LogTable(Atoms(node.values[order], node.logs[order]), None, node.errors.then(Errors(8 * EPS)))
         elif isinstance(node, IntegratedTail | Clipped):
             self.table = tabulate(node, Depth(_LADDER_DEPTH, power, True, _ALLOWED.divergence), floors.most_panels)

@@ -95,6 +95,7 @@ def _dense(nodes: Nodes, inner: Transform) -> Transform:
     twisted = np.logaddexp(base, band) + y * float((inner.base[0] + inner.gain[0]).real)
     mean = float(np.exp(twisted - log_sum_exp(twisted)) @ np.abs(y))
     log_base, log_band = np.hstack(parts)
+    # Margin: 8 roundings of the term's log transform, for each copy.
     return _with_band(log_base, log_band, mean * inner.draws, mean * (inner.rounding + 8 * EPS * abs(inner.base[0])))
 
 
@@ -124,6 +125,7 @@ def _along_line(nodes: Nodes, z: Array) -> Transform:
     whole = log_sum_exp(np.array([_floored(np.log(near_excess + moments[-1])), log_far]), axis=0)
     base = np.where(np.abs(excess) < 0.5, log1p(excess), whole)
     far_share = math.exp(min(float(log_far[0].real - base[0].real), 0.0)) + (far_mass if abs(excess[0]) < 0.5 else 0.0)
+    # Margin: 8 roundings of the first-order term of Taylor's series, which bounds each later one.
     rounding = EXPONENTIAL_SUM_ERROR * far_share + 8 * EPS * size * float(
         np.exp(nodes.base[near]) @ np.abs(nodes.y[near])
     )
@@ -206,6 +208,7 @@ class TaperedSum:
             case RandomSum(Leaf() | Points() as count, term):
                 full = parts[0].base + parts[0].gain
                 rate = float(max(np.abs(each[each.real > -1]).max(initial=0.0) for each in (parts[0].base, full)))
+                # Derived: the floor keeps theta positive, since the nodes' extent is divided by it.
                 theta = max(float(full[0].real), 1e-300) if np.iscomplexobj(z) else None
                 return _dense(self.leaf(count, 1.0).nodes(level / self._mean(term), rate, theta), parts[0])
         raise TypeError(node)

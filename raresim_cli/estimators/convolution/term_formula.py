@@ -63,6 +63,7 @@ class Formula:
         distances = np.ldexp(1.0, np.arange(math.ceil(math.log2(self.spread)), math.floor(math.log2(horizon))))
         logs = evaluate(self.log_function, self.centre + sign * distances)
         for noise in _STRAIGHTNESS:
+            # Margin: over the rounding of a second difference, which weighs its three logs by 1, 2 and 1.
             straight = np.abs(np.diff(logs, 2)) <= noise + 64 * EPS * (1 + np.abs(logs[1:-1]))
             changes = np.flatnonzero(np.diff(straight, prepend=False, append=False)).reshape(-1, 2)
             first, last = max(changes.tolist(), key=lambda run: run[1] - run[0], default=(0, 0))
@@ -74,6 +75,7 @@ class Formula:
             # A density that was level, or fell as a power for a while, may yet be cut off by a faster decline.
             gives_way = logs[-1] < logs[c] - both * (len(logs) - 1 - c) * math.log(2) - 30
             if both > 1 and not gives_way:
+                # Margin: the noise and 8 roundings of a log, spread over the run.
                 error = abs(far - near) + (noise + 8 * EPS * abs(logs[c])) / (c - a)
                 return PowerTail(float(distances[c]), float(logs[c]), float(both - 1), float(error))
         return None

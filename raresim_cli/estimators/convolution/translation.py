@@ -189,5 +189,6 @@ def _is_count(law: Law) -> bool:
 
 
 def _count_formula(count: Law) -> Formula:
+    # Tuning: the centre only steers. An odd number of draws makes their median a whole number.
     centre = float(np.median(count.sample(np.random.Generator(np.random.SFC64(0)), 255)))
     return Formula(lambda k: count.log_mass(k[..., None]), *count.support, centre, 1.0, True)

@@ -13,7 +13,7 @@ from raresim_cli.model.problems import OvershootProblem
 _GOAL = Goal.rough(1e-6)
 """Tuning: the variance only describes a row, so it gets its digits where they are cheap and little work elsewhere."""
 _LOOSEST = 0.01
-"""Tuning: a variance with a looser bound is left out, as the two digits shown would be in doubt."""
+"""Tuning: a variance with a looser bound is left out, as the two digits shown could be wrong."""
 
 
 @lru_cache(maxsize=8)

@@ -31,6 +31,7 @@ Terms = Callable[[int, int], tuple[Array, float]]
 
 def first_length(width: float, resolution: float, step: float) -> float:
     """So many nodes reach above every frequency at which the transform could rise again."""
+    # Derived: the floor keeps a resolution of 0 from dividing by 0.
     return max(_FIRST_WIDTHS * width, _FIRST_RESOLUTIONS / max(resolution, 1e-300)) / step
 
 

@@ -17,7 +17,7 @@ from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 from raresim_cli.model.numerics.bounded_arrays import Bounded
 
 POWERS = (0, 1, 2)
-"""Those whose whole moment follows from the mean and the variance."""
+"""Derived: those whose whole moment follows from the mean and the variance."""
 _ENTRIES_AT_ONCE, _ROWS_AT_ONCE = 2**17, 2**12
 """Tuning: rows times terms, and rows. They bound the memory."""
 _LOG_DENSITY_MARGIN = 30.0

@@ -94,7 +94,7 @@ def answer_at(command: str, details: dict[str, Any], row: int) -> Answer:
 
 
 def _is_inside(laws: RowLaws, x: Array, command: str) -> Array:
-    """Not where the support settles the answer, nor where an atom of a law with a density needs a word."""
+    """Not where the answer is trivial, nor where an atom of a law with a density needs a word."""
     margin = _CLEAR_OF_ATOM * np.abs(x)
     inside = (laws.least + margin < x) & (x < laws.greatest - margin)
     if laws.counts or isinstance(laws, Rows):

@@ -87,7 +87,7 @@ def _check_polyhedron(problem: SetProblem, sampler: SumSampler) -> bool:
         return True
     if not _is_cheap(windows(problem)[0].law):
         if hidden_excess and isinstance(sampler, WeightedSampler) and _has_huge_steps(problem, twist):
-            sampler.warnings.append(_doubtful("rare large steps may carry the overshoot unseen", Use("contour")))
+            sampler.warnings.append(_caveat("rare large steps may carry the overshoot unseen", Use("contour")))
         return False
     means, units = [vector.expectation(window, _TOLERANCE) for window in windows(problem)], log_units(problem)
     sampler.bounds += [_bound(mean.times_exp(units[row]), row) for row, mean in enumerate(means[:2])]
@@ -101,10 +101,10 @@ def _warn_of_other_ways(problem: SetProblem, sampler: SumSampler) -> None:
 
     if len(problem.process.branches()) == 1 and ways(problem.transform, problem.target).hidden:
         finding = "a rare large step or regime sets the twist, and hides the ordinary way into the set"
-        sampler.warnings.append(_doubtful(finding, Use("auto", "mixture")))
+        sampler.warnings.append(_caveat(finding, Use("auto", "mixture")))
 
 
-def _doubtful(finding: str, remedy: Use) -> Caveat:
+def _caveat(finding: str, remedy: Use) -> Caveat:
     return Caveat(f"{finding}, {CONSEQUENCE}", remedy, kind=Kind.DOUBTFUL_SAMPLER)
 
 

@@ -17,7 +17,7 @@ from raresim_cli.theory.verdict import Verdict
 
 
 class SumMethod(Method[SetProblem | QuantileProblem, SetProblem]):
-    """Settles trivial sets, turns quantiles into overshoots, and adds the checks, c_n and the law's own cautions."""
+    """Answers trivial sets, turns quantiles into overshoots, and adds the checks, c_n and the law's own cautions."""
 
     def own_refusal(self, problem: SetProblem) -> str | None:
         """The method's own reason to refuse."""

@@ -96,4 +96,5 @@ def least_gap(points: Array) -> float:
     """Between the finite points that differ by more than rounding; inf if there are not two."""
     points = np.sort(points[np.isfinite(points)])
     gaps = np.diff(points)
+    # Margin: over the few roundings by which two computations of one point differ.
     return float(np.min(gaps[gaps > 8 * EPS * np.abs(points[1:])], initial=np.inf))

@@ -37,7 +37,7 @@ def _lobatto_rule() -> tuple[Array, Array, Array]:
 SHARES, WEIGHTS, TO_COEFFICIENTS = _lobatto_rule()
 """The nodes as shares of a panel's width, and weights that add to 1."""
 TO_SLOPES = 2 * legendre.legval(2 * SHARES - 1, legendre.legder(np.eye(ORDER)))
-"""From coefficients to the derivative at the nodes, on a panel of width 1."""
+"""Derived: from coefficients to the derivative at the nodes, on a panel of width 1."""
 
 
 def _mean_with_power(degree: int, power: int) -> float:
@@ -51,7 +51,7 @@ _TAYLOR = np.array([[_mean_with_power(k, m) * 1j**m for m in range(_POWERS)] for
 DERIVATIVES = np.array(
     [[math.perm(k + m, 2 * m) / math.prod(range(2, 2 * m + 1, 2)) for m in range(ORDER)] for k in range(ORDER)]
 )
-"""Row k holds the derivatives of P_k at 1."""
+"""Derived: row k holds the derivatives of P_k at 1. The m-th is (k + m)! / ((k - m)! 2^m m!)."""
 _BY_PARTS = -DERIVATIVES * np.array([1j ** (m + 1) for m in range(ORDER)])
 _EVEN = np.add.outer(np.arange(ORDER), np.arange(ORDER)) % 2 == 0
 

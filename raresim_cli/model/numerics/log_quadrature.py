@@ -15,7 +15,7 @@ _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
 _SHARES = (_NODES[:, None] + 1) / 2
 _DEGREES = np.array([0, _ORDER // 2 - 1, _ORDER // 2, _ORDER - 2, _ORDER - 1])
 _RULES = (legendre.legvander(_NODES, _ORDER - 1)[:, _DEGREES] * np.sqrt(2 * _DEGREES + 1)).T * _WEIGHTS / 2
-"""The mean over a segment, and then two middle and the two last coefficients in orthonormal Legendre polynomials."""
+"""Derived: a segment's mean, then two middle and the two last coefficients in orthonormal Legendre polynomials."""
 _HIDDEN_SHARE = 0.02
 """Margin: the share of a log integrand's range by which it may top its nodes. A line gets 0.004, a parabola 0.006."""
 _MOST_ROUNDS = 40

@@ -62,6 +62,7 @@ def log_total(terms: Array) -> Array:
 @quiet
 def shares(log_weights: Array, axis: int = -1) -> Array:
     """Weights in proportion to exp(log_weights) that add to 1, or are all 0."""
+    # Derived: a finite floor, so that a row of -inf gives 0 and not NaN.
     weights = np.exp(log_weights - np.maximum(log_weights.max(axis=axis, keepdims=True), -1e308))
     return weights / np.maximum(weights.sum(axis=axis, keepdims=True), 1.0)
 

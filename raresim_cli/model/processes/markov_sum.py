@@ -251,6 +251,7 @@ class TransformMarkovSum(MarkovSum, TransformChoice):  # type: ignore[misc]
         # Margin: a move this unlikely has underflowed, and adds no rounding.
         cgfs = np.abs(self._cgfs(z.real)).max() + np.abs(self.log_moves.max(axis=1).clip(-1e3)).max()
         each = max(law.cgf_error(z) for law in self.laws) + 4 * EPS * (2 + cgfs)
+        # Margin: the last term is over the rounding of the final sum and of the normalisation.
         return float(self.n * each + 4 * EPS * (8 + abs(self.log_norm)))
 
     def twisted(self, theta: Array) -> TransformLaw:

@@ -33,6 +33,7 @@ class Sketch:
         a = values[0, 1:] - value - slope - bend / 2
         b = values[1, 1:] * width - slope - bend
         c = values[2, 1:] * width**2 - bend
+        # Derived: the coefficients of u^3, u^4 and u^5 that add a, b and c to the value, slope and bend at u = 1.
         higher = [10 * a - 4 * b + c / 2, -15 * a + 7 * b - c, 6 * a - 3 * b + c / 2]
         return cls(twists, np.array([value, slope, bend / 2, *higher]))
 

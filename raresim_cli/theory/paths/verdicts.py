@@ -208,6 +208,7 @@ def judge_cover(profile: Profile, twists: list[float], slack: float, nu: float) 
         return verdict
     if reason := failed_assumption(profile):
         return on_profile(profile, nu, "undetermined", reason)
+    # Derived: the slack is capped at 700 below, since exp overflows at 709.8.
     subject = f"Its {len(twists)} twists cover" if len(twists) > 1 else "One twist covers"
     reason = (
         f"{subject} every crossing time that matters, within a factor {math.exp(min(slack, 700)):.2g}, so no path "

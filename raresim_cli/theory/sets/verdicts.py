@@ -186,10 +186,10 @@ def guard(verdict: Verdict) -> list[Caveat]:
         near, growth = wording.point_text(np.atleast_1d(verdict.witness)), verdict.sample_growth
         cost = "" if growth is None else f", and needs about exp({growth:.3g} n) samples"
         finding = f"is not efficient for this set (it seldom visits S_n / n near {near}{cost})"
-    return [_doubtful(f"it {finding}", verdict.recommendation or "mixture")]
+    return [_caveat(f"it {finding}", verdict.recommendation or "mixture")]
 
 
-def _doubtful(finding: str, better: str) -> Caveat:
+def _caveat(finding: str, better: str) -> Caveat:
     return Caveat(f"{finding}, {wording.CONSEQUENCE}", Use(better), kind=Kind.DOUBTFUL_SAMPLER)
 
 
@@ -227,7 +227,7 @@ def guard_short_run(problem: SetProblem) -> list[Caveat]:
     reached = sum(len(minima(total, problem.target).points) for total in totals)
     if reached <= len(landscape(problem.limit, problem.mean_event).minima.points):
         return []
-    return [_doubtful("the chain reaches a part of the set at this n but not in the long run", "mixture")]
+    return [_caveat("the chain reaches a part of the set at this n but not in the long run", "mixture")]
 
 
 def guard_proposal(law: Cgf, proposal: Cgf, event: Event) -> list[Caveat]:

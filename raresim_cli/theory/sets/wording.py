@@ -16,6 +16,7 @@ UNSURE = "but the search of the set could not rule out a point that it missed, s
 
 
 def point_text(x: Array) -> str:
+    # Tuning: an entry under 1e-6 of the largest is taken for the solver's error, and shown as 0.
     entries = ", ".join(f"{entry:.4g}" for entry in np.where(np.abs(x) < 1e-6 * np.abs(x).max(), 0.0, x))
     return entries if len(x) == 1 else f"({entries})"
 

@@ -16,6 +16,7 @@ from raresim_cli.theory.sets.covering import judge_cover
 from raresim_cli.theory.verdict import Verdict
 
 _TIE_BREAK = 1e-6
+"""Margin: over the rounding of a log likelihood ratio, so that a tie always goes to the earlier twist."""
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ WIDTH = 0.25
 CENTRES = np.arange(-FARTHEST + WIDTH / 2, FARTHEST, WIDTH)
 _OUTER_TAIL = ndtr(-np.abs(CENTRES) - WIDTH / 2)
 MASSES = ndtr(-np.abs(CENTRES) + WIDTH / 2) - _OUTER_TAIL
-"""Of the bins, under the law itself."""
+"""Derived: of the bins, under the law itself. Differences of outer tails do not cancel far out."""
 _FAR = 4.0
 """Tuning: from this score on, the normal density falls by more than a factor of e across a bin."""
 

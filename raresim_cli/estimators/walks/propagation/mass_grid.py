@@ -38,6 +38,7 @@ def low_pass(frequency: Array, middle: float, width: float) -> Array:
 def fast_size(length: int) -> int:
     """The least of 4, 5, 6 or 8 times a power of two that is at least `length`."""
     unit = 1 << max(int(length - 1).bit_length() - 3, 0)
+    # Tuning: these transform quickly, and pad by a third at most.
     return next(size * unit for size in (4, 5, 6, 8) if size * unit >= length)
 
 

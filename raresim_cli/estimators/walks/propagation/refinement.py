@@ -44,6 +44,7 @@ def refined(counter: Counter, meter: Meter, precision: float | None) -> Count:
     if Texture.ROUGH in textures and 3 * last_work > most:
         raise NumericalFailure(TOO_LONG)
     while True:
+        # Tuning: the progress that is shown stops at 90%, since more counts may follow.
         checkpoint(min(len(counts) / (fewest + 1), 0.9))
         before = meter.spent
         try:

@@ -281,5 +281,6 @@ class SumRows(RowLaws):
     def span(self) -> Array:
         """NaN unless each term's is a whole number."""
         spans = np.array([part.span for part in self.parts])
+        # Derived: from 2^53 on, every double is a whole number.
         is_whole = ((spans % 1 == 0) & (spans < 2**53)).all(axis=0)
         return np.where(is_whole, np.gcd.reduce(np.where(is_whole, spans, 1).astype(int)), np.nan)

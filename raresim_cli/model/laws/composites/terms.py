@@ -41,6 +41,7 @@ def _along_line(family: Family, weights: Array, theta: Array, t: Array) -> Array
     twisted = family.twisted_at(theta * weights)
     first, ratio, sign, shift = (np.broadcast_to(column, len(weights)) for column in twisted.power_series())
     slow = np.abs(ratio) > _SLOWEST_RATIO
+    # Derived: after L orders, at most |ratio|^L / ((L + 1) (1 - |ratio|)) <= EPS / 8 of the first is left.
     lengths = np.where(slow, 0, np.ceil(math.log(EPS / 8) / np.log(np.abs(ratio))).clip(1)).astype(int)
     term = np.repeat(np.arange(len(weights)), lengths)
     order = np.arange(len(term)) - np.repeat(np.cumsum(lengths) - lengths, lengths) + 1

@@ -274,6 +274,7 @@ class Discrete(TransformLaw):
         if self.draw_cost * counts.sum(dtype=float) <= _COUNT_COST * len(self.values) * len(counts):
             return super().sample_sums(rng, counts)
         chances, values = self._probabilities, self.values
+        # Tuning: chunks of 8 times the usual size trade memory for fewer calls.
         return in_chunks(lambda rows: multinomial(rng, rows[:, 0], chances) @ values, counts[:, None], len(values) / 8)
 
     def sample_twisted(self, rng: np.random.Generator, thetas: Array) -> Array:

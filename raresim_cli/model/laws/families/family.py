@@ -196,6 +196,7 @@ class Family(TransformLaw):
                 np.abs(x[..., 0] - self.lattice.offset) <= SAME_VALUE * abs(self.lattice.offset), 0.0, -np.inf
             )
         whole = np.rint(x)
+        # Margin: 8 roundings of a large count.
         return np.where((np.abs(x - whole) <= _SAME_COUNT + 8 * EPS * whole)[..., 0], self._on_support(whole), -np.inf)
 
     def _on_support(self, x: Array) -> Array:

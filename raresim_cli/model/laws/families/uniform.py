@@ -89,8 +89,9 @@ class Uniform(Family):
     def envelope_at(self, z: Array) -> Array:
         """The exact modulus, with 4 sin^2(b/2) replaced by a concave function of b^2 that lies above it."""
         width = self.high - self.low
-        # The floor on a keeps a / sinh(a / 2) from 0 / 0.
+        # Derived: the floor on a keeps a / sinh(a / 2) from 0 / 0.
         a, b = np.maximum(np.abs(z.real + self.twist) * width, 1e-100), z.imag * width
+        # Derived: 1 / (4 sin^2(b / 2)) >= 1 / b^2 + 1 / 12 for b^2 <= 6, and 4 sin^2(b / 2) <= 4 everywhere.
         ripple = (a / (2 * np.sinh(a / 2))) ** 2 * np.minimum(1 / (1 / (b * b) + 1 / 12), 4.0)
         return self.cgf_at(z.real) + np.log(np.hypot(a, np.sqrt(ripple)) / np.hypot(a, b))
 

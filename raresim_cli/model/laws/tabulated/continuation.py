@@ -55,6 +55,7 @@ class _Continuation:
 
     def error(self, x: Array) -> Array:
         """Taken further out too, so that a chance crossing of the two fits cannot hide it."""
+        # Tuning: 1.5 x is far enough to leave a crossing. Further out would overstate the error at x.
         apart = np.maximum(*(np.abs(self._basis(at) @ self.disagreement) for at in (x, 1.5 * x)))
         return _DISAGREEMENT_MARGIN * apart + _ROUNDING * (x / self.horizon) ** self.powers[0]
 

@@ -116,6 +116,7 @@ class DensityTable(Table):
         flat = fit.panels[fit.innermost & (anchors == 0)]
         self.poles = list(zip(flat.start + flat.stop, fit.rays.exponents[flat.ray], strict=True))
         weights = fit.values * WEIGHTS * fit.width[:, None]
+        # Margin: twice the misfit, 16 roundings of the sum, and 2 of each value's logarithm.
         error = 2 * float(fit.misfit @ fit.width) + EPS * (16 + 2 * float(np.sum(weights * fit.log_sizes))) + lost
         super().__init__(fit.origin, fit.positions[order].ravel(), weights[order].ravel(), fit.log_scale, error)
 
@@ -154,6 +155,7 @@ class DensityTable(Table):
         """The lesser of two bounds. By parts, |phi(t)| <= V(f - g) / |t| + V(g') / t^2, for g with f's slope capped."""
         with np.errstate(over="ignore", invalid="ignore"):
             above, variations = self._slope_caps
+            # Derived: the clip keeps period^2 within the doubles. Its upper end only loosens the bound.
             period = 1 / np.clip(np.abs(t)[:, None] * self.sd, 1e-20, 1e150)
             return np.fmin(self._sliced_bound(t), (period * (above + period * variations)).min(axis=1))
 
@@ -163,14 +165,16 @@ class DensityTable(Table):
         Among densities of total variation V, the uniform has the largest transform.
         """
         masses, variations = self._layers
+        # Derived: the clip avoids 0 / 0 and overflow. Under 1e-20, sin(a) / a is 1 to rounding.
         angle = np.clip(np.abs(t)[:, None] * (masses / variations), 1e-20, 1e300)
         return (np.sin(np.minimum(angle, math.pi / 2)) / angle) @ masses
 
     @cached_property
     def resolution(self) -> float:
         """The entropy gives the width of the peaks, where they are narrower than the law as a whole."""
+        # Derived: the floor makes 0 log 0 count as 0.
         entropy = -float(self.weights @ np.log(np.maximum(self.values.ravel(), 1e-300)))
-        # A normal law has exp(entropy) = 4.1 sd. The floor keeps a pole from asking for endless detail.
+        # Tuning: a normal law has exp(entropy) = 4.1 sd. The floor keeps a pole from asking for endless detail.
         return min(self.sd, max(math.exp(entropy) / 2, self.sd / 100))
 
     @cached_property

@@ -114,6 +114,7 @@ class Masses(Measure):
         # Formulas for masses subtract log factorials, whose rounding stays in the result.
         counts = np.minimum(np.abs(steps + self._centre_index), 2**52)
         sizes += np.where(np.arange(len(steps)) < _HEAD + _MOST_POINTS * (not len(edges)), counts * np.log1p(counts), 0)
+        # Margin: 8 roundings of the sum, and 4 of each mass's logarithm.
         error = EPS * (8 + 4 * float(weights @ sizes)) + lost
         return MassTable(self, slope, steps, int(peak), weights, edges, log_mass, error)
 

@@ -51,7 +51,7 @@ class Rays:
     @cached_property
     def exponents(self) -> Array:
         """The power of the distance to which the density is proportional at each anchor; 0 if there is none."""
-        # Three points, 32 times apart, from just clear of the rounding at the anchor.
+        # Tuning: three points, 32 times apart, from just clear of the rounding at the anchor.
         nearest = np.where(self.anchors == 0, 1e-45 * np.abs(self.lengths), 16 * np.spacing(np.abs(self.anchors)))
         x = self.anchors[:, None] + np.copysign(nearest, self.lengths)[:, None] * 32.0 ** np.arange(3)
         with np.errstate(all="ignore"):
@@ -73,6 +73,7 @@ class Rays:
         x = np.where(x == anchor, np.nextafter(anchor, side * np.inf), x)
         logs = evaluate(self.log_function, x)
         if self.exponents.any():
+            # Derived: the floor keeps the logarithm finite.
             logs = logs + self.exponents[ray, None] * np.log(np.maximum(moved / (x - anchor), 1e-300))
         return Panels(ray, start, stop, logs, logs.max(axis=1), np.zeros(len(ray), bool))
 
@@ -146,8 +147,9 @@ class Fit:
         # A value is rounded through its logarithm, and through its position times the slope, whose climb is capped.
         climb = np.minimum(panels.peak - panels.logs.min(axis=1), 10.0)
         rounding = (self.values * (2 + self.log_sizes + (size * climb / self.width)[:, None])).max(axis=1)
-        # A misfit may add EPS to the mass, or be rounding, up to 1% of the panel's values.
+        # Margin: a misfit may add EPS to the mass, or be rounding, up to 1% of the panel's values.
         allowed = np.maximum(EPS / self.width, np.minimum(4 * EPS * rounding, 1e-2 * self.values.max(axis=1)))
+        # Margin: a panel under 8 roundings of its offset wide has too few doubles in it to halve.
         splittable = self.width > 8 * EPS * np.abs(panels.start)
         gentle = abs(self.theta) * self.width < _GENTLE
         # Nothing is gained by finding just where a formula underflows.
@@ -214,6 +216,7 @@ def _split(rays: Rays, panels: Panels, steep: Array, theta: float) -> Panels:
     """In halves, in quarters where the density is steep, and geometrically toward an anchor that needs it."""
     # The finest detail at an anchor comes from the twist, or from a pole at 0 just outside the support.
     anchors = np.abs(rays.anchors[panels.ray])
+    # Tuning: with _FINE_DETAIL, that pole is graded toward once the panel is 1e8 times as wide as its distance.
     details = panels.width * np.maximum(abs(theta), np.where(anchors > 0, 1e-6 / anchors, 0.0))
     graded = panels.anchored & ((rays.exponents[panels.ray] != 0) | (details > _FINE_DETAIL))
     children = []
@@ -223,8 +226,9 @@ def _split(rays: Rays, panels: Panels, steep: Array, theta: float) -> Panels:
         children.append((np.repeat(panels.ray[chosen], count), edges[:, :-1].ravel(), edges[:, 1:].ravel()))
     lengths = (panels.start + panels.stop)[graded]
     for ray, length, detail in zip(panels.ray[graded], lengths, details[graded], strict=True):
+        # Margin: 1e-9 is over the rounding of a measured exponent. One that misses by more is only graded further.
         whole_power = rays.exponents[ray] > -0.5 and abs(rays.exponents[ray] - round(rays.exponents[ray])) < 1e-9
-        # A whole power is a polynomial. 900 halvings stay clear of underflow.
+        # A whole power is a polynomial. Margin: 900 halvings stay clear of underflow.
         levels = math.ceil(max(1 if whole_power else _GRADES, min(math.log2(detail + 1), 900)))
         edges = np.sort(np.append(np.ldexp(length, -np.arange(levels + 1)), 0.0))
         children.append((np.full(levels + 1, ray), edges[:-1], edges[1:]))

@@ -63,7 +63,7 @@ class Source:
             return (
                 self._tabulated(Density(self.log_function, low, high, self.centre, self.scale)) if low < high else None
             )
-        # An end within a thousandth of a span of a lattice point is that point, but for rounding.
+        # Margin: an end within a thousandth of a span of a lattice point is that point, but for rounding.
         first = np.ceil((low - lattice.offset) / lattice.span - 1e-3)
         last = np.floor((high - lattice.offset) / lattice.span + 1e-3)
         if last - first >= _MOST_LISTED:

@@ -33,7 +33,7 @@ _OVERSAMPLING = 32
 _STENCIL_ROOM = 10
 """Margin: grid points kept on each side of a window, over the 8 of the interpolation's stencil."""
 _ROUND_AMOUNTS = np.array([1.0, 2.0, 2.5, 5.0])
-"""Amounts in data gather on multiples of these, times a power of ten."""
+"""Tuning: amounts in data gather on multiples of these, times a power of ten."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,7 @@ def _tapered(transform: Array, size: int) -> Array:
 def _clumping(ladder: TwistLadder) -> float:
     """How far smoothing moves a discrete law's mass: each spacing s, weighted by |phi(2 pi / s)|."""
     rung, lattice = ladder.rungs[ladder.middle], ladder.law.lattice
+    # Tuning: six decades under the sd. A finer spacing adds under 1e-6 sd.
     spacings = np.outer(10.0 ** (math.floor(math.log10(rung.sd)) - np.arange(1, 7)), _ROUND_AMOUNTS).ravel()
     span = lattice.span if lattice else 0.0
     spacings = spacings[spacings > span]
@@ -149,6 +150,7 @@ class _Recovered:
         errors = self._within_windows(x)[1]
         for law in self.power_laws:  # an error in the power grows with the log of the distance
             beyond = (share := (x - law.end) / law.distance) < 1
+            # Tuning: the floor keeps the error finite at the end itself, at 70 times the power's.
             errors[beyond] = law.error * (1 - np.log(np.maximum(share[beyond], 1e-30)))
         for sign, edge, _ in self.envelopes:
             errors[sign * (x - edge) > 0] = 1.0

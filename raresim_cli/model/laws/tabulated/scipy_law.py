@@ -209,6 +209,7 @@ def _probes(low: float, high: float, distances: Array) -> Array:
 
 def _mode(formula: _LogFormula, low: float, high: float) -> float:
     """Of masses: the best of points that are 9% apart, and then of ever closer ones around it."""
+    # Tuning: 2^0.125 = 1.09 trades probes for rounds. Up to 2^50, doubles hold every whole number.
     points = _probes(low, high, np.rint(2 ** np.arange(0, 50, 0.125)) - 1)
     while True:
         best = int(np.argmax(evaluate(formula, points)))

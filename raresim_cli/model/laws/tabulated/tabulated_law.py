@@ -212,6 +212,7 @@ class NumericalLaw(TransformLaw):
         if (lattice := self.lattice) is None:
             return super().log_mass(x)
         nearest = lattice.offset + lattice.span * np.rint((x[..., 0] - lattice.offset) / lattice.span)
+        # Margin: over the rounding of offset + k span.
         on_lattice = np.abs(x[..., 0] - nearest) <= 8 * EPS * (np.abs(nearest) + abs(lattice.offset))
         return np.where(on_lattice, self._log_weight(np.asarray(nearest)), -np.inf)
 

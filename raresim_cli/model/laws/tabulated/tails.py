@@ -53,6 +53,7 @@ def follow_tail(log_function: LogFunction, centre: float, step: float, whole: bo
     def at(distance: Array) -> Array:
         return evaluate(log_function, centre + math.copysign(1, step) * distance)
 
+    # Margin: the ladder ends under 2^990, clear of overflow at 2^1024.
     ladder = np.ldexp(
         float(abs(step)), np.arange(min(_MOST_DOUBLINGS, math.floor(_MOST_DOUBLINGS - 10 - math.log2(abs(step)))))
     )
@@ -63,13 +64,14 @@ def follow_tail(log_function: LogFunction, centre: float, step: float, whole: bo
     sound = _sound_length(levels)
     horizon = ladder[sound - 1] if sound else 0.0
     if sound < len(ladder):
-        finer = np.linspace(horizon, ladder[sound], 33)  # the horizon to within 3%
+        finer = np.linspace(horizon, ladder[sound], 33)  # Tuning: the horizon to within 3%
         finer = np.unique(np.floor(finer)) if whole else finer
         horizon = finer[max(_sound_length(at(finer), levels[:sound].max(initial=-np.inf)) - 1, 0)]
     level = float(at(np.array([horizon]))[0])
     # Cancellation spoils a formula well before it fails, so a long and slow decline is judged from halfway.
     is_long = horizon > _LONG_DECLINE * abs(step)
     slow = is_long and levels[sound - 3] - levels[sound - 2] < _SLOW_SHARE * (levels.max() - levels[sound - 1])
+    # Margin: 0.9 stays clear of where the formula fails. Derived: five points make two windows of four.
     distances = (math.sqrt(horizon) * math.sqrt(abs(step)) if slow else 0.9 * horizon) / 2.0 ** np.arange(5)
     distances = np.ceil(distances) if whole else distances
     levels = at(distances)
