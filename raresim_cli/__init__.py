@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from raresim_cli.report.result import Result, read_result
     from raresim_cli.spec.errors import SpecError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Result", "SpecError", "read_result", "run"]
 _HOMES = {
     "Result": "report.result",

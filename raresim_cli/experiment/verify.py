@@ -47,6 +47,9 @@ def reseeded(plan: Plan, seed: int) -> Plan:
 def gather(fresh: Result, stored: Result | None) -> list[Evidence]:
     """With no stored result, rows are still held to their true values."""
     rows, earlier = _by_name(fresh, fresh.case_columns), _by_name(stored, fresh.case_columns) if stored else {}
+    if stored and stored.versions.get("raresim") == "0.1.0" and "boundary" in stored.spec:
+        # That version filled this column with Sadowsky's condition, which is still compared under its own name.
+        earlier = {name: {**row, "has_dominating_point": None} for name, row in earlier.items()}
 
     def task(row: Cells, method: str | None) -> str:
         return _name({**row, "method": method, "quantity": None, "look": None}, fresh.case_columns)
