@@ -116,7 +116,7 @@ def serve() -> None:
     """A child's whole life."""
     replies, sys.stdout = sys.stdout.buffer, sys.stderr
     with single_threaded_blas(), suppress(EOFError, BrokenPipeError):
-        for module in ("engine.sweep", "estimators.sums.auto"):  # before it says that it is ready
+        for module in ("engine.sweep", "estimators.sums.method"):  # before it says that it is ready
             __import__(f"raresim_cli.{module}")
         _send(replies, source_digest())
         while True:

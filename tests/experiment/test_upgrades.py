@@ -16,7 +16,7 @@ from tests.cli.running import raresim, spec_with, write_spec
 RELEASED = Path(__file__).with_name("released")
 
 
-@pytest.mark.parametrize("name", ["curved-set", "efficiency", "quantile", "ruin", "tail"])
+@pytest.mark.parametrize("name", ["boundary-verdict", "curved-set", "efficiency", "quantile", "ruin", "tail"])
 def test_a_released_result_opens_verifies_and_runs_again(name):
     path = RELEASED / "results" / f"{name}.json"
     done = raresim("verify", RELEASED / "specs" / f"{name}.yaml", "--against", path.parent)

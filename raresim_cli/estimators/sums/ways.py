@@ -116,8 +116,10 @@ def _worthwhile(law: TransformLaw, target: Event) -> tuple[Counted, list[Dominat
             split = count_large_steps(law, site.twist, gauges[np.isfinite(gauges).all(axis=1)] / size)
             if split is None or split.log_ordinary < _LOG_RARE:
                 continue
-            rates = [each.rate for each in _counted_sites(split.counted, piece)]
-            rates += [each.rate - split.log_ordinary for each, _ in _flat_pieces(split.ordinary, piece)]
+            rates = [each.rate - split.log_ordinary for each, _ in _flat_pieces(split.ordinary, piece)]
+            if min(rates, default=math.inf) <= site.rate + _LEAST_GAIN:
+                continue  # the large steps do not matter, and the search for their twist can be slow
+            rates += [each.rate for each in _counted_sites(split.counted, piece)]
             if min(rates, default=math.inf) > site.rate + _LEAST_GAIN:
                 sites = [each for _, flat in pieces for each in _counted_sites(split.counted, flat)]
                 return split, sites, len(rates) > 1
