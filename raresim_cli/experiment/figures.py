@@ -175,7 +175,9 @@ def _paths(result: Result, cases: list[Case], family: Panel) -> Figure:
     easy = [case for case in cases if (case.n or math.inf) <= _EASY_STEPS]
     case = max(easy, key=_steps) if easy else min(cases, key=_steps)
     assert isinstance(case.problem, BoundaryProblem)
-    title = settings(strict({"n": case.n} | case.swept), dict.fromkeys(["n", *_model_columns(result), *result.solved]))
+    steps = [] if result.spec.get("looks") else ["n"]
+    keys = dict.fromkeys([*steps, *_model_columns(result), *result.solved])
+    title = settings(strict({"n": case.n} | case.swept), keys)
     rows = [row for row in family.rows if (row["n"], row.get("seed")) == (strict(case.n), case.seed)]
     return walks_figure(case.problem, Panel(title, rows), case.seed)
 

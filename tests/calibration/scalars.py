@@ -56,7 +56,7 @@ def interval(draws, total):
     if draws.chance(0.2) and total.atoms == "none":
         far = near + (far - near) * draws.size(1e-4, 1)
     if not side * far > side * near:
-        far = float(near + side * total.spread)
+        far = float(near + side * max(total.spread, abs(near) / 1e6))
     gross = tail(total, near, side, closed[0])
     event = {BOUNDS[side, closed[0]]: near, BOUNDS[-side, closed[1]]: far}
     value = gross - tail(total, far, side, not closed[1])

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.processes.process import process_of
 from raresim_cli.theory.paths.costs import Leg, bent_cost, cgf, drift, straight_cost
 from raresim_cli.theory.paths.profile import Cost, Crossing, Profile
@@ -123,7 +123,8 @@ def path_twist_moment(profile: Profile, nu: float, alpha: float) -> Moment:
 
     def cost(sign: int, time: Array, height: Array) -> Array:
         values = np.full(len(time), np.inf)
-        reached = height <= time * sign * process_of(law).step.support[sign > 0]
+        # Margin: over the rounding of a boundary that the largest steps just meet.
+        reached = height - 16 * EPS * np.abs(height) <= time * sign * process_of(law).step.support[sign > 0]
         time, height = time[reached], height[reached]
         if fall < math.inf:
             values[reached] = solve(sign, time, height)[1] - np.maximum(aim.time - time, 0) * fall - price

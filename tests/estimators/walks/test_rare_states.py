@@ -12,6 +12,7 @@ from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.processes.markov import markov_additive
 from tests.estimators.walks.helpers import assert_bounded, assert_sampled, problem
 from tests.estimators.walks.oracles import chain_crossing
+from tests.truth import rows
 
 
 def chain(transition, initial, increments, unit=1.0):
@@ -47,3 +48,11 @@ def test_no_theorem_judges_a_chain_that_can_be_absorbed(question):
     chain = {"type": "markov", "transition": [[0.9, 0.1], [0, 1]], "initial": [1, 0], "increments": laws}
     spec = {"command": "check-efficiency", "distribution": chain, "methods": ["mixture"]}
     assert {row["verdict"] for row in raresim_cli.run(spec | question, workers=1).rows} == {"undetermined"}
+
+
+def test_a_boundary_that_the_largest_steps_meet_but_for_rounding():
+    chain = {"type": "markov", "transition": [[0.25, 0.75], [0.125, 0.875]], "increments": [-2, 2], "initial": [0, 1]}
+    law = {"type": "affine", "of": chain, "scale": 6.509e-15}
+    (found,) = rows("boundary", law, 20, boundary={"upper": 1.3018000000000001e-14}, methods=["path-twist"])
+    assert found["status"] != "failed", found["warnings"]
+    assert abs(found["estimate"] - 0.875**20) <= 5 * found["std_error"]
