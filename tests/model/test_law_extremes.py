@@ -152,3 +152,12 @@ def test_masses_at_huge_parameters():
     assert Poisson(3e11).log_mass(np.array([k], float)) == pytest.approx(float(truth), abs=1e-8)
     x = np.arange(-1, 60.0, 0.5)
     assert NegativeBinomial(2.5, 0.4).log_mass(x[:, None]) == pytest.approx(stats.nbinom.logpmf(x, 2.5, 0.4))
+
+
+@pytest.mark.parametrize("df", [1, 4, 150])
+@pytest.mark.parametrize(("noncentrality", "x"), [(0.5, 1e-80), (0.5, 1e-3), (0.5, 1e25), (4e9, 4.0001e9), (2, 3)])
+def test_the_noncentral_density_on_each_of_its_branches(df, noncentrality, x):
+    with mp.workdps(60):
+        a, y = mp.mpf(noncentrality), mp.mpf(x)
+        truth = mp.log(mp.besseli(df / 2 - 1, mp.sqrt(a * y)) / 2) - (a + y) / 2 + (df / 4 - 0.5) * mp.log(y / a)
+    assert ChiSquared(df, noncentrality).log_density(np.array([x])) == pytest.approx(float(truth), rel=1e-12)

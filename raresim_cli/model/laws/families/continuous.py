@@ -10,7 +10,7 @@ from raresim_cli.model.laws.families.family import Family
 from raresim_cli.model.laws.families.uniform import Uniform
 from raresim_cli.model.laws.parameters import Parameter, checked, term_count
 from raresim_cli.model.laws.transform import TransformLaw
-from raresim_cli.model.numerics.arrays import TINY, Array, piecewise
+from raresim_cli.model.numerics.arrays import EPS, TINY, Array
 from raresim_cli.model.numerics.decimals import dot
 from raresim_cli.model.numerics.draws import HUGE_MEAN, poisson
 from raresim_cli.model.numerics.logs import log1p, log_poisson, log_sum_exp
@@ -173,16 +173,23 @@ class ChiSquared(Family):
         y, order, half = self.rate * x, self.df / 2, self.noncentrality / 2
         if not half:
             return np.log(self.rate) + _log_gamma_density(order, y)
-        bessel = ive(order - 1, 2 * np.sqrt(half * y))
-        # Bessel's function is NaN at huge arguments, underflows at large orders, and cancels against their power.
+        bessel = _scaled_bessel(order - 1, 2 * np.sqrt(half) * np.sqrt(y))
+        # Bessel's function underflows at large orders, and cancels against their power.
         sound = (half * y > 1) & (bessel > TINY) & (order < _LARGE_ORDER)
-        return np.log(self.rate) + piecewise(
-            sound,
-            lambda: (
-                np.log(bessel) + (order - 1) / 2 * np.log(y / half) - ((y - half) / (np.sqrt(y) + np.sqrt(half))) ** 2
-            ),
-            lambda: np.where(y > 0, _log_poisson_mixture(order, half, y), _log_gamma_density(order, y) - half),
-        )
+        far = np.log(bessel) + (order - 1) / 2 * np.log(y / half) - ((y - half) / (np.sqrt(y) + np.sqrt(half))) ** 2
+        logs = np.where(sound, far, _log_gamma_density(order, y) - half)
+        # Derived: the mixture's second term is half y / order times its first, so below rounding the first is all.
+        needs_series = ~sound & (half * y > EPS * order)
+        logs[needs_series] = _log_poisson_mixture(order, half, y[needs_series])
+        return np.log(self.rate) + logs
+
+
+def _scaled_bessel(order: float, z: Array) -> Array:
+    """I(z) exp(-z), by Hankel's series where SciPy's gives NaN."""
+    square = 4 * order**2
+    series = (1 - (square - 1) / (8 * z) * (1 - (square - 9) / (16 * z))) / np.sqrt(2 * math.pi * z)
+    # Derived: past 1e9, and for an order under _LARGE_ORDER, the next term is below rounding.
+    return np.where(z > 1e9, series, ive(order, z))
 
 
 def _log_poisson_mixture(order: float, mean: float, y: Array) -> Array:
