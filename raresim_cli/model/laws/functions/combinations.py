@@ -204,16 +204,16 @@ class _Points(NamedTuple):
 
 
 def _with_remainder(table: Discrete, unlisted: tuple[float, float], points: _Points) -> TransformLaw:
-    if unlisted[0] == unlisted[1] and table.log_mass(np.array(unlisted[:1])) > _LEAST_DEPTH + _log_lost(points, 0.0):
+    if unlisted[0] == unlisted[1] and table.log_mass(np.array(unlisted[:1])) > _LEAST_DEPTH + _log_lost(points):
         return table  # all that is left out would join one value, and change none of its digits
     support = min(unlisted[0], table.support[0]), max(unlisted[1], table.support[1])
     return OpenTable(table, support, points)
 
 
-def _log_lost(points: _Points, theta: float) -> float:
-    """The twisted mass beyond the lists, taken as that of their last values times as many again as were listed."""
+def _log_lost(points: _Points) -> float:
+    """The mass beyond the lists, taken as that of their last values times as many again as were listed."""
     last = points.remoteness >= 1
-    return float(log_sum_exp(points.logs[last] + theta * points.values[last])) + math.log(_MOST_VALUES)
+    return float(log_sum_exp(points.logs[last])) + math.log(_MOST_VALUES)
 
 
 class OpenTable(TransformLaw):
@@ -226,11 +226,6 @@ class OpenTable(TransformLaw):
     @cached_property
     def _last(self) -> _Points:
         return _Points(*(column[self._points.remoteness >= 1] for column in self._points))
-
-    @property
-    def log_unlisted(self) -> float:
-        """A bound on the log probability of all that the table leaves out."""
-        return _log_lost(self._last, 0.0)
 
     @quiet
     def _inside(self, theta: Array) -> Array:
