@@ -12,7 +12,7 @@ from raresim_cli.engine.errors import CannotStart, RunError
 from raresim_cli.engine.executors import Executor
 from raresim_cli.experiment.batch import load_job, load_jobs
 from raresim_cli.experiment.case_rows import unused_truths
-from raresim_cli.experiment.execute import open_executor
+from raresim_cli.experiment.execute import loaded, open_executor
 from raresim_cli.experiment.output import Job, Unsaved, check_output, drop_journal, run_to_files
 from raresim_cli.report.layout import TextColumn, printable, tables
 from raresim_cli.report.overview import footnotes
@@ -36,9 +36,13 @@ def run_single(spec: Path | None, command: str | None, options: RunOptions) -> i
             "There is no SPEC. Name a file, pipe one in as -, or give each key with --set. "
             f"`raresim init {command or 'tail'}` prints one to start from."
         )
-    job = load_job(spec or NO_FILE, command, _overrides(options))
-    check_output(job.plan, options.out)
-    with open_executor(options.workers, options.scheduler) as executor:
+
+    def load() -> Job:
+        job = load_job(spec or NO_FILE, command, _overrides(options))
+        check_output(job.plan, options.out)
+        return job
+
+    with loaded(load, options.workers, options.scheduler) as (job, executor):
         result = _run(job, executor, options, lambda result: _print(result, options))
     return max(_status(result, options), plot_beside(result, options))
 

@@ -1,6 +1,7 @@
 """Where blocks run: the interface, and its form for one machine."""
 
 import os
+import time
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,7 @@ from typing import Any
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.processes import Processes
 from raresim_cli.engine.workers import Pending, Workers
+from raresim_cli.model.numerics.clock import Listener
 
 _LEAST_WORK = 2e5
 """Tuning: in normal draws. Less is done sooner than a thread can be woken."""
@@ -18,11 +20,16 @@ _ROWS_A_WORKER = 2
 """Tuning: with fewer left, workers would stand idle at the end for longer than spreading saves."""
 _SECONDS_A_WORKER = 0.7
 """Tuning: the work for which a further process is started. Its start takes about half of that."""
+_WORK_BY_READING = 10.0
+"""Tuning: the smallest rows take about this many times as long to compute as their cases take to read."""
 _LONGEST_SAMPLING = 0.25
 """Tuning: seconds. A row that samples for longer is better spread by its blocks."""
 
 
 class Executor(Workers):
+    later_sweeps = 0.0
+    """How many sweeps like the present one are known to follow it."""
+
     @abstractmethod
     def takes_blocks(self, work: float, single: bool) -> bool:
         """Whether to hand over this much work, in one block or several, or else to do it on the spot."""
@@ -60,13 +67,28 @@ class Threads(Executor):
         probed = recent[-_PROBED_ROWS:]
         if min(outcome.sampling_seconds for outcome in probed) > _LONGEST_SAMPLING:
             return None
-        ahead = remaining * min(outcome.seconds for outcome in probed)
+        rows = remaining + self.later_sweeps * (len(recent) + remaining)
+        ahead = rows * min(outcome.seconds for outcome in probed)
         wanted = min(self.capacity, remaining // _ROWS_A_WORKER, int((ahead + self._row_seconds) / _SECONDS_A_WORKER))
         # The first row pays for imports and tables, so its time says little.
         if wanted < 2 or (len(recent) < 2 and self._processes is None):
             return None
-        self._processes = self._processes or Processes()
-        self._processes.grow(wanted)
+        return self._grown(wanted)
+
+    def start_ahead(self) -> Listener:
+        """For the reading of a sweep. It starts the processes that its rows will want, on cores that are still idle."""
+        began = time.perf_counter()
+
+        def listen(_: float) -> None:
+            work = _WORK_BY_READING * (time.perf_counter() - began)
+            self._grown(min(self.capacity, int(work / _SECONDS_A_WORKER)))
+
+        return listen
+
+    def _grown(self, count: int) -> Processes | None:
+        if count > 1:
+            self._processes = self._processes or Processes()
+            self._processes.grow(count)
         return self._processes
 
     def close(self) -> None:

@@ -57,7 +57,7 @@ def _spread_rows(tasks: Sequence[Task], waiting: deque[int], workers: Workers, e
     try:
         while waiting or flight:
             while waiting and len(flight) < workers.window:
-                batch = [waiting.popleft() for _ in range(max(1, min(size, len(waiting) // workers.capacity)))]
+                batch = [waiting.popleft() for _ in range(max(1, min(size, len(waiting) // workers.window)))]
                 flight.append((batch, workers.submit(run_batch, handle, batch)))
             batch, pending = flight.popleft()
             states: list[State] = pending.result()

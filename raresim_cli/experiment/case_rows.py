@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from raresim_cli.engine.outcome import Outcome
@@ -15,8 +15,8 @@ from raresim_cli.report.rows import BY_LOOK, Cells, EfficiencyRow, Row, Status
 from raresim_cli.report.stored_rows import Page, Table
 from raresim_cli.spec.plan import BadCase, Case, Known, Plan
 
-RunBatch = Callable[[dict[int, Task], Listener | None], dict[int, Outcome]]
-"""Runs tasks, each under the number by which the journal knows it."""
+RunBatch = Callable[[dict[int, Task], Listener | None], Iterator[Outcome]]
+"""Runs tasks, each under the number by which the journal knows it. The outcomes come in order, as they are ready."""
 _SAME_VALUE = 1e-12
 """Margin: over the rounding in a swept value that a range has worked out."""
 

@@ -62,24 +62,23 @@ def chunk_page(plan: Plan, chunk: Chunk, number: int, run: RunBatch, watch: List
     }
     share = 1.0 if len(waiting) <= sum(len(batch.places) for batch in batches) else 0.0
     blocks: list[tuple[Array, Block]] = []
-    for batch, outcome in zip(batches, run(tasks, within(watch, 0.0, share / 2)).values(), strict=True):
+    for batch, outcome in zip(batches, run(tasks, within(watch, 0.0, share / 2)), strict=True):
         accepted = np.asarray(outcome.details.get("accepted", np.zeros(len(batch.places))), bool)
         waiting.difference_update(map(tuple, batch.places[accepted].tolist()) if waiting else ())
         waiting.update(map(tuple, batch.places[~accepted].tolist()))
         if accepted.any():
-            blocks += [(batch.places[accepted], columns) for columns in _columns(batch, outcome, accepted)]
+            for columns in _columns(batch, outcome, accepted):
+                block = finished(columns.rows(columns.cells), plan) if plan.known else columns
+                blocks.append((batch.places[accepted], block))
     cases |= {(slot, 0): chunk.build(slot)[0] for slot in {place[0] for place in waiting} - chunk.built.keys()}
     listed = list(_general_rows(plan, cases, sorted(waiting), number, run, within(watch, share / 2, 1 - share / 2)))
-    listed += [
-        ((*key, 0), row) for key, case in cases.items() if isinstance(case, BadCase) for row in failed_rows(plan, case)
-    ]
+    for key, case in cases.items():
+        if isinstance(case, BadCase):
+            listed += [((*key, 0), row) for row in finished(failed_rows(plan, case), plan)]
     if listed:
         listed.sort(key=lambda entry: entry[0])
         blocks.append((np.array([place for place, _ in listed]), [row for _, row in listed]))
-    page = Page([block for _, block in blocks], np.lexsort(np.concatenate([each for each, _ in blocks]).T[::-1]))
-    if plan.known:
-        return Page([finished(page.each(lambda rows: rows if isinstance(rows, list) else rows.rows(rows.cells)), plan)])
-    return replace(page, blocks=[finished(rows, plan) if isinstance(rows, list) else rows for rows in page.blocks])
+    return Page([block for _, block in blocks], np.lexsort(np.concatenate([each for each, _ in blocks]).T[::-1]))
 
 
 def _task_number(*place: int) -> int:
@@ -142,18 +141,19 @@ def _general_rows(
         for outcome in run(
             {next(numbers): task for task in tasks[start : start + _TASKS_AT_ONCE]},
             within(watch, start / len(tasks), min(_TASKS_AT_ONCE, len(tasks) - start) / len(tasks)),
-        ).values()
+        )
     )
     for key, case in own.items():
         position = {label: m for (label, _), m in zip(case.methods, methods[key], strict=True)}
-        for row in rows_of_case(plan, [Part(case, label, method, next(outcomes)) for label, method in case.methods]):
+        parts = [Part(case, label, method, next(outcomes)) for label, method in case.methods]
+        for row in finished(rows_of_case(plan, parts), plan):
             yield (*key, position[row["method"]]), row
 
 
 def together_first(run: RunBatch) -> RunBatch:
     """For `solve`: the tasks that arrays can serve are done on the spot, and are too quick to be worth a journal."""
 
-    def run_all(tasks: dict[int, Task], watch: Listener | None) -> dict[int, Outcome]:
+    def run_all(tasks: dict[int, Task], watch: Listener | None) -> Iterator[Outcome]:
         found: dict[int, Outcome] = {}
         for budget in {task.budget for task in tasks.values()}:
             served = {key: t.problem for key, t in tasks.items() if t.budget == budget and t.method.name in METHODS}
@@ -163,6 +163,8 @@ def together_first(run: RunBatch) -> RunBatch:
                 for row in np.flatnonzero(details["accepted"]).tolist():
                     outcome = from_answer(answer_at(questions.kind.command, details, row), budget)
                     found[int(keys[row])] = replace(outcome, seconds=seconds)
-        return found | run({key: task for key, task in tasks.items() if key not in found}, watch)
+        others = {key: task for key, task in tasks.items() if key not in found}
+        found.update(zip(others, run(others, watch), strict=True))
+        return map(found.__getitem__, tasks)
 
     return run_all

@@ -1,12 +1,13 @@
 """From a plan to its result."""
 
+import itertools
 import platform
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy
@@ -30,12 +31,14 @@ from raresim_cli.experiment.chunk_rows import chunk_page, together_first
 from raresim_cli.experiment.efficiency import efficiency_rows, efficiency_tasks
 from raresim_cli.experiment.estimate_rows import rows_of_case
 from raresim_cli.experiment.question import question_of
-from raresim_cli.model.numerics.clock import Listener
+from raresim_cli.model.numerics.clock import Deadline, Listener, limited
 from raresim_cli.report.result import Result, strict
 from raresim_cli.report.rows import Cells
 from raresim_cli.report.stored_rows import Page
 from raresim_cli.spec.load import Overrides, load_plan
-from raresim_cli.spec.plan import BadCase, Plan
+from raresim_cli.spec.plan import BadCase, Chunk, Plan
+
+Loaded = TypeVar("Loaded")
 
 
 def versions() -> dict[str, str]:
@@ -51,6 +54,20 @@ def open_executor(workers: int | None, scheduler: str | None) -> closing[Executo
     return closing(Cluster(scheduler))
 
 
+@contextmanager
+def loaded(load: Callable[[], Loaded], workers: int | None, scheduler: str | None) -> Iterator[tuple[Loaded, Executor]]:
+    """What `load` reads, and an executor. Local workers start while a long sweep is read; a cluster is asked after."""
+    if scheduler is not None:
+        found = load()
+        with open_executor(workers, scheduler) as executor:
+            yield found, executor
+        return
+    with closing(Threads(workers)) as threads:
+        with limited(Deadline(), threads.start_ahead()):
+            found = load()
+        yield found, threads
+
+
 def execute(
     plan: Plan,
     executor: Executor,
@@ -61,12 +78,12 @@ def execute(
     """Goes on from the `saved` states of the plan's tasks, and passes each new one to `record`."""
     run_all = partial(_run_all, executor=executor, saved=saved or {}, record=record)
     if plan.command == "check-efficiency":
-        rows = efficiency_rows(plan, list(run_all(dict(enumerate(efficiency_tasks(plan))), watch).values()))
+        rows = efficiency_rows(plan, list(run_all(dict(enumerate(efficiency_tasks(plan))), watch)))
         pages = [Page([finished(rows, plan)])]
     elif any(case.goal for case in plan.examples):
         pages = [Page([finished(_solved_rows(plan, run_all, watch), plan)])]
     else:
-        pages = list(_pages(plan, run_all, watch))
+        pages = list(_pages(plan, run_all, executor, watch))
     return Result(
         name=plan.name,
         command=plan.command,
@@ -81,10 +98,22 @@ def execute(
     )
 
 
-def _pages(plan: Plan, run_all: RunBatch, watch: Listener | None) -> Iterator[Page]:
+def _pages(plan: Plan, run_all: RunBatch, executor: Executor, watch: Listener | None) -> Iterator[Page]:
     done, slots = 0, sum(map(len, plan.sources))
-    for number, chunk in enumerate(chunk for source in plan.sources for chunk in source.chunks()):
-        yield chunk_page(plan, chunk, number, run_all, within(watch, done / slots, chunk.size / slots))
+    chunks, upcoming = (chunk for source in plan.sources for chunk in source.chunks()), list[Chunk | None]()
+
+    def reading_ahead(tasks: dict[int, Task], watch: Listener | None) -> Iterator[Outcome]:
+        """The next chunk is read a third of the way through, when the other workers have their hands full."""
+        for index, outcome in enumerate(run_all(tasks, watch)):
+            if index == len(tasks) // 3 and not upcoming:
+                upcoming.append(next(chunks, None))
+            yield outcome
+
+    for number in itertools.count():
+        if (chunk := upcoming.pop() if upcoming else next(chunks, None)) is None:
+            return
+        executor.later_sweeps = (slots - done) / chunk.size - 1
+        yield chunk_page(plan, chunk, number, reading_ahead, within(watch, done / slots, chunk.size / slots))
         done += chunk.size
 
 
@@ -105,24 +134,27 @@ def _run_all(
     executor: Executor,
     saved: Mapping[int, State],
     record: Callable[[int, State], None] | None,
-) -> dict[int, Outcome]:
-    """The outcomes in the order of the tasks, each under the number by which the journal knows it."""
+) -> Iterator[Outcome]:
+    """The outcomes in the order of the tasks. The other workers go on while the caller deals with each."""
     numbers = list(tasks)
     begun = {index: saved[number] for index, number in enumerate(numbers) if number in saved}
-    outcomes: dict[int, Outcome] = {}
+    early: dict[int, Outcome] = {}
+    given = 0
 
     def report(share_of_task: float) -> None:
         if watch:
-            watch((len(outcomes) + share_of_task) / len(tasks))
+            watch((given + len(early) + share_of_task) / len(tasks))
 
     with closing(run_tasks(list(tasks.values()), begun, executor, report)) as events:
         for index, state in events:
             if record and state is not begun.get(index):
                 record(numbers[index], state)
             if isinstance(state, Outcome):
-                outcomes[index] = state
+                early[index] = state
             report(0.0 if isinstance(state, Outcome) else state.share)
-    return {number: outcomes[index] for index, number in enumerate(numbers)}
+            while given in early:
+                given += 1
+                yield early.pop(given - 1)
 
 
 def run(
@@ -148,7 +180,6 @@ def run(
     if not all(isinstance(name, str) for name in names):
         raise TypeError("methods takes names only; a method with options goes under the spec's own `methods`")
     overrides = Overrides(methods=names, samples=samples, precision=precision, seed=seed)
-    with single_threaded_blas():
-        plan = load_plan(spec if isinstance(spec, Mapping) else Path(spec), command, overrides)
-        with open_executor(workers, scheduler) as executor:
-            return execute(plan, executor)
+    load = partial(load_plan, spec if isinstance(spec, Mapping) else Path(spec), command, overrides)
+    with single_threaded_blas(), loaded(load, workers, scheduler) as (plan, executor):
+        return execute(plan, executor)

@@ -19,11 +19,13 @@ from raresim_cli.spec.edits import Editor
 from raresim_cli.spec.errors import Fault, Key, join_key, suggestion, together
 from raresim_cli.spec.fields import Scope
 from raresim_cli.spec.goals import goal_cases
-from raresim_cli.spec.methods import labels_of
+from raresim_cli.spec.methods import entries, labels_of
 from raresim_cli.spec.plan import CASES_AT_ONCE, BadCase, Case, Cases, Chunk, Group
 
 _BUILT_AT_ONCE = 1024
 """Tuning: where each case has a law of its own. It trades memory against idle workers at the end of a chunk."""
+_BUILT_FIRST = 64
+"""Tuning: in the first chunk. They are enough work to start the other workers, and to read the next chunk behind."""
 _ENTRIES_AT_ONCE = 2**21
 """Tuning: cases times terms in one chunk. It bounds the memory."""
 _PROBED_ROWS = 24
@@ -57,6 +59,8 @@ class Grid(Cases):
     seeds: Mapping[int, int] | None = None
     _kind: Kind | None = None
     """Set where slots can be read as arrays."""
+    _is_together: bool = False
+    """Whether their methods take arrays too. If not, the arrays only show that the slots are valid."""
     _terms: int = 1
     _arrays: list[Array] = field(init=False)
 
@@ -125,7 +129,11 @@ class Grid(Cases):
         case, tree = self.examples[0], self.base.tree
         rest = {key: node for key, node in tree.items() if key not in (*ARRAY_KEYS, "sweep")}
         is_plain = len(self.examples) == 1 and not case.goal and self.base.command == case.problem.command
-        if not is_plain or names_used(rest) & self._varying or any(m.name not in METHODS for _, m in case.methods):
+        # An option of a sampler, such as a twist, may suit some values and not others.
+        has_options = any(
+            isinstance(entry, dict) and entry.keys() - {"name", "label"} for entry in entries(tree.get("methods"))
+        )
+        if not is_plain or names_used(rest) & self._varying or has_options:
             return
         for _, asked in questions_of({0: case.problem}):
             self._kind, self._terms = asked.kind, asked.steps.terms
@@ -133,10 +141,11 @@ class Grid(Cases):
             facts = [(each.x, each.n, *each.steps.moments) for each in (asked, read or asked)]
             if read is None or not np.allclose(facts[0], facts[1], rtol=1e-9, atol=0):
                 self._kind = None
+        self._is_together = self._kind is not None and all(method.name in METHODS for _, method in case.methods)
 
     def is_read_as_arrays(self) -> bool:
         """Whether all slots are, which also shows them to be valid."""
-        return self._kind is not None and all(self._questions(slots) for slots in self._runs())
+        return self._kind is not None and all(self._questions(slots) for slots in self._runs(as_arrays=True))
 
     def _settings(self, slot: int) -> tuple[int, dict[str, Any]]:
         row, *places = map(int, np.unravel_index(slot, self._sizes))
@@ -164,18 +173,22 @@ class Grid(Cases):
         return [BadCase(stated | settings, labels_of(self.base.tree.get("methods") or "auto"), place + message)]
 
     def one_by_one(self) -> Iterator[Case | BadCase]:
-        for slots in self._runs():
+        for slots in self._runs(as_arrays=False):
             outer = self.base.outer.scratch()
             yield from (case for slot in slots.tolist() for case in self._built(outer, slot))
 
-    def _runs(self) -> Iterator[Array]:
-        size = min(CASES_AT_ONCE, 1 + _ENTRIES_AT_ONCE // self._terms) if self._kind else _BUILT_AT_ONCE
-        return (np.arange(start, min(start + size, len(self))) for start in range(0, len(self), size))
+    def _runs(self, as_arrays: bool) -> Iterator[Array]:
+        """Where cases are built, the first run is short, so that the other workers need not wait for it."""
+        most = min(CASES_AT_ONCE, 1 + _ENTRIES_AT_ONCE // self._terms) if as_arrays else _BUILT_AT_ONCE
+        start, size = 0, most if as_arrays else min(most, _BUILT_FIRST)
+        while start < len(self):
+            yield np.arange(start, min(start + size, len(self)))
+            start, size = start + size, most
 
     def chunks(self) -> Iterator[Chunk]:
         is_faulty = np.zeros(self._sizes[0], bool)
         is_faulty[list(self.table.faults if self.table else ())] = True
-        for slots in self._runs():
+        for slots in self._runs(as_arrays=self._is_together):
             sound = slots[~is_faulty[np.unravel_index(slots, self._sizes)[0]]]
             pieces = [piece for alike in self._by_lengths(sound) for piece in self._pieces(alike)]
             is_left = np.ones(len(slots), bool)
@@ -187,7 +200,7 @@ class Grid(Cases):
 
     def _by_lengths(self, slots: Array) -> list[Array]:
         """The slots that arrays may serve, by the lengths of their lists. Beside another, a list of one is a slip."""
-        if self._kind is None or not len(slots):
+        if not (self._is_together and len(slots)):
             return []
         if not (self.table and self.table.lists):
             return [slots]

@@ -4,11 +4,11 @@ import math
 import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from itertools import product
 from typing import Any
 
 from raresim_cli.model.expression import LOGICAL
+from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.spec import limits
 from raresim_cli.spec.case_arrays import ARRAY_KEYS, POINT_KEYS
 from raresim_cli.spec.case_grid import Axis, Grid, cases_of
@@ -30,6 +30,8 @@ from raresim_cli.spec.yaml_reader import TEXT_KEYS
 _WHOLE_KEYS = {"n", "seed", "samples", "trials"}
 _MOST_LISTED = 200
 """Tuning: up to here, building each case is as quick as reading them as arrays."""
+_LONG_SWEEP = 50
+"""Tuning: from so many combinations on, the reading says how far it has come, which lets workers start meanwhile."""
 
 
 def fixed_scope(tree: dict[str, Any], scope: Scope, columns: Collection[str] = ()) -> Scope:
@@ -79,7 +81,9 @@ def expand(
         return [grid]
     cases: list[Case] = []
     rows = 0
-    for combination in _combinations(whole, axes):
+    for number, combination in enumerate(_combinations(whole, axes)):
+        if number >= _LONG_SWEEP:
+            checkpoint(number / combinations)
         for case in cases_of(combination, combinations):
             cases.append(case)
             _check_counts(len(cases), rows := rows + len(case.methods))
@@ -100,7 +104,7 @@ def _combinations(whole: Combination, axes: list[Axis]) -> Iterator[Combination]
             with Under("sweep", axis.dotted):
                 varied = editor.assign(varied, axis.key, value)
         settings = {axis.dotted: _setting(axis, value, whole.outer) for axis, value in zip(axes, values, strict=True)}
-        yield replace(whole, tree=varied, settings=settings)
+        yield Combination(varied, whole.command, settings, whole.outer)
 
 
 def _of_table(combination: Combination, table: CaseTable, combinations: int) -> Grid:

@@ -1,7 +1,6 @@
 """The `let` of a spec: names for numbers and lists, which may follow from each other and from n."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -20,17 +19,17 @@ def define(scope: Scope, node: Any, given: Mapping[str, Value], withheld: Collec
     """
     names, unknown = dict(given), {"n", *withheld}.difference(given)
     if node is None:
-        return replace(scope, names=names, sources={})
+        return scope.changed(names=names, sources={})
     with Under("let"):
         sources = scope.once(lambda: _sources(node), node, "let")
-        outer = replace(scope, names=given, sources={})
-        inner = replace(scope.afresh(), names=names, sources=sources)  # defining a name is no use of another
+        outer = scope.changed(names=given, sources={})
+        inner = scope.afresh().changed(names=names, sources=sources)  # defining a name is no use of another
         for name, reads in sources.items():
             outer.check_name(name)
             if name not in unknown and reads.isdisjoint(unknown):
                 with Under(name):
                     names[name] = inner.once(partial(_value, node[name], inner), node[name], "value")
-    return replace(inner, tally=scope.tally)
+    return inner.changed(tally=scope.tally)
 
 
 def _value(node: Any, scope: Scope) -> Value:

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 from raresim_cli.spec.errors import Fault, shown, suggestion
@@ -81,6 +82,7 @@ def is_one_line(text: str) -> bool:
     return bool(text.strip()) and not re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", text)
 
 
+@lru_cache(maxsize=1024)
 def canonical(name: str) -> str:
     """The spelling under which keys and names are compared."""
     return re.sub(r"[-\s_]+", "_", unicodedata.normalize("NFKC", name).strip().lower())

@@ -4,7 +4,7 @@ import math
 import re
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping, MutableMapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar
 
@@ -67,15 +67,19 @@ class Scope:
     def n(self) -> float:
         return rounded(self.names["n"]) if "n" in self.names else math.nan  # type: ignore[arg-type]
 
+    def changed(self, **changes: Any) -> "Scope":
+        """As `dataclasses.replace`, which would be a tenth of the time that a case takes to read."""
+        scope = object.__new__(Scope)
+        scope.__dict__ = self.__dict__ | changes
+        return scope
+
     def afresh(self) -> "Scope":
         """With a tally of its own, for another case or another thread."""
-        return replace(self, tally=Tally(), lengths=[])
+        return self.changed(tally=Tally(), lengths=[])
 
     def scratch(self) -> "Scope":
         """Afresh, and what it builds is forgotten with it."""
-        return replace(
-            self.afresh(), _memory=_Memory(ChainMap({}, self._memory.names), ChainMap({}, self._memory.made))
-        )
+        return self.afresh().changed(_memory=_Memory(ChainMap({}, self._memory.names), ChainMap({}, self._memory.made)))
 
     def check_name(self, name: str) -> None:
         """Raises a Fault, under the name, unless it is free to be given a meaning here."""
@@ -90,7 +94,7 @@ class Scope:
 
     def bind(self, values: Mapping[str, Value]) -> "Scope":
         """With further names, which `check_name` has passed. What is built from them is forgotten with the scope."""
-        return replace(self, local={**self.local, **values}, _local_memory=_Memory({}, {}))
+        return self.changed(local={**self.local, **values}, _local_memory=_Memory({}, {}))
 
     def once(self, make: Callable[[], Made], node: Any, *variant: Any) -> Made:
         """What `make` gives for this very node of the tree: made again only if a name that it read has changed."""
@@ -120,6 +124,8 @@ class Scope:
         return {name: self.local[name] if name in self.local else self.names.get(name) for name in names}
 
     def _state(self, names: tuple[str, ...]) -> tuple[Any, ...]:
+        if not names:
+            return ()
         return tuple((id(value),) if isinstance(value, np.ndarray) else value for value in self._values(names).values())
 
     def spend(self, work: int) -> None:

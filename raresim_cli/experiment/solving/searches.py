@@ -169,7 +169,6 @@ def _finished(searches: list[_Search], run: RunBatch, watch: Listener | None) ->
         # Nobody knows how many turns are left, so each counts as a share of the rest.
         rest = (1 - 2 / _EVALUATIONS) ** turn
         progress = within(watch, 1 - rest, rest * 2 / _EVALUATIONS)
-        for number, outcome in run(tasks, progress).items():
-            search, x = owners[number]
+        for (search, x), outcome in zip(owners.values(), run(tasks, progress), strict=True):
             search.receive(x, outcome)
     return parts

@@ -1,5 +1,6 @@
 """Checks on the parameters of a law."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ _TYPED_ROUNDING = 2e-6
 
 def checked(value: Parameter, key: str, rule: str = "finite") -> Parameter:
     """The parameter as floats, if every entry keeps the rule."""
+    if isinstance(value, int | float) and math.isfinite(value) and _RULES[rule](value):
+        return np.float64(value)
     array = np.asarray(value, float)
     if array.ndim > 1 or not array.size:
         raise ModelError(f"{key} must be a number, or in a sum a list with a number for each term", key)
@@ -35,9 +38,13 @@ _RULES = {
 }
 
 
+def is_listed(value: Parameter) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim > 0
+
+
 def term_count(**parameters: Parameter) -> int:
     """The length that the lists among the parameters share; 1 if there are none."""
-    lengths = {key: len(value) for key, value in parameters.items() if np.ndim(value)}
+    lengths = {key: len(value) for key, value in parameters.items() if is_listed(value)}
     if len(set(lengths.values())) > 1:
         found = " and ".join(f"{key} has {length}" for key, length in lengths.items())
         raise ModelError(f"each list needs one entry for each term, but {found}", list(lengths)[-1])
