@@ -10,7 +10,7 @@ from importlib import import_module
 
 import numpy as np
 
-from raresim_cli.engine.errors import RunError, describe, out_of_time
+from raresim_cli.engine.errors import RunError, describe, no_answer_in_time, out_of_time
 from raresim_cli.engine.executors import Executor
 from raresim_cli.engine.moments import Moments
 from raresim_cli.engine.outcome import Outcome, from_answer, from_moments
@@ -105,7 +105,7 @@ def run_task(
         else:
             outcome = yield from _sample(task, StoppingRule(prepared, task.budget), start, executor, began)
     except OutOfTime:
-        outcome = Outcome(failure=out_of_time(task.max_seconds or 0, "the method had an answer", TRY_DEFAULT_METHOD))
+        outcome = Outcome(failure=no_answer_in_time(task.max_seconds or 0))
     except RunError:
         raise
     except Exception as error:

@@ -3,7 +3,7 @@
 import traceback
 from pathlib import Path
 
-from raresim_cli.model.caveats import Caveat, Remedy
+from raresim_cli.model.caveats import TRY_DEFAULT_METHOD, Caveat, Remedy
 from raresim_cli.model.errors import ModelError, NumericalFailure
 
 
@@ -30,3 +30,7 @@ def describe(error: Exception) -> Caveat:
 
 def out_of_time(max_seconds: float, unfinished: str, *remedies: Remedy) -> Caveat:
     return Caveat(f"max_seconds ({max_seconds:g}) ran out before {unfinished}", "raise it", *remedies)
+
+
+def no_answer_in_time(max_seconds: float) -> Caveat:
+    return out_of_time(max_seconds, "the method had an answer", TRY_DEFAULT_METHOD)

@@ -130,7 +130,9 @@ def bounded_columns(quantity: str, values: Array, errors: Array, log_asymptotics
         relative, plain = np.exp(errors - values), {}
         high = np.minimum(values + np.log1p(relative), 0.0 if quantity in PROBABILITIES else np.inf)
         logs = {"estimate": values, "ci_low": values + np.log1p(-relative), "ci_high": high, "std_error": errors}
-    columns = {"quantity": quantity, "interval": "numerical", "relative_error": relative}
+    is_exact = (errors == 0) & (quantity in SIGNED)
+    interval = np.where(is_exact, "exact", "numerical").astype(object) if is_exact.any() else "numerical"
+    columns = {"quantity": quantity, "interval": interval, "relative_error": np.where(is_exact, 0.0, relative)}
     for name, value in plain.items():
         columns |= {name: value, f"log10_{name}": np.log10(np.where(value > 0, value, np.nan))}
     for name, log in (logs | {"asymptotic": log_asymptotics}).items():

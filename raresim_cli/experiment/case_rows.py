@@ -30,12 +30,11 @@ class Part(NamedTuple):
     outcome: Outcome
 
 
-def case_tasks(case: Case) -> list[Task]:
-    about = [strict(case.n), strict(case.swept)]
-    return [
-        Task(case.problem, method, case.budget, Streams(case.seed, identity([label, *about])), case.max_seconds)
-        for label, method in case.methods
-    ]
+def case_task(case: Case, m: int) -> Task:
+    """That of its m-th method."""
+    label, method = case.methods[m]
+    streams = Streams(case.seed, identity([label, strict(case.n), strict(case.swept)]))
+    return Task(case.problem, method, case.budget, streams, case.max_seconds)
 
 
 def within(watch: Listener | None, start: float, width: float) -> Listener | None:

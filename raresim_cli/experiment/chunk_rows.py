@@ -1,84 +1,58 @@
 """The rows of a chunk of cases: computed together where they can be, and otherwise task by task."""
 
-import time
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
+from itertools import groupby
 
 import numpy as np
 
-from raresim_cli.engine.intervals import bounded_columns
-from raresim_cli.engine.outcome import Outcome, from_answer
-from raresim_cli.engine.task import Streams, Task
+from raresim_cli.engine.errors import no_answer_in_time
+from raresim_cli.engine.outcome import Outcome
+from raresim_cli.engine.task import Task
 from raresim_cli.estimators.contract import Budget
-from raresim_cli.estimators.rows.array_problems import Questions, questions_of
-from raresim_cli.estimators.rows.together import ALGORITHM, METHODS, Together, answer_at, quantities_of
-from raresim_cli.experiment.case_rows import Part, RunBatch, case_tasks, failed_rows, finished, within
-from raresim_cli.experiment.estimate_rows import SECONDS_DIGITS, rows_of_case
+from raresim_cli.estimators.rows.array_problems import Questions
+from raresim_cli.estimators.rows.together import Found
+from raresim_cli.experiment.batches import Batch, Place, batches_of, blocks_of, closed_tasks, one_law_tasks
+from raresim_cli.experiment.case_rows import Part, RunBatch, case_task, failed_rows, finished, within
+from raresim_cli.experiment.estimate_rows import rows_of_case
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.clock import Listener
-from raresim_cli.report.result import strict
 from raresim_cli.report.rows import Cells
 from raresim_cli.report.stored_rows import Block, Columns, Page
 from raresim_cli.spec.plan import BadCase, Case, Chunk, Plan
 
-_ROWS_A_TASK, _TERMS_A_TASK = 2048, 2**16
-"""Tuning: rows, and rows times terms. They trade the cost of a call against progress, resuming and idle workers."""
 _PLACE_BITS = 24
 """Margin: over the limits on slots, on the cases of one, and on methods, so that no two places share a number."""
 _TASKS_AT_ONCE = 4096
 """Tuning: of the general path. Each worker is sent them all, and waits for the others at their end."""
+_BATCHED_SHARE = 1 / 3
+"""Tuning: of the progress bar, for each of the two rounds of batches. Nobody knows how many rows they will leave."""
 
-
-class _Batch(NamedTuple):
-    """Some cases under one method. Their places are rows of (slot, case in the slot, method in the case)."""
-
-    places: Array
-    questions: Questions
-    cells: Cells
-    budget: Budget
-
-    def take(self, which: Array | slice) -> "_Batch":
-        return _Batch(self.places[which], self.questions.take(which), _taken(self.cells, which), self.budget)
-
-    def cut(self) -> "list[_Batch]":
-        count, size = len(self.places), min(_ROWS_A_TASK, 1 + _TERMS_A_TASK // self.questions.steps.terms)
-        return [self] if count <= size else [self.take(slice(start, start + size)) for start in range(0, count, size)]
-
-
-def _taken(cells: Cells, which: Array | slice) -> Cells:
-    return {name: cell[which] if isinstance(cell, np.ndarray) else cell for name, cell in cells.items()}
+Cut = Callable[[Questions, Budget, float | None], Iterator[tuple[Array, Task]]]
+"""From a batch's questions, budget and time limit to tasks, each with its rows."""
 
 
 def chunk_page(plan: Plan, chunk: Chunk, number: int, run: RunBatch, watch: Listener | None) -> Page:
-    cases = {(slot, j): case for slot, built in chunk.built.items() for j, case in enumerate(built)}
-    waiting = {
-        (*key, m) for key, case in cases.items() if isinstance(case, Case) for m in range(len(case.methods))
-    }  # fmt: skip
-    batches = [part for batch in _batches(chunk, cases) for part in batch.cut()]
-    tasks = {
-        ~_task_number(number, index): Task(batch.questions, Together(), batch.budget, Streams(0, ""))
-        for index, batch in enumerate(batches)
-    }
-    share = 1.0 if len(waiting) <= sum(len(batch.places) for batch in batches) else 0.0
-    blocks: list[tuple[Array, Block]] = []
-    for batch, outcome in zip(batches, run(tasks, within(watch, 0.0, share / 2)), strict=True):
-        accepted = np.asarray(outcome.details.get("accepted", np.zeros(len(batch.places))), bool)
-        waiting.difference_update(map(tuple, batch.places[accepted].tolist()) if waiting else ())
-        waiting.update(map(tuple, batch.places[~accepted].tolist()))
-        if accepted.any():
-            for columns in _columns(batch, outcome, accepted):
-                block = finished(columns.rows(columns.cells), plan) if plan.known else columns
-                blocks.append((batch.places[accepted], block))
-    cases |= {(slot, 0): chunk.build(slot)[0] for slot in {place[0] for place in waiting} - chunk.built.keys()}
-    listed = list(_general_rows(plan, cases, sorted(waiting), number, run, within(watch, share / 2, 1 - share / 2)))
-    for key, case in cases.items():
-        if isinstance(case, BadCase):
-            listed += [((*key, 0), row) for row in finished(failed_rows(plan, case), plan)]
-    if listed:
-        listed.sort(key=lambda entry: entry[0])
-        blocks.append((np.array([place for place, _ in listed]), [row for _, row in listed]))
-    return Page([block for _, block in blocks], np.lexsort(np.concatenate([each for each, _ in blocks]).T[::-1]))
+    work = _Work(plan, chunk, number, run)
+    built = [
+        ((*key, m), case)
+        for key, case in work.cases.items()
+        if isinstance(case, Case)
+        for m in range(len(case.methods))
+    ]
+    batches = batches_of(chunk.groups, built)
+    share = _BATCHED_SHARE * (len(built) <= sum(len(batch.places) for batch in batches))
+    waiting = {place for place, _ in built}.difference(_places(batches) if built else ())
+    if left := work.round(0, batches, closed_tasks, within(watch, 0.0, share)):
+        batches = [each for batch in left for each in work.with_laws(batch)]
+        waiting |= set(_places(left)).difference(_places(batches))
+        waiting.update(_places(work.round(1, batches, one_law_tasks, within(watch, share, share))))
+    return work.page(sorted(waiting), within(watch, 2 * share, 1 - 2 * share))
+
+
+def _places(batches: Sequence[Batch]) -> Iterator[Place]:
+    return (tuple(place) for batch in batches for place in batch.places.tolist())
 
 
 def _task_number(*place: int) -> int:
@@ -86,85 +60,84 @@ def _task_number(*place: int) -> int:
     return sum(part << (_PLACE_BITS * digit) for digit, part in enumerate(reversed(place)))
 
 
-def _batches(chunk: Chunk, cases: Mapping[tuple[int, int], Case | BadCase]) -> Iterator[_Batch]:
-    for group in chunk.groups:
-        for m, (label, _) in enumerate(group.methods):
-            places = np.column_stack([group.slots, np.zeros_like(group.slots), np.full_like(group.slots, m)])
-            yield _Batch(places, group.questions, group.cells | {"method": label}, group.budget)
-    alike: dict[tuple[str, Budget], list[tuple[tuple[int, int, int], Case]]] = {}
-    for key, case in cases.items():
-        for m, (label, method) in enumerate(case.methods if isinstance(case, Case) else ()):
-            if method.name in METHODS and isinstance(case, Case):
-                alike.setdefault((label, Budget(precision=case.budget.precision)), []).append(((*key, m), case))
-    for (label, budget), entries in alike.items():
-        for which, questions in questions_of({index: case.problem for index, (_, case) in enumerate(entries)}):
-            keys, own = zip(*map(entries.__getitem__, which.tolist()), strict=True)
-            rows = [case.swept | {"n": case.n, "seed": case.seed} for case in own]
-            names = dict.fromkeys(name for row in rows for name in row)
-            cells = {name: np.fromiter((strict(row.get(name)) for row in rows), object, len(rows)) for name in names}
-            yield _Batch(np.array(keys), questions, cells | {"method": label}, budget)
+class _Work:
+    """What has been built and found for one chunk."""
 
+    def __init__(self, plan: Plan, chunk: Chunk, number: int, run: RunBatch) -> None:
+        self._plan, self._build, self._number, self._run = plan, chunk.build, number, run
+        self.cases = {(slot, j): case for slot, built in chunk.built.items() for j, case in enumerate(built)}
+        self._blocks: list[tuple[Array, Block]] = []
+        self._late: dict[Place, Outcome] = {}
+        """The rows whose time ran out in a batch, and which get no more."""
 
-def _columns(batch: _Batch, outcome: Outcome, accepted: Array) -> Iterator[Columns]:
-    """A block for each quantity. A row's `seconds` is its share of the batch's."""
-    found = {name: np.asarray(each)[..., accepted] for name, each in outcome.details.items()}
-    shared = _taken(batch.cells, accepted) | {
-        "algorithm": ALGORITHM, "samples": found["evaluations"], "status": "ok", "warnings": [], "notes": [],
-        "seconds": max(round(outcome.seconds / len(accepted), SECONDS_DIGITS), 10.0**-SECONDS_DIGITS),
-    }  # fmt: skip
-    for j, quantity in enumerate(quantities_of(batch.questions.kind.command)):
-        numbers = bounded_columns(quantity, found["values"][j], found["errors"][j], found["asymptotics"][j])
-        yield Columns(len(found["evaluations"]), shared | numbers)
+    def _valid(self, places: Iterable[Place]) -> list[tuple[Place, Case]]:
+        """With their cases, which are built now if they were read as arrays."""
+        found = []
+        for place in places:
+            if place[:2] not in self.cases:
+                self.cases[place[:2]] = self._build(place[0])[place[1]]
+            if isinstance(case := self.cases[place[:2]], Case):
+                found.append((place, case))
+        return found
 
+    def with_laws(self, batch: Batch) -> list[Batch]:
+        return [batch] if batch.questions.laws is not None else batches_of([], self._valid(_places([batch])))
 
-def _general_rows(
-    plan: Plan,
-    cases: Mapping[tuple[int, int], Case | BadCase],
-    places: Sequence[tuple[int, int, int]],
-    number: int,
-    run: RunBatch,
-    watch: Listener | None,
-) -> Iterator[tuple[tuple[int, int, int], Cells]]:
-    methods: dict[tuple[int, int], list[int]] = {}
-    for slot, j, m in places:
-        methods.setdefault((slot, j), []).append(m)
-    own = {
-        key: replace(case, methods=tuple(case.methods[m] for m in chosen))
-        for key, chosen in methods.items()
-        if isinstance(case := cases[key], Case)
-    }
-    tasks = [task for case in own.values() for task in case_tasks(case)]
-    numbers = (_task_number(number, *place) for place in places)
-    outcomes = (
-        outcome
-        for start in range(0, len(tasks), _TASKS_AT_ONCE)
-        for outcome in run(
-            {next(numbers): task for task in tasks[start : start + _TASKS_AT_ONCE]},
-            within(watch, start / len(tasks), min(_TASKS_AT_ONCE, len(tasks) - start) / len(tasks)),
-        )
-    )
-    for key, case in own.items():
-        position = {label: m for (label, _), m in zip(case.methods, methods[key], strict=True)}
-        parts = [Part(case, label, method, next(outcomes)) for label, method in case.methods]
-        for row in finished(rows_of_case(plan, parts), plan):
-            yield (*key, position[row["method"]]), row
+    def round(self, stage: int, batches: Sequence[Batch], cut: Cut, watch: Listener | None) -> list[Batch]:
+        """Keeps the rows that these batches earn, and gives the others. A row's `seconds` is its share of a task's."""
+        parts = [list(cut(batch.questions, batch.budget, batch.max_seconds)) for batch in batches]
+        tasks = {
+            ~_task_number(self._number, stage, len(rows), *batch.places[rows[0]].tolist()): task
+            for batch, own in zip(batches, parts, strict=True)
+            for rows, task in own
+        }
+        outcomes, left = self._run(tasks, watch), []
+        for batch, own in zip(batches, parts, strict=True):
+            count = len(batch.places)
+            found, seconds = Found.nothing(batch.questions.kind.command, count), np.zeros(count)
+            for rows, task in own:
+                outcome = next(outcomes)
+                seconds[rows] = share = outcome.seconds / len(rows)
+                if outcome.failure is None:
+                    found.put(rows, Found.read(outcome.details))
+                elif batch.max_seconds and outcome.seconds > (task.max_seconds or math.inf):
+                    late = Outcome(failure=no_answer_in_time(batch.max_seconds), seconds=share)
+                    self._late |= dict.fromkeys(_places([batch.take(rows)]), late)
+            self._blocks += blocks_of(batch, found, seconds)
+            left += [] if found.accepted.all() else [batch.take(~found.accepted)]
+        return left
 
+    def page(self, waiting: Sequence[Place], watch: Listener | None) -> Page:
+        """With the waiting rows done on the general path."""
+        plan, blocks = self._plan, self._blocks
+        if plan.known:
+            as_rows = (block.rows(block.cells) if isinstance(block, Columns) else block for _, block in blocks)
+            blocks = [(places, finished(rows, plan)) for (places, _), rows in zip(blocks, as_rows, strict=True)]
+        listed = list(self._general_rows(self._valid(waiting), watch))
+        for key, case in self.cases.items():
+            if isinstance(case, BadCase):
+                listed += [((*key, 0), row) for row in finished(failed_rows(plan, case), plan)]
+        if listed:
+            listed.sort(key=lambda entry: entry[0])
+            blocks = [*blocks, (np.array([place for place, _ in listed]), [row for _, row in listed])]
+        return Page([block for _, block in blocks], np.lexsort(np.concatenate([each for each, _ in blocks]).T[::-1]))
 
-def together_first(run: RunBatch) -> RunBatch:
-    """For `solve`: the tasks that arrays can serve are done on the spot, and are too quick to be worth a journal."""
+    def _general_rows(self, waiting: list[tuple[Place, Case]], watch: Listener | None) -> Iterator[tuple[Place, Cells]]:
+        tasks = [(place, case) for place, case in waiting if place not in self._late]
 
-    def run_all(tasks: dict[int, Task], watch: Listener | None) -> Iterator[Outcome]:
-        found: dict[int, Outcome] = {}
-        for budget in {task.budget for task in tasks.values()}:
-            served = {key: t.problem for key, t in tasks.items() if t.budget == budget and t.method.name in METHODS}
-            for keys, questions in questions_of(served):
-                began, details = time.perf_counter(), Together().prepare(questions, budget).details
-                seconds = (time.perf_counter() - began) / len(keys)
-                for row in np.flatnonzero(details["accepted"]).tolist():
-                    outcome = from_answer(answer_at(questions.kind.command, details, row), budget)
-                    found[int(keys[row])] = replace(outcome, seconds=seconds)
-        others = {key: task for key, task in tasks.items() if key not in found}
-        found.update(zip(others, run(others, watch), strict=True))
-        return map(found.__getitem__, tasks)
+        def outcomes() -> Generator[Outcome, None, None]:
+            for start in range(0, len(tasks), _TASKS_AT_ONCE):
+                some = tasks[start : start + _TASKS_AT_ONCE]
+                numbered = {_task_number(self._number, *place): case_task(case, place[2]) for place, case in some}
+                yield from self._run(numbered, within(watch, start / len(tasks), len(some) / len(tasks)))
 
-    return run_all
+        with closing(outcomes()) as stream:
+            for _, own in groupby(waiting, lambda entry: entry[0][:2]):
+                places, parts = {}, []
+                for place, case in own:
+                    label, method = case.methods[place[2]]
+                    places[label] = place
+                    parts.append(Part(case, label, method, self._late.get(place) or next(stream)))
+                yield from (
+                    (places[row["method"]], row) for row in finished(rows_of_case(self._plan, parts), self._plan)
+                )

@@ -12,7 +12,7 @@ from raresim_cli.engine.errors import describe, out_of_time
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.task import Task
 from raresim_cli.estimators.contract import Budget, Method
-from raresim_cli.experiment.case_rows import case_tasks, failed_rows, identity, status_of
+from raresim_cli.experiment.case_rows import case_task, failed_rows, identity, status_of
 from raresim_cli.experiment.cost_growth import fit_growth
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.numerics.clock import OutOfTime, limited
@@ -53,7 +53,8 @@ def efficiency_tasks(plan: Plan) -> list[Task]:
     for case in (case for family in _families(plan) for case in _simulated(family)):
         budget = Budget(case.budget.samples or _DEFAULT_SAMPLES, None, case.budget.confidence)
         seconds = case.max_seconds or (None if case.budget.samples else _DEFAULT_SECONDS)
-        tasks += case_tasks(replace(case, budget=budget, max_seconds=seconds))
+        own = replace(case, budget=budget, max_seconds=seconds)
+        tasks += [case_task(own, m) for m in range(len(case.methods))]
     return tasks
 
 

@@ -18,6 +18,7 @@ from raresim_cli.engine.executors import Executor, Threads
 from raresim_cli.engine.outcome import Outcome
 from raresim_cli.engine.sweep import State, run_tasks
 from raresim_cli.engine.task import Task
+from raresim_cli.experiment.batches import together_first
 from raresim_cli.experiment.case_rows import (
     RunBatch,
     failed_rows,
@@ -27,7 +28,7 @@ from raresim_cli.experiment.case_rows import (
     table_of,
     within,
 )
-from raresim_cli.experiment.chunk_rows import chunk_page, together_first
+from raresim_cli.experiment.chunk_rows import chunk_page
 from raresim_cli.experiment.efficiency import efficiency_rows, efficiency_tasks
 from raresim_cli.experiment.estimate_rows import rows_of_case
 from raresim_cli.experiment.question import question_of

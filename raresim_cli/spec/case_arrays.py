@@ -10,18 +10,20 @@ import numpy as np
 from raresim_cli.estimators.rows.array_problems import (
     MOST_PARTS,
     MOST_TERMS,
-    Kind,
     Questions,
     claim_rows,
     compound_rows,
     sum_rows,
 )
+from raresim_cli.estimators.rows.kinds import Kind
+from raresim_cli.estimators.rows.row_quantiles import MOST_PROBABILITY
 from raresim_cli.model.laws.families.law_rows import RowLaws, Rows
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 from raresim_cli.spec import limits
 from raresim_cli.spec.arithmetic import Value, bound, rounded
 from raresim_cli.spec.case_table import names_used, texts_in
 from raresim_cli.spec.errors import Fault, Under
+from raresim_cli.spec.events import SIGNS
 from raresim_cli.spec.fields import Scope, any_array
 from raresim_cli.spec.formula import names_in, parse_formula
 from raresim_cli.spec.laws.building import build_law, law_model, law_types
@@ -29,7 +31,7 @@ from raresim_cli.spec.laws.sums import Sum
 from raresim_cli.spec.laws.template import stack_of
 from raresim_cli.spec.names import define
 
-POINT_KEYS = {"density": "at", "overshoot": "threshold"}
+POINT_KEYS = {"density": "at", "overshoot": "threshold", "quantile": "probability"}
 ARRAY_KEYS = {"let", "distribution", "n", "event", *POINT_KEYS.values()}
 """The keys under which a name may have many values at once."""
 _MOST_ROUNDING = 256 * EPS
@@ -39,31 +41,45 @@ _SHORT_PLACES, _SHORT_ROUNDING = 9, 1e-11
 
 
 @quiet
-def questions_at(tree: dict[str, Any], kind: Kind, outer: Scope, columns: Mapping[str, Array]) -> Questions | None:
+def questions_at(
+    tree: dict[str, Any], example: Questions, outer: Scope, columns: Mapping[str, Array], has_one_law: bool
+) -> Questions | None:
     """Each column has the shape (cases, 1), or (cases, length) for lists.
 
-    None unless every case is valid, and of this kind. They must then be read one by one, which names any fault.
-    So must a case whose point is not finite.
+    None unless every case is valid, and of the example's kind. They must then be read one by one, which names any
+    fault. So must a case with a point that is not finite.
     """
     if not columns:
         return None
-    count = len(next(iter(columns.values())))
+    count, kind = len(next(iter(columns.values()))), example.kind
     try:
         with Under():
-            batch = replace(outer.scratch().bind({}), batch=frozenset({*columns, "n"}))
+            batch = outer.scratch().bind({}).changed(batch=frozenset({*columns, "n"}))
             given: dict[str, Value] = dict(columns)
             if "n" not in given:
                 given["n"] = define(batch, tree.get("let"), given).value(tree["n"])
             scope = define(batch, tree.get("let"), given)
-            point = _bound(tree["event"], kind) if kind.command == "tail" else tree[POINT_KEYS[kind.command]]
-            n, x = _counts(given["n"], count), _column(scope.value(point), count)
-            has_columns_in_a_list = any(np.ndim(value) > 2 for value in scope.names.values())  # type: ignore[arg-type]
-            steps = None if has_columns_in_a_list else _laws(tree["distribution"], scope, count)
-            for is_lost in _lost_digits([point, tree.get("let"), tree["distribution"]], scope, count):
+            points = _point_nodes(tree, example)
+            n, x = _counts(given["n"], count), np.column_stack([_column(scope.value(node), count) for node in points])
+            if any(np.ndim(value) > 2 for value in scope.names.values()) or not _are_valid(kind, x):  # type: ignore[arg-type]
+                return None
+            if has_one_law:
+                questions = replace(example.take(np.zeros(count, int)), n=n, x=x)
+            elif steps := _laws(tree["distribution"], scope, count):
+                questions = Questions(kind, n, x, steps)
+            else:
+                return None
+            for is_lost in _lost_digits([points, tree.get("let"), tree["distribution"]], scope, count):
                 x[is_lost] = np.nan
     except ValueError:  # a Fault, or lists whose lengths NumPy cannot match
         return None
-    return Questions(kind, steps, n, x) if steps else None
+    return questions
+
+
+def _are_valid(kind: Kind, x: Array) -> bool:
+    if kind.command == "quantile":  # a greater probability gets a note
+        return bool(((x >= limits.SMALLEST_PROBABILITY) & (x <= MOST_PROBABILITY)).all())
+    return len(kind.ties) == 1 or bool((x[:, 0] < x[:, 1]).all())
 
 
 def _lost_digits(node: Any, scope: Scope, count: int) -> Iterator[Array]:
@@ -83,15 +99,35 @@ def _lost_digits(node: Any, scope: Scope, count: int) -> Iterator[Array]:
         yield ((errors > _MOST_ROUNDING * np.abs(found)) & ~is_short).reshape(count, -1).any(axis=1)
 
 
-def _bound(event: Any, kind: Kind) -> Any:
-    """The level of {at_least: level} and its like, or of the text `x >= level`."""
+def _point_nodes(tree: dict[str, Any], example: Questions) -> list[Any]:
+    if example.kind.command == "tail":
+        return _levels(tree["event"], example.kind)
+    if tree.get("level") is not None:  # no name in it varies
+        return [float(example.x[0, 0])]
+    return [tree[POINT_KEYS[example.kind.command]]]
+
+
+def _levels(event: Any, kind: Kind) -> list[Any]:
+    """The lower and then the upper, of {at_least: a, below: b} and its like, `x >= a`, `abs(x) > c`, or any_of two."""
+    if isinstance(event, dict) and "any_of" in event:
+        parts = sorted(event["any_of"], key=lambda part: not _is_lower_tail(part))
+        return [level for part in parts for level in _levels(part, kind)]
     if isinstance(event, dict) and "where" not in event:
-        (level,) = event.values()
-        return level
-    text = str(event["where"] if isinstance(event, dict) else event)
-    if not (found := re.fullmatch(rf"(?i)\s*(?:x|{kind.statistic})\s*[<>]=?(.+)", text)):
-        raise Fault("Expected one bound.")
-    return found[1]
+        if not event.keys() <= set(SIGNS.values()):
+            raise Fault("Expected bounds alone.")
+        return [event[key] for key in SIGNS.values() if event.get(key) is not None]
+    text, name = str(event["where"] if isinstance(event, dict) else event), f"(?:x|{kind.statistic})"
+    if found := re.fullmatch(rf"(?i)\s*{name}\s*[<>]=?(.+)", text):
+        return [found[1]]
+    if found := re.fullmatch(rf"(?i)\s*abs\s*\(\s*{name}\s*\)\s*>=?(.+)", text):
+        return [f"-({found[1]})", found[1]]
+    raise Fault("Expected one bound.")
+
+
+def _is_lower_tail(event: Any) -> bool:
+    if isinstance(event, dict) and "where" not in event:
+        return event.get("at_most", event.get("below")) is not None
+    return "<" in str(event)
 
 
 def _column(value: Value, count: int) -> Array:

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from raresim_cli.estimators.rows.array_problems import Kind, Placed, Questions, gathered, questions_of
+from raresim_cli.estimators.rows.array_problems import Placed, Questions, gathered, questions_of
 from raresim_cli.estimators.rows.together import METHODS
+from raresim_cli.model.laws.law import Law
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.spec.case_arrays import ARRAY_KEYS, POINT_KEYS, questions_at
 from raresim_cli.spec.case_table import CaseTable, names_used
@@ -57,11 +58,11 @@ class Grid(Cases):
     axes: Sequence[Axis]
     examples: Sequence[Case] = ()
     seeds: Mapping[int, int] | None = None
-    _kind: Kind | None = None
-    """Set where slots can be read as arrays."""
+    _asked: Questions | None = None
+    """The example's question, where slots can be read as arrays."""
+    _has_one_law: bool = False
     _is_together: bool = False
     """Whether their methods take arrays too. If not, the arrays only show that the slots are valid."""
-    _terms: int = 1
     _arrays: list[Array] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -135,17 +136,25 @@ class Grid(Cases):
         )
         if not is_plain or names_used(rest) & self._varying or has_options:
             return
+        self._has_one_law, names = self._shares_its_law(slot), {method.name for _, method in case.methods}
         for _, asked in questions_of({0: case.problem}):
-            self._kind, self._terms = asked.kind, asked.steps.terms
-            read = self._questions(np.array([slot]))
-            facts = [(each.x, each.n, *each.steps.moments) for each in (asked, read or asked)]
-            if read is None or not np.allclose(facts[0], facts[1], rtol=1e-9, atol=0):
-                self._kind = None
-        self._is_together = self._kind is not None and all(method.name in METHODS for _, method in case.methods)
+            # Without a closed form, a method other than auto may refuse some points, such as on a heavy side.
+            self._asked = asked if asked.steps or (self._has_one_law and names == {"auto"}) else None
+            if not (self._asked and _are_alike(asked, self._questions(np.array([slot])))):
+                self._asked = None
+        self._is_together = self._asked is not None and names <= set(METHODS)
+
+    def _shares_its_law(self, slot: int) -> bool:
+        """Whether all slots have the law of this one. One draw of a clipped law may be asked as one of another."""
+        is_swept = any(axis.key[0] in ("distribution", "let") for axis in self.axes)
+        if is_swept or names_used(self.base.tree["distribution"]) & self._varying:
+            return False
+        law = self._combination(slot, self.base.outer).law_at(self.examples[0].n)
+        return not (isinstance(law, Law) and law.before_limits)
 
     def is_read_as_arrays(self) -> bool:
         """Whether all slots are, which also shows them to be valid."""
-        return self._kind is not None and all(self._questions(slots) for slots in self._runs(as_arrays=True))
+        return self._asked is not None and all(self._questions(slots) for slots in self._runs(as_arrays=True))
 
     def _settings(self, slot: int) -> tuple[int, dict[str, Any]]:
         row, *places = map(int, np.unravel_index(slot, self._sizes))
@@ -179,7 +188,8 @@ class Grid(Cases):
 
     def _runs(self, as_arrays: bool) -> Iterator[Array]:
         """Where cases are built, the first run is short, so that the other workers need not wait for it."""
-        most = min(CASES_AT_ONCE, 1 + _ENTRIES_AT_ONCE // self._terms) if as_arrays else _BUILT_AT_ONCE
+        terms = self._asked.terms if self._asked else 1
+        most = min(CASES_AT_ONCE, 1 + _ENTRIES_AT_ONCE // terms) if as_arrays else _BUILT_AT_ONCE
         start, size = 0, most if as_arrays else min(most, _BUILT_FIRST)
         while start < len(self):
             yield np.arange(start, min(start + size, len(self)))
@@ -214,13 +224,13 @@ class Grid(Cases):
     def _pieces(self, slots: Array) -> list[Placed]:
         """By halving, down to the slots that cannot be read. How a slot is read thus depends on no other."""
         if questions := self._questions(slots):
-            is_read = np.isfinite(questions.x)
+            is_read = np.isfinite(questions.x.sum(axis=1))
             return [(slots[is_read], questions.take(is_read))] if is_read.any() else []
         halves = np.array_split(slots, 2) if len(slots) > 1 else []
         return [piece for half in halves for piece in self._pieces(half)]
 
     def _questions(self, slots: Array) -> Questions | None:
-        assert self._kind is not None
+        assert self._asked is not None
         (rows, *places), tree, columns = np.unravel_index(slots, self._sizes), self.base.tree, {}
         if self.table:
             columns = {name: column[rows, None] for name, column in self.table.numbers.items()}
@@ -228,7 +238,7 @@ class Grid(Cases):
         for number, (axis, values, place) in enumerate(zip(self.axes, self._arrays, places, strict=True)):
             columns[name := f"values_on_axis_{number}"] = values[place, None].astype(float)
             tree = Editor().assign(tree, axis.key, name)
-        return questions_at(tree, self._kind, self.base.outer, columns)
+        return questions_at(tree, self._asked, self.base.outer, columns, self._has_one_law)
 
     def _group(self, slots: Array, questions: Questions) -> Group:
         (rows, *places), case = np.unravel_index(slots, self._sizes), self._seeded(self.examples[0])
@@ -237,5 +247,12 @@ class Grid(Cases):
         cells |= {axis.dotted: each[place] for axis, each, place in zip(self.axes, self._arrays, places, strict=True)}
         cells["n"] = questions.n.astype(np.int64)
         if point := POINT_KEYS.get(questions.kind.command):
-            cells[point] = questions.x
-        return Group(slots, questions, cells, case.methods, case.budget)
+            cells[point] = questions.x[:, 0]
+        return Group(slots, questions, cells, case.methods, case.budget, case.max_seconds)
+
+
+def _are_alike(built: Questions, read: Questions | None) -> bool:
+    if read is None or read.x.shape != built.x.shape:
+        return False
+    facts = [np.hstack([each.x[0], each.n, *(each.steps.moments if each.steps else ())]) for each in (built, read)]
+    return np.allclose(facts[0], facts[1], rtol=1e-9, atol=0)

@@ -90,13 +90,20 @@ class Combination:
             for count, seed in product(counts, spec.seed)
         ]
 
+    def _scope_at(self, n: int | float | None) -> Scope:
+        return define(self.outer.afresh(), self.spec.let, self.given | {"n": typed(n or NOMINAL_N)})
+
+    def law_at(self, n: int | float | None) -> Distribution:
+        """As the spec states it, for a combination that is known to be valid."""
+        return build_law(self.spec.distribution, self._scope_at(n))
+
     def points(self, n: int | float | None) -> list[Case]:
         """A case for each problem at this n, as yet with no budget or seed."""
         spec = self.spec
         swept = {dotted: value for dotted, value in self.settings.items() if dotted not in _OWN_COLUMNS}
         scope = None
         try:
-            scope = define(self.outer.afresh(), spec.let, self.given | {"n": typed(n or NOMINAL_N)})
+            scope = self._scope_at(n)
             kind = spec.question(self.command)
             law = _law_in_time(spec, scope)
             cases = [

@@ -80,6 +80,7 @@ class Group(NamedTuple):
     """n, seed and the swept columns. An array has an entry a case."""
     methods: tuple[tuple[str, Method], ...]
     budget: Budget
+    max_seconds: float | None
 
 
 class Chunk(NamedTuple):

@@ -9,7 +9,7 @@ import pytest
 from raresim_cli.estimators.inversion.heavy_atoms import heavy_atoms
 from raresim_cli.estimators.inversion.window import Side, direct_sum
 from raresim_cli.estimators.quadrature.bent_rule import bent_rule
-from raresim_cli.estimators.quadrature.enclosure import UNKNOWN, Enclosure
+from raresim_cli.estimators.quadrature.enclosure import UNKNOWN, Enclosure, Enclosures
 from raresim_cli.estimators.quadrature.goal import Goal
 from raresim_cli.estimators.quadrature.grid import Aliasing, Grid, KnownPart
 from raresim_cli.estimators.quadrature.integrand import Integrand
@@ -43,6 +43,7 @@ def line_of(law, vertex, *factors):
 
 
 def assert_encloses(found, truth, max_error):
+    found = found.only if isinstance(found, Enclosures) else found
     assert found.relative_error <= max_error
     rounding = 4e-16 * abs(found.log_value)
     assert abs(float(found.log_value - mp.log(truth))) <= found.relative_error / (1 - max_error) + rounding
@@ -136,13 +137,13 @@ def test_tapered_rule_away_from_a_kink_and_on_one(n, x, max_error):
 
 def test_tapered_rule_leaves_out_the_atoms():
     line = line_of(compound(Poisson(2.0), Gamma(1.0, 1.0)), 9, Excess())
-    found = tapered_rule(line, TIGHT, lambda: KnownPart(-2.0, constant(np.zeros(1)), Enclosure(0.0)))
+    found = tapered_rule(line, TIGHT, lambda: KnownPart(-2.0, constant(np.zeros(1)), Enclosures.of(Enclosure(0.0))))
     assert_encloses(found, mp.fsum(poisson_mass(2, k) * gamma_tail(k, 9) for k in range(1, 60)), 1e-10)
 
 
 def test_tapered_rule_refuses_a_structure_finer_than_it_can_afford():
     law = combine([Poisson(30.0), Normal(0.0, 1e-9)], [np.eye(1)] * 2)
-    assert tapered_rule(line_of(law, 60.1, Excess()), TIGHT) == UNKNOWN
+    assert tapered_rule(line_of(law, 60.1, Excess()), TIGHT).only == UNKNOWN
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
@@ -156,7 +157,7 @@ def test_sandwich_rule_on_a_density_spends_what_the_goal_needs(x, tolerance):
 @pytest.mark.parametrize("x", [11.5, 11.999, 12 - 1e-9, 12 + 1e-9])
 def test_sandwich_rule_holds_beside_an_atom(x):
     found = sandwich_rule(line_of(Poisson(3.0), x, Excess()), 0.0, Goal.rough(1e-3))
-    low, high = found.log_ends
+    low, high = found.only.log_ends
     assert low <= mp.log(poisson_tail(3, math.ceil(x))) <= high <= mp.log(poisson_tail(3, 12)) + 0.01
 
 
@@ -166,8 +167,8 @@ def test_sandwich_rule_is_tight_beside_an_atom_that_is_listed():
     truth = np.mean(values[:, None, None] + values[:, None] + values > x)
     line = line_of(law, x, Excess())
     log_mass, atoms = heavy_atoms(law, float(line.theta[0]))
-    known = KnownPart(log_mass, atoms, direct_sum(atoms, [Side(x)]).times_exp(log_mass))
-    assert sandwich_rule(line, 0.0, Goal.rough(1e-3)).relative_error > 1e-2
+    known = KnownPart(log_mass, atoms, Enclosures.of(direct_sum(atoms, [Side(x)]).times_exp(log_mass)))
+    assert sandwich_rule(line, 0.0, Goal.rough(1e-3)).only.relative_error > 1e-2
     assert_encloses(sandwich_rule(line, 0.0, Goal.rough(1e-3), known), truth, 1e-4)
 
 

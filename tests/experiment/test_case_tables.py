@@ -14,7 +14,7 @@ from raresim_cli import Result, SpecError, read_result, run
 from raresim_cli.engine import executors
 from raresim_cli.engine.executors import Threads
 from raresim_cli.estimators.rows.together import Together
-from raresim_cli.experiment import chunk_rows
+from raresim_cli.experiment import batches
 from raresim_cli.experiment.batch import load_job
 from raresim_cli.experiment.execute import execute
 from raresim_cli.experiment.output import run_to_files
@@ -183,14 +183,14 @@ def test_files_written_by_column_are_those_written_by_row():
 
 def test_a_broken_run_goes_on_and_verifies(tmp_path, monkeypatch):
     monkeypatch.setattr(case_grid, "CASES_AT_ONCE", 40)
-    monkeypatch.setattr(chunk_rows, "_ROWS_A_TASK", 20)
+    monkeypatch.setattr(batches, "_ROWS_A_TASK", 20)
     cases = [{"rate": 0.01, "size": 100 + i, "seen": i % 30} for i in range(100)]
     path = write_spec(tmp_path / "t.yaml", **SITES | AS_FILE, cases=cases)
     job, prepare, calls = load_job(path, None, Overrides()), Together.prepare, []
 
     def interrupted(self, questions, budget):
-        calls.append(len(questions))
-        if len(calls) == 4:
+        calls.extend([len(questions)] if type(self) is Together else [])
+        if type(self) is Together and len(calls) == 4:
             raise KeyboardInterrupt
         return prepare(self, questions, budget)
 

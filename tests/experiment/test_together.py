@@ -63,10 +63,10 @@ def assert_true(row, truth, most=1e-9, of_truth=1e-15):
 
 @pytest.fixture
 def only_together(monkeypatch):
-    def refuse(case):
+    def refuse(case, m):
         raise AssertionError(f"{case.swept} went down the general path")
 
-    monkeypatch.setattr(chunk_rows, "case_tasks", refuse)
+    monkeypatch.setattr(chunk_rows, "case_task", refuse)
 
 
 @pytest.mark.parametrize("question", QUESTIONS)

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from raresim_cli.estimators.quadrature.bent_rule import bent_rule
-from raresim_cli.estimators.quadrature.enclosure import UNKNOWN, Enclosure, tighter
+from raresim_cli.estimators.quadrature.enclosure import UNKNOWN, Enclosures
 from raresim_cli.estimators.quadrature.goal import Goal
 from raresim_cli.estimators.quadrature.grid import KnownPart
 from raresim_cli.estimators.quadrature.integrand import Line
 from raresim_cli.estimators.quadrature.kernels import Excess, Factor, Point
 from raresim_cli.estimators.quadrature.line_rule import line_nodes, line_rule
 from raresim_cli.estimators.quadrature.sandwich_rule import sandwich_rule
-from raresim_cli.estimators.quadrature.tapered_rule import tapered_rule, vouched_density
+from raresim_cli.estimators.quadrature.tapered_rule import tapered_rule, vouched_densities
 
 _QUICK_NODES = 600
 """Tuning: about what the bent rule takes, so the line rule is preferred up to here."""
@@ -30,20 +32,21 @@ def continuous_integral(
     goal: Goal,
     atoms: Callable[[], KnownPart] | None,
     heavy_atoms: Callable[[], KnownPart | None],
-) -> Enclosure:
+) -> Enclosures:
     """Along the whole line. The two callables give all the law's atoms, or the heaviest, if a rule asks for them."""
-    nodes, best = line_nodes(line), UNKNOWN
-    if nodes > _QUICK_NODES and (shift := line.law.analytic_shift) is not None:
-        best = bent_rule(line, float(shift[0]))
-        if goal.is_met(best, or_within=_BENT_NOISE * line.noise):
+    nodes, best = line_nodes(line), Enclosures.of(UNKNOWN, len(line.shifts))
+    is_open = np.ones(len(line.shifts), bool)
+    if nodes > _QUICK_NODES and not line.reach and (shift := line.law.analytic_shift) is not None:
+        best = Enclosures.of(bent := bent_rule(line, float(shift[0])))
+        if goal.is_met(bent, or_within=_BENT_NOISE * line.noise):
             return best
     if nodes > _SLOW_NODES and not line.law.is_discrete:
         found = tapered_rule(line, goal, atoms)
-        best = tighter(best, vouched_density(found) if isinstance(factor, Point) else found)
-        if goal.is_met(best, or_within=_GOOD_TAPER):
+        best = best.tightened(vouched_densities(found) if isinstance(factor, Point) else found)
+        if not (is_open := ~goal.are_met(best, or_within=_GOOD_TAPER)).any():
             return best
     if nodes <= goal.nodes(line.law.cost):
-        return tighter(best, line_rule(line, nodes))
-    if isinstance(factor, Excess) and not goal.is_met(best, or_within=_BEYOND_SANDWICH):
-        best = tighter(best, sandwich_rule(line, factor.power, goal, heavy_atoms()))
+        return best.tightened(line_rule(line, nodes), is_open)
+    if isinstance(factor, Excess) and (is_open := ~goal.are_met(best, or_within=_BEYOND_SANDWICH)).any():
+        best = best.tightened(sandwich_rule(line, factor.power, goal, heavy_atoms()), is_open)
     return best

@@ -12,7 +12,15 @@ from raresim_cli.estimators.inversion.choice_of_rule import continuous_integral
 from raresim_cli.estimators.inversion.heavy_atoms import heavy_atoms
 from raresim_cli.estimators.inversion.large_steps import Split, Term, split_by_large_steps
 from raresim_cli.estimators.inversion.window import Side, direct_sum
-from raresim_cli.estimators.quadrature.enclosure import ONE, UNKNOWN, ZERO, Enclosure, over_components, tighter
+from raresim_cli.estimators.quadrature.enclosure import (
+    ONE,
+    UNKNOWN,
+    ZERO,
+    Enclosure,
+    Enclosures,
+    over_components,
+    tighter,
+)
 from raresim_cli.estimators.quadrature.goal import WORK, Goal
 from raresim_cli.estimators.quadrature.grid import KnownPart
 from raresim_cli.estimators.quadrature.integrand import Integrand, Line
@@ -325,19 +333,21 @@ class ScalarInversion:
 
     def _by_rule(self, line: Line, factor: Factor, side: Side | None, goal: Goal) -> Enclosure:
         if factor.span:
-            return lattice_rule(line, goal)
+            return lattice_rule(line, goal).only
 
         def all_atoms() -> KnownPart:
             assert self._atoms is not None
             log_mass, atoms = self._atoms
             share = atoms.expectation(side, goal).times_exp(log_mass) if side else ZERO
-            return KnownPart(log_mass, atoms.law, share)
+            return KnownPart(log_mass, atoms.law, Enclosures.of(share))
 
         def heaviest_atoms() -> KnownPart | None:
             listed = line.remembered("heavy atoms", lambda: heavy_atoms(self.law, float(line.theta[0])))
-            return KnownPart(*listed, direct_sum(listed[1], [side]).times_exp(listed[0])) if listed and side else None
+            if not (listed and side):
+                return None
+            return KnownPart(*listed, Enclosures.of(direct_sum(listed[1], [side]).times_exp(listed[0])))
 
-        return continuous_integral(line, factor, goal, all_atoms if self._atoms else None, heaviest_atoms)
+        return continuous_integral(line, factor, goal, all_atoms if self._atoms else None, heaviest_atoms).only
 
 
 def _are_alike(factor: Factor, other: Factor) -> bool:

@@ -3,10 +3,13 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from raresim_cli.estimators.contract import Estimate
-from raresim_cli.model.numerics.arrays import EPS
+from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.bounded_arrays import Bounded
 
 Component = TypeVar("Component")
 
@@ -102,6 +105,40 @@ class Enclosure:
 ZERO = Enclosure(0.0)
 ONE = Enclosure(1.0)
 UNKNOWN = Enclosure(0.0, math.inf)
+
+
+class Enclosures(NamedTuple):
+    """The same for each of several thresholds."""
+
+    found: Bounded
+    evaluations: Array
+
+    @classmethod
+    def of(cls, one: Enclosure, count: int = 1) -> "Enclosures":
+        found = Bounded(*np.array([[one.value], [one.error], [one.log_scale]]).repeat(count, axis=1))
+        return cls(found, np.full(count, one.evaluations))
+
+    @property
+    def only(self) -> Enclosure:
+        return Enclosure(*(each.item() for each in (*self.found, self.evaluations)))
+
+    def put(self, which: Array | slice, other: "Enclosures") -> None:
+        self.found.put(which, other.found)
+        self.evaluations[which] = other.evaluations
+
+    def replaced(self, where: Array, other: "Enclosures") -> "Enclosures":
+        found = Bounded(*(np.where(where, new, old) for old, new in zip(self.found, other.found, strict=True)))
+        return Enclosures(found, np.where(where, other.evaluations, self.evaluations))
+
+    def tightened(self, other: "Enclosures", where: Array | bool = True) -> "Enclosures":
+        mine, theirs = (np.fmin(each.found.relative_error, np.inf) for each in (self, other))
+        return self.replaced(where & (theirs < mine), other)
+
+    def plus(self, other: "Enclosures | None") -> "Enclosures":
+        return Enclosures(self.found.plus(other.found), self.evaluations + other.evaluations) if other else self
+
+    def times_exp(self, log_factors: Array | float) -> "Enclosures":
+        return Enclosures(self.found.times_exp(log_factors), self.evaluations)
 
 
 def tighter(first: Enclosure, second: Enclosure) -> Enclosure:

@@ -3,12 +3,19 @@
 import math
 from dataclasses import dataclass, replace
 
-from raresim_cli.estimators.quadrature.enclosure import Enclosure
+from raresim_cli.estimators.quadrature.enclosure import Enclosure, Enclosures
+from raresim_cli.model.numerics.arrays import Array
 
 WORK = 6e6
 """Tuning: nodes times the law's `cost`, for one integral. It is about half a second."""
 TIGHT = 1e-11
 """Tuning: the tolerance where none is asked for. Rounding allows little more."""
+LOOSEST_SCALAR = 1e-6
+"""Tuning: a scalar integral is cheap up to here, whatever precision is asked for."""
+POOR_BOUND = 1e-3
+"""Tuning: without a precision, a bound looser than this is worth a second, more patient pass."""
+GOOD_BOUND = 5e-3
+"""Tuning: without a precision, `auto` keeps a bound up to here. A sum's samplers are quick to reach their 1%."""
 _ROUGH_WORK = WORK / 16
 """Tuning: it still gives three digits on any table of claims."""
 _PATIENCE = 5.0
@@ -29,6 +36,9 @@ class Goal:
 
     def is_met(self, found: Enclosure, or_within: float = 0.0) -> bool:
         return found.relative_error <= max(self.tolerance, or_within) or found.log_error <= self.log_floor
+
+    def are_met(self, each: Enclosures, or_within: float = 0.0) -> Array:
+        return (each.found.relative_error <= max(self.tolerance, or_within)) | (each.found.log_error <= self.log_floor)
 
     def nodes(self, cost: float) -> int:
         """How many nodes of this cost the work pays for."""

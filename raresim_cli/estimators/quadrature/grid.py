@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from raresim_cli.estimators.quadrature.enclosure import Enclosure
+from raresim_cli.estimators.quadrature.enclosure import Enclosures
 from raresim_cli.estimators.quadrature.integrand import Line
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.transform import TransformLaw
@@ -28,6 +28,8 @@ DEPTH = 38.0
 """Derived: exp(-38) < EPS / 4, so what lies this far below the peak is bounded and not summed."""
 _SHIFTS = np.array([0.02, 0.2, 0.7, 2, 4, 6, 9, 14, 40])
 """Tuning: the s that are tried, in widths of the peak. Any s gives a bound; for a normal peak 9 is best."""
+_FEW_SHIFTS = np.array([1.5, 5.0])
+"""Tuning: for a costly law on a line that serves many thresholds, which is known to be tame within its reach."""
 _TOWARD_POLE, _TOWARD_LIMIT = np.array([0.9]), np.array([0.5, 0.8, 0.97])
 """Tuning: further s, as shares of the way to the kernel's pole and to the end of the cgf's domain."""
 _IMAGES = 15.0
@@ -58,7 +60,7 @@ def _chernoff_terms(line: Line, axis: int) -> list[tuple[Array, Array]]:
             room, shares = theta, _TOWARD_POLE
         elif line.law.dim == 1:
             room = sign * (line.law.domain[sign > 0] - theta)
-        shifts = width * _SHIFTS
+        shifts = width * (_FEW_SHIFTS if line.reach and line.law.lone_cost >= _COSTLY_TWIST else _SHIFTS)
         if shares[0] * room < shifts[-1]:
             shifts = np.append(shifts[shifts < shares[0] * room], room * shares)
         rises = np.full(len(shifts), np.inf)
@@ -75,10 +77,13 @@ def _chernoff_terms(line: Line, axis: int) -> list[tuple[Array, Array]]:
 
 
 class Aliasing:
-    """The bound on the aliasing error along one axis, in the units of `Line.enclose`."""
+    """The bound on the aliasing error along one axis, in the units of `Line.enclose`.
+
+    Moving the threshold by u raises f(theta + s) / f(theta) by at most exp(|s u|), as a period shorter by |u| would.
+    """
 
     def __init__(self, line: Line, axis: int = 0) -> None:
-        self._sides = _chernoff_terms(line, axis)
+        self._sides = [(shifts, rise + shifts * line.reach) for shifts, rise in _chernoff_terms(line, axis)]
 
     def error(self, period: float) -> float:
         return _IMAGES * sum(math.exp(min(np.min(rise - shifts * period), 0.0)) for shifts, rise in self._sides)
@@ -114,7 +119,7 @@ class KnownPart:
 
     log_mass: float
     law: TransformLaw
-    share: Enclosure
+    share: Enclosures
 
 
 class Grid:
@@ -123,14 +128,15 @@ class Grid:
     def __init__(self, period: float) -> None:
         self.period, self.step = period, 2 * math.pi / period
         self._cgfs: dict[TransformLaw, Array] = {}
+        self._runs: dict[tuple[TransformLaw, int, int], Array] = {}
 
     @staticmethod
     def of(line: Line, depth: float = DEPTH) -> "tuple[Grid, float]":
         """The contour's grid, renewed if it is too coarse for this line's vertex, and its aliasing error."""
         aliasing = Aliasing(line)
         grids: dict[float, Grid] = line.remembered("grids", dict)
-        if depth not in grids or not aliasing.allows(grids[depth].period, depth):
-            grids[depth] = Grid(aliasing.period(depth))
+        if depth not in grids or not (line.first or aliasing.allows(grids[depth].period, depth)):
+            grids[depth] = Grid((Aliasing(line.first) if line.first else aliasing).period(depth))
         return grids[depth], aliasing.error(grids[depth].period)
 
     def offsets(self, first: int, stop: int) -> Array:
@@ -139,7 +145,7 @@ class Grid:
     def terms(
         self, line: Line, first: int, stop: int, kernel: Array, known: KnownPart | None = None
     ) -> tuple[Array, Array, float]:
-        """The terms of the sum without their kernel and with it, and a bound on the rounding of the latter's sum.
+        """The complex terms of the sum without their kernel and with it, and a bound on the latter's rounding.
 
         `kernel` is relative to its value at theta. Each node but 0 also stands for its mirror image.
         """
@@ -147,17 +153,22 @@ class Grid:
         weight = np.where(np.arange(first, stop) == 0, 1.0, 2.0) * self.step / line.axes[0, 0]
         with np.errstate(divide="ignore"):
             log_weight = np.log(weight * np.abs(kernel))
-        log_whole = line.centred(offset, self._cgf(line, line.law, stop)[first:])
+        log_whole = line.centred(offset, self._cgf(line, line.law, first, stop))
         characteristic, rounding = np.exp(log_whole), line.rounding(offset, log_whole, log_weight)
         if known is not None:
-            log_known = line.centred(offset, known.log_mass + self._cgf(line, known.law, stop)[first:])
+            log_known = line.centred(offset, known.log_mass + self._cgf(line, known.law, first, stop))
             characteristic -= np.exp(log_known)
             rounding += line.rounding(offset, log_known, log_weight)
-        return weight * characteristic.real, weight * (characteristic * kernel).real, rounding
+        characteristic *= weight
+        return characteristic, characteristic * kernel, rounding
 
-    def _cgf(self, line: Line, law: TransformLaw, nodes: int) -> Array:
+    def _cgf(self, line: Line, law: TransformLaw, first: int, stop: int) -> Array:
+        if line.reach:  # a table's fast sum rounds by where its run starts and ends, which no other row may decide
+            if (law, first, stop) not in self._runs:
+                self._runs[law, first, stop] = cgf_along(law, line.theta, self.step * np.arange(first, stop))
+            return self._runs[law, first, stop]
         values = self._cgfs.get(law, np.empty(0, complex))
-        if len(values) < nodes:
-            fresh = cgf_along(law, line.theta, self.step * np.arange(len(values), nodes))
+        if len(values) < stop:
+            fresh = cgf_along(law, line.theta, self.step * np.arange(len(values), stop))
             values = self._cgfs[law] = np.append(values, fresh)
-        return values[:nodes]
+        return values[first:stop]

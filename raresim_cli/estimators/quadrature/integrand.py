@@ -8,13 +8,15 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from raresim_cli.estimators.quadrature.enclosure import Enclosure
+from raresim_cli.estimators.quadrature.enclosure import Enclosure, Enclosures
 from raresim_cli.estimators.quadrature.kernels import Kernel
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.ties import tie_shift
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.bounded_arrays import Bounded
 from raresim_cli.model.numerics.newton import minimise
+from raresim_cli.model.numerics.waves import fourier_series
 from raresim_cli.theory.saddle import unit_twist
 
 T = TypeVar("T")
@@ -84,13 +86,26 @@ class Integrand:
 
 
 class Line:
-    """The contour theta + i t, along which the integrand is taken relative to its value at theta."""
+    """The contour theta + i t, along which the integrand is taken relative to its value at theta.
+
+    A scalar one may serve many thresholds at once: its vertex plus each of the `shifts`, which lie within `reach` of 0.
+    Its nodes then follow from the reach alone, so that no threshold's digits depend on the others.
+    """
+
+    shifts = np.zeros(1)
 
     def __init__(
-        self, integrand: Integrand, theta: Array, hessian: Array, memory: dict[Hashable, object] | None = None
+        self,
+        integrand: Integrand,
+        theta: Array,
+        hessian: Array,
+        memory: dict[Hashable, object] | None = None,
+        reach: float = 0.0,
     ) -> None:
-        self.integrand, self.theta = integrand, theta
+        self.integrand, self.theta, self.reach = integrand, theta, reach
         self._memory = {} if memory is None else memory
+        self.first: Line | None = None
+        """For one that serves many thresholds, the line whose period they all take."""
         self.law, self.kernel, self.vertex = integrand.law, integrand.kernel, integrand.vertex
         self.cgf = self.remembered("cgf", lambda: float(self.law.cgf(theta)))
         self.log_kernel = float(self.kernel.log(theta))
@@ -106,7 +121,13 @@ class Line:
 
     def serving(self, integrand: Integrand) -> "Line":
         """The same contour for another vertex or kernel. The two lines share all that is `remembered`."""
-        return Line(integrand, self.theta, self.hessian, self._memory)
+        return Line(integrand, self.theta, self.hessian, self._memory, self.reach)
+
+    def serving_many(self, kernel: Kernel, shifts: Array) -> "Line":
+        """The same, for thresholds within this line's reach."""
+        line = self.serving(Integrand(self.law, self.vertex, kernel))
+        line.first, line.shifts = self, shifts
+        return line
 
     def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
         """For what depends on the law, the twist and the key, but not on the vertex or the kernel."""
@@ -159,8 +180,9 @@ class Line:
         It is that of the cgf, of a threshold that was moved off an atom, and of the sum in the exponent.
         """
         z = self.theta + 2j * np.abs(self.axes).sum(axis=1)
-        moved = abs(z[0]) * tie_shift(self.law, float(self.vertex[0])) if self.law.dim == 1 else 0.0
-        exponent = 2 * EPS * (4 + float(np.abs(z) @ np.abs(self.vertex)) + abs(self.log_kernel))
+        may_be_moved = self.law.dim == 1 and not self.reach
+        moved = abs(z[0]) * tie_shift(self.law, float(self.vertex[0])) if may_be_moved else 0.0
+        exponent = 2 * EPS * (4 + float(np.abs(z) @ (np.abs(self.vertex) + self.reach)) + abs(self.log_kernel))
         return self.remembered("cgf error", lambda: self.law.cgf_error(z)) + moved + exponent
 
     def rounding(self, offset: Array, log_characteristic: Array, log_weight: Array) -> float:
@@ -170,14 +192,29 @@ class Line:
         rounded a few times, in the cgf and here; 8 EPS is a margin over that.
         """
         modulus = log_characteristic.real
-        phase = 8 * EPS * (np.abs(offset) @ np.abs(self.vertex))  # Margin: over the roundings of t.x
+        phase = 8 * EPS * (np.abs(offset) @ (np.abs(self.vertex) + self.reach))
         spread = self.noise * np.exp(np.maximum(modulus, modulus / 2) + log_weight.real)
         return float(np.sum(spread + phase * np.exp(modulus + log_weight.real)))
 
+    def summed(self, terms: Array, step: float, numbers: Array | None = None) -> tuple[Array, float]:
+        """For each threshold, the real sum of the vertex's terms at t = step * numbers, and its further rounding."""
+        if not self.reach:
+            return terms.real.sum(keepdims=True), 0.0
+        return fourier_series(terms, step * self.shifts, numbers)
+
+    @property
+    def _log_unit(self) -> float:
+        return self.log_peak + self.log_volume - self.law.dim * math.log(2 * math.pi)
+
     def enclose(self, total: float, error: float, evaluations: int) -> Enclosure:
         """From an integral of the ratio over v, where t = axes @ v."""
-        log_scale = self.log_peak + self.log_volume - self.law.dim * math.log(2 * math.pi)
-        return Enclosure(total, error if math.isfinite(total + error) else math.inf, log_scale, evaluations)
+        return Enclosure(total, error if math.isfinite(total + error) else math.inf, self._log_unit, evaluations)
+
+    def enclose_each(self, totals: Array, errors: Array | float, evaluations: int) -> Enclosures:
+        """The same for each threshold."""
+        errors = np.where(np.isfinite(totals + errors), errors, np.inf)
+        found = Bounded(totals, errors, self._log_unit - self.theta[0] * self.shifts)
+        return Enclosures(found, np.full(len(totals), evaluations))
 
 
 def _inverse_root(hessian: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raresim_cli.estimators.quadrature.enclosure import Enclosure
+from raresim_cli.estimators.quadrature.enclosure import Enclosures
 from raresim_cli.estimators.quadrature.goal import Goal
 from raresim_cli.estimators.quadrature.grid import DEPTH, Aliasing, cgf_along
 from raresim_cli.estimators.quadrature.integrand import Line
@@ -32,7 +32,7 @@ class LatticeNodes(NamedTuple):
     cgf: Array
 
 
-def lattice_rule(line: Line, goal: Goal) -> Enclosure:
+def lattice_rule(line: Line, goal: Goal) -> Enclosures:
     """(h / 2 pi) times the sum of f(theta + i k h) over one period 2 pi / span of the integrand f.
 
     The bound adds aliasing (see `grid`), rounding, and the nodes that `lattice_nodes` leaves out, each of which is
@@ -53,9 +53,9 @@ def lattice_rule(line: Line, goal: Goal) -> Enclosure:
     has_mirror_image = (numbers > 0) & (2 * numbers < points)
     log_weight = line.log_kernel_ratio(offset) + np.log(np.where(has_mirror_image, 2.0, 1.0) * step / line.axes[0, 0])
     log_characteristic = line.centred(offset, cgf)
-    total = float(np.exp(log_characteristic + log_weight).real.sum())
+    totals, further = line.summed(np.exp(log_characteristic + log_weight), step, numbers)
     error = aliasing.error(points * span) + 2 * math.exp(-DEPTH) + line.rounding(offset, log_characteristic, log_weight)
-    return line.enclose(total, error, len(numbers))
+    return line.enclose_each(totals, error + further, len(numbers))
 
 
 def lattice_nodes(line: Line, goal: Goal) -> LatticeNodes:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from raresim_cli.estimators.quadrature.enclosure import Enclosure
+from raresim_cli.estimators.quadrature.enclosure import Enclosures
 from raresim_cli.estimators.quadrature.grid import DEPTH, Grid
 from raresim_cli.estimators.quadrature.integrand import Line
 from raresim_cli.model.numerics.arrays import Array
@@ -38,11 +38,12 @@ def _log_bound(line: Line, v: Array) -> Array:
     return envelope + line.kernel.log_bound(line.theta + 1j * t) - line.log_kernel
 
 
-def line_rule(line: Line, nodes: float) -> Enclosure:
+def line_rule(line: Line, nodes: float) -> Enclosures:
     """(h / 2 pi) times the sum of f(theta + i k h) over |k| <= `line_nodes`, for the integrand f.
 
     The bound is proved. It adds aliasing (see `grid`), the terms beyond the cutoff on both sides, and rounding.
     """
     (grid, aliasing), stop = Grid.of(line), math.ceil(nodes) + 1
     _, terms, rounding = grid.terms(line, 0, stop, np.exp(line.log_kernel_ratio(grid.offsets(0, stop))))
-    return line.enclose(float(terms.sum()), aliasing + 2 * math.exp(-DEPTH) + rounding, stop)
+    totals, further = line.summed(terms, grid.step)
+    return line.enclose_each(totals, aliasing + 2 * math.exp(-DEPTH) + rounding + further, stop)

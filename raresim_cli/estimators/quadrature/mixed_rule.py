@@ -2,14 +2,15 @@
 
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 
-from raresim_cli.estimators.quadrature.enclosure import UNKNOWN, Enclosure
+from raresim_cli.estimators.quadrature.enclosure import UNKNOWN, Enclosure, Enclosures
 from raresim_cli.estimators.quadrature.goal import Goal
 from raresim_cli.estimators.quadrature.grid import Aliasing
 from raresim_cli.estimators.quadrature.integrand import Line
-from raresim_cli.estimators.quadrature.tapered_rule import first_length, tapered_sums, vouched_density
+from raresim_cli.estimators.quadrature.tapered_rule import first_length, tapered_sums, vouched_densities
 from raresim_cli.model.laws.composites.linear import affine
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.numerics.clock import checkpoint
@@ -46,9 +47,9 @@ def mixed_rule(line: Line, goal: Goal) -> Enclosure:
     resolution = affine(line.law.twisted(line.theta), np.eye(dim)[[amount]]).resolution(np.zeros(1))
     first = first_length(1 / math.sqrt(line.hessian[amount, amount]), resolution, steps[amount])
     aliasing = sum(each.error(period) for each, period in zip(aliasings, periods, strict=True))
-    best, limit = UNKNOWN, int(goal.patient().work / (line.law.cost * math.prod(sizes)))
-    for total, error, nodes, converged in tapered_sums(terms, first, limit):
-        best = line.enclose(total, error + aliasing, nodes * math.prod(sizes))
-        if converged or goal.is_met(best):
+    best, limit = Enclosures.of(UNKNOWN), int(goal.patient().work / (line.law.cost * math.prod(sizes)))
+    for totals, errors, nodes, converged in tapered_sums(terms, partial(line.summed, step=steps[amount]), first, limit):
+        best = best.replaced(errors < np.inf, line.enclose_each(totals, errors + aliasing, nodes * math.prod(sizes)))
+        if converged[0] or goal.is_met(best.only):
             break
-    return vouched_density(best)
+    return vouched_densities(best).only

@@ -1,13 +1,13 @@
 """Many problems of one shape as arrays, and which problems have that form."""
 
-import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
-from raresim_cli.estimators.rows.expectations import POWERS, serves
+from raresim_cli.estimators.rows.expectations import serves
+from raresim_cli.estimators.rows.kinds import Kind, kind_and_points
 from raresim_cli.model.laws.composites.composite_rows import ChoiceRows, CompoundRows, SumRows
 from raresim_cli.model.laws.composites.compound import Compound
 from raresim_cli.model.laws.composites.linear import Linear
@@ -19,46 +19,44 @@ from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.families.family import Family
 from raresim_cli.model.laws.families.law_rows import RowLaws, Rows
 from raresim_cli.model.numerics.arrays import Array
-from raresim_cli.model.problems import DensityProblem, OvershootProblem, Problem, SumProblem, TailProblem
+from raresim_cli.model.problems import Problem, SumProblem
 from raresim_cli.model.processes.process import Distribution
-from raresim_cli.model.sets.events import Polyhedron
 
 MOST_TERMS, MOST_PARTS = 4096, 16
 """Tuning: in one family, and families in a sum. A larger law spends its time in arrays even on its own."""
-_MOST_OPTIONS, _LOG_RAREST = 128, -600.0
-"""Tuning: with more kinds of claim, the general rules' fast sum pays. Margin: over the underflow of a probability."""
-
-
-@dataclass(frozen=True)
-class Kind:
-    """What the rows of a batch have in common, besides the shape of their laws."""
-
-    command: str
-    statistic: str
-    sign: float = 1.0
-    """-1 for a lower tail."""
-    with_ties: bool = False
-    power: int = 0
+_MOST_OPTIONS, _LOG_RAREST = 16, -600.0
+"""Tuning: with more kinds of claim, shared contours are quicker. Margin: over the underflow of a probability."""
 
 
 @dataclass(frozen=True, eq=False)
 class Questions(Problem):
-    """For each row, the question of one kind at the point x, about the statistic of n steps of that row's law."""
+    """For each row, a question of one kind about the statistic of n steps of that row's law."""
 
     kind: Kind
-    steps: RowLaws
     n: Array
     x: Array
+    """Shape (rows, points). For a quantile it holds the probability."""
+    steps: RowLaws | None
+    """None where the laws have no closed form."""
+    laws: Array | None = None
+    """Each row's `Distribution`, where it has been built."""
 
     def __len__(self) -> int:
         return len(self.x)
 
     def take(self, which: Array | slice) -> "Questions":
-        return Questions(self.kind, self.steps.take(which), self.n[which], self.x[which])
+        laws = None if self.laws is None else self.laws[which]
+        return Questions(self.kind, self.n[which], self.x[which], self.steps and self.steps.take(which), laws)
+
+    @property
+    def terms(self) -> int:
+        return self.steps.terms if self.steps else 1
 
     @property
     def scale(self) -> Array:
-        return {"mean": self.n, "sum": np.ones(len(self)), "z": np.sqrt(self.n)}[self.kind.statistic]
+        if self.kind.statistic == "sum":
+            return np.ones(len(self))
+        return self.n if self.kind.statistic == "mean" else np.sqrt(self.n)
 
 
 Placed = tuple[Array, Questions]
@@ -110,43 +108,28 @@ def sum_rows(parts: Sequence[RowLaws | None]) -> RowLaws | None:
     return SumRows(known) if len(known) > 1 else known[0]
 
 
-def kind_and_point(problem: Problem) -> tuple[Kind, float] | None:
-    """For a density, a one-sided tail or an overshoot of a scalar."""
-    if not isinstance(problem, SumProblem) or problem.dim > 1:
-        return None
-    if type(problem) is DensityProblem:
-        return Kind("density", problem.statistic, with_ties=True), float(problem.at[0])
-    if type(problem) is OvershootProblem and (power := float(problem.power[0])) in POWERS:
-        return Kind("overshoot", problem.statistic, power=int(power)), float(problem.threshold[0])
-    if type(problem) is not TailProblem or not isinstance(event := problem.event, Polyhedron):
-        return None
-    if event.matrix.tolist() != [[1.0]]:
-        return None
-    if event.high[0] == math.inf:
-        return Kind("tail", problem.statistic, 1.0, not event.open_low[0]), float(event.low[0])
-    if event.low[0] == -math.inf:
-        return Kind("tail", problem.statistic, -1.0, not event.open_high[0]), float(event.high[0])
-    return None
-
-
 def questions_of(problems: Mapping[int, Problem]) -> list[Placed]:
     """Those that have the form, by shape. A law that several share is read once."""
-    laws: dict[int, tuple[Hashable, RowLaws] | None] = {}
-    groups: dict[tuple[Kind, Hashable], tuple[dict[int, int], list[tuple[int, int, float, float]]]] = {}
+    closed: dict[int, tuple[Hashable, RowLaws | None]] = {}
+    groups: dict[tuple[Kind, Hashable], list[tuple[int, SumProblem, tuple[float, ...]]]] = {}
     for number, problem in problems.items():
-        if (asked := kind_and_point(problem)) is None:
+        if not isinstance(problem, SumProblem) or (asked := kind_and_points(problem)) is None:
             continue
-        if (key := id(problem.distribution)) not in laws:
+        if (key := id(problem.distribution)) not in closed:
             rows = rows_of(problem.distribution)
-            laws[key] = (_shape(rows := rows.mapped(_padded)), rows) if rows and serves(rows) else None
-        if law := laws[key]:
-            distinct, entries = groups.setdefault((asked[0], law[0]), ({}, []))
-            entries.append((number, distinct.setdefault(key, len(distinct)), problem.n, asked[1]))  # type: ignore[attr-defined]
+            closed[key] = (_shape(rows := rows.mapped(_padded)), rows) if rows and serves(rows) else (None, None)
+        groups.setdefault((asked[0], closed[key][0]), []).append((number, problem, asked[1]))
     placed = []
-    for (kind, _), (distinct, entries) in groups.items():
-        numbers, which, n, x = map(np.array, zip(*entries, strict=True))
-        steps = _joined([laws[key][1] for key in distinct])  # type: ignore[index]
-        placed.append((numbers, Questions(kind, steps if len(x) == 1 else steps.take(which), n.astype(float), x)))
+    for (kind, shape), entries in groups.items():
+        numbers, own, x = zip(*entries, strict=True)
+        laws, steps = np.fromiter((problem.distribution for problem in own), object, len(own)), None
+        if shape is not None:
+            distinct: dict[int, int] = {}
+            which = [distinct.setdefault(id(law), len(distinct)) for law in laws]
+            steps = _joined([cast(RowLaws, closed[key][1]) for key in distinct])
+            steps = steps if len(distinct) == len(own) else steps.take(np.array(which))
+        n = np.array([problem.n for problem in own], float)
+        placed.append((np.array(numbers), Questions(kind, n, np.array(x), steps, laws)))
     return placed
 
 
@@ -154,12 +137,15 @@ def gathered(pieces: Iterable[Placed]) -> list[Placed]:
     """With those of one shape joined."""
     groups: dict[Hashable, list[Placed]] = {}
     for numbers, questions in pieces:
-        steps = questions.steps.mapped(_padded)
-        groups.setdefault((questions.kind, _shape(steps)), []).append((numbers, replace(questions, steps=steps)))
+        steps = questions.steps and questions.steps.mapped(_padded)
+        key = questions.kind, steps and _shape(steps)
+        groups.setdefault(key, []).append((numbers, replace(questions, steps=steps)))
     placed = []
     for group in groups.values():
         numbers, n, x = (np.concatenate(each) for each in zip(*((i, q.n, q.x) for i, q in group), strict=True))
-        placed.append((numbers, Questions(group[0][1].kind, _joined([each.steps for _, each in group]), n, x)))
+        closed, laws = [q.steps for _, q in group if q.steps], [q.laws for _, q in group if q.laws is not None]
+        steps = _joined(closed) if closed else None
+        placed.append((numbers, Questions(group[0][1].kind, n, x, steps, np.concatenate(laws) if laws else None)))
     return placed
 
 

@@ -23,7 +23,7 @@ _MOST_SCREENED, _MOST_WORK = 2**22, 2**21
 """Tuning: for one row, nodes times distinct weights, and evaluated nodes times terms. Each takes about 0.3 s."""
 _MOST_NODES = 2**18
 """Tuning: for one row. It bounds the memory."""
-_MOST_UNSCREENED = 2**12
+_MOST_UNSCREENED = 2**9
 """Tuning: for one row of which no node can be left out. Beyond it the general rules are quicker."""
 _PERIODS_AN_OCTAVE = 4
 """Tuning: where rows may share a circle. With fewer, more rows share one, and each has more nodes than it needs."""

@@ -13,6 +13,7 @@ from raresim_cli.estimators.rows.circle_rule import on_circles
 from raresim_cli.estimators.rows.hyperbola_rule import on_hyperbolas
 from raresim_cli.estimators.rows.saddles import POINT, Saddles, find_saddles
 from raresim_cli.model.laws.families.law_rows import RowLaws
+from raresim_cli.model.laws.ties import lattice_positions
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
 from raresim_cli.model.numerics.bounded_arrays import Bounded
 
@@ -82,10 +83,8 @@ def row_integrals(
 
 def in_spans(rows: RowLaws, x: Array) -> tuple[RowLaws, Array]:
     """With whole weights, and with each x that is on the lattice but for rounding exactly so."""
-    position = x / rows.span
-    is_tie = np.abs(position - np.rint(position)) <= 8 * EPS * np.abs(position)  # Margin: over x n / span's rounding
     whole = rows.reweighted(lambda weights: np.rint(weights / rows.span[:, None]))
-    return whole, np.where(is_tie, np.rint(position), position)
+    return whole, lattice_positions(0.0, rows.span, x)
 
 
 def _either_side(rows: RowLaws, x: Array, request: Request, log_floor: Array) -> tuple[Bounded, Array]:
@@ -98,21 +97,25 @@ def _either_side(rows: RowLaws, x: Array, request: Request, log_floor: Array) ->
     signs = np.where(below, -1.0, 1.0)
     if power == POINT:
         return _upper(rows.scaled(signs), signs * x, tolerance, power, np.True_, log_floor)
-    zeros = np.zeros(len(x))
-    whole, error = gap**power, zeros
-    if power:  # Margin: 8 EPS is over the roundings of the mean, the gap and its power
-        whole = whole + (rows.moments[1] if power == 2 else 0.0)
-        # Margin: over the few roundings in the moment and in the gap.
-        error = 8 * EPS * (whole + power * gap ** (power - 1) * (rows.drift(zeros) + np.abs(x)))
+    whole = whole_moment(gap, rows.moments[1], power, power and rows.drift(np.zeros(len(x))) + np.abs(x))
     # Tuning: a part under an eighth of the tolerance is bounded, not integrated.
-    log_floor = np.where(below, np.fmax(log_floor, np.log(tolerance / 8 * whole)), log_floor)
+    log_floor = np.where(below, np.fmax(log_floor, np.log(tolerance / 8 * whole.value)), log_floor)
     ties = (below != with_ties) & (not power)
     found, nodes = _upper(rows.scaled(signs), signs * x, tolerance, power, ties, log_floor)
     other = found.take(below)
-    found.put(below, Bounded(whole, error, zeros).take(below).plus(other if power == 1 else other.negated()))
+    found.put(below, whole.take(below).plus(other if power == 1 else other.negated()))
     if not (power or with_ties or rows.counts):
         found.put((gap == 0) & (rows.greatest == x), Bounded.zeros(()))  # a constant that ties
     return found, nodes
+
+
+def whole_moment(gap: Array | float, variance: Array | float, power: int, size: Array | float) -> Bounded:
+    """E[(Y - x)^power], where gap = E[Y] - x is what is left of terms of this `size`."""
+    gap = np.asarray(gap)
+    value = gap**power + (variance if power == 2 else 0.0)
+    # Margin: over the few roundings in the moment and in the gap.
+    error = 8 * EPS * (value + power * gap ** (power - 1) * size) if power else np.zeros(np.shape(gap))
+    return Bounded(value, error, np.zeros(np.shape(gap)))
 
 
 def first_point(rows: RowLaws, x: Array, with_ties: Array | np.bool_ | bool) -> Array:

@@ -63,19 +63,8 @@ class Saddles:
         return found if len(numbers) < len(found) else None
 
     def kernel(self, z: Array, which: Index = slice(None), copies: Index = slice(None)) -> Array:
-        """G(z): the integral of u^power exp(-z u), or the sum of (u + offset)^power exp(-z u) over u = 0, 1, ...
-
-        It is given at z[copies], for the rows `which`.
-        """
-        if self.power == POINT:
-            return np.ones(z.shape)[copies]
-        if not self.rows.counts:
-            return (1 / z if self.power == 0 else math.factorial(self.power) / z ** (self.power + 1))[copies]
-        total = -1 / np.expm1(-z)
-        if self.power == 0:
-            return total[copies]
-        mean, total, offset = (np.exp(-z) * total)[copies], total[copies], self.offset[which]
-        return total * (offset + mean if self.power == 1 else (offset + mean) ** 2 + mean * total)
+        """G at z[copies], for the rows `which`."""
+        return payoff_transform(z, self.power, self.offset[which] if self.rows.counts else None, copies)
 
     def log_height(self, theta: Array) -> Array:
         """The log of the integrand on the real axis."""
@@ -132,6 +121,19 @@ class Saddles:
         return ratios, errors, moduli if excess is None else np.exp(np.log(np.maximum(moduli, TINY)) + excess[copies])
 
 
+def payoff_transform(z: Array, power: int, offset: Array | None, copies: Index = slice(None)) -> Array:
+    """G(z[copies]): the integral of u^power exp(-z u), or the sum of (u + offset)^power exp(-z u) over u = 0, 1, ..."""
+    if power == POINT:
+        return np.ones(z.shape)[copies]
+    if offset is None:
+        return (1 / z if power == 0 else math.factorial(power) / z ** (power + 1))[copies]
+    total = -1 / np.expm1(-z)
+    if power == 0:
+        return total[copies]
+    mean, total = (np.exp(-z) * total)[copies], total[copies]
+    return total * (offset + mean if power == 1 else (offset + mean) ** 2 + mean * total)
+
+
 def _pole(rows: RowLaws, power: int, theta: Array) -> tuple[Array, Array]:
     """-(log G)' and (log G)''; on the whole numbers, those of a kernel with the same pole."""
     if power == POINT:
@@ -144,9 +146,6 @@ def find_saddles(rows: RowLaws, x: Array, offset: Array, power: int, near_enough
     """For points x that are not below the mean, so that no twist is negative."""
     gap, variance, limits = np.maximum(x - rows.mean, 0.0), rows.moments[1], rows.twist_limit
     start = np.fmin((gap + np.sqrt(gap**2 + 4 * (power + 1) * variance)) / (2 * variance), 1e300)  # a normal law's
-    if rows.counts:  # their means grow exponentially
-        largest = np.abs(rows.leaves[-1].weights).max(axis=1)
-        start = np.log1p(start * largest) / largest
 
     def probe(theta: Array, which: Array) -> Probe:
         pull, bend = _pole(rows, power, theta)
@@ -157,5 +156,12 @@ def find_saddles(rows: RowLaws, x: Array, offset: Array, power: int, near_enough
         slope = np.fmax(curvature - miss / (limits[which] - theta), curvature / 4)
         return Probe(miss, slope, np.where(noise < np.inf, noise, 0.0))
 
-    start = start / (1 + 1.125 * start / limits)  # Tuning: at most 8/9 of the way to the limit
-    return Saddles(rows, x, offset, power, find_root(probe, np.zeros(len(x)), limits, start, EPS).x)
+    return Saddles(rows, x, offset, power, find_root(probe, np.zeros(len(x)), limits, first_twists(rows, start), EPS).x)
+
+
+def first_twists(rows: RowLaws, normal: Array) -> Array:
+    """Where to start a search, from the twists that normal laws would have."""
+    if rows.counts:  # their means grow exponentially
+        largest = np.abs(rows.leaves[-1].weights).max(axis=1)
+        normal = np.log1p(normal * largest) / largest
+    return normal / (1 + 1.125 * normal / rows.twist_limit)  # Tuning: at most 8/9 of the way to the limit

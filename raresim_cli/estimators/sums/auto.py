@@ -11,6 +11,7 @@ from raresim_cli.estimators.attempts import Attempt, first_accepted
 from raresim_cli.estimators.contract import Answer, Budget, Sampler
 from raresim_cli.estimators.inversion.scalar import closed_form_density
 from raresim_cli.estimators.payoff import log_units
+from raresim_cli.estimators.quadrature.goal import GOOD_BOUND
 from raresim_cli.estimators.refusals import has_twist
 from raresim_cli.estimators.sums.cmc import Cmc, conditional_sampler
 from raresim_cli.estimators.sums.contour import Contour
@@ -22,12 +23,10 @@ from raresim_cli.estimators.sums.through_limits import looks_through_limits, thr
 from raresim_cli.estimators.sums.trivial import likeliest
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.linear import affine
-from raresim_cli.model.problems import DensityProblem, QuantileProblem, SetProblem, TailProblem
+from raresim_cli.model.problems import DensityProblem, QuantileProblem, SetProblem, SumProblem, TailProblem
 from raresim_cli.model.processes.common_factors import has_factors
 from raresim_cli.theory.verdict import Verdict
 
-_GOOD_BOUND = 5e-3
-"""Tuning: without a `precision`, a bound is kept up to here. A sum's samplers are quick to reach their 1%."""
 _WORST_PILOT_COV = 8.0
 """Tuning: above this, `oet` reaches a given error sooner than `sp-qmc`, and its error is easier to trust."""
 _MOST_SEARCHED, _TABULATED_COST = 24, 40
@@ -75,7 +74,7 @@ class _Sampling(SumMethod):
 
 
 def _first(attempts: Iterable[Attempt], budget: Budget) -> Answer | Sampler:
-    return first_accepted(attempts, replace(budget, precision=budget.precision or _GOOD_BOUND))
+    return first_accepted(attempts, replace(budget, precision=budget.precision or GOOD_BOUND))
 
 
 def _convolution() -> SumMethod:
@@ -107,7 +106,7 @@ def _deterministic(problem: SetProblem | QuantileProblem, budget: Budget) -> Ite
         yield Attempt(
             "the law without its limits", lambda: through_limits(problem, lambda inner: _bounded(inner, budget))
         )
-    convolution_first = not has_twist(problem) or _has_remote_limit(problem)
+    convolution_first = not has_twist(problem) or has_remote_limit(problem)
     if convolution_first:
         yield _by(_convolution(), problem, budget)
     if isinstance(problem, TailProblem) and not problem.target.convex and has_twist(problem):
@@ -128,12 +127,12 @@ def _bounded(problem: SetProblem | QuantileProblem, budget: Budget) -> Answer:
     return cast(Answer, _first(_deterministic(problem, budget), budget))
 
 
-def _has_remote_limit(problem: SetProblem | QuantileProblem) -> bool:
+def has_remote_limit(problem: SumProblem) -> bool:
     if problem.dim > 1 or problem.limit.cost < _TABULATED_COST or problem.total.is_discrete:
         return False
-    from raresim_cli.estimators.sums.by_convolution import has_remote_limit
+    from raresim_cli.estimators.sums.by_convolution import has_remote_end
 
-    return has_remote_limit(problem)
+    return has_remote_end(problem)
 
 
 def _attempts(problem: SetProblem, budget: Budget) -> Iterator[Attempt]:

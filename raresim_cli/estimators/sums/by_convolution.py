@@ -88,7 +88,7 @@ class Convolution(SumMethod):
         return answer
 
 
-def has_remote_limit(problem: SetProblem | QuantileProblem) -> bool:
+def has_remote_end(problem: SumProblem) -> bool:
     """Whether a heavy tail ends at a limit so far out that one contour would need too many nodes. It is quick."""
     if problem.dim > 1:
         return False

@@ -11,7 +11,7 @@ from raresim_cli.estimators.inversion.representation import paraboloid_integrand
 from raresim_cli.estimators.inversion.scalar import ScalarInversion
 from raresim_cli.estimators.payoff import log_units, quantities, tail_mean
 from raresim_cli.estimators.quadrature.enclosure import Enclosure, over_components, tighter
-from raresim_cli.estimators.quadrature.goal import TIGHT, Goal
+from raresim_cli.estimators.quadrature.goal import LOOSEST_SCALAR, POOR_BOUND, TIGHT, Goal
 from raresim_cli.estimators.quantiles.inverted import inverted_quantile
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.model.caveats import Caveat
@@ -23,10 +23,6 @@ from raresim_cli.model.sets.events import Paraboloid
 
 _WORST_BOUND = 0.05
 """Tuning: a looser bound is no answer, and one from refinement could not be trusted."""
-_LOOSEST_SCALAR = 1e-6
-"""Tuning: a scalar integral is cheap up to here, whatever precision is asked for."""
-_POOR_BOUND = 1e-3
-"""Tuning: without a precision, a bound looser than this is worth a second, more patient pass."""
 _LOG_VISIBLE_ATOM = -25.0
 """Margin: over the rounding of a point mass that is really 0, against the mass within one standard deviation."""
 
@@ -89,9 +85,9 @@ def _columns(problem: SetProblem, tolerance: float | None) -> list[Enclosure]:
     columns = windows(problem)
     if columns[0].law.dim > 1:
         return [vector.expectation(window, tolerance) for window in columns]
-    inversion, goal = ScalarInversion(columns[0].law), Goal(min(tolerance, _LOOSEST_SCALAR) if tolerance else TIGHT)
+    inversion, goal = ScalarInversion(columns[0].law), Goal(min(tolerance, LOOSEST_SCALAR) if tolerance else TIGHT)
     found = [inversion.expectation(window.sides[0], goal) for window in columns]
-    if any(column.relative_error > (tolerance or _POOR_BOUND) for column in found):
+    if any(column.relative_error > (tolerance or POOR_BOUND) for column in found):
         again = (inversion.expectation(window.sides[0], goal.patient()) for window in columns)
         return list(map(tighter, found, again))
     return found
@@ -118,7 +114,7 @@ def _mention_atoms(problem: DensityProblem, answer: Answer) -> None:
         return
     answer.notes.append("The law has atoms as well as a density. This is the density of its continuous part.")
     at = float(problem.at[0] * problem.scale)
-    mass = ScalarInversion(atoms[1]).point_mass(at, Goal(_LOOSEST_SCALAR)).times_exp(atoms[0])
+    mass = ScalarInversion(atoms[1]).point_mass(at, Goal(LOOSEST_SCALAR)).times_exp(atoms[0])
     log_sd = 0.5 * np.log(problem.transform.hessian(np.zeros(1))[0, 0]) - math.log(problem.scale)
     if mass.log_value > answer.estimates[0].log_value + log_sd + _LOG_VISIBLE_ATOM:
         cause = "an atom lies at this very point, where the density is not defined"

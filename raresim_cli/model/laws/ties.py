@@ -30,6 +30,13 @@ def lattice_position(lattice: Lattice, x: float) -> float:
     return float(round(position)) if abs(position - round(position)) <= min(slack, 0.25) else position
 
 
+def lattice_positions(offset: float, span: Array | float, x: Array) -> Array:
+    """The same for many points."""
+    position = (x - offset) / span
+    nearest, slack = np.rint(position), 8 * EPS * (np.abs(x) + abs(offset)) / span
+    return np.where(np.abs(position - nearest) <= np.minimum(slack, 0.25), nearest, position)
+
+
 def possible_atoms(law: Variable) -> Variable | None:
     """Where the atoms can lie. A law that can only be sampled may have some anywhere."""
     if not isinstance(law, Cgf):

@@ -64,6 +64,12 @@ class Bounded(NamedTuple):
 
     @property
     @quiet
+    def log_least(self) -> Array:
+        """The log of the least value, for a number that cannot be negative."""
+        return np.log(np.fmax(self.value - self.error, 0.0)) + self.log_scale
+
+    @property
+    @quiet
     def relative_error(self) -> Array:
         return np.where(self.error == 0, 0.0, self.error / np.abs(self.value))
 
@@ -85,7 +91,8 @@ class Bounded(NamedTuple):
     @property
     def log_unit(self) -> Array:
         """A finite scale in which each entry is at most 1."""
-        return np.nan_to_num(self.log_size, nan=LOG_NOTHING, posinf=LOG_NOTHING, neginf=LOG_NOTHING)
+        log_size = self.log_size
+        return np.where(np.isfinite(log_size), log_size, LOG_NOTHING)
 
     def plus(self, other: "Bounded") -> "Bounded":
         unit = np.maximum(self.log_unit, other.log_unit)
