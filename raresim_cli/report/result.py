@@ -123,6 +123,8 @@ def _texts(block: Columns, name: str) -> Iterable[str]:
 
 def strict(value: Any) -> Any:
     """As JSON can hold it: lists for arrays, text for an infinity and None for NaN."""
+    if value is None or type(value) in (str, int) or (type(value) is float and math.isfinite(value)):
+        return value
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, float) and not math.isfinite(value):

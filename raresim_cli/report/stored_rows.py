@@ -31,7 +31,7 @@ class Columns:
         value = self.cells.get(name)
         if not isinstance(value, np.ndarray):
             return repeat(value, self.count)
-        if value.dtype.kind == "f" and (empty := np.isnan(value)).any():
+        if value.dtype.kind == "f" and np.count_nonzero(empty := np.isnan(value)):
             value = np.where(empty, None, value)  # type: ignore[call-overload]
         return value.tolist()
 
@@ -53,7 +53,7 @@ class Columns:
 
     def rows(self, names: Iterable[str]) -> list[Cells]:
         shared = {name: self.cells.get(name) for name in names}
-        own = {name: self.values(name) for name in shared if self.varies(name)}
+        own = {name: self.values(name) for name in shared if isinstance(shared[name], np.ndarray)}
         own |= {name: map(list, repeat(cell, self.count)) for name, cell in shared.items() if isinstance(cell, list)}
         rows = [shared.copy() for _ in range(self.count)]
         for name, values in own.items():

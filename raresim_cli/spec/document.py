@@ -22,6 +22,8 @@ from raresim_cli.spec.text import decode, piped, read_bytes
 from raresim_cli.spec.yaml_reader import line_of, read_yaml
 
 _DIGITS_ALIKE = str.maketrans("123456789E+", "000000000e-")
+_LARGEST_WHOLE = 10**308
+"""Derived: a double holds no larger power of ten."""
 STANDARD_INPUT = Path("-")
 NO_FILE = Path(os.devnull)
 """An empty spec, for options to fill."""
@@ -120,10 +122,12 @@ class _Copier:
     def copy(self, node: Any, path: Key) -> Any:
         if node is None or type(node) in (float, str, bool):
             return node
+        if isinstance(node, int):
+            return int(node) if abs(node) < _LARGEST_WHOLE else str(Decimal(node).normalize())
+        if type(node) in (dict, list):
+            return self.container(node, path)
         if isinstance(node, os.PathLike | str):
             return str(os.fspath(node))
-        if isinstance(node, int):
-            return int(node) if abs(node) < 10**308 else str(Decimal(node).normalize())
         if hasattr(node, "__array__"):
             return self.copy(np.asarray(node).tolist(), path)
         if isinstance(node, Real | Decimal):
@@ -132,6 +136,9 @@ class _Copier:
             return self.copy(frozen_law(node), path)
         if not isinstance(node, Mapping | list | tuple | range):
             raise Fault(f"A spec cannot hold a {type(node).__name__}. Use numbers, text, lists and mappings.")
+        return self.container(node, path)
+
+    def container(self, node: Any, path: Key) -> Any:
         self.values += len(node)
         if len(path) >= limits.NESTING:
             raise Fault(f"The nesting is deeper than the limit of {limits.NESTING}. Flatten it.")
@@ -177,7 +184,8 @@ def strict_json(node: Any) -> Any:
     if isinstance(node, dict):
         return {key: strict_json(value) for key, value in node.items()}
     if isinstance(node, list):
-        return [strict_json(item) for item in node]
+        is_plain = set(map(type, node)) <= {int, float} and math.isfinite(sum(map(float, node)))
+        return node.copy() if is_plain else [strict_json(item) for item in node]
     if isinstance(node, float) and not math.isfinite(node):
         return None if math.isnan(node) else str(node)
     return node

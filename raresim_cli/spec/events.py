@@ -116,30 +116,32 @@ class Event(Model):
                 raise Fault("This row is zero, so it bounds nothing. Remove it.", "matrix", int(index))
         low, open_low = self._side("at_least", "above", -np.inf, len(matrix))
         high, open_high = self._side("at_most", "below", np.inf, len(matrix))
-        empty = (low > high) | ((low == high) & (open_low | open_high | np.isinf(low)))
-        if empty.any():
-            row = int(empty.argmax())
-            place = f" in coordinate {row + 1}" * (len(matrix) > 1)
-            raise Fault(
-                f"The set is empty: nothing lies between {low[row]:g} and {high[row]:g}{place}. "
-                "Put the lower bound below the upper one; for the two tails outside them, use any_of."
-            )
-        if np.isinf(low).all() and np.isinf(high).all():
+        ends = list(zip(low.tolist(), high.tolist(), strict=True))
+        for row, ((least, most), is_open) in enumerate(zip(ends, open_low | open_high, strict=True)):
+            if least > most or (least == most and (is_open or math.isinf(least))):
+                place = f" in coordinate {row + 1}" * (len(matrix) > 1)
+                raise Fault(
+                    f"The set is empty: nothing lies between {least:g} and {most:g}{place}. "
+                    "Put the lower bound below the upper one; for the two tails outside them, use any_of."
+                )
+        if all(math.isinf(least) and math.isinf(most) for least, most in ends):
             raise Fault("Every coordinate is free, so the set holds every point. Give at least one finite bound.")
         return events.Polyhedron(matrix, low, high, open_low, open_high)
 
     def _side(self, closed_key: str, open_key: str, absent: float, rows: int) -> tuple[Array, Array]:
         """The bounds on one side, and which of them exclude ties."""
-        levels, is_open = np.full(rows, absent), np.zeros(rows, bool)
+        levels, is_open = [absent] * rows, [False] * rows
         for key in (closed_key, open_key):
             if (bounds := getattr(self, key)) is None:
                 continue
             check_dimension(len(bounds), rows, key, holder="the distribution" if self.matrix is None else "matrix @ x")
-            given = ~np.isnan(bounds) & (bounds != absent)
-            if (given & (levels != absent)).any():
-                raise Fault(f"{closed_key} and {open_key} bound the same coordinate. Keep one.", key)
-            levels[given], is_open[given] = bounds[given], key == open_key
-        return levels, is_open
+            for row, level in enumerate(bounds.tolist()):
+                if math.isnan(level) or level == absent:
+                    continue
+                if levels[row] != absent:
+                    raise Fault(f"{closed_key} and {open_key} bound the same coordinate. Keep one.", key)
+                levels[row], is_open[row] = level, key == open_key
+        return np.array(levels), np.array(is_open)
 
 
 def _region(text: str, dim: int, statistic: Statistic, scope: Scope, may_be_box: bool = False) -> events.Event:

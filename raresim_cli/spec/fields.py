@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, WithJsonSchema
 
 from raresim_cli.model.errors import ModelError
-from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.arrays import Array, all_finite
 from raresim_cli.spec import limits, ranges
 from raresim_cli.spec.arithmetic import rounded, typed
 from raresim_cli.spec.data.files import Request
@@ -253,7 +253,7 @@ def _array(value: list[Any] | dict[str, Any], scope: Scope, finite: bool) -> Arr
         return Range.read(value, scope).array(scope)
     if isinstance(value, dict):
         return Column.read(value, scope).values(scope, paired=True)
-    if set(map(type, as_list(value))) <= {int, float} and np.isfinite(array := np.array(value, float)).all():
+    if set(map(type, as_list(value))) <= {int, float} and all_finite(array := np.array(value, float)):
         return array
     rows = each(lambda item: any_array(item, scope, finite), value)
     for index, row in enumerate(rows):

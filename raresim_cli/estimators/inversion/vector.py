@@ -36,12 +36,12 @@ _LOOSEST_PART = 1e-2
 """Tuning: a rule's estimate of its error is not trusted when it is looser than this."""
 
 
-def _tolerance(asked: float | None, dim: int) -> float:
+def tolerance_in(dim: int, asked: float | None) -> float:
     return _DEFAULT_TOLERANCE[dim] if asked is None else asked
 
 
 def _scalar_goal(asked: float | None) -> Goal:
-    tolerance = _tolerance(asked, 1)
+    tolerance = tolerance_in(1, asked)
     return Goal.rough(tolerance) if tolerance >= _ROUGH else Goal(tolerance)
 
 
@@ -82,14 +82,14 @@ def _difference(without: Window, added: Window, tolerance: float | None) -> Encl
         log_share = -added.likeliest.rate - main.log_value  # Chernoff's bound
     if log_share < _LOG_NEGLIGIBLE_SHARE:
         return main + Enclosure(0.0, math.exp(_LOG_NEGLIGIBLE_SHARE), main.log_value)
-    goal = _tolerance(tolerance, min(added.law.dim, MOST_DIMENSIONS)) / 3
+    goal = tolerance_in(min(added.law.dim, MOST_DIMENSIONS), tolerance) / 3
     return main - expectation(added, min(_LOOSEST_PART, goal * math.exp(-min(log_share, 0.0))))
 
 
 def integral(integrand: Integrand, tolerance: float | None, near: Array | None = None) -> Enclosure:
     if integrand.law.dim > MOST_DIMENSIONS:
         raise NumericalFailure(f"quadrature stops at {MOST_DIMENSIONS} dependent coordinates")
-    return tensor_rule(integrand.whole_saddle(near), _tolerance(tolerance, integrand.law.dim))
+    return tensor_rule(integrand.whole_saddle(near), tolerance_in(integrand.law.dim, tolerance))
 
 
 def paraboloid(integrand: Integrand, tolerance: float | None) -> Enclosure:
@@ -108,7 +108,7 @@ def point_integrand(law: TransformLaw, x: Array) -> Integrand:
 def density(law: TransformLaw, x: Array, discrete: bool, tolerance: float | None) -> Enclosure:
     """The point mass if `discrete`. Otherwise a mass along lattice coordinates, and a density along the rest."""
     if law.dim == 1:
-        inversion, goal = ScalarInversion(law), Goal(min(_tolerance(tolerance, 1), DENSITY_TOLERANCE))
+        inversion, goal = ScalarInversion(law), Goal(min(tolerance_in(1, tolerance), DENSITY_TOLERANCE))
         return (inversion.point_mass if discrete else inversion.density)(float(x[0]), goal)
     if isinstance(law, Discrete):
         widths = [tie_width(affine(law, row[None, :]), at) for row, at in zip(np.eye(law.dim), x, strict=True)]
@@ -129,4 +129,4 @@ def density(law: TransformLaw, x: Array, discrete: bool, tolerance: float | None
         lattice and lattice.span and lattice_position(lattice, at) % 1 for lattice, at in zip(lattices, x, strict=True)
     ):
         return ZERO
-    return mixed_rule(integrand.whole_saddle(), Goal(min(_tolerance(tolerance, law.dim), DENSITY_TOLERANCE)))
+    return mixed_rule(integrand.whole_saddle(), Goal(min(tolerance_in(law.dim, tolerance), DENSITY_TOLERANCE)))

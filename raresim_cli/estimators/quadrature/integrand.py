@@ -113,7 +113,7 @@ class Line:
         # On a lattice the integrand is never wider than its period.
         flattest = (self.kernel.spans / math.pi) ** 2
         self.hessian = hessian + np.diag(np.maximum(flattest - np.diag(hessian), 0.0))
-        self.axes = _inverse_root(self.hessian)
+        self.axes = inverse_root(self.hessian)
         """t = axes @ v makes the peak a standard normal curve in v."""
         self.log_volume = float(np.linalg.slogdet(self.axes)[1])
         if not math.isfinite(self.log_peak + self.log_volume):
@@ -142,14 +142,7 @@ class Line:
 
     @cached_property
     def ridges(self) -> Array:
-        """Unit vectors v along which slow decay usually hides: the axes of v, t and the law's covariance."""
-        if self.law.dim == 1:
-            return np.ones((1, 1))
-        across = self.axes / np.abs(self.axes).max(axis=1, keepdims=True)
-        principal = np.linalg.eigh(self.axes.T @ self.law.hessian(self.theta) @ self.axes)[1].T
-        directions = np.concatenate([np.eye(self.law.dim), np.linalg.inv(self.axes).T, across, principal])
-        directions /= np.abs(directions).max(axis=1, keepdims=True)
-        return directions / np.linalg.norm(directions, axis=1, keepdims=True)
+        return ridges_of(self.axes, self.law.hessian(self.theta)) if self.law.dim > 1 else np.ones((1, 1))
 
     def log_characteristic(self, offset: Array) -> Array:
         """At theta + offset: for an imaginary offset, the twisted law's characteristic function about the vertex."""
@@ -217,14 +210,22 @@ class Line:
         return Enclosures(found, np.full(len(totals), evaluations))
 
 
-def _inverse_root(hessian: Array) -> Array:
+def ridges_of(axes: Array, covariance: Array) -> Array:
+    """Unit vectors v along which slow decay usually hides: the axes of v, of t = axes @ v, and of the covariance."""
+    principal = np.linalg.eigh(axes.T @ covariance @ axes)[1].T
+    directions = np.concatenate([np.eye(len(axes)), np.linalg.inv(axes).T, axes, principal])
+    directions /= np.abs(directions).max(axis=1, keepdims=True)
+    return directions / np.sqrt((directions**2).sum(axis=1, keepdims=True))
+
+
+def inverse_root(hessian: Array) -> Array:
     """A symmetric inverse square root, taken in the coordinates' own units."""
-    if not (np.isfinite(hessian).all() and (np.diag(hessian) > 0).all()):
+    if not (np.isfinite(hessian).all() and hessian.diagonal().min() > 0):
         raise NumericalFailure("the twisted law has no finite, positive variance at the saddle point")
     if len(hessian) == 1:
         return 1 / np.sqrt(hessian)
-    sd = np.sqrt(np.diag(hessian))
-    values, vectors = np.linalg.eigh(hessian / np.outer(sd, sd))
+    sd = np.sqrt(hessian.diagonal())
+    values, vectors = np.linalg.eigh(hessian / (sd * sd[:, None]))
     if values[0] < _SINGULAR:
         raise NumericalFailure("the Hessian is singular at the saddle point")
     return (vectors / np.sqrt(values)) @ vectors.T / sd[:, None]

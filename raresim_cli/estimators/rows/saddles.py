@@ -146,12 +146,13 @@ def find_saddles(rows: RowLaws, x: Array, offset: Array, power: int, near_enough
     """For points x that are not below the mean, so that no twist is negative."""
     gap, variance, limits = np.maximum(x - rows.mean, 0.0), rows.moments[1], rows.twist_limit
     start = np.fmin((gap + np.sqrt(gap**2 + 4 * (power + 1) * variance)) / (2 * variance), 1e300)  # a normal law's
+    rounding = 4 * EPS * np.abs(x)
 
     def probe(theta: Array, which: Array) -> Probe:
         pull, bend = _pole(rows, power, theta)
         mean, spread = rows.moments_at(theta, None if len(which) == len(x) else which)
         miss, curvature = mean - x[which] - pull, spread + bend
-        noise = near_enough * np.sqrt(curvature) + 4 * EPS * np.abs(x[which])
+        noise = near_enough * np.sqrt(curvature) + rounding[which]
         # With this slope, a step finds the root of A + B / (limit - theta), as the mean of one gamma law is.
         slope = np.fmax(curvature - miss / (limits[which] - theta), curvature / 4)
         return Probe(miss, slope, np.where(noise < np.inf, noise, 0.0))

@@ -47,6 +47,9 @@ class Auto(SumMethod):
             return reason and f"a density needs the law's transform, or else convolution, but {reason}. Use tail"
         return None
 
+    def at_once(self, problem: SetProblem, budget: Budget) -> Answer | None:
+        return Contour().at_once(problem, budget)
+
     def build(self, problem: SetProblem, budget: Budget) -> Answer | Sampler:
         attempts = _with_factors if has_factors(problem.process) else _attempts
         return _first(attempts(problem, budget), budget)

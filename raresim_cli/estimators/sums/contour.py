@@ -7,11 +7,12 @@ import numpy as np
 
 from raresim_cli.estimators.contract import Answer, Budget, Estimate
 from raresim_cli.estimators.inversion import vector
+from raresim_cli.estimators.inversion.corner import corner_of
 from raresim_cli.estimators.inversion.representation import paraboloid_integrand, shape_refusal, windows
 from raresim_cli.estimators.inversion.scalar import ScalarInversion
 from raresim_cli.estimators.payoff import log_units, quantities, tail_mean
 from raresim_cli.estimators.quadrature.enclosure import Enclosure, over_components, tighter
-from raresim_cli.estimators.quadrature.goal import LOOSEST_SCALAR, POOR_BOUND, TIGHT, Goal
+from raresim_cli.estimators.quadrature.goal import GOOD_BOUND, LOOSEST_SCALAR, POOR_BOUND, TIGHT, Goal
 from raresim_cli.estimators.quantiles.inverted import inverted_quantile
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.model.caveats import Caveat
@@ -48,6 +49,18 @@ class Contour(SumMethod):
                 f"it integrates over at most {vector.MOST_DIMENSIONS} dependent dimensions, and this has {dimensions}"
             )
         return None
+
+    def at_once(self, problem: SetProblem, budget: Budget) -> Answer | None:
+        corner = corner_of(problem, budget.precision and budget.precision / 2)
+        if not (corner and corner.probability.value > 0):
+            return None
+        found, asymptotic = corner.probability, {"probability": corner.log_asymptotic}
+        if not found.relative_error <= min(budget.precision or GOOD_BOUND, _WORST_BOUND):
+            return None
+        estimates = _estimates(problem, [found])
+        return Answer(
+            algorithm=self.name, estimates=estimates, evaluations=found.evaluations, log_asymptotic=asymptotic
+        )
 
     def build(self, problem: SetProblem, budget: Budget) -> Answer:
         found = _columns(problem, budget.precision and budget.precision / 2)

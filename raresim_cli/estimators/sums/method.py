@@ -23,6 +23,10 @@ class SumMethod(Method[SetProblem | QuantileProblem, SetProblem]):
         """The method's own reason to refuse."""
         return None
 
+    def at_once(self, problem: SetProblem, budget: Budget) -> Answer | None:
+        """A whole answer, c_n included, to a problem so plain that it needs none of the analysis."""
+        return None
+
     @abstractmethod
     def build(self, problem: SetProblem, budget: Budget) -> Answer | Sampler:
         """The method's own set-up."""
@@ -42,7 +46,7 @@ class SumMethod(Method[SetProblem | QuantileProblem, SetProblem]):
     def prepare(self, problem: SetProblem | QuantileProblem, budget: Budget) -> Answer | Sampler:
         if isinstance(problem, QuantileProblem):
             prepared = self.quantile(problem, budget)
-        elif (answer := trivial_answer(problem)) is not None:
+        elif (answer := self.at_once(problem, budget) or trivial_answer(problem)) is not None:
             return answer
         else:
             prepared = self.build(problem, budget)

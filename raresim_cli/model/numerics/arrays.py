@@ -21,6 +21,11 @@ CHUNK = 2**15
 """Tuning: the elements in a working array, which then stays in the processor's cache."""
 
 
+def all_finite(x: Array) -> bool:
+    """On a small array, counting is several times quicker than `all`."""
+    return bool(np.count_nonzero(np.isfinite(x)) == x.size)
+
+
 def piecewise(condition: Array, where_true: Callable[[], Array], where_false: Callable[[], Array]) -> Array:
     """np.where, without the work of a branch that no element takes."""
     count = np.count_nonzero(condition)

@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from raresim_cli.model.numerics.arrays import EPS, Array, quiet
+from raresim_cli.model.numerics.arrays import EPS, Array, all_finite, quiet
 
 _DIGITS = 15
 """Derived: 10^15 < 2^52, so distinct decimals of this many digits are distinct doubles."""
@@ -70,6 +70,12 @@ def product(left: Array, right: Array) -> Array:
     result, inner = left @ right, left.shape[-1]
     if inner == 1 and ((np.abs(left) == 1).all() or (np.abs(right) == 1).all()):
         return result
+    if (
+        right.size == inner <= _MOST_FRACTIONS
+        and [each for each in right.ravel().tolist() if each] == [1]
+        and all_finite(left)
+    ):
+        return result + 0.0  # it picks a column
     if right.ndim > 2 or np.size(result) * inner > _MOST_FRACTIONS:
         return tidied(result, np.abs(left) @ np.abs(right))
     rows, columns = left.reshape(-1, inner).tolist(), right.reshape(inner, -1).T.tolist()

@@ -1,16 +1,19 @@
 """Minimising smooth convex functions that are inf outside their domain."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.arrays import EPS, Array, all_finite
 from raresim_cli.model.numerics.clock import checkpoint
 
 _MOST_STEPS = 250
 """Margin: steps that grow by `_GROWTH` cross 100 orders of magnitude in half as many."""
+_MOST_PLAIN_STEPS = 30
+"""Tuning: a tame function takes under ten."""
 _GROWTH = 8.0
 """Tuning: a step is at most this many times the way come so far. Where the function is linear Newton's is unbounded."""
 _ARMIJO = 0.05
@@ -48,20 +51,21 @@ def minimise(
         function = _within_known_ends(function, float(start[0]))
     with np.errstate(all="ignore"):
         point, value = start, function(start)
-        if not np.isfinite(value):
+        if not math.isfinite(value):
             raise NumericalFailure("the transform is not finite where the search for the saddle point starts")
         gradient, hessian = derivatives(point)
-        units = np.sqrt(np.where(np.diag(hessian) > 0, np.diag(hessian), 1.0))
-        limit = _GROWTH * float(np.max(np.abs(start) * units)) or np.inf
+        units, origin = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0)), np.abs(start)
+        least_sizes = 1e-100 * units  # Derived: their squares cannot underflow
+        limit = _GROWTH * _largest(origin * units) or np.inf
         for _ in range(_MOST_STEPS):
             checkpoint()
-            if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+            if not (all_finite(gradient) and all_finite(hessian)):
                 break
-            step = _newton_step(gradient, hessian, units, -point if non_negative else None)
+            step = _newton_step(gradient, hessian, least_sizes, -point if non_negative else None)
             gain = -float(gradient @ step)
             if gain <= tolerance:
                 return Minimum(point, value, hessian, True)
-            shrink = min(1.0, limit / float(np.max(np.abs(step) * units)))
+            shrink = min(1.0, limit / _largest(np.abs(step) * units))
             moved = _backtrack(function, point, value, shrink * step, shrink * gain)
             if moved is None or gain <= _UNSEEN_GAIN * abs(value):
                 # The values no longer tell points apart, but a last full step still squares the error.
@@ -74,9 +78,39 @@ def minimise(
                     point, value = point + step, last
                 return Minimum(point, value, hessian, converged)
             point, value = moved
-            limit = _GROWTH * float(np.max((np.abs(point) + np.abs(start)) * units))
+            limit = _GROWTH * _largest((np.abs(point) + origin) * units)
             gradient, hessian = derivatives(point)
         return Minimum(point, value, hessian, False)
+
+
+def minimise_plainly(
+    function: Callable[[Array], float],
+    derivatives: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    tolerance: float,
+) -> Minimum:
+    """The same at half the cost, for a tame function and a caller who has another way if this does not converge."""
+    point, value = start, function(start)
+    for _ in range(_MOST_PLAIN_STEPS):
+        gradient, hessian = derivatives(point)
+        step = np.linalg.solve(hessian, -gradient)
+        if abs(gain := -float(gradient @ step)) <= tolerance:
+            return Minimum(point, value, hessian, math.isfinite(value))
+        # So near the minimum, rounding may hide the gain, and a full step is safe.
+        moved = (
+            _backtrack(function, point, value, step, gain)
+            if gain > _SMALL_GAIN
+            else (point + step, function(point + step))
+        )
+        if moved is None:
+            break
+        point, value = moved
+    return Minimum(point, value, hessian, False)
+
+
+def _largest(entries: Array) -> float:
+    """For the few entries of a point, this is several times quicker than NumPy's."""
+    return float(max(entries.tolist()))
 
 
 def _within_known_ends(function: Callable[[Array], float], start: float) -> Callable[[Array], float]:
@@ -109,14 +143,14 @@ def _backtrack(
     return None
 
 
-def _newton_step(gradient: Array, hessian: Array, units: Array, floor: Array | None) -> Array:
+def _newton_step(gradient: Array, hessian: Array, least_sizes: Array, floor: Array | None) -> Array:
     """The minimiser of the quadratic model, at or above `floor`; a slight ridge copes with a singular Hessian."""
-    size = np.maximum(np.sqrt(np.abs(np.diag(hessian))), 1e-100 * units)  # the floor keeps size^2 from underflow
+    size = np.maximum(np.sqrt(np.abs(hessian.diagonal())), least_sizes)
     if len(gradient) == 1:
         step = -gradient / size**2
         return step if floor is None else np.maximum(step, floor)
-    matrix = hessian / np.outer(size, size)
-    np.fill_diagonal(matrix, 1 + _RIDGE)
+    matrix = hessian / (size * size[:, None])
+    matrix.flat[:: len(size) + 1] = 1 + _RIDGE
     if floor is None:
         return -np.linalg.solve(matrix, gradient / size) / size
     return np.maximum(_bounded_step(gradient / size, matrix, floor * size) / size, floor)

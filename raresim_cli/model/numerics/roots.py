@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raresim_cli.model.numerics.arrays import EPS, Array
+from raresim_cli.model.numerics.arrays import EPS, Array, all_finite
 from raresim_cli.model.numerics.clock import checkpoint
 
 _MOST_STEPS = 300
@@ -55,7 +55,7 @@ def find_root(
     doubled each turn.
     """
     x = np.array(start, float)
-    low, high = (np.array(np.broadcast_to(end, x.shape), float) for end in (low, high))
+    low, high = (np.full(x.shape, end, float) for end in (low, high))
     best, best_miss, stalls = np.full(len(x), np.nan), np.full(len(x), np.inf), np.zeros(len(x), int)
     rows = np.arange(len(x))
     for turn in range(_MOST_STEPS):
@@ -65,7 +65,8 @@ def find_root(
         now = x[rows]
         miss, slope, noise = probe(now, rows)
         with np.errstate(all="ignore"):
-            below, above = np.where(miss < 0, now, low[rows]), np.where(miss < 0, high[rows], now)
+            is_short = miss < 0
+            below, above = np.where(is_short, now, low[rows]), np.where(is_short, high[rows], now)
             if slope is None:
                 stalls[rows] = np.where(np.abs(miss) < np.abs(best_miss[rows]) / 2, 0, stalls[rows] + 1)
                 secant = (miss - best_miss[rows]) / (now - best[rows])
@@ -86,15 +87,18 @@ def _step(
     now: Array, proposed: Array, low: Array, high: Array, tolerance: float, span: float, longest: float
 ) -> tuple[Array, Array, Array]:
     """The next point, whether it is a halving because the proposed one is unsafe, and whether the search is over."""
-    size = np.where(now == 0, max(span, 1.0), np.abs(now))
-    floor = np.where(np.isfinite(low), low, np.minimum(_WIDENING * now, -size))
-    ceiling = np.where(np.isfinite(high), high, np.maximum(_WIDENING * now, size))
+    floor, ceiling = low, high
     if longest < math.inf:
         floor, ceiling = np.maximum(low, now - longest), np.minimum(high, now + longest)
-    lopsided = (low >= 0) & (high > _LOPSIDED * low)
-    middle = np.where(lopsided, np.fmax(np.sqrt(low * high), high / _LOPSIDED), (low + high) / 2)
-    safe = (proposed > floor) & (proposed < ceiling)
-    following = np.where(safe, proposed, np.clip(middle, floor, ceiling))
+    elif not (all_finite(low) and all_finite(high)):
+        size = np.where(now == 0, max(span, 1.0), np.abs(now))
+        floor = np.where(np.isfinite(low), low, np.minimum(_WIDENING * now, -size))
+        ceiling = np.where(np.isfinite(high), high, np.maximum(_WIDENING * now, size))
+    following, safe = proposed, (proposed > floor) & (proposed < ceiling)
+    if np.count_nonzero(safe) < len(safe):
+        lopsided = (low >= 0) & (high > _LOPSIDED * low)
+        middle = np.where(lopsided, np.fmax(np.sqrt(low * high), high / _LOPSIDED), (low + high) / 2)
+        following = np.where(safe, proposed, np.clip(middle, floor, ceiling))
     if span:
         least, most = np.floor((low - now) / span + 0.5) + 1, np.ceil((high - now) / span - 0.5) - 1
         following, done = now + span * np.clip(np.rint((following - now) / span), least, most), least > most

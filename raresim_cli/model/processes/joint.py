@@ -25,8 +25,9 @@ def stacked(laws: Sequence[Distribution]) -> Distribution:
     """The vector whose coordinates are those of the laws, in order."""
     if not laws:
         raise ModelError("components must hold at least one law", "components")
-    ends = np.cumsum([law.dim for law in laws])
-    return combined(laws, np.split(np.eye(ends[-1]), ends[:-1], axis=1))
+    ends = list(itertools.accumulate((law.dim for law in laws), initial=0))
+    axes = np.eye(ends[-1])
+    return combined(laws, [axes[:, start:stop] for start, stop in itertools.pairwise(ends)])
 
 
 def weighted_sum(laws: Sequence[Distribution], weights: Array | None = None) -> Distribution:
@@ -40,6 +41,8 @@ def weighted_sum(laws: Sequence[Distribution], weights: Array | None = None) -> 
 
 def combined(sources: Sequence[Distribution], matrices: Sequence[Array], shift: Array | None = None) -> Distribution:
     """Each step is the shift plus the sum of matrices[i] @ a step of sources[i]. Laws alone give a law."""
+    if len(laws := [source for source in sources if isinstance(source, Law)]) == len(sources):
+        return combine(laws, matrices, shift)
     given, shift = checked_map(sources, matrices, shift)
     parts: list[tuple[Process, Array]] = []
     for source, matrix in given:

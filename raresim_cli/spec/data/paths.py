@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +27,19 @@ def settle_paths(tree: dict[str, Any], document: Document) -> dict[str, Any]:
 
 class _Finder:
     def __init__(self, document: Document, listed: Any) -> None:
-        self.document, self.here = document, Path.cwd()
-        self.beside = document.path.absolute().parent if document.path else self.here
+        self.document = document
         if not isinstance(listed, list | None) or not all(isinstance(entry, dict) for entry in listed or ()):
             raise Fault("A run writes this key, as a list of {file, sha256}. Remove it.", "data_files")
         self.hashes = {str(entry.get("file")): entry.get("sha256") for entry in listed or ()}
         self.resolved: dict[str, str] = {}
+
+    @cached_property
+    def here(self) -> Path:
+        return Path.cwd()
+
+    @cached_property
+    def beside(self) -> Path:
+        return self.document.path.absolute().parent if self.document.path else self.here
 
     def visit(self, node: Any, key: Key) -> Any:
         if key[:1] == ("known",):

@@ -1,6 +1,5 @@
 """The model of a sum of independent, unequal terms."""
 
-from dataclasses import replace
 from typing import Annotated, Any, cast
 
 import numpy as np
@@ -91,7 +90,7 @@ class Sum(LawModel, type="sum"):
         copies = None
         if self.copies is not None:
             with Under("copies"):
-                copies = parameter(self.copies, replace(scope, term=None), lambda c: as_whole(c, 1, limits.STEPS))
+                copies = parameter(self.copies, scope.changed(term=None), lambda c: as_whole(c, 1, limits.STEPS))
                 if count not in (None, copies):
                     raise Fault(f"The lists under `of` have {count} entries, one for each term. Leave this key out.")
             if count is None and len(weights) == 1:
@@ -155,7 +154,7 @@ def for_terms(scope: Scope, lists: dict[str, Array], term: int | slice) -> Scope
     """The scope of a sum's `of`, for one term or for all at once."""
     values = {name: entries if isinstance(term, slice) else typed(entries[term]) for name, entries in lists.items()}
     inner = scope.bind(values) if lists else scope
-    return replace(inner, term=term, lengths=[len(entries) for entries in lists.values()])
+    return inner.changed(term=term, lengths=[len(entries) for entries in lists.values()])
 
 
 def _copied(law: Distribution, copies: int, weight: Array) -> Distribution:

@@ -32,8 +32,8 @@ class Template:
 
     def __init__(self, node: Any, scope: Scope, example: Mapping[str, float]) -> None:
         """Builds the law at the `example` values, so that a slip in the spec is a Fault here and now."""
-        self._node, self._scope = node, replace(scope.afresh(), term=None)
-        self.example = build_law(node, replace(scope, term=None).bind(example))
+        self._node, self._scope = node, scope.afresh().changed(term=None)
+        self.example = build_law(node, scope.changed(term=None).bind(example))
 
     def law(self, values: Mapping[str, float]) -> Distribution:
         """Raises ModelError, with the key below the node, where the values make a parameter invalid."""

@@ -16,7 +16,7 @@ from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.ties import possible_atoms
 from raresim_cli.model.laws.transform import AnyLaw, TransformLaw, have_transforms, with_transform
 from raresim_cli.model.laws.variable import Variable
-from raresim_cli.model.numerics.arrays import EPS, Array, quiet
+from raresim_cli.model.numerics.arrays import EPS, Array, all_finite, quiet
 from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.decimals import dot, product
 from raresim_cli.model.numerics.graphs import linked_groups
@@ -56,7 +56,9 @@ def combine(laws: Sequence[AnyLaw], matrices: Sequence[Array], shift: Array | No
 def _simplest(given: list[Part], shift: Array) -> Law:
     checkpoint()
     flat, shift = _flattened(given, shift)
-    parts, shift = _flattened([_projected(law, matrix) for law, matrix in flat], shift)
+    parts = flat
+    if any(law.dim > 1 for law, _ in flat):
+        parts, shift = _flattened([_projected(law, matrix) for law, matrix in flat], shift)
     if len(shift) == 1:
         parts, shift = _without_constants(parts, shift)
     if not parts:
@@ -93,19 +95,20 @@ def checked_map(
     laws: Sequence[Sized], matrices: Sequence[Array], shift: Array | None
 ) -> tuple[list[tuple[Sized, Array]], Array]:
     parts = [(law, np.asarray(matrix, float)) for law, matrix in zip(laws, matrices, strict=True)]
-    rows = len(np.atleast_2d(parts[0][1]))
+    rows = len(parts[0][1]) if parts[0][1].ndim > 1 else 1
     for law, matrix in parts:
-        if matrix.shape != (rows, law.dim) or not np.isfinite(matrix).all():
+        if matrix.shape != (rows, law.dim) or not all_finite(matrix):
             message = f"each row of matrix needs one finite number for each coordinate, and the law has {law.dim}"
             raise ModelError(message, "matrix")
     shift = np.asarray(0.0 if shift is None else shift, float)
-    if shift.shape not in ((), (rows,)) or not np.isfinite(shift).all():
+    if shift.shape not in ((), (rows,)) or not all_finite(shift):
         raise ModelError(f"shift needs one finite number for each coordinate, and the result has {rows}", "shift")
     return parts, shift + np.zeros(rows)
 
 
 def is_identity(matrix: Array) -> bool:
-    return np.array_equal(matrix, np.eye(len(matrix)))
+    is_square = matrix.shape == (len(matrix), len(matrix))
+    return is_square and np.count_nonzero(matrix) == len(matrix) == matrix.diagonal().tolist().count(1)
 
 
 def _flattened(parts: list[Part], shift: Array) -> tuple[list[Part], Array]:
@@ -113,10 +116,11 @@ def _flattened(parts: list[Part], shift: Array) -> tuple[list[Part], Array]:
     for law, matrix in parts:
         if isinstance(law, Linear):
             flat += [(inner, product(matrix, inner_matrix)) for inner, inner_matrix in law.parts]
-            shift = product(np.column_stack([matrix, shift]), np.append(law.shift, 1.0))
+            if np.count_nonzero(law.shift):
+                shift = product(np.column_stack([matrix, shift]), np.append(law.shift, 1.0))
         else:
             flat.append((law, matrix))
-    return [(law, matrix) for law, matrix in flat if matrix.any()], shift
+    return [(law, matrix) for law, matrix in flat if np.count_nonzero(matrix)], shift
 
 
 def _projected(law: Law, matrix: Array) -> Part:

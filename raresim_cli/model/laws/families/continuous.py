@@ -94,6 +94,12 @@ class Gamma(Family):
             return -self.shape * log1p(z * (-1 / self.rate))
         return -self.shape * np.log1p(z / -self.rate)
 
+    def log_modulus_at(self, t: Array) -> Array:
+        return -0.5 * self.shape * np.log1p(np.square(t * (1 / self.rate)))
+
+    def phase_at(self, t: Array) -> Array:
+        return self.shape * np.arctan(t * (1 / self.rate))
+
     def mean_at(self, theta: Array) -> Array:
         return self.shape / (self.rate - theta)
 

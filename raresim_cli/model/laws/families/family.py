@@ -89,6 +89,13 @@ class Family(TransformLaw):
         """The `envelope`. This default holds for counts, and for a modulus that falls along vertical lines."""
         return self.cgf_at(z.real) if self.counts else self.cgf_at(z).real
 
+    def log_modulus_at(self, t: Array) -> Array:
+        """Of the characteristic function, as is `phase_at`."""
+        return self.cgf_at(1j * t).real
+
+    def phase_at(self, t: Array) -> Array:
+        return self.cgf_at(1j * t).imag
+
     def __init__(self, **parameters: Parameter) -> None:
         term_count(**parameters)
         self.parameters = parameters

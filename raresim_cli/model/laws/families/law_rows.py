@@ -11,6 +11,7 @@ import numpy as np
 from raresim_cli.model.laws.families.continuous import ChiSquared, Gamma
 from raresim_cli.model.laws.families.family import Family
 from raresim_cli.model.laws.families.gamma_product import log_product
+from raresim_cli.model.laws.parameters import is_listed
 from raresim_cli.model.numerics.arrays import CHUNK, EPS, Array, inf_for_nan, quiet
 from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.lattice import common_span
@@ -20,7 +21,7 @@ _MOST_EXPONENTS = 1000.0
 
 
 def _family_at(family: Family, which: Array | slice | tuple) -> Family:
-    return family.replaced(**{name: value[which] for name, value in family.parameters.items() if np.ndim(value)})
+    return family.replaced(**{name: value[which] for name, value in family.parameters.items() if is_listed(value)})
 
 
 class RowLaws(ABC):
@@ -202,16 +203,19 @@ class Rows(RowLaws):
     @quiet
     def added(self, formula: Callable[[Family, Array, Array], Array], z: Array, which: Array | None = None) -> Array:
         """The sum over all draws of formula(family, weight, weight z). It may stack several on a first axis."""
+        if which is None and z.ndim == 1 and self.weights.size <= CHUNK:
+            return self._added(formula, z)
         step, sums = max(1, CHUNK // (self.weights.shape[1] * (z.shape[1] if z.ndim > 1 else 1))), []
         for start in range(0, max(len(z), 1), step):
             checkpoint()
             cut = slice(start, start + step)
             rows = cut if which is None else which[cut]
-            is_all = which is None and len(z) <= step and z.ndim == 1
-            part = self if is_all else self.take((rows, None) if z.ndim > 1 else rows)
-            terms = part.copies * formula(part.family, part.weights, part.weights * z[cut, ..., None])
-            sums.append(terms[..., 0] if terms.shape[-1] == 1 else np.ascontiguousarray(terms).sum(axis=-1))
+            sums.append(self.take((rows, None) if z.ndim > 1 else rows)._added(formula, z[cut]))
         return sums[0] if len(sums) == 1 else np.concatenate(sums, axis=-z.ndim)
+
+    def _added(self, formula: Callable[[Family, Array, Array], Array], z: Array) -> Array:
+        terms = self.copies * formula(self.family, self.weights, self.weights * z[..., None])
+        return terms[..., 0] if terms.shape[-1] == 1 else np.add.reduce(np.ascontiguousarray(terms), -1)
 
     def cgf(self, z: Array, which: Array | None = None) -> Array:
         return inf_for_nan(self.added(lambda family, _, at: family.cgf_at(at), z, which))
