@@ -98,6 +98,15 @@ class Block:
         top = logs.max(axis=0)
         return cls(np.exp(logs - np.where(top > -np.inf, top, 0.0)), top)
 
+    @classmethod
+    def from_hits(cls, hits: Array, log_weights: Array) -> "Block":
+        """The same for one column, with no work for the misses, which in a rare event are the most."""
+        values, which = np.zeros((len(hits), 1)), np.flatnonzero(hits)
+        logs = log_weights[which]
+        top = logs.max(initial=-np.inf)
+        values[which, 0] = np.exp(logs - (top if top > -np.inf else 0.0))
+        return cls(values, np.array([top]))
+
 
 @dataclass(frozen=True)
 class Summary:

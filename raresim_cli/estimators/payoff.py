@@ -110,6 +110,9 @@ class WeightedSampler(SumSampler):
 
     def draw(self, rng: np.random.Generator, size: int) -> Block:
         sums, log_weights = self.weighted(rng, size)
+        is_sound = log_weights.max() < np.inf  # otherwise the row must fail, even for the weight of a miss
+        if is_sound and not isinstance(self.problem, OvershootProblem):
+            return Block.from_hits(self.problem.hits(sums), log_weights)
         logs = log_payoffs(self.problem, sums) + log_weights[:, None]
         for column, quantity in ((1, "overshoot"), (-1, "tail_mean")):
             if quantity in self.infinite:  # its spread would never converge, and says nothing of the other rows

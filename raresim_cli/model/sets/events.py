@@ -32,6 +32,13 @@ class Event(ABC):
         return (self,)
 
 
+def _along(x: Array, row: Array) -> Array:
+    """x @ row, with no arithmetic for the row of a box."""
+    if len(used := row.nonzero()[0]) != 1:
+        return x @ row
+    return x[..., used[0]] if row[used[0]] == 1 else x[..., used[0]] * row[used[0]]
+
+
 @dataclass(frozen=True, eq=False)
 class Polyhedron(Event):
     """low <= matrix @ x <= high, row by row; an infinite end is absent, and an open end excludes ties."""
@@ -51,7 +58,7 @@ class Polyhedron(Event):
         for row, low, high, open_low, open_high in zip(
             self.matrix, self.low, self.high, self.open_low, self.open_high, strict=True
         ):
-            y = x[..., 0] * row[0] if len(row) == 1 else x @ row
+            y = _along(x, row)
             if low > -np.inf:
                 inside &= y > low if open_low else y >= low
             if high < np.inf:

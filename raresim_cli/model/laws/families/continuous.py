@@ -12,7 +12,7 @@ from raresim_cli.model.laws.parameters import Parameter, checked, term_count
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, TINY, Array
 from raresim_cli.model.numerics.decimals import dot
-from raresim_cli.model.numerics.draws import HUGE_MEAN, poisson
+from raresim_cli.model.numerics.draws import HUGE_MEAN, poisson, standard_gamma
 from raresim_cli.model.numerics.logs import log1p, log_poisson, log_sum_exp
 
 __all__ = ["ChiSquared", "Gamma", "InverseGaussian", "Laplace", "Normal", "Uniform"]
@@ -73,10 +73,6 @@ class Normal(Family):
         return self.replaced(centre=dot([matrix[0, 0], 1.0], [self.centre, shift[0]]), sd=abs(matrix[0, 0]) * self.sd)
 
 
-def _standard_gamma(rng: np.random.Generator, order: Parameter, shape: tuple[int, ...]) -> Array:
-    return rng.standard_exponential(shape) if np.ndim(order) == 0 and order == 1 else rng.standard_gamma(order, shape)
-
-
 def _log_gamma_density(order: Parameter, x: Array) -> Array:
     return log_poisson(order - 1, x) if order >= 1 else xlogy(order - 1, x) - x - math.lgamma(order)
 
@@ -122,7 +118,7 @@ class Gamma(Family):
         return 0.0
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        samples = _standard_gamma(rng, self.shape, shape)
+        samples = standard_gamma(rng, self.shape, shape)
         samples /= self.rate
         return samples
 
@@ -261,7 +257,7 @@ class Laplace(Family):
         return np.where(narrow > 0, narrow, np.inf)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        rise, fall = _standard_gamma(rng, self.copies, shape), _standard_gamma(rng, self.copies, shape)
+        rise, fall = standard_gamma(rng, self.copies, shape), standard_gamma(rng, self.copies, shape)
         return self.loc + (self.up * rise - self.down * fall)
 
     @property
