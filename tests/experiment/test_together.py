@@ -7,9 +7,11 @@ from scipy import stats
 
 import raresim_cli
 from raresim_cli.engine.outcome import from_answer
-from raresim_cli.experiment import chunk_rows
 from raresim_cli.model.laws.families.gamma_product import log_product
+from raresim_cli.spec import case_grid
+from raresim_cli.spec import cases as spec_cases
 from raresim_cli.spec.load import load_plan
+from tests.experiment.batch_checks import assert_true, digits, run
 from tests.truth import gamma_tail
 
 GAMMA = {"type": "gamma", "shape": 2, "rate": 1}
@@ -38,35 +40,22 @@ LAWS = {
         "severity": {"type": "mixture", "weights": [0.9, 0.1], "components": [GAMMA, GAMMA | {"rate": 0.3}]},
     },
     "compound of counts": {"type": "compound", "count": POISSON, "severity": {"type": "poisson", "mean": 2}},
+    "shifted": {"type": "affine", "of": GAMMA, "scale": 2, "shift": -1.5},
+    "uniform claims": {"type": "compound", "count": POISSON, "severity": {"type": "uniform", "low": 0, "high": 3}},
+    "shifted counts": {"type": "affine", "of": POISSON, "scale": 0.7, "shift": -0.2},
+    "markov": {"type": "markov", "transition": [[0.8, 0.2], [0.5, 0.5]], "increments": [POISSON, 7]},
 }
 QUESTIONS = {
     "upper": {"command": "tail", "sweep": {"event.at_least": [1, 7, 30]}},
     "lower": {"command": "tail", "sweep": {"event.below": [0.5, 7]}, "statistic": "z"},
     "density": {"command": "density", "at": [1, 12]},
     "overshoot": {"command": "overshoot", "threshold": [1.1, 20], "power": 2},
+    "interval": {"command": "tail", "sweep": {"event.above": [0.5, 6.5]}, "event": {"at_most": 8}},
+    "low interval": {"command": "tail", "event": {"at_least": 0.25, "below": 0.75}},
+    "two tails": {"command": "tail", "event": "x <= 0.5 or x > 9"},
+    "quantile": {"command": "quantile", "probability": [0.3, 1e-12]},
+    "lower quantile": {"command": "quantile", "probability": 0.01, "side": "lower", "statistic": "sum"},
 }
-TIMINGS = ("seconds",)
-
-
-def run(spec):
-    return raresim_cli.run({"seed": 1, "n": 1} | spec, workers=1).rows
-
-
-def digits(rows):
-    return [{name: cell for name, cell in row.items() if name not in TIMINGS} for row in rows]
-
-
-def assert_true(row, truth, most=1e-9, of_truth=1e-15):
-    error = abs(mp.mpf(10) ** row["log10_estimate"] / truth - 1)
-    assert row["status"] == "ok" and error <= row["relative_error"] + of_truth and row["relative_error"] < most
-
-
-@pytest.fixture
-def only_together(monkeypatch):
-    def refuse(case, m):
-        raise AssertionError(f"{case.swept} went down the general path")
-
-    monkeypatch.setattr(chunk_rows, "case_task", refuse)
 
 
 @pytest.mark.parametrize("question", QUESTIONS)
@@ -81,6 +70,10 @@ def test_every_cell_is_that_of_the_general_path(law, question):
             for name, cell in finding.columns.items():
                 if "error" not in name:
                     rel = 1e-5 if "asymptotic" in name else 1e-7
+                    # An interval's ends move with its bound.
+                    rel += (
+                        ("ci_" in name) * 2 * ((row["relative_error"] or 0) + finding.columns.get("relative_error", 0))
+                    )
                     assert row[name] == (
                         pytest.approx(cell, rel=rel, abs=1e-9 * ("log" in name)) if isinstance(cell, float) else cell
                     ), name
@@ -205,3 +198,76 @@ def test_thresholds_that_share_a_contour_keep_their_own_digits_and_bounds(only_t
             assert_true(row, tail(x), 1e-9, 1e-13)
         for index in (3, 61, 110):
             assert digits(run(spec | {"threshold": [thresholds[index]]})) == digits(rows[4 * index : 4 * index + 4])
+
+
+def test_quantiles_of_many_laws(only_together):
+    rng = np.random.default_rng(4)
+    cases = {"a": rng.lognormal(1, 1, 40), "p": 10 ** -rng.uniform(1, 250, 40)}
+    spec = {"command": "quantile", "distribution": GAMMA | {"shape": "a"}, "probability": "p", "cases": cases}
+    rows = run(spec)
+    for a, p, quantile, mean in zip(*cases.values(), rows[::2], rows[1::2], strict=True):
+        x = mp.findroot(lambda x, a=a, p=p: mp.log(gamma_tail(a, x) / p), quantile["estimate"])
+        for row, truth in ((quantile, x), (mean, a * gamma_tail(mp.mpf(a) + 1, x) / p)):
+            assert row["status"] == "ok" and abs(row["estimate"] - truth) <= row["std_error"] < 1e-9 * truth
+    assert digits(run(spec | {"cases": {name: column[7:8] for name, column in cases.items()}})) == digits(rows[14:16])
+
+
+def test_quantiles_of_counts_are_exact(only_together):
+    means, k = np.geomspace(0.5, 5000, 30), np.arange(8000)
+    law = {"type": "sum", "of": POISSON | {"mean": "m"}, "weights": [0.1]}
+    rows = run({"command": "quantile", "distribution": law, "level": "99.9999%", "cases": {"m": means}})
+    for mean, quantile, tail_mean in zip(means, rows[::2], rows[1::2], strict=True):
+        least = int(np.argmax(stats.poisson.sf(k, mean) <= 1e-6))
+        assert (quantile["estimate"], quantile["interval"], quantile["std_error"]) == (least / 10, "exact", 0)
+        assert_true(
+            tail_mean, mean * stats.poisson.sf(least - 1, mean) / stats.poisson.sf(least, mean) / 10, 1e-9, 1e-12
+        )
+
+
+def test_a_tail_that_equals_the_probability_is_left_to_the_search():
+    quantile, _ = run(
+        {"command": "quantile", "distribution": {"type": "bernoulli", "p": 0.5}, "n": 5, "probability": 3 / 16}
+    )
+    assert quantile["estimate"] == 0.6
+
+
+@pytest.mark.parametrize(
+    ("event", "holds"),
+    [
+        ({"at_least": "c", "below": "c + 3"}, lambda k, c: (k >= c) & (k < c + 3)),
+        ({"above": "-c - 2", "at_most": "-c"}, lambda k, c: (k > -c - 2) & (k <= -c)),
+        ("abs(x) >= c", lambda k, c: abs(k) >= c),
+        ({"any_of": [{"above": "2 * c"}, "x <= -c"]}, lambda k, c: (k > 2 * c) | (k <= -c)),
+    ],
+)
+def test_two_sided_events_are_read_as_arrays(event, holds, only_together):
+    law, k, levels = (
+        {"type": "sum", "of": POISSON | {"mean": [6, 4]}, "weights": [1, -1]},
+        np.arange(-90, 90),
+        range(1, 25),
+    )
+    spec = {"command": "tail", "distribution": law, "event": event, "cases": {"c": list(levels)}, "n": 1, "seed": 1}
+    masses = np.array(
+        [stats.poisson.pmf(each + np.arange(200), 6) @ stats.poisson.pmf(np.arange(200), 4) for each in k]
+    )
+    for c, row in zip(levels, run(spec), strict=True):
+        assert_true(row, masses[holds(k, c)].sum(), 1e-9, 1e-13)
+    assert [chunk.built for chunk in load_plan(spec, None).sources[0].chunks()] == [{}]
+
+
+def test_a_long_sampled_sweep_is_built_as_it_runs_and_has_the_same_rows(monkeypatch):
+    spec = {"command": "tail", "distribution": GAMMA, "n": 3, "methods": ["oet", "auto"], "samples": 50, "seed": 1}
+    spec |= {"sweep": {"event.above": [3, 4.5, 6], "distribution.rate": [1, 1.5]}}
+    listed = digits(run(spec))
+    monkeypatch.setattr(spec_cases, "_MOST_LISTED", 2)
+    monkeypatch.setattr(case_grid, "_BUILT_FIRST", 2)
+    assert len(load_plan(spec, None).examples) == 1 and digits(run(spec)) == listed
+    with pytest.raises(raresim_cli.SpecError, match="infinite at this twist"):
+        run(
+            spec
+            | {
+                "methods": [{"name": "oet", "twist": 1.2}],
+                "sweep": {"distribution.rate": [2, 1.5, 1]},
+                "event": {"above": 3},
+            }
+        )

@@ -14,6 +14,7 @@ from raresim_cli.model.laws.composites.linear import Linear
 from raresim_cli.model.laws.composites.mixture import Mixture
 from raresim_cli.model.laws.composites.repeated import Repeated
 from raresim_cli.model.laws.composites.terms import Terms
+from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial
 from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.families.family import Family
@@ -78,6 +79,13 @@ def rows_of(law: Distribution) -> RowLaws | None:
     return None
 
 
+def _step_rows(law: Distribution) -> RowLaws | None:
+    """A step may also be shifted. A claim may not: its compound's transform would soar along a contour that bends."""
+    if isinstance(law, Linear) and law.dim == 1 and law.shift.any():
+        return sum_rows([rows_of(Linear(law.parts, np.zeros(1))), rows_of(Normal(law.shift[0], 0.0))])
+    return rows_of(law)
+
+
 def claim_rows(law: Distribution) -> RowLaws | None:
     """A claim may also be a short table on a lattice, or a mixture within one family that has a density."""
     if type(law) is Discrete and law.dim == 1 and law.errors is None and len(law.values) <= _MOST_OPTIONS:
@@ -116,7 +124,7 @@ def questions_of(problems: Mapping[int, Problem]) -> list[Placed]:
         if not isinstance(problem, SumProblem) or (asked := kind_and_points(problem)) is None:
             continue
         if (key := id(problem.distribution)) not in closed:
-            rows = rows_of(problem.distribution)
+            rows = _step_rows(problem.distribution)
             closed[key] = (_shape(rows := rows.mapped(_padded)), rows) if rows and serves(rows) else (None, None)
         groups.setdefault((asked[0], closed[key][0]), []).append((number, problem, asked[1]))
     placed = []

@@ -1,0 +1,74 @@
+"""The shortcut for a corner, against closed forms and against the whole analysis."""
+
+import mpmath as mp
+import pytest
+
+from raresim_cli.estimators.inversion.corner import corner_of
+from raresim_cli.estimators.sums.contour import Contour
+from raresim_cli.spec.load import load_plan
+from tests.truth import EXPONENTIAL, TABLE_2_LAW, TABLE_2_LOG10, equicorrelated, normal_corner
+
+GAMMA = {"type": "gamma", "shape": 2.5, "rate": 3}
+PARTS = [GAMMA, {"type": "laplace", "loc": 1}, {"type": "inverse_gaussian", "mean": 1, "shape": 2}, equicorrelated(0.3)]
+MIXED = {
+    "type": "affine",
+    "of": {"type": "independent", "components": PARTS},
+    "matrix": [[1, 0.5, 0, 1, 0], [2, 0, 1, 0, -1]],
+    "shift": [-1, 0.5],
+}
+
+
+def case_of(law, n, event, **keys):
+    return load_plan({"command": "tail", "distribution": law, "n": n, "event": event} | keys, None).cases[0]
+
+
+def assert_encloses(corner, log_truth, uncertainty=1e-14):
+    assert abs(corner.probability.log_value - log_truth) <= corner.probability.relative_error + uncertainty
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-4, None])
+@pytest.mark.parametrize("n", TABLE_2_LOG10)
+def test_table_2(n, tolerance):
+    corner = corner_of(case_of(TABLE_2_LAW, n, {"at_least": [1.4, 1.5, 1.4]}).problem, tolerance)
+    assert corner.probability.relative_error <= (tolerance or 5e-7)
+    assert_encloses(corner, TABLE_2_LOG10[n] * mp.log(10), 1e-10)
+
+
+@pytest.mark.parametrize(("correlation", "x", "y"), [(-0.9, 1, 2), (0.5, 4, 5), (0.99, 60, 60.1)])
+def test_a_normal_corner_in_any_quadrant(correlation, x, y):
+    truth = mp.log(normal_corner(x, y, correlation))
+    assert_encloses(corner_of(case_of(equicorrelated(correlation), 1, {"above": [x, y]}).problem, None), truth)
+    mirrored = case_of(equicorrelated(-correlation), 4, {"above": [x, None], "below": [None, -y]}, statistic="z")
+    assert_encloses(corner_of(mirrored.problem, None), truth)
+
+
+@pytest.mark.parametrize(
+    "event",
+    [{"above": [2, 5]}, {"above": [1.5, None], "below": [None, 2]}, {"matrix": [[1, 1], [0, 1]], "above": [7, 5.5]}],
+)
+def test_it_is_the_answer_of_the_whole_analysis(event, monkeypatch):
+    case = case_of(MIXED, 12, event)
+    corner = corner_of(case.problem, None)
+    monkeypatch.setattr(Contour, "at_once", lambda *_: None)
+    whole = Contour().prepare(case.problem, case.budget)
+    assert_encloses(corner, whole.estimates[0].log_value, whole.estimates[0].relative_error)
+    assert corner.probability.relative_error < 1e-9
+    assert corner.log_asymptotic == pytest.approx(whole.log_asymptotic["probability"], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("law", "event"),
+    [
+        (equicorrelated(0.9), {"above": [3, 1]}),  # a face that does not bind
+        (equicorrelated(0.0), {"above": [3, 3]}),
+        (equicorrelated(1.0), {"above": [3, 3]}),
+        (equicorrelated(0.5), {"above": [3, None], "below": [4, None]}),
+        (TABLE_2_LAW, {"below": [-1, 0.5, 0.5]}),  # beyond the support
+        (
+            MIXED | {"of": {"type": "independent", "components": [*[EXPONENTIAL] * 4, {"type": "poisson", "mean": 1}]}},
+            {"above": [3, 4]},
+        ),
+    ],
+)
+def test_it_steps_aside(law, event):
+    assert corner_of(case_of(law, 5, event).problem, None) is None
