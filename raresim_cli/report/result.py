@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from raresim_cli.report.rows import Cells, EfficiencyRow, Row
-from raresim_cli.report.stored_rows import Block, Columns, Table
+from raresim_cli.report.stored_rows import Block, Columns, Numerals, Table
 
 FORMAT_VERSION = 1
 
@@ -90,7 +90,7 @@ class Result:
         """Strict JSON with a line a row, so that stored results differ line by line."""
         return "".join(self.json_parts())
 
-    def json_parts(self) -> Iterator[str]:
+    def json_parts(self, numerals: Numerals | None = None) -> Iterator[str]:
         """The same, a page at a time."""
         table = self.table
         keys = [json.dumps(name) for name in table.names]
@@ -100,7 +100,7 @@ class Result:
 
         def lines(block: Block) -> Iterable[str]:
             if isinstance(block, Columns):
-                return block.lines(table.names, lambda cells, name: _encode(cells.get(name)), _texts, joined)
+                return block.lines(table.names, lambda cells, name: _encode(cells.get(name)), _texts, joined, numerals)
             return map(_encode, table.rows_in(block))
 
         head = {"format_version": FORMAT_VERSION} | {key: value for key, value in vars(self).items() if key != "rows"}
@@ -118,7 +118,7 @@ _encode = json.JSONEncoder(allow_nan=False).encode
 def _texts(block: Columns, name: str) -> Iterable[str]:
     if block.cells[name].dtype.kind == "f":
         return ("null" if value is None else repr(value) for value in block.values(name))
-    return map(repr if block.is_full_of_numbers(name) else _encode, block.values(name))
+    return map(_encode, block.values(name))
 
 
 def strict(value: Any) -> Any:

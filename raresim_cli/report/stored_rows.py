@@ -35,7 +35,7 @@ class Columns:
             value = np.where(empty, None, value)  # type: ignore[call-overload]
         return value.tolist()
 
-    def is_full_of_numbers(self, name: str) -> bool:
+    def _is_full_of_numbers(self, name: str) -> bool:
         return self.cells[name].dtype.kind in "fi" and not np.isnan(self.cells[name]).any()
 
     def lines(
@@ -44,11 +44,16 @@ class Columns:
         shared_text: Callable[[Cells, str], str],
         own_texts: "Callable[[Columns, str], Iterable[str]]",
         joined: Callable[[list[str]], str],
+        numerals: "Numerals | None" = None,
     ) -> Iterator[str]:
-        """The rows as text, with what they share written once."""
+        """The rows as text, with what they share written once. `own_texts` is for a column with gaps or words."""
         slots = ["\0" if self.varies(name) else shared_text(self.cells, name) for name in names]
         template = joined(slots).replace("%", "%%").replace("\0", "%s")
-        texts = [own_texts(self, name) for name in names if self.varies(name)]
+        texts = [
+            (numerals or Numerals()).of(self, name) if self._is_full_of_numbers(name) else own_texts(self, name)
+            for name in names
+            if self.varies(name)
+        ]
         return map(template.__mod__, zip(*texts, strict=True))
 
     def rows(self, names: Iterable[str]) -> list[Cells]:
@@ -63,6 +68,18 @@ class Columns:
 
 
 Block = Columns | list[Cells]
+
+
+class Numerals:
+    """Columns that are full of numbers, as text. That is most of the work of writing, so two files can share it."""
+
+    def __init__(self) -> None:
+        self._read_once: dict[tuple[int, str], list[str]] = {}
+
+    def of(self, block: Columns, name: str) -> list[str]:
+        """They are kept from the first call to the second."""
+        key = id(block), name
+        return self._read_once.pop(key, None) or self._read_once.setdefault(key, list(map(repr, block.values(name))))
 
 
 @dataclass(frozen=True)

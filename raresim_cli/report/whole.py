@@ -3,7 +3,8 @@
 import contextlib
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 
@@ -14,7 +15,7 @@ class HeldFile(PermissionError):
 def write_whole(path: Path, data: bytes) -> None:
     """Needs no lock."""
     with _scratch(path.with_name(f".{os.getpid()}.part")) as draft:
-        _write(draft, [data])
+        _write([draft], [[data]])
         with _replacing(path):
             draft.replace(path)
 
@@ -27,8 +28,7 @@ def write_pair(paths: tuple[Path, Path], contents: tuple[Iterable[bytes], Iterab
         _scratch(second.with_name(f".{second.name}.part")) as second_draft,
         _scratch(first.with_name(f".{first.name}.old")) as backup,
     ):
-        _write(first_draft, contents[0])
-        _write(second_draft, contents[1])
+        _write([first_draft, second_draft], contents)
         try:
             with _replacing(first):
                 _back_up(first, backup)
@@ -43,11 +43,16 @@ def write_pair(paths: tuple[Path, Path], contents: tuple[Iterable[bytes], Iterab
                 first.unlink()
 
 
-def _write(path: Path, parts: Iterable[bytes]) -> None:
-    with path.open("xb") as file:
-        file.writelines(parts)
-        file.flush()
-        os.fsync(file.fileno())
+def _write(paths: Sequence[Path], contents: Sequence[Iterable[bytes]]) -> None:
+    """A part of each in turn, so that what the contents share need not be kept for long."""
+    with contextlib.ExitStack() as stack:
+        files = [stack.enter_context(path.open("xb")) for path in paths]
+        for parts in zip_longest(*contents, fillvalue=b""):
+            for file, part in zip(files, parts, strict=True):
+                file.write(part)
+        for file in files:
+            file.flush()
+            os.fsync(file.fileno())
 
 
 def _back_up(path: Path, backup: Path) -> None:

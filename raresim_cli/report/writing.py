@@ -8,7 +8,7 @@ from pathlib import Path
 from raresim_cli.report.numbers import column_text
 from raresim_cli.report.result import Result
 from raresim_cli.report.rows import Cells
-from raresim_cli.report.stored_rows import Block, Columns, Table
+from raresim_cli.report.stored_rows import Block, Columns, Numerals, Table
 from raresim_cli.report.whole import write_pair
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -22,12 +22,12 @@ def to_csv(rows: list[Cells] | Table) -> str:
     return "".join(csv_parts(rows if isinstance(rows, Table) else Table.of(rows)))
 
 
-def csv_parts(table: Table) -> Iterator[str]:
+def csv_parts(table: Table, numerals: Numerals | None = None) -> Iterator[str]:
     """The text, a page at a time."""
 
     def lines(block: Block) -> Iterable[str]:
         if isinstance(block, Columns):
-            return block.lines(table.names, _cell, _texts, ",".join)
+            return block.lines(table.names, _cell, _texts, ",".join, numerals)
         return (",".join([_cell(row, name) for name in table.names]) for row in block)
 
     yield ",".join(map(_field, table.names)) + "\n"
@@ -36,9 +36,6 @@ def csv_parts(table: Table) -> Iterator[str]:
 
 
 def _texts(block: Columns, name: str) -> Iterable[str]:
-    """The cells of a column that varies."""
-    if block.is_full_of_numbers(name):
-        return map(repr, block.values(name))
     log10 = f"log10_{name}"
     pairs = zip(block.values(name), block.values(log10), strict=True)
     return (repr(value) if type(value) is float else _cell({name: value, log10: log}, name) for value, log in pairs)
@@ -75,7 +72,9 @@ def result_paths(folder: Path, name: str) -> tuple[Path, Path]:
 
 def write_result(result: Result, folder: Path) -> None:
     """Replaces both files or neither. The caller holds the lock on this name."""
-    write_pair(result_paths(folder, result.name), (_encoded(csv_parts(result.table)), _encoded(result.json_parts())))
+    numerals = Numerals()
+    contents = _encoded(csv_parts(result.table, numerals)), _encoded(result.json_parts(numerals))
+    write_pair(result_paths(folder, result.name), contents)
 
 
 def _encoded(parts: Iterable[str]) -> Iterator[bytes]:
