@@ -217,6 +217,8 @@ class Method(ABC, Generic[P, Judged]):
     needs: ClassVar[tuple[Need, ...]] = (Need.TWIST,)
     is_twisting: ClassVar[bool] = False
     """Whether `check-efficiency` judges it when the spec names no method."""
+    takes_every_tail: ClassVar[bool] = False
+    """Whether, without options, it refuses no tail of a closed-form law. A long sweep is then built as it runs."""
     slow_imports: ClassVar[tuple[str, ...]] = ()
     """Modules to load before a row's clock starts."""
 

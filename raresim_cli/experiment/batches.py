@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from raresim_cli.engine.blocks import GRACE_SECONDS
 from raresim_cli.engine.intervals import bounded_columns
 from raresim_cli.engine.outcome import Outcome, from_answer
 from raresim_cli.engine.task import Streams, Task
@@ -87,7 +88,8 @@ def one_law_tasks(questions: Questions, budget: Budget, max_seconds: float | Non
         for start in range(0, len(rows), _ROWS_A_TASK):
             which = np.array(rows[start : start + _ROWS_A_TASK])
             own = replace(questions, steps=None).take(which)
-            yield which, Task(own, OneLaw(), budget, Streams(0, ""), max_seconds and max_seconds * len(which))
+            pooled = max_seconds and (max_seconds + GRACE_SECONDS) * len(which) - GRACE_SECONDS
+            yield which, Task(own, OneLaw(), budget, Streams(0, ""), pooled)
 
 
 def blocks_of(batch: Batch, found: Found, seconds: Array) -> Iterator[tuple[Array, Block]]:

@@ -69,7 +69,7 @@ def questions_at(
                 questions = Questions(kind, n, x, steps)
             else:
                 return None
-            for is_lost in _lost_digits([points, tree.get("let"), tree["distribution"]], scope, count):
+            for is_lost in _lost_digits([points, {"let": tree.get("let")}, tree["distribution"]], scope, count):
                 x[is_lost] = np.nan
     except ValueError:  # a Fault, or lists whose lengths NumPy cannot match
         return None

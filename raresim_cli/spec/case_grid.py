@@ -130,11 +130,7 @@ class Grid(Cases):
         case, tree = self.examples[0], self.base.tree
         rest = {key: node for key, node in tree.items() if key not in (*ARRAY_KEYS, "sweep")}
         is_plain = len(self.examples) == 1 and not case.goal and self.base.command == case.problem.command
-        # An option of a sampler, such as a twist, may suit some values and not others.
-        has_options = any(
-            isinstance(entry, dict) and entry.keys() - {"name", "label"} for entry in entries(tree.get("methods"))
-        )
-        if not is_plain or names_used(rest) & self._varying or has_options:
+        if not is_plain or names_used(rest) & self._varying or self._may_refuse_some(case):
             return
         self._has_one_law, names = self._shares_its_law(slot), {method.name for _, method in case.methods}
         for _, asked in questions_of({0: case.problem}):
@@ -144,13 +140,19 @@ class Grid(Cases):
                 self._asked = None
         self._is_together = self._asked is not None and names <= set(METHODS)
 
+    def _may_refuse_some(self, case: Case) -> bool:
+        """Whether a sampler that takes this case may not take others: for an option, such as a twist, or for atoms."""
+        samplers = [method for _, method in case.methods if method.name not in METHODS]
+        listed = entries(self.base.tree.get("methods"))
+        has_options = any(isinstance(entry, dict) and entry.keys() - {"name", "label"} for entry in listed)
+        takes_all = all(method.takes_every_tail for method in samplers) and case.problem.command != "density"
+        return bool(samplers) and (has_options or not takes_all)
+
     def _shares_its_law(self, slot: int) -> bool:
         """Whether all slots have the law of this one. One draw of a clipped law may be asked as one of another."""
+        law, names = self._combination(slot, self.base.outer).law_at(self.examples[0].n)
         is_swept = any(axis.key[0] in ("distribution", "let") for axis in self.axes)
-        if is_swept or names_used(self.base.tree["distribution"]) & self._varying:
-            return False
-        law = self._combination(slot, self.base.outer).law_at(self.examples[0].n)
-        return not (isinstance(law, Law) and law.before_limits)
+        return not (is_swept or names & self._varying or (isinstance(law, Law) and law.before_limits))
 
     def is_read_as_arrays(self) -> bool:
         """Whether all slots are, which also shows them to be valid."""

@@ -27,6 +27,7 @@ Numbers = Callable[[list[Any]], tuple[Array, dict[int, str]]]
 """From a column's cells to its numbers, with NaN for an empty or a bad one, and what is wrong with each bad one."""
 _WORDS = {*TEXT_KEYS, "type", "command", "statistic", "side", "monitoring", "quantities", "quantity", "known", "cases"}
 """Keys under which no word is the name of a number."""
+_NAMING = {"let", "for", "given"}
 _LOCATED_ROWS = 2_000
 """Tuning: in a longer list, a bad case is named by its position alone, since each search for a line reads the spec."""
 _AS_WRITTEN = re.compile(r"\n[-+]?(0\d|\d{16}|\d+[eE]\d)")
@@ -97,12 +98,15 @@ def is_file(node: Any) -> bool:
     return isinstance(node, Mapping) and isinstance(node.get("file"), str)
 
 
-def texts_in(node: Any) -> Iterator[str]:
-    """Every text of a spec that may be a formula."""
+def texts_in(node: Any, has_own_keys: bool = False) -> Iterator[str]:
+    """Every text of a spec that may be a formula. Under `let`, `for` and `given`, the keys are the user's own names."""
     if isinstance(node, str):
         yield node
     elif isinstance(node, dict):
-        yield from texts_in([value for key, value in node.items() if str(key).rpartition(".")[2] not in _WORDS])
+        for key, value in node.items():
+            *parents, last = str(key).split(".")
+            if has_own_keys or last not in _WORDS or _NAMING.intersection(parents[-1:]):
+                yield from texts_in(value, last in _NAMING and not has_own_keys)
     elif isinstance(node, list):
         yield from chain.from_iterable(texts_in(item) for item in node if isinstance(item, str | list | dict))
 

@@ -93,9 +93,10 @@ class Combination:
     def _scope_at(self, n: int | float | None) -> Scope:
         return define(self.outer.afresh(), self.spec.let, self.given | {"n": typed(n or NOMINAL_N)})
 
-    def law_at(self, n: int | float | None) -> Distribution:
-        """As the spec states it, for a combination that is known to be valid."""
-        return build_law(self.spec.distribution, self._scope_at(n))
+    def law_at(self, n: int | float | None) -> tuple[Distribution, set[str]]:
+        """As the spec states it, with all the names that it follows from. The combination must be valid."""
+        scope = self._scope_at(n)
+        return build_law(self.spec.distribution, scope), scope.tally.names
 
     def points(self, n: int | float | None) -> list[Case]:
         """A case for each problem at this n, as yet with no budget or seed."""

@@ -34,15 +34,29 @@ STOP_LOSS = {
     "n": 1,
     "threshold": {"from": 10, "to": 300, "points": 1000},
 }
-_MEAN = {"command": "tail", "distribution": {"type": "exponential", "rate": 1}, "n": 20, "seed": 1}
-SWEEPS = {
-    "3,000 sampled rows": _MEAN | {
-        "methods": ["oet"], "samples": 2000, "sweep": {"event.at_least": {"from": 1.5, "to": 3, "points": 3000}},
+OTHER_CLAIMS = {
+    "uniform": {"type": "uniform", "low": 0, "high": 4},
+    "a table of 100 values": {
+        "type": "discrete", "values": [k / 10 for k in range(1, 101)], "weights": [0.95**k for k in range(100)],
     },
-    "2,000 quantiles": _MEAN | {
-        "command": "quantile", "probability": {"from": 1e-3, "to": 1e-20, "points": 2000, "spacing": "log"},
+    "Weibull": {"type": "weibull", "shape": 1.5, "scale": 2},
+    "lognormal with a limit": {"type": "clipped", "of": {"type": "lognormal", "mu": 0, "sigma": 1}, "high": 20},
+}  # fmt: skip
+_MEAN = {"command": "tail", "distribution": {"type": "exponential", "rate": 1}, "n": 20, "seed": 1}
+QUANTILES = _MEAN | {
+    "command": "quantile",
+    "probability": {"from": 1e-3, "to": 1e-20, "points": 2000, "spacing": "log"},
+}
+SWEEPS = {
+    "4,000 sampled rows": _MEAN | {
+        "methods": ["oet"], "samples": 2000, "sweep": {"event.at_least": {"from": 1.5, "to": 3, "points": 4000}},
+    },
+    "1,000 walks of 20 steps": {
+        "command": "boundary", "distribution": {"type": "normal"}, "n": 20, "boundary": {"upper": "b"}, "seed": 1,
+        "sweep": {"let.b": {"from": 0.5, "to": 2, "points": 1000}},
     },
 }  # fmt: skip
+_TURNS = 3
 _DAVIES = """
 suppressMessages(library(mgcv))
 d <- as.matrix(read.table(commandArgs(TRUE)[1])); x <- d[, 1]; w <- lapply(seq_along(x), function(i) d[i, -1])
@@ -129,20 +143,44 @@ def _files(folder):
     yield "A million", f"{longer:.0f} s, {longer / seconds:.1f} times, {memory:.0f} MB", "<= 12 times, < 2 GB", met
 
 
+def _twice_at_once():
+    """What the two cores give to two processes that share nothing, over one: the most that two workers can reach."""
+    command = [sys.executable, "-c", "for _ in range(3 * 10**7): pass"]
+
+    def seconds(count):
+        began = time.perf_counter()
+        for process in [subprocess.Popen(command) for _ in range(count)]:
+            process.wait()
+        return time.perf_counter() - began
+
+    return 2 * min(seconds(1) for _ in range(_TURNS)) / min(seconds(2) for _ in range(_TURNS))
+
+
 def _workers():
+    """The best of some turns of each, since a busy host only ever adds time."""
+
     def seconds(spec, workers):
         began = time.perf_counter()
         raresim_cli.run(spec, workers=workers)
         return time.perf_counter() - began
 
-    for name, spec in SWEEPS.items():
-        one, two = seconds(spec, 1), seconds(spec, 2)
+    for name, spec in (SWEEPS | {"200,000 weighted chi-squares": GENES | {"cases": genes(10 * ROWS)}}).items():
+        one, two = np.min([[seconds(spec, 1), seconds(spec, 2)] for _ in range(_TURNS)], axis=0)
         yield f"Two workers on {name}", f"{one:.1f} s to {two:.1f} s, {one / two:.2f} times", ">= 1.7", one / two >= 1.7
+    yield "Two processes that share nothing", f"{_twice_at_once():.2f} times", "", None
+
+
+def _curves():
+    for name, claims in ({"gamma": CLAIMS["severity"]} | OTHER_CLAIMS).items():
+        rows, seconds = timed(STOP_LOSS | {"distribution": CLAIMS | {"severity": claims}})
+        assert {row["status"] for row in rows} == {"ok"}
+        found = f"{seconds:.3f} s, bounds to {max(row['relative_error'] for row in rows):.0e}"
+        yield f"A stop-loss curve of 1,000 thresholds; claims: {name}", found, "< 0.2 s", seconds < 0.2
+    yield "2,000 quantiles of a mean of exponentials", f"{timed(QUANTILES)[1]:.2f} s", "", None
 
 
 def measure():
-    _, seconds = timed(STOP_LOSS)
-    yield "A stop-loss curve of 1,000 thresholds", f"{seconds:.3f} s", "< 0.2 s", seconds < 0.2
+    yield from _curves()
     with tempfile.TemporaryDirectory() as folder:
         yield from _beside_davies(Path(folder))
         yield from _files(Path(folder))

@@ -26,6 +26,7 @@ def main(arguments):
     if unknown := set(arguments) - set(TOPICS):
         return f"no benchmark {', '.join(sorted(unknown))}; choose from {', '.join(TOPICS)}"
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is not compiled at every start
     command = [sys.executable, "-m", "tests.benchmarks.run", "--here"]
     return any([subprocess.run([*command, topic], env=environment).returncode for topic in arguments or TOPICS])  # noqa: C419
 

@@ -6,7 +6,16 @@ import pytest
 from raresim_cli.estimators.inversion.corner import corner_of
 from raresim_cli.estimators.sums.contour import Contour
 from raresim_cli.spec.load import load_plan
-from tests.truth import EXPONENTIAL, TABLE_2_LAW, TABLE_2_LOG10, equicorrelated, normal_corner
+from tests.truth import (
+    EXPONENTIAL,
+    TABLE_2_LAW,
+    TABLE_2_LOG10,
+    assert_holds,
+    equicorrelated,
+    normal_corner,
+    normal_tail,
+    row,
+)
 
 GAMMA = {"type": "gamma", "shape": 2.5, "rate": 3}
 PARTS = [GAMMA, {"type": "laplace", "loc": 1}, {"type": "inverse_gaussian", "mean": 1, "shape": 2}, equicorrelated(0.3)]
@@ -72,3 +81,18 @@ def test_it_is_the_answer_of_the_whole_analysis(event, monkeypatch):
 )
 def test_it_steps_aside(law, event):
     assert corner_of(case_of(law, 5, event).problem, None) is None
+
+
+@pytest.mark.parametrize("correlation", ["0.999", "0.9999999", "0.99999999999"])
+@pytest.mark.parametrize("faces", [1, 2])
+def test_the_bound_covers_the_rounding_of_a_nearly_singular_covariance(correlation, faces):
+    """x1 - x2 and x1 + x2 are independent, so x1 is correlated with the first by sqrt((1 - r) / 2)."""
+    sd = mp.sqrt(2 * (1 - mp.mpf(correlation)))
+    level = float(4 * sd)
+    event = {"matrix": [[1, -1], [1, 0]][:faces], "at_least": [level, 4][:faces]}
+    truth = normal_corner(level / sd, 4, sd / 2) if faces == 2 else normal_tail(level / sd)
+    found = row("tail", equicorrelated(float(correlation)), 1, event=event)
+    if len(correlation) < 12:
+        assert_holds(found, truth, 1e-5, 1e-14)
+    else:
+        assert "the law itself is known only to" in found["warnings"][0]

@@ -310,3 +310,18 @@ def test_a_fault_in_the_only_key_that_uses_the_table_is_the_only_one_shown(tmp_p
     with pytest.raises(SpecError, match="shadow") as caught:
         from_text(tmp_path, "x,level\n1,3\n", GENES | {"distribution": {"type": "normal"}, "event": "x > level"})
     assert "uses none" not in str(caught.value)
+
+
+@pytest.mark.parametrize("name", ["quantity", "side", "name"])
+def test_a_name_that_is_also_a_key_of_the_spec_is_still_read(name):
+    law = {"type": "sum", "for": {name: ["lam", "2 * lam"]}, "of": {"type": "poisson", "mean": name}}
+    spec = {"command": "tail", "cases": {"lam": [1, 2]}, "distribution": law, "n": 4, "statistic": "sum", "seed": 1}
+    for level, levels in (("20 * lam", [20, 40]), (40, [40, 40])):
+        found = [row["estimate"] for row in run(spec | {"event": {"at_least": level}}).rows]
+        assert found == pytest.approx(stats.poisson.sf(np.subtract(levels, 1), [12, 24]), rel=1e-9, abs=0)
+
+
+def test_a_sampler_that_refuses_one_case_of_a_long_sweep_stops_it_before_any_work():
+    spec = {"command": "tail", "distribution": {"type": "gamma", "shape": 2, "rate": 1}, "event": {"at_least": 5}}
+    with pytest.raises(SpecError, match="asmussen-kroese"):
+        load_plan(spec | {"n": [*range(1, 201), 10**9], "methods": ["asmussen-kroese"]}, None)

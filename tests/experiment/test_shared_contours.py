@@ -9,6 +9,8 @@ import pytest
 from scipy import special, stats
 
 from raresim_cli.engine.outcome import from_answer
+from raresim_cli.estimators.quadrature.goal import WORK, Goal
+from raresim_cli.experiment import chunk_rows
 from raresim_cli.spec.load import load_plan
 from tests.experiment.batch_checks import assert_true, digits, run
 from tests.truth import gamma_tail
@@ -136,6 +138,20 @@ def test_a_long_curve_of_any_law_is_read_as_arrays(only_together):
 
 
 def test_a_batch_that_runs_out_of_time_fails_its_rows_once(monkeypatch, only_together):
-    monkeypatch.setattr("raresim_cli.engine.blocks.GRACE_SECONDS", 0.0)
+    for module in ("engine.blocks", "experiment.batches"):
+        monkeypatch.setattr(f"raresim_cli.{module}.GRACE_SECONDS", 0.0)
     rows = curve(compound(7, {"type": "uniform", "low": 0, "high": 1}), [5, 6], max_seconds=1e-9)
     assert [row["status"] for row in rows] == ["failed"] * 2 and "max_seconds (1e-09)" in rows[0]["warnings"][0]
+
+
+@pytest.mark.parametrize(("spare", "is_shared"), [(1, True), (0.2, False)])
+def test_a_lattice_that_a_thresholds_own_contour_can_sum_is_not_treated_as_none(spare, is_shared, monkeypatch):
+    """With the work cut down to what the threshold's own contour needs, and then that of the shared one to less."""
+    chances = np.bincount([int(600 / i**0.7) for i in range(1, 61)]) / 60
+    law = compound(30, {"type": "discrete", "values": np.flatnonzero(chances), "weights": chances[chances > 0]})
+    general, task = [], chunk_rows.case_task
+    monkeypatch.setattr(chunk_rows, "case_task", lambda *case: general.append(case) or task(*case))
+    monkeypatch.setattr(Goal, "nodes", lambda goal, cost: 12_000 if goal.work <= WORK else int(spare * 48_000))
+    (row,) = run({"command": "tail", "distribution": law, "event": {"above": 4000}})
+    assert_true(row, panjer(30, chances, 16000)[4001:].sum(), 1e-10, 1e-13)
+    assert bool(general) != is_shared

@@ -13,6 +13,7 @@ import numpy as np
 
 from raresim_cli.estimators.inversion.vector import MOST_DIMENSIONS, tolerance_in
 from raresim_cli.estimators.quadrature.enclosure import Enclosure
+from raresim_cli.estimators.quadrature.goal import WORK
 from raresim_cli.estimators.quadrature.integrand import inverse_root, ridges_of
 from raresim_cli.estimators.quadrature.tensor_rule import Nodes, ball_rule
 from raresim_cli.model.errors import NumericalFailure
@@ -28,6 +29,8 @@ from raresim_cli.model.sets.events import Polyhedron
 
 _MOST_TERMS = 64
 """Tuning: with more, the sum outweighs the set-up, and the general path is as quick."""
+_MOST_WORK = WORK / 8
+"""Tuning: a corner that takes more is left to the general path, which then starts again."""
 _EXACT_GAIN = 1e-14
 """Margin: a Newton step that would gain no more leaves the twist within 1e-7 / sd, and c_n as near."""
 _NEAR_SADDLE = 0.01
@@ -55,7 +58,7 @@ class _Terms(NamedTuple):
 
 @quiet
 def corner_of(problem: SetProblem, tolerance: float | None) -> Corner | None:
-    """None unless the problem is such a corner."""
+    """None unless the problem is such a corner, and its bound meets the tolerance."""
     if not (type(problem) is TailProblem and problem.dim > 1 and isinstance(problem.event, Polyhedron)):
         return None
     normals, levels = problem.event.half_spaces()
@@ -67,12 +70,26 @@ def corner_of(problem: SetProblem, tolerance: float | None) -> Corner | None:
         likeliest = minimise_plainly(total.log_chernoff, total.derivatives, np.zeros(len(levels)), _EXACT_GAIN)
         if not (likeliest.converged and _all_bind_together(likeliest)):
             return None
-        found = ball_rule(_Peak(total, likeliest, size), tolerance_in(len(levels), tolerance))
+        goal = tolerance_in(len(levels), tolerance)
+        peak = _Peak(total, likeliest, size)
+        found = ball_rule(peak, goal, _MOST_WORK)
+        found *= Enclosure(1.0, problem.n * _covariance_error(problem.distribution, peak.typical @ normals))
+        if not (found.value > 0 and found.relative_error <= goal):
+            return None
     except (NumericalFailure, np.linalg.LinAlgError):
         return None
     # Dey, Juneja and Agarwal, equation (24).
     log_volume = -0.5 * float(np.linalg.slogdet(2 * math.pi * likeliest.hessian)[1])
     return Corner(found, likeliest.value + log_volume - math.fsum(map(math.log, likeliest.point)))
+
+
+def _parts(law: Distribution) -> tuple[Sequence[tuple[Distribution, Array]], Array]:
+    return (law.parts, law.shift) if isinstance(law, Linear) else ([(law, np.eye(law.dim))], np.zeros(law.dim))
+
+
+def _covariance_error(law: Distribution, z: Array) -> float:
+    """What the rounding in normal parts does to one step's cgf. Their terms are standard, and do not show it."""
+    return sum(part.cgf_error(z @ matrix) for part, matrix in _parts(law)[0] if isinstance(part, Gaussian))
 
 
 def _all_bind_together(found: Minimum) -> bool:
@@ -84,7 +101,7 @@ def _all_bind_together(found: Minimum) -> bool:
 
 def _terms(law: Distribution, normals: Array) -> tuple[list[_Terms], Array] | None:
     """Those of normals @ X for one step X, by family, and X's shift."""
-    parts, shift = (law.parts, law.shift) if isinstance(law, Linear) else ([(law, np.eye(law.dim))], np.zeros(law.dim))
+    parts, shift = _parts(law)
     by_family: dict[type, list[tuple[Family, Array]]] = {}
     for part, matrix in parts:
         if isinstance(part, Gaussian):
@@ -148,6 +165,8 @@ class _Peak:
         self.dim, self.cost = len(theta), sum(len(each.directions) * each.family.cost for each in total.terms)
         self._axes, self._covariance, self._n = inverse_root(hessian), hessian - np.diag(theta**-2), total.n
         self._poles, self._turns = self._axes / theta[:, None], total.levels @ self._axes
+        self.typical = theta + 2j * np.abs(self._axes).sum(axis=1)
+        """A point two widths from the saddle."""
         self._twisted, errors, drifts = [], 0.0, level_sizes
         for family, directions, sizes in total.terms:
             at = directions @ theta[:, None]

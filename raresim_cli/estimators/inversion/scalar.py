@@ -52,7 +52,7 @@ _FIRST_LOOK = 1e-2
 """Tuning: enough to tell which terms of a split matter."""
 _LOG_MINOR = math.log(0.25)
 """Tuning: a term whose error is under this share of what the refined terms leave is not refined."""
-_LOG_CANCELLED, _HARMLESS = math.log(1e-3), 1e-8
+LOG_CANCELLED, HARMLESS = math.log(1e-3), 1e-8
 """Tuning: an answer this far under its peak has cancelled, and the sum is split unless its bound is this tight."""
 _HELD_TWIST = 2.0
 """Tuning: with one peak, the twist times the distance to the threshold is about log(1 / p); under this, it is held."""
@@ -125,6 +125,15 @@ class ScalarInversion:
         if self._components:
             return self._over_components(lambda part: part.point_mass(x, goal))
         return self._integral(x, Point(lattice.span), None, goal.patient())
+
+    def would_split(self, x: float, relative_error: float, theta: float) -> bool:
+        """Whether a tail above x, which has this bound from one contour at this twist, would be tried by a split."""
+        distance = x - self.law.support[0]
+        is_held = self.law.cost >= _COSTLY and distance > 0 and theta * distance < _HELD_TWIST
+        if is_held and self._split(2.0 ** math.ceil(math.log2(distance))):
+            return True
+        split = self._split_below_threshold(x) if relative_error > _UNRESOLVED else None
+        return split is not None and split.parts.has_two_scales
 
     @cached_property
     def _components(self) -> "list[tuple[float, ScalarInversion]]":
@@ -235,7 +244,7 @@ class ScalarInversion:
             if not (split := self._split_below_threshold(vertex)):
                 raise
             return split.expectation(side, goal)
-        if goal.is_met(found, or_within=_HARMLESS):
+        if goal.is_met(found, or_within=HARMLESS):
             return found
         has_cancelled = self._has_cancelled(found, vertex, factor)
         is_unresolved = goal.work >= WORK and found.relative_error > _UNRESOLVED
@@ -258,7 +267,7 @@ class ScalarInversion:
     def _has_cancelled(self, found: Enclosure, vertex: float, factor: Factor) -> bool:
         if self._is_at_top(vertex, factor):
             return False
-        return found.log_ends[0] < self._line(vertex, factor).log_laplace + _LOG_CANCELLED
+        return found.log_ends[0] < self._line(vertex, factor).log_laplace + LOG_CANCELLED
 
     def _split_at_threshold(self, x: float, factor: Factor) -> "_LargeSteps | None":
         """By the steps that pass x on their own, if they hold the twist down. They then need no integral."""

@@ -10,8 +10,6 @@ WORK = 6e6
 """Tuning: nodes times the law's `cost`, for one integral. It is about half a second."""
 TIGHT = 1e-11
 """Tuning: the tolerance where none is asked for. Rounding allows little more."""
-LOOSEST_SCALAR = 1e-6
-"""Tuning: a scalar integral is cheap up to here, whatever precision is asked for."""
 POOR_BOUND = 1e-3
 """Tuning: without a precision, a bound looser than this is worth a second, more patient pass."""
 GOOD_BOUND = 5e-3

@@ -10,6 +10,7 @@ from raresim_cli.estimators.quadrature.goal import Goal
 from raresim_cli.estimators.quadrature.grid import DEPTH, Aliasing, cgf_along
 from raresim_cli.estimators.quadrature.integrand import Line
 from raresim_cli.model.errors import NumericalFailure
+from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import Array
 
 _ALL_NODES_WORK = 2000
@@ -58,6 +59,11 @@ def lattice_rule(line: Line, goal: Goal) -> Enclosures:
     return line.enclose_each(totals, error + further, len(numbers))
 
 
+def most_points(law: TransformLaw, goal: Goal) -> int:
+    """The longest period of which every node is afforded."""
+    return 2 * goal.nodes(law.cost if goal.is_repeated else _ONCE * law.cost)
+
+
 def lattice_nodes(line: Line, goal: Goal) -> LatticeNodes:
     """A lattice law can have peaks far from t = 0, and this finds them all without visiting every node.
 
@@ -70,7 +76,7 @@ def lattice_nodes(line: Line, goal: Goal) -> LatticeNodes:
     allowance = goal.patient().nodes(law.cost) * law.cost
 
     def every_node() -> LatticeNodes:
-        if last > goal.nodes(law.cost if goal.is_repeated else _ONCE * law.cost):
+        if 2 * last > most_points(law, goal):
             raise NumericalFailure(_TOO_FINE)
         return LatticeNodes(points, step, np.arange(last + 1), cgf_along(law, line.theta, step * np.arange(last + 1)))
 

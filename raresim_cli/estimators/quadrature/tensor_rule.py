@@ -107,7 +107,7 @@ def tensor_rule(line: Line, tolerance: float) -> Enclosure:
     return ball_rule(_OnLine(line, line.axes), tolerance)
 
 
-def ball_rule(peak: Peak, tolerance: float) -> Enclosure:
+def ball_rule(peak: Peak, tolerance: float, work: float = WORK) -> Enclosure:
     """The product trapezoid rule in y, where v = stretch * sinh(y), over a ball in v.
 
     For an analytic integrand the error falls exponentially in the grid's side: Trefethen and Weideman, "The
@@ -121,7 +121,7 @@ def ball_rule(peak: Peak, tolerance: float) -> Enclosure:
     )
     totals: list[float] = []
     best, evaluations = (0.0, math.inf, 0), 0
-    while (points := (2 * count + 1) ** peak.dim) / 2 * peak.cost <= WORK:
+    while (points := (2 * count + 1) ** peak.dim) / 2 * peak.cost <= work:
         total, rounding, used = _sum(
             peak, (_ball if points > _MOST_KEPT else _kept_ball)(peak.dim, count, stretch, radius)
         )

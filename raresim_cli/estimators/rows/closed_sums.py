@@ -7,16 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from raresim_cli.estimators.quadrature.enclosure import Enclosures
-from raresim_cli.estimators.quadrature.goal import TIGHT
 from raresim_cli.estimators.rows.expectations import Request, row_integrals
-from raresim_cli.estimators.rows.row_sums import Cumulants, RowSums
+from raresim_cli.estimators.rows.row_sums import Cumulants, RowSums, tolerance_for
 from raresim_cli.estimators.rows.saddles import POINT, find_saddles, first_twists
 from raresim_cli.model.laws.families.law_rows import RowLaws, Rows
 from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.roots import Probe, find_root
 
-_LOOSEST_TOLERANCE = 2.5e-9
-"""Margin: a ratio's bound then stays under 1e-8, below which `verify` lets a stored row's bound grow."""
 _ROUNDING_ALLOWED = 1e-9
 """Tuning: a bound this tight is kept though it misses the tolerance. Rounding is the cause, and binds any rule."""
 _EXACT_SADDLE = 1e-7
@@ -25,10 +22,6 @@ _CLEAR_OF_ATOM = 1e-9
 """Margin: over the rounding of a point, relative to the law's size. Nearer to an atom or an end, ties need care."""
 _NEAR_TAIL = 0.05
 """Tuning: in log p. The approximation of a skewed law's tail is off by as much."""
-
-
-def _tolerance(precision: float | None) -> float:
-    return min(precision / 2, _LOOSEST_TOLERANCE) if precision else TIGHT
 
 
 class ClosedSums(RowSums):
@@ -57,11 +50,11 @@ class ClosedSums(RowSums):
         return inside & (np.abs(x - laws.location) > near)
 
     def excesses(self, x: Array, powers: Sequence[int], with_ties: bool, precision: float | None) -> list[Enclosures]:
-        requests = (Request(_tolerance(precision), power, with_ties) for power in powers)
+        requests = (Request(tolerance_for(precision), power, with_ties) for power in powers)
         return [Enclosures(*row_integrals(self.laws, x, request)) for request in requests]
 
     def loosest(self, precision: float | None) -> float:
-        return min(max(4 * _tolerance(precision), _ROUNDING_ALLOWED), precision or 1.0)
+        return min(max(4 * tolerance_for(precision), _ROUNDING_ALLOWED), precision or 1.0)
 
     def with_mean(self, x: Array) -> Cumulants:
         theta = find_saddles(self.laws, x, np.zeros(len(x)), POINT, _EXACT_SADDLE).theta

@@ -9,8 +9,16 @@ import numpy as np
 from scipy.special import erfcx
 
 from raresim_cli.estimators.quadrature.enclosure import Enclosures
+from raresim_cli.estimators.quadrature.goal import TIGHT
 from raresim_cli.model.laws.ties import lattice_positions
 from raresim_cli.model.numerics.arrays import Array
+
+_LOOSEST_TOLERANCE = 2.5e-9
+"""Margin: a ratio's bound then stays under 1e-8, below which `verify` lets a stored row's bound grow."""
+
+
+def tolerance_for(precision: float | None) -> float:
+    return min(precision / 2, _LOOSEST_TOLERANCE) if precision else TIGHT
 
 
 class Cumulants(NamedTuple):

@@ -12,7 +12,7 @@ from raresim_cli.estimators.inversion.representation import paraboloid_integrand
 from raresim_cli.estimators.inversion.scalar import ScalarInversion
 from raresim_cli.estimators.payoff import log_units, quantities, tail_mean
 from raresim_cli.estimators.quadrature.enclosure import Enclosure, over_components, tighter
-from raresim_cli.estimators.quadrature.goal import GOOD_BOUND, LOOSEST_SCALAR, POOR_BOUND, TIGHT, Goal
+from raresim_cli.estimators.quadrature.goal import POOR_BOUND, TIGHT, Goal
 from raresim_cli.estimators.quantiles.inverted import inverted_quantile
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.model.caveats import Caveat
@@ -24,6 +24,8 @@ from raresim_cli.model.sets.events import Paraboloid
 
 _WORST_BOUND = 0.05
 """Tuning: a looser bound is no answer, and one from refinement could not be trusted."""
+_LOOSEST_SCALAR = 1e-6
+"""Tuning: a scalar integral is cheap up to here, whatever precision is asked for."""
 _LOG_VISIBLE_ATOM = -25.0
 """Margin: over the rounding of a point mass that is really 0, against the mass within one standard deviation."""
 
@@ -51,12 +53,9 @@ class Contour(SumMethod):
         return None
 
     def at_once(self, problem: SetProblem, budget: Budget) -> Answer | None:
-        corner = corner_of(problem, budget.precision and budget.precision / 2)
-        if not (corner and corner.probability.value > 0):
+        if not (corner := corner_of(problem, budget.precision and min(budget.precision / 2, _WORST_BOUND))):
             return None
         found, asymptotic = corner.probability, {"probability": corner.log_asymptotic}
-        if not found.relative_error <= min(budget.precision or GOOD_BOUND, _WORST_BOUND):
-            return None
         estimates = _estimates(problem, [found])
         return Answer(
             algorithm=self.name, estimates=estimates, evaluations=found.evaluations, log_asymptotic=asymptotic
@@ -98,7 +97,7 @@ def _columns(problem: SetProblem, tolerance: float | None) -> list[Enclosure]:
     columns = windows(problem)
     if columns[0].law.dim > 1:
         return [vector.expectation(window, tolerance) for window in columns]
-    inversion, goal = ScalarInversion(columns[0].law), Goal(min(tolerance, LOOSEST_SCALAR) if tolerance else TIGHT)
+    inversion, goal = ScalarInversion(columns[0].law), Goal(min(tolerance, _LOOSEST_SCALAR) if tolerance else TIGHT)
     found = [inversion.expectation(window.sides[0], goal) for window in columns]
     if any(column.relative_error > (tolerance or POOR_BOUND) for column in found):
         again = (inversion.expectation(window.sides[0], goal.patient()) for window in columns)
@@ -127,7 +126,7 @@ def _mention_atoms(problem: DensityProblem, answer: Answer) -> None:
         return
     answer.notes.append("The law has atoms as well as a density. This is the density of its continuous part.")
     at = float(problem.at[0] * problem.scale)
-    mass = ScalarInversion(atoms[1]).point_mass(at, Goal(LOOSEST_SCALAR)).times_exp(atoms[0])
+    mass = ScalarInversion(atoms[1]).point_mass(at, Goal(_LOOSEST_SCALAR)).times_exp(atoms[0])
     log_sd = 0.5 * np.log(problem.transform.hessian(np.zeros(1))[0, 0]) - math.log(problem.scale)
     if mass.log_value > answer.estimates[0].log_value + log_sd + _LOG_VISIBLE_ATOM:
         cause = "an atom lies at this very point, where the density is not defined"

@@ -18,6 +18,7 @@ class Naive(SumMethod):
     """The share of samples that hit: Sadowsky and Bucklew, equation (2), with every weight 1."""
 
     name = "naive"
+    takes_every_tail = True
     commands = ("tail", "overshoot", "quantile")
     needs = ()
 

@@ -23,6 +23,7 @@ class Oet(SumMethod):
     """Sadowsky and Bucklew, equations (23) and (24): every step is twisted toward the set's most likely point."""
 
     name = "oet"
+    takes_every_tail = True
     commands = ("density", "tail", "overshoot", "quantile")
     is_twisting = True
     twist: tuple[float, ...] | None = None

@@ -11,7 +11,7 @@ from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.clock import checkpoint
 
 EXPONENTIAL_SUM_ERROR = 2e-14
-"""Margin: tenfold over the error seen, relative to the sum of |weights|. The phases add a few EPS max|t points|."""
+"""Margin: tenfold over the error seen, relative to the sum of |weights|. The phases add a few EPS |t| max|points|."""
 
 _PAIRS_AT_ONCE = 2**17
 """Tuning: working memory against Python calls."""
@@ -19,6 +19,8 @@ _FEW_POINTS, _FEW_FREQUENCIES, _FEW_PAIRS = 24, 12, 2**14
 """Tuning: up to any of these, the plain sum is quicker than a fast one."""
 _LARGEST_PHASE = 2.0**53
 """Derived: past this, neighbouring doubles are over a radian apart, and a phase has no digit left."""
+_LOPSIDED = 4.0
+"""Margin: a run is centred on its middle only while that is within this factor of its least |t|."""
 _HALF_WIDTH = 9
 """Derived: on a grid twice as fine as needed, a window of half-width m errs by about 4 pi m exp(-sqrt(2) pi m)."""
 _SHARPNESS = 1.5 * math.pi
@@ -114,26 +116,31 @@ def _evenly_spaced(points: Array, weights: Array, first: float, step: float, cou
     is I0(m sqrt(b^2 - w^2)). Both are taken over exp(b m), in forms that do not cancel.
     """
     m, b = _HALF_WIDTH, _SHARPNESS
-    size = 1 << (2 * count - 1).bit_length()
+    # Every value inherits the rounding of the phases at the centre. So a run that comes near t = 0 is centred there.
+    nearest = min(max(round(-first / step), 0), count - 1) if step else 0
+    is_lopsided = _LOPSIDED * abs(first + step * nearest) < abs(first + step * (count // 2))
+    centre = nearest if is_lopsided else count // 2
+    reach = 2 * max(centre, count - centre) if is_lopsided else count
+    size = 1 << (2 * reach - 1).bit_length()
     position = points * (step * size / (2 * math.pi))
-    nearest = np.rint(position)
-    bins = np.mod(nearest, size).astype(np.intp)
+    rounded = np.rint(position)
+    bins = np.mod(rounded, size).astype(np.intp)
     # Sorted bins allow pairwise sums, whose rounding does not grow with the number of points in a bin.
     order = np.argsort(bins, kind="stable")
-    bins, move = bins[order], (position - nearest)[order]
+    bins, move = bins[order], (position - rounded)[order]
     starts = np.flatnonzero(np.diff(bins, prepend=-1))
-    terms = (weights * np.exp(1j * (first + step * (count // 2)) * points))[order]
+    terms = (weights * np.exp(1j * (first + step * centre) * points))[order]
     grid, filled = np.zeros(size, complex), bins[starts]
     for tap in range(-m, m + 1):
         checkpoint()
         square = (tap - move) ** 2
         r = np.sqrt(np.maximum(m * m - square, 1.0))  # the rim of the window is below rounding
         grid[(filled + tap) % size] += np.add.reduceat(terms * (np.exp(-b * square / (m + r)) / r), starts)
-    return np.fft.ifft(grid, norm="forward")[np.arange(count) - count // 2] / _window_transform(count, size)
+    return np.fft.ifft(grid, norm="forward")[np.arange(count) - centre] / _window_transform(count, centre, size)
 
 
 @lru_cache(maxsize=2)
-def _window_transform(count: int, size: int) -> Array:
-    square = ((np.arange(count) - count // 2) * (2 * math.pi / size)) ** 2
+def _window_transform(count: int, centre: int, size: int) -> Array:
+    square = ((np.arange(count) - centre) * (2 * math.pi / size)) ** 2
     root = np.sqrt(_SHARPNESS**2 - square)
     return 2 * math.pi * i0e(_HALF_WIDTH * root) * np.exp(-_HALF_WIDTH * square / (_SHARPNESS + root))

@@ -33,3 +33,10 @@ def test_one_weight_is_gridded_to_rounding_wherever_it_lies():
         assert (
             np.abs(exponential_sum(np.full(100, x), weights, t) - np.exp(1j * t * x)).max() < EXPONENTIAL_SUM_ERROR / 4
         )
+
+
+def test_a_long_run_from_0_does_not_lend_its_far_rounding_to_its_first_values():
+    points = np.array([60000 // i**0.7 for i in range(1, 201)])
+    weights, t = np.full(200, 1 / 200), np.pi / 2**17 * np.arange(2**17)
+    truth = np.exp(1j * t[:8, None].astype(np.longdouble) * points) @ weights
+    assert np.abs(exponential_sum(points, weights, t)[:8] - truth).max() < EXPONENTIAL_SUM_ERROR

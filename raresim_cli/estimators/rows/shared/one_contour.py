@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
 
 from raresim_cli.estimators.inversion.choice_of_rule import continuous_integral
 from raresim_cli.estimators.inversion.heavy_atoms import heavy_atoms
+from raresim_cli.estimators.inversion.scalar import HARMLESS, LOG_CANCELLED, ScalarInversion
 from raresim_cli.estimators.inversion.window import Side, direct_sum
 from raresim_cli.estimators.quadrature.enclosure import UNKNOWN, ZERO, Enclosures
 from raresim_cli.estimators.quadrature.goal import Goal
-from raresim_cli.estimators.quadrature.grid import KnownPart
+from raresim_cli.estimators.quadrature.grid import Aliasing, KnownPart
 from raresim_cli.estimators.quadrature.integrand import Integrand, Line
 from raresim_cli.estimators.quadrature.kernels import Excess, Factor, LatticeExcess, Point, ProductKernel
-from raresim_cli.estimators.quadrature.lattice_rule import lattice_rule
+from raresim_cli.estimators.quadrature.lattice_rule import lattice_rule, most_points
 from raresim_cli.estimators.rows.saddles import POINT
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.families.discrete import Discrete, constant
@@ -26,8 +28,8 @@ from raresim_cli.model.numerics.lattice import Lattice
 
 Asked = Sequence[tuple[int, Goal]]
 """Ascending powers from 0 with none left out, or POINT alone, each with its goal."""
-_HARMLESS, _LOG_CANCELLED, _HELD_TWIST = 1e-8, math.log(1e-3), 2.0
-"""Tuning: as where `ScalarInversion` tries a split by large steps, to which a row with a looser bound is then left."""
+_LONGER_PERIOD = 4.0
+"""Margin: over the factor by which a cell's period exceeds that of a threshold's own contour."""
 
 
 class OneContour:
@@ -36,6 +38,7 @@ class OneContour:
     def __init__(self, law: TransformLaw, theta: float, centre: float, reach: float) -> None:
         self.law, self._theta, self._centre, self._reach = law, theta, centre, reach
         self._lines: dict[Factor, Line] = {}
+        self._general = ScalarInversion(law)
 
     def vouched(self, x: Array, asked: Asked, with_ties: bool, poor: float | None) -> list[Enclosures]:
         """The `excesses`, where they can stand. A threshold with a bound looser than `poor` gets a patient pass."""
@@ -56,15 +59,16 @@ class OneContour:
         return [each.tightened(other, is_hopeful) for each, other in zip(found, again, strict=True)]
 
     def _unless_doubtful(self, each: Enclosures, x: Array, power: int, goal: Goal) -> Enclosures:
-        """Without the loose bounds that rare large steps may have caused: by cancellation, or by holding the twist."""
-        if (is_tight := goal.are_met(each, or_within=_HARMLESS)).all():
+        """Without the loose bounds that have cancelled, or that a split by large steps may improve."""
+        if (is_tight := goal.are_met(each, or_within=HARMLESS)).all():
             return each
-        theta, at = self._theta, np.array([self._theta])
+        theta, at, errors = self._theta, np.array([self._theta]), each.found.relative_error
         log_chernoff, variance = float(self.law.cgf(at)) - theta * x, self.law.hessian(at)[0, 0]
         log_laplace = log_chernoff - 0.5 * math.log(2 * math.pi * variance) - (power + 1) * math.log(theta)
-        has_cancelled = each.found.log_least < log_laplace + _LOG_CANCELLED
-        is_held = theta * (x - self.law.support[0]) < _HELD_TWIST
-        return each.replaced((has_cancelled | is_held | (power == POINT)) & ~is_tight, Enclosures.of(UNKNOWN))
+        is_doubtful = ~is_tight & ((each.found.log_least < log_laplace + LOG_CANCELLED) | (power == POINT))
+        for row in np.flatnonzero(~is_tight & ~is_doubtful).tolist():
+            is_doubtful[row] = self._general.would_split(float(x[row]), float(errors[row]), theta)
+        return each.replaced(is_doubtful, Enclosures.of(UNKNOWN))
 
     def excesses(self, x: Array, asked: Asked, with_ties: bool) -> list[Enclosures]:
         """For each power, E[(Y - x)^power; Y > x], or with ties Y >= x. Raises NumericalFailure."""
@@ -76,7 +80,7 @@ class OneContour:
             try:
                 return self._on_lattice(law.lattice, x, asked, with_ties)
             except NumericalFailure:  # a lattice that is too fine to sum over is treated as none
-                if asked[0][0] == POINT:
+                if asked[0][0] == POINT or self._is_nearly_summable(law.lattice, asked[0][1]):
                     raise
         atoms = cache(lambda: self._atoms.excesses(x, asked, with_ties))
         return [self._off_lattice(x, power, goal, with_ties, atoms) for power, goal in asked]
@@ -98,13 +102,22 @@ class OneContour:
         index = np.ceil(position) if with_ties else np.floor(position) + 1
         factors = [Point(lattice.span) if power == POINT else LatticeExcess(lattice.span, power) for power, _ in asked]
         moments = [
-            lattice_rule(self._line(factors[0], factor, lattice.points(index)), goal)
+            lattice_rule(
+                self._line(factors[0], factor, lattice.points(index)), replace(goal, work=_LONGER_PERIOD * goal.work)
+            )
             for factor, (_, goal) in zip(factors, asked, strict=True)
         ]
         if asked[0][0] == POINT:
             return [moments[0].replaced(index != position, Enclosures.of(ZERO))]
         gap, rounding = (index - position) * lattice.span, 2 * EPS * (np.abs(x) + abs(lattice.offset))
         return [_moved(moments[: power + 1], gap, rounding) for power, _ in asked]
+
+    def _is_nearly_summable(self, lattice: Lattice, goal: Goal) -> bool:
+        """A threshold's own contour may then sum the lattice, for eight more digits than the sandwich gives."""
+        line = self._lines.get(LatticeExcess(lattice.span))
+        return line is not None and Aliasing(line).period() / lattice.span < _LONGER_PERIOD * most_points(
+            self.law, goal
+        )
 
     @cached_property
     def _atoms(self) -> "OneContour":

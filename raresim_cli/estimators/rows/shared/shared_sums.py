@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from raresim_cli.estimators.quadrature.enclosure import UNKNOWN, Enclosures
-from raresim_cli.estimators.quadrature.goal import GOOD_BOUND, LOOSEST_SCALAR, POOR_BOUND, TIGHT, Goal
+from raresim_cli.estimators.quadrature.goal import GOOD_BOUND, POOR_BOUND, Goal
 from raresim_cli.estimators.rows.expectations import whole_moment
-from raresim_cli.estimators.rows.row_sums import Cumulants, RowSums
+from raresim_cli.estimators.rows.row_sums import Cumulants, RowSums, tolerance_for
 from raresim_cli.estimators.rows.saddles import POINT
 from raresim_cli.estimators.rows.shared.one_contour import Asked, OneContour
 from raresim_cli.estimators.rows.shared.twist_cells import Cell, Twist
@@ -93,7 +93,7 @@ class SharedSums(RowSums):
         return found
 
     def _asked(self, powers: Sequence[int], precision: float | None) -> Asked:
-        tolerance = min(precision / 2, LOOSEST_SCALAR) if precision else TIGHT
+        tolerance = tolerance_for(precision)
         return [(power, Goal(tolerance) if self._contours is None else Goal.rough(tolerance)) for power in powers]
 
     def _poor(self, precision: float | None) -> float | None:

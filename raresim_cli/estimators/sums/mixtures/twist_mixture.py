@@ -28,6 +28,7 @@ class TwistMixture(SumMethod):
     """Sadowsky and Bucklew, Large deviations theory techniques in Monte Carlo simulation: convex combinations."""
 
     name = "mixture"
+    takes_every_tail = True
     commands = ("tail", "overshoot")
     is_twisting = True
     twists: tuple[tuple[float, ...], ...] | None = None

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self, cast
 
 import numpy as np
 
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.laws.families.continuous import Normal
+from raresim_cli.model.laws.families.family import Family
+from raresim_cli.model.laws.parameters import Parameter
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
 from raresim_cli.model.numerics.graphs import linked_groups
@@ -16,6 +19,10 @@ _ASYMMETRY, _INDEFINITE = 1e-9, 1e-12
 """Margin: over the rounding in a computed correlation matrix, for its asymmetry and for a negative eigenvalue."""
 _ROUNDING = 64 * EPS
 """Margin: over the rounding of an eigenvector, for each coordinate."""
+_COV_ROUNDING = 4 * EPS
+"""Margin: over half the error of a correlation, from its decimal, its eigenvectors and their product."""
+_HARMLESS_SPREAD = 2.0
+"""Margin: up to this many sd, a normal law's own allowance for rounding covers that of the covariance."""
 _SINGULAR = 1e-8
 """Derived: sqrt(EPS). A smaller standard deviation comes from a variance that is all rounding."""
 
@@ -44,18 +51,44 @@ def multivariate_normal(mean: Array, cov: Array) -> TransformLaw:
             )
             raise ModelError(f"{message} variance; check the signs, and that no correlation exceeds 1", "cov")
         root[np.ix_(group, group)] = vectors * np.sqrt(np.where(values > 4 * EPS * len(group), values, 0.0))
-    return _normal(mean, sd[:, None] * root)
+    return _normal(mean, sd[:, None] * root, sd)
 
 
-def _normal(centre: Array, root: Array) -> TransformLaw:
-    return Normal(centre[0], np.linalg.norm(root)) if len(centre) == 1 else Gaussian(centre, root[:, root.any(axis=0)])
+def _normal(centre: Array, root: Array, spread: Array) -> TransformLaw:
+    if len(centre) > 1:
+        return Gaussian(centre, root[:, root.any(axis=0)], spread)
+    law = Normal(centre[0], np.linalg.norm(root))
+    return Contrast(law, spread[0]) if spread[0] > _HARMLESS_SPREAD * law.sd else law
+
+
+class Contrast(Normal):
+    """A difference of coordinates that nearly cancels. Its variance is known to the rounding of spread^2 alone."""
+
+    spread: Parameter
+
+    def __init__(self, law: Normal, spread: float) -> None:
+        Family.__init__(self, **law.parameters, spread=spread)
+
+    def cgf_error_at(self, z: Array) -> Array:
+        return super().cgf_error_at(z) + _COV_ROUNDING * (np.abs(z) * self.spread) ** 2
+
+    def closed_sum(self, n: Parameter) -> Self:
+        return super().closed_sum(n).replaced(spread=np.sqrt(n) * self.spread)
+
+    def absorb(self, matrix: Array, shift: Array) -> TransformLaw | None:
+        law = cast(Normal | None, super().absorb(matrix, shift))
+        return law and law.replaced(spread=abs(matrix[0, 0]) * self.spread)
 
 
 class Gaussian(TransformLaw):
-    """centre + root @ Z, for independent standard normal Z."""
+    """centre + root @ Z, for independent standard normal Z.
 
-    def __init__(self, centre: Array, root: Array) -> None:
-        self.centre, self.root, self.cov = centre, root, root @ root.T
+    `spread` holds the standard deviations, were nothing in the maps that led here to cancel. Entry (i, j) of the
+    covariance is known to the rounding of spread[i] spread[j].
+    """
+
+    def __init__(self, centre: Array, root: Array, spread: Array) -> None:
+        self.centre, self.root, self.cov, self._spread = centre, root, root @ root.T, spread
         self.dim, self._sd = len(centre), np.sqrt(np.diag(self.cov))
         # Tuning: the measured cost of a scalar normal law, for each coordinate.
         self.cost, self.draw_cost = 0.3 * self.dim, float(self.dim)
@@ -76,8 +109,8 @@ class Gaussian(TransformLaw):
         return self.cgf(z).real
 
     def cgf_error(self, z: Array) -> float:
-        spread = np.linalg.norm(z @ self.root) * (np.abs(z) @ self._sd)
-        return 4 * EPS * float(np.abs(z) @ np.abs(self.centre) + 2 * spread)
+        products = np.abs(z) @ np.abs(self.centre) + 2 * np.linalg.norm(z @ self.root) * (np.abs(z) @ self._sd)
+        return float(4 * EPS * products + _COV_ROUNDING * (np.abs(z) @ self._spread) ** 2)
 
     def twist_limit(self, direction: Array) -> float:
         return math.inf
@@ -94,13 +127,14 @@ class Gaussian(TransformLaw):
         return float(np.min(self._sd[self._sd > 0], initial=np.inf))
 
     def twisted(self, theta: Array) -> TransformLaw:
-        return Gaussian(self.gradient(theta), self.root)
+        return Gaussian(self.gradient(theta), self.root, self._spread)
 
     def closed_sum(self, n: int) -> TransformLaw:
-        return Gaussian(float(n) * self.centre, math.sqrt(n) * self.root)
+        return Gaussian(float(n) * self.centre, math.sqrt(n) * self.root, math.sqrt(n) * self._spread)
 
     def absorb(self, matrix: Array, shift: Array) -> TransformLaw:
-        return _normal(matrix @ self.centre + shift, self._mapped_root(matrix))
+        root = self._mapped_root(matrix)
+        return _normal(matrix @ self.centre + shift, root, (np.abs(matrix) @ self._spread) * root.any(axis=1))
 
     def _noise(self, rng: np.random.Generator, size: int) -> Array:
         return rng.standard_normal((size, self.root.shape[1])) @ self.root.T
@@ -146,4 +180,4 @@ class Gaussian(TransformLaw):
         groups = linked_groups(np.abs(self.cov) > 4 * EPS * np.outer(self._sd, self._sd))
         if len(groups) == 1:
             return super().factors()
-        return [(group, _normal(self.centre[group], self.root[group])) for group in groups]
+        return [(group, _normal(self.centre[group], self.root[group], self._spread[group])) for group in groups]
