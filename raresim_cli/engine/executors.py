@@ -49,7 +49,7 @@ class Threads(Executor):
         self.capacity = workers or usable_cores()
         self._pool = ThreadPoolExecutor(self.capacity)
         self._processes: Processes | None = None
-        self._row_seconds = 0.0
+        self._row_seconds, self._is_spreading = 0.0, False
 
     def share(self, subject: Any) -> Any:
         return subject
@@ -61,8 +61,11 @@ class Threads(Executor):
         return self.capacity > 1 and not single and work > _LEAST_WORK
 
     def for_rows(self, recent: Sequence[Outcome], remaining: int) -> Workers | None:
-        if self.capacity == 1 or not recent:
+        if self.capacity == 1:
             return None
+        if not recent:  # the next of a run of like sweeps needs no trial
+            return self._processes if self._is_spreading and remaining >= _ROWS_A_WORKER * 2 else None
+        self._is_spreading = False
         self._row_seconds += recent[-1].seconds  # a run that comes in short sweeps is likely to go on as long again
         probed = recent[-_PROBED_ROWS:]
         if min(outcome.sampling_seconds for outcome in probed) > _LONGEST_SAMPLING:
@@ -73,6 +76,7 @@ class Threads(Executor):
         # The first row pays for imports and tables, so its time says little.
         if wanted < 2 or (len(recent) < 2 and self._processes is None):
             return None
+        self._is_spreading = self.later_sweeps > 0
         return self._grown(wanted)
 
     def start_ahead(self) -> Listener:

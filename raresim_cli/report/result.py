@@ -32,13 +32,30 @@ class _Rows:
         result.__dict__["rows"] = rows
 
 
+class _Spec:
+    """A mapping whose table of cases may hold arrays, which become lists when it is first read."""
+
+    def __get__(self, result: "Result | None", owner: type | None = None) -> dict[str, Any]:
+        if result is None:
+            raise AttributeError("spec")
+        spec = result.__dict__["spec"]
+        cases = spec.get("cases") if isinstance(spec, dict) else None
+        if isinstance(cases, dict) and any(hasattr(column, "tolist") for column in cases.values()):
+            cases = {name: column.tolist() if hasattr(column, "tolist") else column for name, column in cases.items()}
+            spec = result.__dict__["spec"] = spec | {"cases": cases}
+        return cast(dict[str, Any], spec)
+
+    def __set__(self, result: "Result", spec: dict[str, Any]) -> None:
+        result.__dict__["spec"] = spec
+
+
 @dataclass(frozen=True, kw_only=True)
 class Result:
     name: str
     command: str
     question: str = ""
     """In words. Empty in a result that an earlier version stored."""
-    spec: dict[str, Any]
+    spec: _Spec = _Spec()
     """Resolved, seed included: running it again reproduces the rows."""
     versions: dict[str, str]
     data_files: list[dict[str, Any]] = field(default_factory=list)
@@ -103,7 +120,7 @@ class Result:
                 return block.lines(table.names, lambda cells, name: _encode(cells.get(name)), _texts, joined, numerals)
             return map(_encode, table.rows_in(block))
 
-        head = {"format_version": FORMAT_VERSION} | {key: value for key, value in vars(self).items() if key != "rows"}
+        head = {"format_version": FORMAT_VERSION} | {key: getattr(self, key) for key in vars(self) if key != "rows"}
         if not self.solved:
             del head["solved"]
         yield "\n".join(["{", *(f' "{key}": {_encode(value)},' for key, value in head.items()), ' "rows": ['])

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from raresim_cli.model.numerics.arrays import Array
+from raresim_cli.model.numerics.arrays import Array, all_finite
 from raresim_cli.spec import limits
 from raresim_cli.spec.arithmetic import Value, typed
 from raresim_cli.spec.data.numerals import MISSING
@@ -64,7 +64,7 @@ class CaseTable:
     """These and `numbers` are the columns that the spec uses."""
     faults: dict[int, str] = field(default_factory=dict)
     stored: Any = None
-    """What a result keeps of a table that is in the spec itself."""
+    """What a result keeps of a table that is in the spec itself. A matrix stays an array."""
 
     @property
     def names(self) -> set[str]:
@@ -173,7 +173,11 @@ def _from_spec(node: Any, used: Collection[str], scope: Scope, document: Documen
         sizes = ", ".join(f"{heading} has {len(column):,}" for heading, column in zip(headings, given, strict=True))
         raise Fault(f"Each column needs an entry for every case, but {sizes}.")
     _check_size(count := max(lengths, default=0))
-    columns = dict(zip(_distinct(headings), map(_plain_column, given), strict=True))
+    names = _distinct(headings)
+    columns = {
+        name: column.copy() if name in used and _is_matrix(column) else _plain_column(column)
+        for name, column in zip(names, given, strict=True)
+    }
 
     def place(row: int) -> str:
         is_located = is_listed and document.text and count <= _LOCATED_ROWS and not document.flag_for(("cases",))
@@ -184,8 +188,17 @@ def _from_spec(node: Any, used: Collection[str], scope: Scope, document: Documen
     if is_listed:
         table.stored = [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
     for name, cells in columns.items():
-        table.add(name, cells, name in used, partial(_as_numbers, scope))
+        if isinstance(cells, np.ndarray):
+            table.lists[name] = Lists(np.asarray(cells, float).ravel(), np.arange(count + 1) * cells.shape[1])
+        else:
+            table.add(name, cells, name in used, partial(_as_numbers, scope))
     return table
+
+
+def _is_matrix(column: Any) -> bool:
+    """Whether it is a column of lists of finite numbers that needs no reading."""
+    is_numeric = type(column) is np.ndarray and column.dtype.kind in "fiu"
+    return is_numeric and column.ndim == 2 and column.size > 0 and all_finite(column)
 
 
 def _columns_of_list(rows: Sequence[Any]) -> tuple[list[Any], list[Any]]:

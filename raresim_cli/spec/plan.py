@@ -159,7 +159,10 @@ class Plan:
     """Safe as a file name."""
     sources: tuple[Cases, ...]
     resolved: dict[str, Any]
-    """The spec as strict JSON, overrides and seed included: loading it gives the same cases."""
+    """The spec as strict JSON, overrides and seed included: loading it gives the same cases.
+
+    Only a table of cases from Python may still hold arrays.
+    """
     seed_drawn: bool
     path: Path | None = None
     description: str = ""

@@ -164,7 +164,7 @@ def _workers():
         raresim_cli.run(spec, workers=workers)
         return time.perf_counter() - began
 
-    for name, spec in (SWEEPS | {"200,000 weighted chi-squares": GENES | {"cases": genes(10 * ROWS)}}).items():
+    for name, spec in (SWEEPS | {"300,000 weighted chi-squares": GENES | {"cases": genes(15 * ROWS)}}).items():
         one, two = np.min([[seconds(spec, 1), seconds(spec, 2)] for _ in range(_TURNS)], axis=0)
         yield f"Two workers on {name}", f"{one:.1f} s to {two:.1f} s, {one / two:.2f} times", ">= 1.7", one / two >= 1.7
     yield "Two processes that share nothing", f"{_twice_at_once():.2f} times", "", None

@@ -87,6 +87,17 @@ def test_lists_arrays_and_data_frames():
         assert_genes(run(GENES | {"cases": cases}))
 
 
+def test_a_matrix_is_stored_as_it_was_when_the_run_began():
+    weights = np.array([[2, 2, 2, 0], [3, 3, 1, 1]])
+    result = run(GENES | {"cases": COLUMNS | {"eigenvalues": weights}})
+    expected, weights[:] = weights.tolist(), 9
+    assert (
+        json.loads(result.to_json())["spec"]["cases"]["eigenvalues"] == result.spec["cases"]["eigenvalues"] == expected
+    )
+    assert_genes(result)
+    assert digits(run(result.spec).rows) == digits(result.rows)
+
+
 def test_a_bad_value_fails_its_own_row_and_names_its_line(tmp_path):
     rows = ["0.01,50,10", "2,50,10", "0.01,50.5,10", ",50,10", "0.01,50,ten", "0.001,1000,30", "0.5,4,0", "0.5,4,9"]
     result = from_text(tmp_path, "\n".join(["id,rate,size,seen", *(f"00{i},{r}" for i, r in enumerate(rows))]), SITES)

@@ -47,6 +47,8 @@ def continuous_integral(
             return best
     if nodes <= goal.nodes(line.law.cost):
         return best.tightened(line_rule(line, nodes), is_open)
-    if isinstance(factor, Excess) and (is_open := ~goal.are_met(best, or_within=_BEYOND_SANDWICH)).any():
+    if not isinstance(factor, Excess) or goal.must_be_tight:
+        return best
+    if (is_open := ~goal.are_met(best, or_within=_BEYOND_SANDWICH)).any():
         best = best.tightened(sandwich_rule(line, factor.power, goal, heavy_atoms()), is_open)
     return best

@@ -31,6 +31,8 @@ class Goal:
     log_floor: float = -math.inf
     is_repeated: bool = False
     """Whether many thresholds will be asked for, so that each node is summed many times."""
+    must_be_tight: bool = False
+    """Whether the caller has no use for the few digits that the sandwich rule gives."""
 
     def is_met(self, found: Enclosure, or_within: float = 0.0) -> bool:
         return found.relative_error <= max(self.tolerance, or_within) or found.log_error <= self.log_floor

@@ -83,7 +83,7 @@ class SharedSums(RowSums):
         below = np.flatnonzero(first < self.mean) if POINT not in powers else np.empty(0, int)
         rows = below[x[below] > self.mean - _LIKELY * math.sqrt(self._variance)]
         if len(rows) and (likely := self._likely_contour()):
-            rough = [(power, Goal.rough(goal.tolerance)) for power, goal in asked]
+            rough = [(power, _tight_or_nothing(goal.tolerance)) for power, goal in asked]
             _put(found, rows, likely.vouched(x[rows], rough, with_ties, None))
         tight = max(_LIKELY_BOUND, asked[0][1].tolerance)
         if len(rows := below[~np.all([each.found.take(below).relative_error <= tight for each in found], axis=0)]):
@@ -94,7 +94,9 @@ class SharedSums(RowSums):
 
     def _asked(self, powers: Sequence[int], precision: float | None) -> Asked:
         tolerance = tolerance_for(precision)
-        return [(power, Goal(tolerance) if self._contours is None else Goal.rough(tolerance)) for power in powers]
+        return [
+            (power, Goal(tolerance) if self._contours is None else _tight_or_nothing(tolerance)) for power in powers
+        ]
 
     def _poor(self, precision: float | None) -> float | None:
         """The bound that is worth a more patient pass, if any is."""
@@ -172,6 +174,10 @@ class SharedSums(RowSums):
                 twists = np.where(np.isnan(twists), cell.high.theta, twists)
                 found.update(zip(own.tolist(), map(self._cautions_at, twists[:, None]), strict=True))
         return found
+
+
+def _tight_or_nothing(tolerance: float) -> Goal:
+    return replace(Goal.rough(tolerance), must_be_tight=True)
 
 
 def _put(found: list[Enclosures], rows: Array, integrals: list[Enclosures]) -> None:
