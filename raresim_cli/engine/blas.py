@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
 
 import scipy.special  # noqa: F401  (loads SciPy's BLAS beside NumPy's, so that both are found)
@@ -21,8 +21,12 @@ def _libraries() -> ThreadpoolController:
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Several threads may be inside at once. A BLAS has one setting for the process (OpenBLAS) or one a thread."""
-    with _pinned_for_the_process(), _libraries().limit(limits=1):
+    with _pinned_for_the_process(), _libraries().limit(limits=1) if _has_more_threads() else nullcontext():
         yield
+
+
+def _has_more_threads() -> bool:
+    return any(library.num_threads != 1 for library in _libraries().lib_controllers)
 
 
 @contextmanager
@@ -30,7 +34,7 @@ def _pinned_for_the_process() -> Iterator[None]:
     """From when the first thread enters until the last leaves."""
     global _users
     with _lock:
-        if not _users and any(library.num_threads != 1 for library in _libraries().lib_controllers):
+        if not _users and _has_more_threads():
             # threadpoolctl lets only the thread that set a limit lift it, so the limit gets a thread of its own.
             keeper, limit = _undo.enter_context(ThreadPoolExecutor(1)), ExitStack()
             _undo.callback(lambda: keeper.submit(limit.close).result())

@@ -1,7 +1,8 @@
 """Time to a 0.1% relative error beside OpenTURNS and SciPy, on one thread, with set-up and without imports.
 
 OpenTURNS gets the optimal exponential twist as its proposal, the sum's closed form where there is one, large blocks,
-and the quicker of a symbolic and a NumPy model. It runs to 1%, and its time is multiplied by 100 for 0.1%.
+and the quicker of a symbolic and a NumPy model. It runs to 1%, and its time is multiplied by 100 for 0.1%. The
+two take turns, since the machine's speed moves from second to second, and each is given its median.
 """
 
 import math
@@ -15,6 +16,7 @@ from scipy.stats import multivariate_normal
 from tests.benchmarks.timing import timed, true_error
 from tests.truth import EXPONENTIAL, TABLE_2_LAW, TABLE_2_LOG10, equicorrelated, gamma_tail
 
+_TURNS = 5
 STEPS = 50
 LEVELS = STEPS * (1 + np.abs(np.arange(1, STEPS + 1) / STEPS - 0.5))
 TAIL = {"command": "tail", "n": 100, "seed": 1}
@@ -68,18 +70,15 @@ def _walk():
     return ot.Normal(STEPS), proposal, models
 
 
-def _peer_seconds(build, log10_truth):
-    times = []
-    for which in (0, 1):
-        ot.RandomGenerator.SetSeed(1)
-        began = time.perf_counter()
-        law, proposal, models = build()
-        set_up = time.perf_counter()
-        result = _importance(law, proposal, models[which])
-        scale = (result.getCoefficientOfVariation() / 1e-3) ** 2
-        times.append(set_up - began + (time.perf_counter() - set_up) * scale)
-        assert abs(math.log(result.getProbabilityEstimate() / 10**log10_truth)) < 0.06
-    return min(times)
+def _peer_seconds(build, which, log10_truth):
+    ot.RandomGenerator.SetSeed(1)
+    began = time.perf_counter()
+    law, proposal, models = build()
+    set_up = time.perf_counter()
+    result = _importance(law, proposal, models[which])
+    seconds = set_up - began + (time.perf_counter() - set_up) * (result.getCoefficientOfVariation() / 1e-3) ** 2
+    assert abs(math.log(result.getProbabilityEstimate() / 10**log10_truth)) < 0.06
+    return seconds
 
 
 MEAN = TAIL | {"distribution": EXPONENTIAL, "event": {"at_least": 1.5}}
@@ -100,12 +99,18 @@ PROBLEMS = [
 
 def _sampling():
     for name, build, spec, truth, sampler in PROBLEMS:
-        peer = _peer_seconds(build, truth)
+        quicker = min((0, 1), key=lambda which: _peer_seconds(build, which, truth))
+        turns = []
+        for _ in range(_TURNS):
+            turns.append([_peer_seconds(build, quicker, truth)])
+            for method in ("auto", sampler):
+                asked = spec | {"methods": [method], "precision": 1e-3}
+                rows, seconds = timed(asked, 25 if method == "auto" else 1, is_warm=len(turns) > 1)
+                assert rows[0]["status"] == "ok" and true_error(rows[0], truth) < 5e-3
+                turns[-1].append(seconds)
+        peer, *ours = np.median(turns, axis=0)
         yield f"{name}: OpenTURNS", f"{peer:.3g} s (extrapolated)", "", None
-        for method, target in (("auto", 10_000), (sampler, 5)):
-            rows, seconds = timed(spec | {"methods": [method], "precision": 1e-3}, 9 if method == "auto" else 1)
-            assert rows[0]["status"] == "ok"
-            assert true_error(rows[0], truth) < 5e-3
+        for method, target, seconds in zip(("auto", sampler), (10_000, 5), ours, strict=True):
             goal = (f">= {target:,} times", peer / seconds >= target) if build is not _mean_as_gamma else ("", None)
             ratio = float(f"{peer / seconds:.2g}")
             yield f"{name}: `{method}`", f"{seconds:.3g} s, {ratio:,g} times faster", *goal
@@ -136,16 +141,20 @@ def _inversion():
     """Where the peer is strong. Unequal rates keep it from recognising a gamma law."""
     rates = 1 + 1e-12 * np.arange(100)
     for x in (150, 175, 250):
-        times, truth = [], mp.log10(gamma_tail(100, x * mp.mpf(rates.mean())))
-        for _ in range(5):
-            began = time.perf_counter()
-            value = ot.RandomMixture([ot.Exponential(rate) for rate in rates]).computeComplementaryCDF(x)
-            times.append(time.perf_counter() - began)
+        turns, truth = [], mp.log10(gamma_tail(100, x * mp.mpf(rates.mean())))
         law = {"type": "sum", "of": {"type": "exponential", "rate": rates.tolist()}}
-        rows, seconds = timed(TAIL | {"distribution": law, "n": 1, "event": {"above": x}})
-        peer = f"{1e3 * sorted(times)[2]:.1f} ms, error {float(abs(value / 10**truth - 1)):.0e}"
+        for _ in range(5 * _TURNS):
+            times = []
+            for _ in range(5):
+                began = time.perf_counter()
+                value = ot.RandomMixture([ot.Exponential(rate) for rate in rates]).computeComplementaryCDF(x)
+                times.append(time.perf_counter() - began)
+            rows, seconds = timed(TAIL | {"distribution": law, "n": 1, "event": {"above": x}})
+            turns.append([np.median(times), seconds])
+        theirs, seconds = np.median(turns, axis=0)
+        peer = f"{1e3 * theirs:.1f} ms, error {float(abs(value / 10**truth - 1)):.0e}"
         ours = f"{1e3 * seconds:.1f} ms, error {true_error(rows[0], truth):.0e}"
-        goal = ("faster than OpenTURNS", seconds < sorted(times)[2]) if x == 150 else ("", None)
+        goal = ("faster than OpenTURNS", seconds < theirs) if x == 150 else ("", None)
         yield f"Inverting a scalar sum at {float(10**truth):.0e}: OpenTURNS; `auto`", f"{peer}; {ours}", *goal
 
 

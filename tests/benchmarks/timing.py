@@ -6,9 +6,10 @@ import time
 import raresim_cli
 
 
-def timed(spec, repeats=5):
+def timed(spec, repeats=5, is_warm=False):
     """The last run's rows, and the median wall time of the whole call: validation, set-up and work."""
-    raresim_cli.run(spec, workers=1)  # imports are not part of the time
+    if not is_warm:
+        raresim_cli.run(spec, workers=1)  # imports are not part of the time
     seconds = []
     for _ in range(repeats):
         began = time.perf_counter()

@@ -65,7 +65,8 @@ def row_integrals(
     rows: RowLaws, x: Array | float, request: Request, log_floor: Array | float = -math.inf
 ) -> tuple[Bounded, Array]:
     """Either of those, and the nodes that each row took."""
-    found, nodes = Bounded.at_most(np.full(len(rows), np.inf)), np.zeros(len(rows), int)
+    found, nodes = Bounded.zeros(len(rows)), np.zeros(len(rows), int)
+    found.error[:] = np.inf
     points, floors = x + np.zeros(len(rows)), log_floor + np.zeros(len(rows))
     step = max(1, min(_ROWS_AT_ONCE, _ENTRIES_AT_ONCE // rows.terms))
     for start in range(0, len(rows) if serves(rows) else 0, step):
@@ -76,7 +77,7 @@ def row_integrals(
             part, at = in_spans(part, at)
         values, nodes[cut] = _either_side(part, at, request, floors[cut] - log_unit)
         found.put(cut, values.times_exp(log_unit))
-    if (lost := np.isnan(found.value + found.error + found.log_scale) | (found.error == np.inf)).any():
+    if np.count_nonzero(lost := np.isnan(found.value + found.error + found.log_scale) | (found.error == np.inf)):
         found.put(lost, Bounded.at_most(np.array(np.inf)))
     return found, nodes
 

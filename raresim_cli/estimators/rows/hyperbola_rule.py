@@ -53,7 +53,7 @@ def on_hyperbolas(saddles: Saddles, tolerance: float) -> tuple[Bounded, Array]:
             values = ratios.real * cosh + ratios.imag * (own_bend * sinh)
             total[which] += values.sum(axis=1)
             even[which] += values[:, 1::2].sum(axis=1)
-            rounding[which] += (errors * slopes).sum(axis=1) + np.where(np.isnan(envelope).any(axis=1), np.nan, 0.0)
+            rounding[which] += (errors * slopes).sum(axis=1) + np.where(np.isnan(envelope.max(axis=1)), np.nan, 0.0)
             ends[which] = envelope[:, -2:] * slopes[-2:]
 
     nodes, beyond = np.zeros(count, int), np.full(count, np.inf)

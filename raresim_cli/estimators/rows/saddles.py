@@ -134,10 +134,10 @@ def payoff_transform(z: Array, power: int, offset: Array | None, copies: Index =
     return total * (offset + mean if power == 1 else (offset + mean) ** 2 + mean * total)
 
 
-def _pole(rows: RowLaws, power: int, theta: Array) -> tuple[Array, Array]:
+def _pole(rows: RowLaws, power: int, theta: Array) -> tuple[Array | float, Array | float]:
     """-(log G)' and (log G)''; on the whole numbers, those of a kernel with the same pole."""
     if power == POINT:
-        return np.zeros(theta.shape), np.zeros(theta.shape)
+        return 0.0, 0.0
     pull = 1 / np.expm1(theta) if rows.counts else 1 / theta
     return (power + 1) * pull, (power + 1) * pull * (pull + rows.counts)
 

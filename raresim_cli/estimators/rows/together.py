@@ -139,7 +139,9 @@ def _log_asymptotics(sums: RowSums, x: Array, first: Array, powers: list[int]) -
     """
     logs, twists = np.full((len(powers), len(x)), np.nan), np.full(len(x), np.nan)
     has_saddle = first >= sums.mean
-    if len(which := np.flatnonzero(has_saddle & sums.is_inside(first))):
+    if sums.span is not None:  # the top of a lattice has a tail, but no twist
+        has_saddle &= sums.is_inside(first)
+    if len(which := np.flatnonzero(has_saddle)):
         own = sums.take(which)
         theta, log_chernoff, _, variance = own.with_mean(first[which])
         span, twists[which] = 1.0 if own.span is None else own.span, theta
@@ -149,8 +151,7 @@ def _log_asymptotics(sums: RowSums, x: Array, first: Array, powers: list[int]) -
             gap = None if own.span is None else (first - x)[which] / span
             kernel = payoff_transform(theta * span, power, gap) * span ** (max(power, 0) + 1)
             log[which] = np.where(is_positive, log_laplace + np.log(kernel), np.nan)
-    is_at_top = has_saddle & (sums.span is not None) & ~sums.is_inside(first)
-    return logs, twists, ~has_saddle | is_at_top | np.isfinite(twists)
+    return logs, twists, ~has_saddle | np.isfinite(twists)
 
 
 def _tails(sums: RowSums, x: Array, with_ties: bool, precision: float | None) -> Found:

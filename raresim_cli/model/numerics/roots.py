@@ -56,7 +56,7 @@ def find_root(
     """
     x = np.array(start, float)
     low, high = (np.full(x.shape, end, float) for end in (low, high))
-    best, best_miss, stalls = np.full(len(x), np.nan), np.full(len(x), np.inf), np.zeros(len(x), int)
+    best, best_miss, stalls = np.array([[np.nan], [np.inf], [0.0]]).repeat(len(x), axis=1)
     rows = np.arange(len(x))
     for turn in range(_MOST_STEPS):
         if not len(rows):

@@ -9,7 +9,7 @@ import numpy as np
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.families.family import Family, extent_within, twist_limit_within
-from raresim_cli.model.laws.parameters import Parameter, checked, term_count
+from raresim_cli.model.laws.parameters import Parameter, checked, is_listed, term_count
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import CHUNK, EPS, Array, in_chunks, inf_for_nan, quiet
 from raresim_cli.model.numerics.clock import checkpoint
@@ -26,7 +26,7 @@ _SLOWEST_RATIO = 0.9
 
 
 def _select(family: Family, which: Array | slice) -> Family:
-    return family.replaced(**{name: value[which] for name, value in family.parameters.items() if np.ndim(value)})
+    return family.replaced(**{name: value[which] for name, value in family.parameters.items() if is_listed(value)})
 
 
 def _series_size(family: Family, _: Array, theta: Array) -> Array:
@@ -57,7 +57,7 @@ def _along_line(family: Family, weights: Array, theta: Array, t: Array) -> Array
 class Terms(TransformLaw):
     def __init__(self, family: Family, weights: Parameter = None) -> None:
         weights = checked(1.0 if weights is None else weights, "weights")
-        lengths = [len(value) for value in family.parameters.values() if np.ndim(value)]
+        lengths = [len(value) for value in family.parameters.values() if is_listed(value)]
         if lengths and np.ndim(weights) and len(weights) != lengths[0]:
             raise ModelError(f"there are {lengths[0]} terms but {len(weights)} weights; give one for each", "weights")
         weights = np.broadcast_to(weights, term_count(weights=weights, **family.parameters))
