@@ -47,7 +47,7 @@ class Threads(Executor):
 
     def __init__(self, workers: int | None = None) -> None:
         self.capacity = workers or usable_cores()
-        self._pool = ThreadPoolExecutor(self.capacity)
+        self._pool: ThreadPoolExecutor | None = None
         self._processes: Processes | None = None
         self._row_seconds, self._is_spreading = 0.0, False
 
@@ -55,6 +55,7 @@ class Threads(Executor):
         return subject
 
     def submit(self, function: Callable[..., Any], handle: Any, *arguments: Any) -> Pending:
+        self._pool = self._pool or ThreadPoolExecutor(self.capacity)
         return self._pool.submit(function, handle, *arguments)
 
     def takes_blocks(self, work: float, single: bool) -> bool:
@@ -96,7 +97,8 @@ class Threads(Executor):
         return self._processes
 
     def close(self) -> None:
-        self._pool.shutdown(wait=False, cancel_futures=True)
+        if self._pool:
+            self._pool.shutdown(wait=False, cancel_futures=True)
         if self._processes:
             self._processes.close()
 

@@ -88,8 +88,8 @@ def execute(
     return Result(
         name=plan.name,
         command=plan.command,
-        question=question_of(plan.resolved),
-        spec=plan.resolved,
+        question=partial(question_of, plan.resolved),
+        spec=partial(_with_lists, plan.resolved),
         versions=versions(),
         data_files=strict(plan.data_files),
         swept=swept_columns(plan),
@@ -97,6 +97,15 @@ def execute(
         notes=list(plan.notes),
         rows=table_of(pages, plan),
     )
+
+
+def _with_lists(spec: dict[str, Any]) -> dict[str, Any]:
+    """In place of the arrays in its table of cases, which would take a tenth of a run to turn into lists."""
+    if not isinstance(cases := spec.get("cases"), dict):
+        return spec
+    return spec | {
+        "cases": {key: each.tolist() if isinstance(each, np.ndarray) else each for key, each in cases.items()}
+    }
 
 
 def _pages(plan: Plan, run_all: RunBatch, executor: Executor, watch: Listener | None) -> Iterator[Page]:

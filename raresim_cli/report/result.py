@@ -5,13 +5,15 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields
+from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Generic, TypeVar, cast
 
 from raresim_cli.report.rows import Cells, EfficiencyRow, Row
 from raresim_cli.report.stored_rows import Block, Columns, Numerals, Table
 
 FORMAT_VERSION = 1
+Part = TypeVar("Part")
 
 
 class ResultError(ValueError):
@@ -32,30 +34,35 @@ class _Rows:
         result.__dict__["rows"] = rows
 
 
-class _Spec:
-    """A mapping whose table of cases may hold arrays, which become lists when it is first read."""
+class _Deferred(Generic[Part]):
+    """A part that may be given as a `partial`, which is called when the part is first read."""
 
-    def __get__(self, result: "Result | None", owner: type | None = None) -> dict[str, Any]:
+    def __init__(self, *default: Part) -> None:
+        self._default = default
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: "Result | None", owner: type | None = None) -> Part:
+        if result is None and not self._default:
+            raise AttributeError(self._name)
         if result is None:
-            raise AttributeError("spec")
-        spec = result.__dict__["spec"]
-        cases = spec.get("cases") if isinstance(spec, dict) else None
-        if isinstance(cases, dict) and any(hasattr(column, "tolist") for column in cases.values()):
-            cases = {name: column.tolist() if hasattr(column, "tolist") else column for name, column in cases.items()}
-            spec = result.__dict__["spec"] = spec | {"cases": cases}
-        return cast(dict[str, Any], spec)
+            return self._default[0]
+        if isinstance(part := result.__dict__[self._name], partial):
+            part = result.__dict__[self._name] = part()
+        return cast(Part, part)
 
-    def __set__(self, result: "Result", spec: dict[str, Any]) -> None:
-        result.__dict__["spec"] = spec
+    def __set__(self, result: "Result", part: "Part | partial[Part]") -> None:
+        result.__dict__[self._name] = part
 
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
     name: str
     command: str
-    question: str = ""
+    question: _Deferred[str] = _Deferred("")
     """In words. Empty in a result that an earlier version stored."""
-    spec: _Spec = _Spec()
+    spec: _Deferred[dict[str, Any]] = _Deferred()
     """Resolved, seed included: running it again reproduces the rows."""
     versions: dict[str, str]
     data_files: list[dict[str, Any]] = field(default_factory=list)

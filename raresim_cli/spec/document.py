@@ -163,7 +163,7 @@ class _Copier:
     def mapping(self, node: Mapping[Any, Any], path: Key) -> dict[str, Any]:
         check_keys(len(node))
         keys = {written: _spelling(str(written)) for written in node}
-        if any(key == "type" and str(node[written]).lower() == "scipy" for written, key in keys.items()):
+        if "scipy" in [str(node[written]).lower() for written, key in keys.items() if key == "type"]:
             # SciPy tells M from m, and N from n.
             keys |= {written: written for written in node if len(str(written)) == 1 and isinstance(written, str)}
         entries: dict[str, Any] = {}

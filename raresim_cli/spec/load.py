@@ -23,6 +23,7 @@ from raresim_cli.spec.top import COMMANDS, QUESTIONS, WHOLE_RUN_KEYS, Spec, file
 
 __all__ = ["Overrides", "load_plan"]
 _NO_OVERRIDES = Overrides()
+_KEYS = frozenset(Spec.model_fields)
 _NAMING_KEYS = {None, "command", "let", "sweep", "solve", "cases"}
 """Without one of these, or after a fault of the whole spec, the rest would show faults that it does not have."""
 _FOLLOWERS = (
@@ -75,7 +76,7 @@ def _with_further(found: Fault, tree: dict[str, Any], plan: Callable[[dict[str, 
 def _plan(
     tree: dict[str, Any], invoked: str | None, default_seed: int | None, document: Document, data: DataFiles
 ) -> Plan:
-    tree = {key: value for key, value in tree.items() if value is not None or key not in Spec.model_fields}
+    tree = {key: value for key, value in tree.items() if value is not None or key not in _KEYS}
     inline = None if is_file(tree.get("cases")) else tree.pop("cases", None)
     tree, scope, table = settle_paths(tree, document), Scope(data), None
     _refuse_misplaced(tree)
@@ -86,7 +87,7 @@ def _plan(
         tree = with_table(tree, table)
     scope = fixed_scope(tree, scope, table.names if table else ())
     # The other keys are read case by case, with the names that vary.
-    spec = Spec.read({key: tree[key] for key in tree if key in WHOLE_RUN_KEYS or key not in Spec.model_fields}, scope)
+    spec = Spec.read({key: tree[key] for key in tree if key in WHOLE_RUN_KEYS or key not in _KEYS}, scope)
     command = _command(spec, tree, invoked)
     if command != (spec.command or command):
         tree.pop("known", None)  # those values are probabilities, and these rows are verdicts
@@ -126,7 +127,7 @@ def _refuse_misplaced(tree: dict[str, Any]) -> None:
     """Names the full key where only its last part is given, as in `--set rate=2`."""
     swept = tree["sweep"] if isinstance(tree.get("sweep"), dict) else {}
     for key in [(name,) for name in tree] + [("sweep", name) for name in swept]:
-        if key[-1] in Spec.model_fields:
+        if key[-1] in _KEYS:
             continue
         for parent in ("let", "distribution", "event", "boundary"):
             if isinstance(tree.get(parent), dict) and key[-1] in tree[parent]:

@@ -113,7 +113,9 @@ class Scope:
             names = tuple(name for name in tally.names if name in self.names or name in self.local)
             tally.names = outer
             outer.update(names)
-        if len(self.lengths) == lists:  # otherwise it differs from term to term
+        if len(self.lengths) == lists and not names:  # the usual case, without the work of the next
+            self._memory.names[key], self._memory.made[key, (), ()] = (), (made, tally.laws - laws, node)
+        elif len(self.lengths) == lists:  # otherwise it differs from term to term
             is_local = any(name in self.local or name in self.batch for name in names)
             memory = self._local_memory if is_local else self._memory
             memory.names[key] = names

@@ -6,7 +6,6 @@ faces depend on each other, there is nothing to reduce, and the law's algebra wo
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -22,7 +21,7 @@ from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.families.family import Family
 from raresim_cli.model.laws.families.gaussian import Gaussian
 from raresim_cli.model.numerics.arrays import EPS, Array, quiet
-from raresim_cli.model.numerics.newton import Minimum, minimise_plainly
+from raresim_cli.model.numerics.newton import Minimum, minimise_plainly, solved
 from raresim_cli.model.problems import SetProblem, TailProblem
 from raresim_cli.model.processes.process import Distribution
 from raresim_cli.model.sets.events import Polyhedron
@@ -79,7 +78,7 @@ def corner_of(problem: SetProblem, tolerance: float | None) -> Corner | None:
     except (NumericalFailure, np.linalg.LinAlgError):
         return None
     # Dey, Juneja and Agarwal, equation (24).
-    log_volume = -0.5 * float(np.linalg.slogdet(2 * math.pi * likeliest.hessian)[1])
+    log_volume = -0.5 * solved(2 * math.pi * likeliest.hessian, levels)[1]
     return Corner(found, likeliest.value + log_volume - math.fsum(map(math.log, likeliest.point)))
 
 
@@ -161,9 +160,11 @@ class _Peak:
         near, variances = likeliest.point, likeliest.hessian.diagonal()
         start = near / 2 + np.sqrt(near**2 / 4 + 1 / (len(near) * variances))
         start = start if log_height(start) < math.inf else near
-        theta, self._log_peak, hessian, _ = minimise_plainly(log_height, derivatives, start, _NEAR_SADDLE)
+        theta, log_peak, hessian, _ = minimise_plainly(log_height, derivatives, start, _NEAR_SADDLE)
         self.dim, self.cost = len(theta), sum(len(each.directions) * each.family.cost for each in total.terms)
-        self._axes, self._covariance, self._n = inverse_root(hessian), hessian - np.diag(theta**-2), total.n
+        self._axes, self._n = inverse_root(hessian), total.n
+        self.ridges = ridges_of(self._axes, hessian, hessian - np.diag(theta**-2))
+        self._log_unit = log_peak - solved(hessian, theta)[1] / 2 - self.dim * math.log(2 * math.pi)
         self._poles, self._turns = self._axes / theta[:, None], total.levels @ self._axes
         self.typical = theta + 2j * np.abs(self._axes).sum(axis=1)
         """A point two widths from the saddle."""
@@ -174,12 +175,8 @@ class _Peak:
             errors += total.n * float(family.cgf_error_at(at).sum())
             drifts = drifts + total.n * (np.abs(family.mean_at(at)) + abs(cast(Array, family.location())))[:, 0] @ sizes
         # Margin: over the few roundings of each product in an exponent: at the saddle, and for each width from it.
-        self._noise = 2 * errors + 8 * EPS * (4 + float(theta @ drifts) + abs(self._log_peak))
+        self._noise = 2 * errors + 8 * EPS * (4 + float(theta @ drifts) + abs(log_peak))
         self._noise_by_width = 8 * EPS * float((drifts @ np.abs(self._axes)).sum())
-
-    @cached_property
-    def ridges(self) -> Array:
-        return ridges_of(self._axes, self._covariance)
 
     def log_bound(self, v: Array) -> Array:
         log_modulus = sum(family.log_modulus_at(frequencies @ v).sum(axis=0) for family, frequencies in self._twisted)
@@ -200,5 +197,4 @@ class _Peak:
         return float(total), self._noise * float(sizes.sum()) + self._noise_by_width * float(sizes @ nodes.lengths)
 
     def enclose(self, total: float, error: float, evaluations: int) -> Enclosure:
-        log_scale = self._log_peak + float(np.linalg.slogdet(self._axes)[1]) - self.dim * math.log(2 * math.pi)
-        return Enclosure(total, error if math.isfinite(total + error) else math.inf, log_scale, evaluations)
+        return Enclosure(total, error if math.isfinite(total + error) else math.inf, self._log_unit, evaluations)

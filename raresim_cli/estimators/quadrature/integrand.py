@@ -142,7 +142,7 @@ class Line:
 
     @cached_property
     def ridges(self) -> Array:
-        return ridges_of(self.axes, self.law.hessian(self.theta)) if self.law.dim > 1 else np.ones((1, 1))
+        return ridges_of(self.axes, self.hessian, self.law.hessian(self.theta)) if self.law.dim > 1 else np.ones((1, 1))
 
     def log_characteristic(self, offset: Array) -> Array:
         """At theta + offset: for an imaginary offset, the twisted law's characteristic function about the vertex."""
@@ -210,10 +210,10 @@ class Line:
         return Enclosures(found, np.full(len(totals), evaluations))
 
 
-def ridges_of(axes: Array, covariance: Array) -> Array:
+def ridges_of(axes: Array, hessian: Array, covariance: Array) -> Array:
     """Unit vectors v along which slow decay usually hides: the axes of v, of t = axes @ v, and of the covariance."""
     principal = np.linalg.eigh(axes.T @ covariance @ axes)[1].T
-    directions = np.concatenate([np.eye(len(axes)), np.linalg.inv(axes).T, axes, principal])
+    directions = np.concatenate([np.eye(len(axes)), hessian @ axes, axes, principal])
     directions /= np.abs(directions).max(axis=1, keepdims=True)
     return directions / np.sqrt((directions**2).sum(axis=1, keepdims=True))
 

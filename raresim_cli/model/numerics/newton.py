@@ -89,11 +89,11 @@ def minimise_plainly(
     start: Array,
     tolerance: float,
 ) -> Minimum:
-    """The same at half the cost, for a tame function and a caller who has another way if this does not converge."""
+    """The same at half the cost, in two or three coordinates, for a caller with another way if it fails."""
     point, value = start, function(start)
     for _ in range(_MOST_PLAIN_STEPS):
         gradient, hessian = derivatives(point)
-        step = np.linalg.solve(hessian, -gradient)
+        step = -solved(hessian, gradient)[0]
         if abs(gain := -float(gradient @ step)) <= tolerance:
             return Minimum(point, value, hessian, math.isfinite(value))
         # So near the minimum, rounding may hide the gain, and a full step is safe.
@@ -106,6 +106,20 @@ def minimise_plainly(
             break
         point, value = moved
     return Minimum(point, value, hessian, False)
+
+
+def solved(matrix: Array, vector: Array) -> tuple[Array, float]:
+    """The x with matrix @ x = vector, and the log determinant, for a positive definite matrix of two or three rows.
+
+    Elimination needs no pivoting there, and takes a third of the time of a call to LAPACK.
+    """
+    rows, log_determinant = [[*row, last] for row, last in zip(matrix.tolist(), vector.tolist(), strict=True)], 0.0
+    for j in range(len(rows)):
+        if not 0 < (pivot := rows[j][j]) < math.inf:
+            raise NumericalFailure("the Hessian is singular")
+        unit, log_determinant = [entry / pivot for entry in rows[j]], log_determinant + math.log(pivot)
+        rows = [unit if row is rows[j] else [a - row[j] * b for a, b in zip(row, unit, strict=True)] for row in rows]
+    return np.array([row[-1] for row in rows]), log_determinant
 
 
 def _largest(entries: Array) -> float:
