@@ -8,6 +8,10 @@ from raresim_cli.model.expression import Expression
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, QuantileProblem, SumProblem, TailProblem
 from raresim_cli.model.sets.events import AnyOf, Event, Polyhedron, Region
 
+End = tuple[float, bool]
+"""A point, and whether the set holds it."""
+_BELOW_ALL, _ABOVE_ALL = (-math.inf, False), (math.inf, False)
+
 
 @dataclass(frozen=True)
 class Kind:
@@ -43,11 +47,6 @@ def kind_and_points(problem: SumProblem) -> tuple[Kind, tuple[float, ...]] | Non
         return Kind("tail", statistic, -1.0 if ends[0][0] == -math.inf else 1.0, ties), points
     is_two_tails = len(points) == 2 and ends[0][0] == -math.inf and ends[-1][0] == math.inf and len(intervals) == 2
     return (Kind("tail", statistic, 1.0, ties, is_union=True), points) if is_two_tails else None
-
-
-End = tuple[float, bool]
-"""A point, and whether the set holds it."""
-_BELOW_ALL, _ABOVE_ALL = (-math.inf, False), (math.inf, False)
 
 
 def _intervals(event: Event) -> list[tuple[End, End]]:

@@ -75,19 +75,11 @@ class SharedSums(RowSums):
 
     def excesses(self, x: Array, powers: Sequence[int], with_ties: bool, precision: float | None) -> list[Enclosures]:
         first, found = self.first_point(x, with_ties), [Enclosures.of(UNKNOWN, len(x)) for _ in powers]
-        asked = self._asked(powers, precision)
-        for cell, rows in self._cells.cells(
-            np.flatnonzero(self.is_inside(first) & (first >= self.mean)), _means_past(first)
-        ):
+        above, asked = np.flatnonzero(self.is_inside(first) & (first >= self.mean)), self._asked(powers, precision)
+        for cell, rows in self._cells.cells(above, _means_past(first)):
             _put(found, rows, self._contour(cell).vouched(x[rows], asked, with_ties, self._poor(precision)))
-        below = np.flatnonzero(first < self.mean) if POINT not in powers else np.empty(0, int)
-        rows = below[x[below] > self.mean - _LIKELY * math.sqrt(self._variance)]
-        if len(rows) and (likely := self._likely_contour()):
-            rough = [(power, _tight_or_nothing(goal.tolerance)) for power, goal in asked]
-            _put(found, rows, likely.vouched(x[rows], rough, with_ties, None))
-        tight = max(_LIKELY_BOUND, asked[0][1].tolerance)
-        if len(rows := below[~np.all([each.found.take(below).relative_error <= tight for each in found], axis=0)]):
-            _put(found, rows, self._by_complement(x[rows], powers, with_ties, precision))
+        if len(below := np.flatnonzero(first < self.mean)) and POINT not in powers:
+            _put(found, below, self._below_the_mean(x[below], powers, with_ties, precision))
         for (value, error, _), _ in found:
             error += self._mass_error * np.abs(value)
         return found
@@ -100,19 +92,29 @@ class SharedSums(RowSums):
 
     def _poor(self, precision: float | None) -> float | None:
         """The bound that is worth a more patient pass, if any is."""
-        return None if self._contours is not None else precision / 2 if precision else POOR_BOUND
+        if self._contours is not None:
+            return None
+        return precision / 2 if precision else POOR_BOUND
 
     def _contour(self, cell: Cell) -> OneContour:
         reach = max(cell.middle.mean - cell.low.mean, cell.high.mean - cell.middle.mean)
         contour = OneContour(self.law, cell.middle.theta, cell.middle.mean, reach)
         return contour if self._contours is None else self._contours.setdefault(cell, contour)
 
-    def _likely_contour(self) -> OneContour | None:
-        """One slight twist for the thresholds below the mean, where the mirror image would take several."""
-        if self.law.is_discrete or not self.law.domain[1] > 0:
-            return None
-        reach = _LIKELY * math.sqrt(self._variance) / 2
-        return OneContour(self.law, _SLIGHT * unit_twist(self.law, np.ones(1)), self.mean - reach, reach)
+    def _below_the_mean(
+        self, x: Array, powers: Sequence[int], with_ties: bool, precision: float | None
+    ) -> list[Enclosures]:
+        """One slight twist serves the thresholds for which the mirror image would take several."""
+        found, tolerance = [Enclosures.of(UNKNOWN, len(x)) for _ in powers], tolerance_for(precision)
+        reach, can_twist = _LIKELY * math.sqrt(self._variance) / 2, self.law.domain[1] > 0
+        if len(rows := np.flatnonzero(x > self.mean - 2 * reach)) and can_twist and not self.law.is_discrete:
+            contour = OneContour(self.law, _SLIGHT * unit_twist(self.law, np.ones(1)), self.mean - reach, reach)
+            asked = [(power, _tight_or_nothing(tolerance)) for power in powers]
+            _put(found, rows, contour.vouched(x[rows], asked, with_ties, None))
+        is_tight = np.all([each.found.relative_error <= max(_LIKELY_BOUND, tolerance) for each in found], axis=0)
+        if len(rows := np.flatnonzero(~is_tight)):
+            _put(found, rows, self._by_complement(x[rows], powers, with_ties, precision))
+        return found
 
     def _by_complement(
         self, x: Array, powers: Sequence[int], with_ties: bool, precision: float | None
