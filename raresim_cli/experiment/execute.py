@@ -36,6 +36,7 @@ from raresim_cli.model.numerics.clock import Deadline, Listener, limited
 from raresim_cli.report.result import Result, strict
 from raresim_cli.report.rows import Cells
 from raresim_cli.report.stored_rows import Page
+from raresim_cli.spec.document import strict_json
 from raresim_cli.spec.load import Overrides, load_plan
 from raresim_cli.spec.plan import BadCase, Chunk, Plan
 
@@ -89,7 +90,7 @@ def execute(
         name=plan.name,
         command=plan.command,
         question=partial(question_of, plan.resolved),
-        spec=partial(_with_lists, plan.resolved),
+        spec=partial(_own_copy, plan.resolved),
         versions=versions(),
         data_files=strict(plan.data_files),
         swept=swept_columns(plan),
@@ -99,13 +100,12 @@ def execute(
     )
 
 
-def _with_lists(spec: dict[str, Any]) -> dict[str, Any]:
-    """In place of the arrays in its table of cases, which would take a tenth of a run to turn into lists."""
-    if not isinstance(cases := spec.get("cases"), dict):
-        return spec
-    return spec | {
-        "cases": {key: each.tolist() if isinstance(each, np.ndarray) else each for key, each in cases.items()}
-    }
+def _own_copy(spec: dict[str, Any]) -> dict[str, Any]:
+    """For a caller to keep or change, with lists for the arrays in its table of cases."""
+    copied, cases = strict_json(spec | {"cases": None}), spec.get("cases")
+    if isinstance(cases, dict):
+        cases = {key: each.tolist() if isinstance(each, np.ndarray) else each for key, each in cases.items()}
+    return {key: cases if key == "cases" else copied[key] for key in spec}
 
 
 def _pages(plan: Plan, run_all: RunBatch, executor: Executor, watch: Listener | None) -> Iterator[Page]:

@@ -92,7 +92,15 @@ def test_the_bound_covers_the_rounding_of_a_nearly_singular_covariance(correlati
     event = {"matrix": [[1, -1], [1, 0]][:faces], "at_least": [level, 4][:faces]}
     truth = normal_corner(level / sd, 4, sd / 2) if faces == 2 else normal_tail(level / sd)
     found = row("tail", equicorrelated(float(correlation)), 1, event=event)
-    if len(correlation) < 12:
-        assert_holds(found, truth, 1e-5, 1e-14)
+    if faces == 1 or len(correlation) < 12:
+        assert_holds(found, truth, 1e-10 if faces == 1 else 1e-5, 1e-14)
     else:
         assert "the law itself is known only to" in found["warnings"][0]
+
+
+def test_a_contrast_has_its_exact_variance_under_sums_maps_and_limits():
+    scaled = {"type": "affine", "of": equicorrelated(0.99999999, 3), "scale": [0.1, 0.1, 7]}
+    summed = row("tail", scaled, 3, event={"matrix": [[1, -1, 0]], "above": [1e-4]}, statistic="sum")
+    assert_holds(summed, normal_tail(mp.mpf("1e-4") / mp.sqrt("6e-10")), 1e-10, 1e-14)
+    clipped = {"type": "clipped", "of": {"type": "affine", "of": scaled, "matrix": [[1, -1, 0]]}, "low": 0}
+    assert_holds(row("tail", clipped, 1, event={"above": 1e-4}), normal_tail(1 / mp.sqrt("0.02")), 1e-10, 1e-14)

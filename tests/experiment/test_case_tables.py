@@ -98,6 +98,12 @@ def test_a_matrix_is_stored_as_it_was_when_the_run_began():
     assert digits(run(result.spec).rows) == digits(result.rows)
 
 
+def test_changing_a_results_spec_does_not_change_its_question():
+    result = run(GENES | {"cases": COLUMNS})
+    result.spec["event"]["at_least"] = 3
+    assert ">= score" in result.question and result.spec["event"]["at_least"] == 3
+
+
 def test_a_bad_value_fails_its_own_row_and_names_its_line(tmp_path):
     rows = ["0.01,50,10", "2,50,10", "0.01,50.5,10", ",50,10", "0.01,50,ten", "0.001,1000,30", "0.5,4,0", "0.5,4,9"]
     result = from_text(tmp_path, "\n".join(["id,rate,size,seen", *(f"00{i},{r}" for i, r in enumerate(rows))]), SITES)

@@ -29,7 +29,6 @@ from raresim_cli.model.laws.composites.terms import Terms
 from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial, Poisson
 from raresim_cli.model.laws.families.discrete import Discrete
-from raresim_cli.model.laws.families.gaussian import Contrast
 from raresim_cli.model.laws.law import Law
 from raresim_cli.model.laws.tabulated.tabulated_law import NumericalLaw
 from raresim_cli.model.numerics.arrays import Array
@@ -65,9 +64,6 @@ def blueprint_of(law: Law, scale: float = 1.0) -> Blueprint:
         return _linear(_terms_of(law), 0.0, scale)
     if isinstance(law, SampledClipped):
         return Clipped(blueprint_of(law.law, scale), *sorted((scale * law.low, scale * law.high)))
-    # Margin: with less cancellation, the variance is known to 1e-11, which is under a table's own error.
-    if isinstance(law, Contrast) and law.spread > 100 * law.sd:
-        raise NumericalFailure("a normal term's variance is lost in the rounding of a nearly singular covariance")
     return _leaf(law, scale)
 
 

@@ -11,7 +11,10 @@ from raresim_cli.model.numerics.arrays import EPS, Array
 from raresim_cli.model.numerics.clock import checkpoint
 
 EXPONENTIAL_SUM_ERROR = 2e-14
-"""Margin: tenfold over the error seen, relative to the sum of |weights|. The phases add a few EPS |t| max|points|."""
+"""Margin: tenfold over the error seen, relative to the sum of |weights|.
+
+The phases add a few EPS |t| max|points|, with the greatest |t| of an evenly spaced run that crosses 0.
+"""
 
 _PAIRS_AT_ONCE = 2**17
 """Tuning: working memory against Python calls."""

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Self, cast
+from fractions import Fraction
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from raresim_cli.model.errors import ModelError
 from raresim_cli.model.laws.families.continuous import Normal
-from raresim_cli.model.laws.families.family import Family
-from raresim_cli.model.laws.parameters import Parameter
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
+from raresim_cli.model.numerics.decimals import as_typed
 from raresim_cli.model.numerics.graphs import linked_groups
 
 _ASYMMETRY, _INDEFINITE = 1e-9, 1e-12
@@ -23,6 +23,8 @@ _COV_ROUNDING = 4 * EPS
 """Margin: over half the error of a correlation, from its decimal, its eigenvectors and their product."""
 _HARMLESS_SPREAD = 2.0
 """Margin: up to this many sd, a normal law's own allowance for rounding covers that of the covariance."""
+_MOST_FRACTIONS = 1024
+"""Tuning: so many products of fractions take some milliseconds."""
 _SINGULAR = 1e-8
 """Derived: sqrt(EPS). A smaller standard deviation comes from a variance that is all rounding."""
 
@@ -51,44 +53,56 @@ def multivariate_normal(mean: Array, cov: Array) -> TransformLaw:
             )
             raise ModelError(f"{message} variance; check the signs, and that no correlation exceeds 1", "cov")
         root[np.ix_(group, group)] = vectors * np.sqrt(np.where(values > 4 * EPS * len(group), values, 0.0))
-    return _normal(mean, sd[:, None] * root, sd)
+    return _normal(mean, sd[:, None] * root, _Stated(cov))
 
 
-def _normal(centre: Array, root: Array, spread: Array) -> TransformLaw:
+class _Stated(NamedTuple):
+    """The covariance as a spec gave it, the maps that have been applied since, and the copies that were added up."""
+
+    cov: Array
+    maps: tuple[Array, ...] = ()
+    copies: int = 1
+
+    def mapped(self, matrix: Array) -> "_Stated":
+        return self._replace(maps=(*self.maps, matrix))
+
+    def spread(self) -> Array:
+        """The standard deviations, were nothing to cancel. The covariance errs by their products' rounding."""
+        sd = np.sqrt(float(self.copies) * np.abs(self.cov.diagonal()))
+        return reduce(lambda spread, matrix: np.abs(matrix) @ spread, self.maps, sd)
+
+    def variance(self) -> float | None:
+        """Of a scalar, in fractions and rounded once; None where that would take long."""
+        row, work = _fractions(self.maps[-1][0]), 0
+        for matrix in reversed(self.maps[:-1]):
+            (used,) = row.nonzero()
+            if (work := work + matrix[used].size) > _MOST_FRACTIONS:
+                return None
+            row = row[used] @ _fractions(matrix[used])
+        (used,) = row.nonzero()
+        if not 0 < len(used) ** 2 <= _MOST_FRACTIONS:
+            return None
+        return float(self.copies * (row[used] @ _fractions(self.cov[np.ix_(used, used)]) @ row[used]))
+
+
+def _fractions(x: Array) -> Array:
+    return np.array([as_typed(each) or Fraction(each) for each in x.ravel().tolist()], object).reshape(x.shape)
+
+
+def _normal(centre: Array, root: Array, stated: _Stated) -> TransformLaw:
     if len(centre) > 1:
-        return Gaussian(centre, root[:, root.any(axis=0)], spread)
-    law = Normal(centre[0], np.linalg.norm(root))
-    return Contrast(law, spread[0]) if spread[0] > _HARMLESS_SPREAD * law.sd else law
-
-
-class Contrast(Normal):
-    """A difference of coordinates that nearly cancels. Its variance is known to the rounding of spread^2 alone."""
-
-    spread: Parameter
-
-    def __init__(self, law: Normal, spread: float) -> None:
-        Family.__init__(self, **law.parameters, spread=spread)
-
-    def cgf_error_at(self, z: Array) -> Array:
-        return super().cgf_error_at(z) + _COV_ROUNDING * (np.abs(z) * self.spread) ** 2
-
-    def closed_sum(self, n: Parameter) -> Self:
-        return super().closed_sum(n).replaced(spread=np.sqrt(n) * self.spread)
-
-    def absorb(self, matrix: Array, shift: Array) -> TransformLaw | None:
-        law = cast(Normal | None, super().absorb(matrix, shift))
-        return law and law.replaced(spread=abs(matrix[0, 0]) * self.spread)
+        return Gaussian(centre, root[:, root.any(axis=0)], stated)
+    sd = np.linalg.norm(root)
+    has_cancelled = stated.spread()[0] > _HARMLESS_SPREAD * sd > 0
+    variance = stated.variance() if has_cancelled else None
+    return Normal(centre[0], math.sqrt(variance) if variance and variance > 0 else sd)
 
 
 class Gaussian(TransformLaw):
-    """centre + root @ Z, for independent standard normal Z.
+    """centre + root @ Z, for independent standard normal Z."""
 
-    `spread` holds the standard deviations, were nothing in the maps that led here to cancel. Entry (i, j) of the
-    covariance is known to the rounding of spread[i] spread[j].
-    """
-
-    def __init__(self, centre: Array, root: Array, spread: Array) -> None:
-        self.centre, self.root, self.cov, self._spread = centre, root, root @ root.T, spread
+    def __init__(self, centre: Array, root: Array, stated: _Stated) -> None:
+        self.centre, self.root, self.cov, self._stated = centre, root, root @ root.T, stated
         self.dim, self._sd = len(centre), np.sqrt(np.diag(self.cov))
         # Tuning: the measured cost of a scalar normal law, for each coordinate.
         self.cost, self.draw_cost = 0.3 * self.dim, float(self.dim)
@@ -112,6 +126,10 @@ class Gaussian(TransformLaw):
         products = np.abs(z) @ np.abs(self.centre) + 2 * np.linalg.norm(z @ self.root) * (np.abs(z) @ self._sd)
         return float(4 * EPS * products + _COV_ROUNDING * (np.abs(z) @ self._spread) ** 2)
 
+    @cached_property
+    def _spread(self) -> Array:
+        return self._stated.spread() * (self._sd > 0)
+
     def twist_limit(self, direction: Array) -> float:
         return math.inf
 
@@ -127,14 +145,14 @@ class Gaussian(TransformLaw):
         return float(np.min(self._sd[self._sd > 0], initial=np.inf))
 
     def twisted(self, theta: Array) -> TransformLaw:
-        return Gaussian(self.gradient(theta), self.root, self._spread)
+        return Gaussian(self.gradient(theta), self.root, self._stated)
 
     def closed_sum(self, n: int) -> TransformLaw:
-        return Gaussian(float(n) * self.centre, math.sqrt(n) * self.root, math.sqrt(n) * self._spread)
+        stated = self._stated._replace(copies=int(n) * self._stated.copies)
+        return Gaussian(float(n) * self.centre, math.sqrt(n) * self.root, stated)
 
     def absorb(self, matrix: Array, shift: Array) -> TransformLaw:
-        root = self._mapped_root(matrix)
-        return _normal(matrix @ self.centre + shift, root, (np.abs(matrix) @ self._spread) * root.any(axis=1))
+        return _normal(matrix @ self.centre + shift, self._mapped_root(matrix), self._stated.mapped(matrix))
 
     def _noise(self, rng: np.random.Generator, size: int) -> Array:
         return rng.standard_normal((size, self.root.shape[1])) @ self.root.T
@@ -180,4 +198,5 @@ class Gaussian(TransformLaw):
         groups = linked_groups(np.abs(self.cov) > 4 * EPS * np.outer(self._sd, self._sd))
         if len(groups) == 1:
             return super().factors()
-        return [(group, _normal(self.centre[group], self.root[group], self._spread[group])) for group in groups]
+        axes = np.eye(self.dim)
+        return [(own, _normal(self.centre[own], self.root[own], self._stated.mapped(axes[own]))) for own in groups]
