@@ -138,7 +138,9 @@ def discrete(draws):
 def empirical(draws):
     n, unit = draws.steps(30), draws.choice([0.01, draws.scale()])
     values = [0, 1, *(min(round(draws.lognormvariate(2, 1)), 150) for _ in range(draws.randint(5, 300)))]
-    spec = law("empirical", file=data_file({"paid": [float(f"{value * unit:.12g}") for value in values]}))
+    spec = law(
+        "empirical", totals="keep", file=data_file({"paid": [float(f"{value * unit:.12g}") for value in values]})
+    )
     return Law(spec, n, Affine(table_of(values, [1] * len(values)).times(n), _decimal(unit)))
 
 
@@ -153,7 +155,7 @@ def off_lattice(draws):
     else:
         n, values = draws.randint(1, 3), [draws.lognormvariate(2, 1) for _ in range(draws.randint(4, 10))]
         spec, sums = (
-            law("empirical", file=data_file({"paid": values})),
+            law("empirical", totals="keep", file=data_file({"paid": values})),
             Counter(map(mp.fsum, product(values, repeat=n))),
         )
         total = Mix([mp.mpf(ways) / sums.total() for ways in sums.values()], [Affine(Point(0), 1, x) for x in sums])

@@ -74,6 +74,6 @@ def cents(draws):
         for value, count in zip(values, counts, strict=True):
             summed[value : value + len(masses)] += masses * count / len(amounts)
         masses = summed
-    spec = law("empirical", file=data_file({"amount": [amount / 100 for amount in amounts]}))
+    spec = law("empirical", totals="keep", file=data_file({"amount": [amount / 100 for amount in amounts]}))
     first = n * int(values[0])
     return Law(spec, n, Affine(Table(first, masses[first:]), mp.mpf(1) / 100), True)

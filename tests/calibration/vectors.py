@@ -274,7 +274,12 @@ def paired_counts(draws):
         masses = sum(np.pad(masses, ((a, 3 - a), (b, 3 - b))) for a, b in rows) / len(rows)
     cells = np.argwhere(masses > 0)
     a, b = map(int, draws.choice(cells[cells.sum(axis=1) >= n * np.mean(rows) * 2]))
-    pairs = law("empirical", file=data_file(dict(zip("ab", zip(*rows, strict=True), strict=True))), column=["a", "b"])
+    pairs = law(
+        "empirical",
+        totals="keep",
+        file=data_file(dict(zip("ab", zip(*rows, strict=True), strict=True))),
+        column=["a", "b"],
+    )
     statistic, divisor = draws.statistic(n)
     levels = [a / divisor, b / divisor]
     command, value, keys = draws.choice([

@@ -144,14 +144,16 @@ def test_a_batch_that_runs_out_of_time_fails_its_rows_once(monkeypatch, only_tog
     assert [row["status"] for row in rows] == ["failed"] * 2 and "max_seconds (1e-09)" in rows[0]["warnings"][0]
 
 
-@pytest.mark.parametrize(("spare", "is_shared"), [(1, True), (0.2, False)])
-def test_a_lattice_that_a_thresholds_own_contour_can_sum_is_not_treated_as_none(spare, is_shared, monkeypatch):
-    """With the work cut down to what the threshold's own contour needs, and then that of the shared one to less."""
+@pytest.mark.parametrize(
+    ("nodes", "is_shared", "bound"), [(11_000, True, 1e-10), (9500, False, 1e-10), (1500, True, 5e-3)]
+)
+def test_a_lattice_is_treated_as_none_only_if_no_contour_can_sum_it(nodes, is_shared, bound, monkeypatch):
+    """The shared contour needs 10,386 nodes, and the threshold's own 8,967. A patient pass gets five times as many."""
     chances = np.bincount([int(600 / i**0.7) for i in range(1, 61)]) / 60
     law = compound(30, {"type": "discrete", "values": np.flatnonzero(chances), "weights": chances[chances > 0]})
     general, task = [], chunk_rows.case_task
     monkeypatch.setattr(chunk_rows, "case_task", lambda *case: general.append(case) or task(*case))
-    monkeypatch.setattr(Goal, "nodes", lambda goal, cost: 12_000 if goal.work <= WORK else int(spare * 48_000))
-    (row,) = run({"command": "tail", "distribution": law, "event": {"above": 4000}})
-    assert_true(row, panjer(30, chances, 16000)[4001:].sum(), 1e-10, 1e-13)
+    monkeypatch.setattr(Goal, "nodes", lambda goal, cost: int(nodes * goal.work / WORK))
+    (row,) = run({"command": "tail", "distribution": law, "event": {"above": 5000}})
+    assert_true(row, panjer(30, chances, 16000)[5001:].sum(), bound, 1e-13)
     assert bool(general) != is_shared

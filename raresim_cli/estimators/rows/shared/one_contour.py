@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -76,14 +75,19 @@ class OneContour:
         if isinstance(law, Discrete) or least == greatest:
             table = law if isinstance(law, Discrete) else constant(np.array([least]))
             return [_direct_sums(table, law, x, power, with_ties) for power, _ in asked]
+        is_left = np.zeros(len(x), bool)
         if law.lattice:
             try:
                 return self._on_lattice(law.lattice, x, asked, with_ties)
             except NumericalFailure:  # a lattice that is too fine to sum over is treated as none
-                if asked[0][0] == POINT or self._is_nearly_summable(law.lattice, asked[0][1]):
+                if asked[0][0] == POINT:
                     raise
+                is_left = self._summable_alone(law.lattice, x, asked[0][1])
+        if is_left.all():
+            return [Enclosures.of(UNKNOWN, len(x)) for _ in asked]
         atoms = cache(lambda: self._atoms.excesses(x, asked, with_ties))
-        return [self._off_lattice(x, power, goal, with_ties, atoms) for power, goal in asked]
+        found = (self._off_lattice(x, power, goal, with_ties, atoms) for power, goal in asked)
+        return [each.replaced(is_left, Enclosures.of(UNKNOWN)) for each in found]
 
     def _line(self, first: Factor, factor: Factor, x: Array) -> Line:
         """For one kernel, on the nodes that the first of its kind has chosen."""
@@ -102,9 +106,7 @@ class OneContour:
         index = np.ceil(position) if with_ties else np.floor(position) + 1
         factors = [Point(lattice.span) if power == POINT else LatticeExcess(lattice.span, power) for power, _ in asked]
         moments = [
-            lattice_rule(
-                self._line(factors[0], factor, lattice.points(index)), replace(goal, work=_LONGER_PERIOD * goal.work)
-            )
+            lattice_rule(self._line(factors[0], factor, lattice.points(index)), goal)
             for factor, (_, goal) in zip(factors, asked, strict=True)
         ]
         if asked[0][0] == POINT:
@@ -112,12 +114,14 @@ class OneContour:
         gap, rounding = (index - position) * lattice.span, 2 * EPS * (np.abs(x) + abs(lattice.offset))
         return [_moved(moments[: power + 1], gap, rounding) for power, _ in asked]
 
-    def _is_nearly_summable(self, lattice: Lattice, goal: Goal) -> bool:
-        """A threshold's own contour may then sum the lattice, for eight more digits than the sandwich gives."""
-        line = self._lines.get(LatticeExcess(lattice.span))
-        return line is not None and Aliasing(line).period() / lattice.span < _LONGER_PERIOD * most_points(
-            self.law, goal
-        )
+    def _summable_alone(self, lattice: Lattice, x: Array, goal: Goal) -> Array:
+        """The thresholds whose own contours can sum the lattice, for eight more digits than the sandwich gives."""
+        factor, longest = LatticeExcess(lattice.span), lattice.span * most_points(self.law, goal)
+        if Aliasing(self._line(factor, factor, x)).period() > _LONGER_PERIOD * longest:
+            return np.zeros(len(x), bool)
+        points = snap(lattice, x)[:, None]
+        lines = (Integrand(self.law, point, ProductKernel([factor])).whole_saddle() for point in points)
+        return np.array([Aliasing(line).period() <= longest for line in lines])
 
     @cached_property
     def _atoms(self) -> "OneContour":
