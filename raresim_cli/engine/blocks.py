@@ -46,7 +46,7 @@ def deadline_for(max_seconds: float | None, spent: float = 0.0) -> Deadline:
 
 def draw_block(work: tuple[Sampler, Deadline], streams: Streams, index: int, rows: int) -> Moments:
     sampler, deadline = work
-    rng, size = streams.generator(index), sampler.block_size
+    rng, size = streams.generator(index), sampler.block_size * sampler.draws_at_once
     with limited(deadline), np.errstate(all="ignore"):  # a NaN that matters reaches the moments, and fails the row
         moments = Moments.of(sampler.draw(rng, min(rows, size)))
         for done in range(size, rows, size):

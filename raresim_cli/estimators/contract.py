@@ -155,6 +155,8 @@ class Sampler(Prepared, ABC):
 
     block_size: int = 16384
     """The most rows in one block: a few to a few hundred milliseconds of work."""
+    draws_at_once: int = 1
+    """How many times `block_size` a long run may draw in one call."""
     evaluations_per_row: int = 1
     """Above 1, each row is the mean of that many dependent samples, and `samples` counts those."""
     cost: float = 1.0

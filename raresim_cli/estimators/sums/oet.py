@@ -17,6 +17,9 @@ from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, SetProblem
 from raresim_cli.theory.verdict import Verdict
 
+_QUICK_DRAW, _QUICK_DRAWS_AT_ONCE = 16.0, 4
+"""Tuning: at up to this cost, one draw's calls are too short for threads to gain much, and four still fit the cache."""
+
 
 @dataclass(frozen=True)
 class Oet(SumMethod):
@@ -45,6 +48,7 @@ class Oet(SumMethod):
         sampler = TwistedSampler(
             algorithm=self.name, problem=problem, twist=theta, twisted=twisted, cgf=cgf,
             cost=twisted.draw_cost, block_size=block_size_for(twisted.draw_cost),
+            draws_at_once=_QUICK_DRAWS_AT_ONCE if twisted.draw_cost <= _QUICK_DRAW else 1,
         )  # fmt: skip
         sampler.details["twist"] = theta.tolist() if len(theta) > 1 else float(theta[0])
         if dominated:

@@ -14,8 +14,8 @@ _SHORT_SD = 12.0
 """Margin: a count falls this many sd short of its mean with a probability under 1e-32."""
 _LARGE_ORDER = 11.0
 """Derived: the bound 1.5 d e^4 follows from 1 + t >= 1/2, and from this order on it is over 1 wherever e <= -1/2."""
-_MANY_DRAWS = 4096
-"""Tuning: for fewer, the calls cost more than they save."""
+_MANY_DRAWS = 2**15
+"""Tuning: for fewer, the calls are so short that threads spend what they save on handing over the GIL."""
 _RARE = 1e-9
 """Tuning: below this p, rounding in 1 - p errs by more than the Poisson law does."""
 
