@@ -156,11 +156,14 @@ class _Peak:
             gradient, hessian = total.derivatives(theta)
             return gradient - 1 / theta, hessian + np.diag(theta**-2)
 
-        # The saddle of one face, were its law normal, is a start that is clear of the poles.
-        near, variances = likeliest.point, likeliest.hessian.diagonal()
-        start = near / 2 + np.sqrt(near**2 / 4 + 1 / (len(near) * variances))
-        start = start if log_height(start) < math.inf else near
-        theta, log_peak, hessian, _ = minimise_plainly(log_height, derivatives, start, _NEAR_SADDLE)
+        # Were the law normal: the saddle of each face alone, which is clear of its pole, and then a Newton step.
+        near, covariance = likeliest.point, likeliest.hessian
+        start = near / 2 + np.sqrt(near**2 / 4 + 1 / (len(near) * covariance.diagonal()))
+        start += solved(covariance + np.diag(start**-2), 1 / start - covariance @ (start - near))[0]
+        found = minimise_plainly(log_height, derivatives, start, _NEAR_SADDLE)
+        if not found.converged:  # as from a start outside the domain
+            found = minimise_plainly(log_height, derivatives, near, _NEAR_SADDLE)
+        theta, log_peak, hessian, _ = found
         self.dim, self.cost = len(theta), sum(len(each.directions) * each.family.cost for each in total.terms)
         self._axes, self._n = inverse_root(hessian), total.n
         self.ridges = ridges_of(self._axes, hessian, hessian - np.diag(theta**-2))

@@ -91,6 +91,8 @@ def minimise_plainly(
 ) -> Minimum:
     """The same at half the cost, in two or three coordinates, for a caller with another way if it fails."""
     point, value = start, function(start)
+    if not value < math.inf:
+        return Minimum(point, value, np.empty((0, 0)), False)
     for _ in range(_MOST_PLAIN_STEPS):
         gradient, hessian = derivatives(point)
         step = -solved(hessian, gradient)[0]
@@ -111,15 +113,19 @@ def minimise_plainly(
 def solved(matrix: Array, vector: Array) -> tuple[Array, float]:
     """The x with matrix @ x = vector, and the log determinant, for a positive definite matrix of two or three rows.
 
-    Elimination needs no pivoting there, and takes a third of the time of a call to LAPACK.
+    It is L D L' written out, which takes a tenth of the time of a call to LAPACK. Two rows get a third of their own.
     """
-    rows, log_determinant = [[*row, last] for row, last in zip(matrix.tolist(), vector.tolist(), strict=True)], 0.0
-    for j in range(len(rows)):
-        if not 0 < (pivot := rows[j][j]) < math.inf:
-            raise NumericalFailure("the Hessian is singular")
-        unit, log_determinant = [entry / pivot for entry in rows[j]], log_determinant + math.log(pivot)
-        rows = [unit if row is rows[j] else [a - row[j] * b for a, b in zip(row, unit, strict=True)] for row in rows]
-    return np.array([row[-1] for row in rows]), log_determinant
+    rows = matrix.tolist()
+    u, v, w = [*vector.tolist(), 0.0][:3]
+    (a, b, c), (_, d, e), (_, _, f) = rows if len(rows) == 3 else ([*rows[0], 0.0], [*rows[1], 0.0], [0.0, 0.0, 1.0])
+    if not (0 < a < math.inf and 0 < (d := d - b * (b / a)) < math.inf):
+        raise NumericalFailure("the Hessian is singular")
+    e, v = e - c * (b / a), v - u * (b / a)
+    if not 0 < (f := f - c * (c / a) - e * (e / d)) < math.inf:
+        raise NumericalFailure("the Hessian is singular")
+    z = (w - u * (c / a) - v * (e / d)) / f
+    y = (v - e * z) / d
+    return np.array([(u - b * y - c * z) / a, y, z][: len(rows)]), math.log(a) + math.log(d) + math.log(f)
 
 
 def _largest(entries: Array) -> float:

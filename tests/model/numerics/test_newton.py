@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from raresim_cli.model.errors import NumericalFailure
-from raresim_cli.model.numerics.newton import minimise
+from raresim_cli.model.numerics.newton import minimise, solved
 
 
 def barrier(level):
@@ -42,3 +42,14 @@ def test_failure_is_never_called_convergence():
     assert not minimise(*barrier(-1.0), np.zeros(1)).converged
     with pytest.raises(NumericalFailure):
         minimise(*barrier(2.0), np.ones(1))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_small_system_in_any_units(dim):
+    rng = np.random.default_rng(dim)
+    units, root, vector = 10.0 ** rng.uniform(-60, 60, dim), rng.normal(size=(dim, dim + 1)), rng.normal(size=dim)
+    x, log_determinant = solved(root @ root.T * units * units[:, None], vector * units)
+    assert x * units == pytest.approx(np.linalg.solve(root @ root.T, vector), rel=1e-10)
+    assert log_determinant == pytest.approx(np.linalg.slogdet(root @ root.T)[1] + 2 * np.log(units).sum())
+    with pytest.raises(NumericalFailure):
+        solved(np.ones((dim, dim)), vector)
