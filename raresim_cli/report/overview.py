@@ -62,7 +62,8 @@ def overview(result: Answers, every_row: bool = False) -> Overview:
         names.remove("case.n")
     if is_table and not every_row:
         names = [name for name in names if name not in _case_columns(names)[_MOST_CASE_COLUMNS:]]
-    varied = [name for name in names if any(row[name] != rows[0][name] for row in rows)]
+    # Over the whole table, since the rows of a summary may share what later ones do not.
+    varied = [name for name in names if any(value != rows[0][name] for value in result.table.values(name))]
     quantities = list(dict.fromkeys(row["quantity"] for row in rows))
 
     def column(title: str, cell: Callable[[Cells], str], left: bool = False) -> TextColumn:

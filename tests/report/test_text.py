@@ -134,6 +134,13 @@ def test_a_long_table_is_summarised():
     )
 
 
+def test_a_summary_shows_a_value_that_only_later_rows_change():
+    spec = {"command": "density", "distribution": NORMAL, "n": [7, 9], "at": {"from": 1, "to": 2, "points": 150}}
+    text = estimates_text(run(spec), 80)
+    assert "first 10 of 300 rows" in text
+    assert re.search(r"^n +point +density", text, re.M) and len(re.findall(r"^7 ", text, re.M)) == 10
+
+
 def test_a_notebook_shows_the_question_and_the_table_with_no_markup_of_the_users():
     html = run(spec_with(methods=["naive", {"name": "oet", "label": "<b>"}], samples=200))._repr_html_()
     for part in ("P(mean of 100 steps &gt;= 1.5)", "<th>probability</th>", "<td>&lt;b&gt;</td>", "[1] no hits"):

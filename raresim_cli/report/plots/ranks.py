@@ -34,7 +34,7 @@ def ranks_figure(result: Result, quantity: str, label: str) -> Figure:
             least = ", ".join(shortened(brief(names[row]), 20) for row in rows[:_NAMED])
             sheet.remarks.append(f"The least are at {column_words(label)} = {least}.")
     if omitted := int((chosen & ~drawn).sum()):
-        sheet.remarks.append(f"Not drawn: {omitted:,} rows that failed, or gave 0 or no finite value.")
+        sheet.remarks.append(f"Not drawn: rows that failed, or gave 0 or no finite value ({omitted:,}).")
     axes.set(xlabel="rank of the case, from the least", ylabel=literal(quantity_words(result.title_of(quantity))))
     power_axis(axes.xaxis)
     if not is_signed:

@@ -95,7 +95,8 @@ class DataFiles:
             record = {"file": file, "column": name, "sha256": self.hashes[file]}
             self.records[file, reading.sheet, name, read] = record | {"rows_read": read, "rows_skipped": skipped}
         place = f"{file}, sheet {reading.sheet}" if reading.sheet else file
-        counts = f"{place}, column {', '.join(reading.names)}: {read:,} rows read, {skipped:,} skipped."
+        noun = "column" if len(reading.names) == 1 else "columns"
+        counts = f"{place}, {noun} {', '.join(reading.names)}: {read:,} rows read, {skipped:,} skipped."
         self.note(" ".join([counts, *reading.remarks]))
 
 
