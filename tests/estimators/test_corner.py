@@ -98,6 +98,15 @@ def test_the_bound_covers_the_rounding_of_a_nearly_singular_covariance(correlati
         assert "the law itself is known only to" in found["warnings"][0]
 
 
+@pytest.mark.parametrize(("dim", "scalings"), [(34, 0), (24, 2), (100, 1)])
+def test_a_contrast_of_many_coordinates_has_its_exact_variance(dim, scalings):
+    law = equicorrelated(0.9999999999, dim)
+    for _ in range(scalings):
+        law = {"type": "affine", "of": law, "scale": 2}
+    found = row("tail", law, 1, event={"matrix": [[1, -1] * (dim // 2)], "at_least": [3.5e-4 * 2**scalings]})
+    assert_holds(found, normal_tail(mp.mpf("3.5e-4") / mp.sqrt(dim * mp.mpf("1e-10"))), 1e-10, 1e-14)
+
+
 def test_a_contrast_has_its_exact_variance_under_sums_maps_and_limits():
     scaled = {"type": "affine", "of": equicorrelated(0.99999999, 3), "scale": [0.1, 0.1, 7]}
     summed = row("tail", scaled, 3, event={"matrix": [[1, -1, 0]], "above": [1e-4]}, statistic="sum")

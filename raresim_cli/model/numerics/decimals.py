@@ -6,6 +6,7 @@ rounded once, so 100.1 - 100 is the double that 0.1 is read as, and can be the o
 
 import math
 from collections.abc import Sequence
+from decimal import Decimal
 from fractions import Fraction
 from functools import lru_cache
 
@@ -30,6 +31,18 @@ def as_typed(x: float) -> Fraction | None:
     """The decimal that x stands for: 0.1 is a tenth. None for a number that was computed, such as 1 / 3."""
     text = f"{x:.{_DIGITS}g}"
     return Fraction(text) if math.isfinite(x) and float(text) == x else None
+
+
+def as_decimals(x: Array) -> Array:
+    """The decimal that each double stands for, or its own exact value. These multiply far faster than fractions."""
+    return _decimals(np.asarray(x, float).tobytes()).reshape(x.shape)
+
+
+@lru_cache(maxsize=4)  # each face of a set asks for the same covariance
+def _decimals(doubles: bytes) -> Array:
+    values, places = np.unique(np.frombuffer(doubles), return_inverse=True)
+    exact = [Decimal(text if float(text := f"{x:.{_DIGITS}g}") == x else x) for x in values.tolist()]
+    return np.array(exact, object)[places]
 
 
 def times(x: float, y: float) -> float:

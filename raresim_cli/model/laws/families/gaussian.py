@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from fractions import Fraction
-from functools import cached_property, reduce
+from decimal import Decimal, localcontext
+from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from raresim_cli.model.errors import ModelError
 from raresim_cli.model.laws.families.continuous import Normal
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
-from raresim_cli.model.numerics.decimals import as_typed
+from raresim_cli.model.numerics.decimals import as_decimals
 from raresim_cli.model.numerics.graphs import linked_groups
 
 _ASYMMETRY, _INDEFINITE = 1e-9, 1e-12
@@ -23,8 +23,10 @@ _COV_ROUNDING = 4 * EPS
 """Margin: over half the error of a correlation, from its decimal, its eigenvectors and their product."""
 _HARMLESS_SPREAD = 2.0
 """Margin: up to this many sd, a normal law's own allowance for rounding covers that of the covariance."""
-_MOST_FRACTIONS = 1024
-"""Tuning: so many products of fractions take some milliseconds."""
+_DIGITS = 80
+"""Margin: over the 32 digits of spread^2 that a variance can lose, and the 17 that it must keep."""
+_KEPT_FACES = 128
+"""Tuning: a search of a set asks for each face many times. The keys take 40 MB at the greatest dimension."""
 _SINGULAR = 1e-8
 """Derived: sqrt(EPS). A smaller standard deviation comes from a variance that is all rounding."""
 
@@ -71,22 +73,21 @@ class _Stated(NamedTuple):
         sd = np.sqrt(float(self.copies) * np.abs(self.cov.diagonal()))
         return reduce(lambda spread, matrix: np.abs(matrix) @ spread, self.maps, sd)
 
-    def variance(self) -> float | None:
-        """Of a scalar, in fractions and rounded once; None where that would take long."""
-        row, work = _fractions(self.maps[-1][0]), 0
-        for matrix in reversed(self.maps[:-1]):
+    def variance(self) -> float:
+        """Of a scalar, from the decimals of the spec and rounded once."""
+        with localcontext(prec=_DIGITS):
+            row = as_decimals(self.maps[-1][0])
+            for matrix in reversed(self.maps[:-1]):
+                (used,) = row.nonzero()
+                row = row[used] @ as_decimals(matrix[used])
             (used,) = row.nonzero()
-            if (work := work + matrix[used].size) > _MOST_FRACTIONS:
-                return None
-            row = row[used] @ _fractions(matrix[used])
-        (used,) = row.nonzero()
-        if not 0 < len(used) ** 2 <= _MOST_FRACTIONS:
-            return None
-        return float(self.copies * (row[used] @ _fractions(self.cov[np.ix_(used, used)]) @ row[used]))
+            return float(self.copies * _quadratic_form(self.cov[np.ix_(used, used)].tobytes(), tuple(row[used])))
 
 
-def _fractions(x: Array) -> Array:
-    return np.array([as_typed(each) or Fraction(each) for each in x.ravel().tolist()], object).reshape(x.shape)
+@lru_cache(maxsize=_KEPT_FACES)
+def _quadratic_form(cov: bytes, row: tuple[Decimal, ...]) -> Decimal:
+    weights = np.array(row, object)
+    return weights @ as_decimals(np.frombuffer(cov).reshape(len(row), len(row))) @ weights
 
 
 def _normal(centre: Array, root: Array, stated: _Stated) -> TransformLaw:
@@ -94,8 +95,8 @@ def _normal(centre: Array, root: Array, stated: _Stated) -> TransformLaw:
         return Gaussian(centre, root[:, root.any(axis=0)], stated)
     sd = np.linalg.norm(root)
     has_cancelled = stated.spread()[0] > _HARMLESS_SPREAD * sd > 0
-    variance = stated.variance() if has_cancelled else None
-    return Normal(centre[0], math.sqrt(variance) if variance and variance > 0 else sd)
+    variance = stated.variance() if has_cancelled else 0.0
+    return Normal(centre[0], math.sqrt(variance) if variance > 0 else sd)
 
 
 class Gaussian(TransformLaw):
