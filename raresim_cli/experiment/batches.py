@@ -39,8 +39,12 @@ class Batch(NamedTuple):
     max_seconds: float | None
 
     def take(self, which: Array | slice) -> "Batch":
-        cells = {name: cell[which] if isinstance(cell, np.ndarray) else cell for name, cell in self.cells.items()}
-        return self._replace(places=self.places[which], questions=self.questions.take(which), cells=cells)
+        return self._replace(
+            places=self.places[which], questions=self.questions.take(which), cells=self.cells_at(which)
+        )
+
+    def cells_at(self, which: Array | slice) -> Cells:
+        return {name: cell[which] if isinstance(cell, np.ndarray) else cell for name, cell in self.cells.items()}
 
 
 def batches_of(groups: Iterable[Group], cases: Iterable[tuple[Place, Case]]) -> list[Batch]:
@@ -103,7 +107,7 @@ def blocks_of(batch: Batch, found: Found, seconds: Array) -> Iterator[tuple[Arra
     for is_noted in (False, True) if notes else (False,):
         if not len(rows := np.flatnonzero(found.accepted & (has_notes == is_noted))):
             continue
-        shared = {name: cell[rows] if isinstance(cell, np.ndarray) else cell for name, cell in batch.cells.items()} | {
+        shared = batch.cells_at(rows) | {
             "algorithm": ALGORITHM, "samples": found.evaluations[rows], "seconds": seconds[rows], "status": "ok",
             "warnings": [], "notes": [],
         }  # fmt: skip
@@ -140,7 +144,7 @@ def together_first(run: RunBatch) -> RunBatch:
 
 
 def _on_the_spot(keys: Array, questions: Questions, budget: Budget) -> Mapping[int, Outcome]:
-    began, found = time.perf_counter(), Found.read(Together().prepare(questions, budget).details)
+    began, found = time.perf_counter(), Together().found(questions, budget.precision)
     seconds = (time.perf_counter() - began) / len(keys)
     return {
         int(keys[row]): replace(from_answer(answer_at(questions.kind.command, found, row), budget), seconds=seconds)

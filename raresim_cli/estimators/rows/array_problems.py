@@ -19,7 +19,6 @@ from raresim_cli.model.laws.families.counts import Binomial, NegativeBinomial
 from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.families.family import Family
 from raresim_cli.model.laws.families.law_rows import RowLaws, Rows
-from raresim_cli.model.laws.parameters import is_listed
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import Problem, SumProblem
 from raresim_cli.model.processes.process import Distribution
@@ -70,12 +69,9 @@ def rows_of(law: Distribution) -> RowLaws | None:
     if isinstance(law, Family):
         return Rows(law, np.ones((1, 1)), np.ones((1, 1)))
     if isinstance(law, Terms):
-        family = law.family.replaced(
-            **{key: each[None] for key, each in law.family.parameters.items() if is_listed(each)}
-        )
-        return (
-            Rows(family, law.weights[None], np.ones((1, len(law.weights)))) if len(law.weights) <= MOST_TERMS else None
-        )
+        if len(law.weights) > MOST_TERMS:
+            return None
+        return Rows(law.family.indexed(None), law.weights[None], np.ones((1, len(law.weights))))
     if isinstance(law, Repeated):
         return (inner := rows_of(law.law)) and inner.summed(float(law.n))
     if isinstance(law, Compound):

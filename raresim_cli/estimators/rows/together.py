@@ -67,11 +67,11 @@ class Together(Method[Questions, Questions]):
     def sums_of(self, problem: Questions) -> RowSums | None:
         return ClosedSums(problem.steps.summed(problem.n)) if problem.steps else None
 
-    @quiet
     def prepare(self, problem: Questions, budget: Budget) -> Answer:
         found = self.found(problem, budget.precision)
         return Answer(algorithm=self.name, estimates=[], details=vars(found))
 
+    @quiet
     def found(self, problem: Questions, precision: float | None) -> Found:
         kind, scale, x = problem.kind, problem.scale, problem.x
         if (sums := self.sums_of(problem)) is None:

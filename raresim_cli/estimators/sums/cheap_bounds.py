@@ -14,7 +14,7 @@ from raresim_cli.estimators.payoff import SumSampler, WeightedSampler, log_units
 from raresim_cli.estimators.quadrature.enclosure import Enclosure
 from raresim_cli.estimators.refusals import has_twist
 from raresim_cli.estimators.sums.gaps import has_gaps
-from raresim_cli.model.caveats import Caveat, Kind, Use
+from raresim_cli.model.caveats import Use
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.families.discrete import Discrete
 from raresim_cli.model.laws.transform import TransformLaw
@@ -22,7 +22,7 @@ from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.model.problems import DensityProblem, OvershootProblem, SetProblem, TailProblem
 from raresim_cli.model.sets.events import Polyhedron
 from raresim_cli.theory.saddle import dominating_point
-from raresim_cli.theory.sets.wording import CONSEQUENCE
+from raresim_cli.theory.sets.wording import doubtful_sampler
 
 _TOLERANCE = 1e-3
 """Tuning: a tenth of the default standard error. A tighter one would slow the integrals and catch no more."""
@@ -87,7 +87,7 @@ def _check_polyhedron(problem: SetProblem, sampler: SumSampler) -> bool:
         return True
     if not _is_cheap(windows(problem)[0].law):
         if hidden_excess and isinstance(sampler, WeightedSampler) and _has_huge_steps(problem, twist):
-            sampler.warnings.append(_caveat("rare large steps may carry the overshoot unseen", Use("contour")))
+            sampler.warnings.append(doubtful_sampler("rare large steps may carry the overshoot unseen", Use("contour")))
         return False
     means, units = [vector.expectation(window, _TOLERANCE) for window in windows(problem)], log_units(problem)
     sampler.bounds += [_bound(mean.times_exp(units[row]), row) for row, mean in enumerate(means[:2])]
@@ -101,11 +101,7 @@ def _warn_of_other_ways(problem: SetProblem, sampler: SumSampler) -> None:
 
     if len(problem.process.branches()) == 1 and ways(problem.transform, problem.target).hidden:
         finding = "a rare large step or regime sets the twist, and hides the ordinary way into the set"
-        sampler.warnings.append(_caveat(finding, Use("auto", "mixture")))
-
-
-def _caveat(finding: str, remedy: Use) -> Caveat:
-    return Caveat(f"{finding}, {CONSEQUENCE}", remedy, kind=Kind.DOUBTFUL_SAMPLER)
+        sampler.warnings.append(doubtful_sampler(finding, Use("auto", "mixture")))
 
 
 def _has_gaps(problem: SetProblem, theta: Array) -> bool:

@@ -175,6 +175,5 @@ def first_point(levels: Array, origin: Array | float, span: float, k: Array | fl
 
 
 def _is_whole(k: Array) -> Array:
-    """Margin: 450 roundings, over what locating a kink leaves."""
-    # Margin: over the rounding of a time given as a share of n.
+    """Margin: 450 roundings, over what is left by locating a kink, or by a time given as a share of n."""
     return np.abs(k - np.rint(k)) <= 1e-13 * np.maximum(k, 1)

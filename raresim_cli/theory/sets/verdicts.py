@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from raresim_cli.model.caveats import Caveat, Kind, Use
+from raresim_cli.model.caveats import Caveat, Use
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.transform import Cgf, with_transform
 from raresim_cli.model.numerics.arrays import Array
@@ -186,11 +186,7 @@ def guard(verdict: Verdict) -> list[Caveat]:
         near, growth = wording.point_text(np.atleast_1d(verdict.witness)), verdict.sample_growth
         cost = "" if growth is None else f", and needs about exp({growth:.3g} n) samples"
         finding = f"is not efficient for this set (it seldom visits S_n / n near {near}{cost})"
-    return [_caveat(f"it {finding}", verdict.recommendation or "mixture")]
-
-
-def _caveat(finding: str, better: str) -> Caveat:
-    return Caveat(f"{finding}, {wording.CONSEQUENCE}", Use(better), kind=Kind.DOUBTFUL_SAMPLER)
+    return [wording.doubtful_sampler(f"it {finding}", Use(verdict.recommendation or "mixture"))]
 
 
 def _guarded(judge: Callable[[], list[Verdict]]) -> tuple[Caveat, ...]:
@@ -227,7 +223,8 @@ def guard_short_run(problem: SetProblem) -> list[Caveat]:
     reached = sum(len(minima(total, problem.target).points) for total in totals)
     if reached <= len(landscape(problem.limit, problem.mean_event).minima.points):
         return []
-    return [_caveat("the chain reaches a part of the set at this n but not in the long run", "mixture")]
+    finding = "the chain reaches a part of the set at this n but not in the long run"
+    return [wording.doubtful_sampler(finding, Use("mixture"))]
 
 
 def guard_proposal(law: Cgf, proposal: Cgf, event: Event) -> list[Caveat]:

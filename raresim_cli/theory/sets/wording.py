@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from raresim_cli.model.caveats import Caveat, Kind, Use
 from raresim_cli.model.numerics.arrays import Array
 from raresim_cli.theory.verdict import TOLERANCE
 
@@ -13,6 +14,10 @@ UNREACHABLE = "S_n / n cannot reach the set as n grows: its probability is 0, an
 NOTHING_FOUND = "The search found no point of the set that the law can reach, and could not prove that there is none."
 CONSEQUENCE = "so the estimate may be too low and its interval too narrow"
 UNSURE = "but the search of the set could not rule out a point that it missed, so efficiency is not established."
+
+
+def doubtful_sampler(finding: str, remedy: Use) -> Caveat:
+    return Caveat(f"{finding}, {CONSEQUENCE}", remedy, kind=Kind.DOUBTFUL_SAMPLER)
 
 
 def point_text(x: Array) -> str:

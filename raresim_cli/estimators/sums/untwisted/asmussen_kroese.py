@@ -13,7 +13,7 @@ from raresim_cli.estimators.payoff import SumSampler, block_size_for
 from raresim_cli.estimators.sums.method import SumMethod
 from raresim_cli.estimators.sums.untwisted.scores import Scores, scores_of
 from raresim_cli.estimators.sums.value_table import listing
-from raresim_cli.model.caveats import USE_DEFAULT_METHOD, Caveat, Kind
+from raresim_cli.model.caveats import USE_DEFAULT_METHOD
 from raresim_cli.model.errors import NumericalFailure
 from raresim_cli.model.laws.composites.compound import Compound
 from raresim_cli.model.laws.composites.linear import Linear, affine
@@ -24,7 +24,7 @@ from raresim_cli.model.numerics.arrays import Array, quiet
 from raresim_cli.model.numerics.logs import log_sum_exp
 from raresim_cli.model.problems import SetProblem
 from raresim_cli.model.sets.events import Polyhedron
-from raresim_cli.theory.sets.wording import CONSEQUENCE
+from raresim_cli.theory.sets.wording import doubtful_sampler
 from raresim_cli.theory.verdict import Verdict
 
 _MOST_TERMS = 1e6
@@ -92,7 +92,7 @@ class AsmussenKroese(SumMethod):
         sampler = self._sampler(problem)
         if _misses_the_normal_way(sampler):
             finding = "many moderate terms can reach the threshold together, which this method almost never draws"
-            caveat = Caveat(f"{finding}, {CONSEQUENCE}", USE_DEFAULT_METHOD, kind=Kind.DOUBTFUL_SAMPLER)
+            caveat = doubtful_sampler(finding, USE_DEFAULT_METHOD)
             sampler.warnings.append(caveat)
         log_lost = max(weight + scores.log_lost for weight, scores, *_ in sampler.tails)
         if sampler.log_tail(np.array([sampler.level]))[0] < log_lost - math.log(_TABLE_ERROR):

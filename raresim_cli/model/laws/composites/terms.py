@@ -25,10 +25,6 @@ _SLOWEST_RATIO = 0.9
 """Tuning: a series this slow has 350 orders, and a slower term is quicker evaluated directly."""
 
 
-def _select(family: Family, which: Array | slice) -> Family:
-    return family.replaced(**{name: value[which] for name, value in family.parameters.items() if is_listed(value)})
-
-
 def _series_size(family: Family, _: Array, theta: Array) -> Array:
     """A bound on the sum of the moduli of each term's coefficients: -log(1 - r) / r <= 1 + 2 r up to r = 0.9."""
     series = family.twisted_at(theta).power_series()
@@ -49,7 +45,7 @@ def _along_line(family: Family, weights: Array, theta: Array, t: Array) -> Array
     result = exponential_sum(order * (sign * weights)[term], coefficients, t) - coefficients.sum()
     result += 1j * t * (shift[~slow] @ weights[~slow])
     if slow.any():
-        direct = _select(twisted, slow)
+        direct = twisted.indexed(slow)
         result += in_chunks(lambda at: direct.cgf_at(1j * at * weights[slow]).sum(axis=1), t[:, None], int(slow.sum()))
     return result
 
@@ -64,7 +60,7 @@ class Terms(TransformLaw):
         if not weights.any():
             family, weights = Normal(0.0, 0.0), np.ones(1)
         elif not weights.all():
-            family, weights = _select(family, weights != 0), weights[weights != 0]
+            family, weights = family.indexed(weights != 0), weights[weights != 0]
         self.family, self.weights = family, weights
         self.cost, self.draw_cost = len(weights) * family.cost, len(weights) * family.draw_cost
         # With one weight for all, a formula takes the exponential of z once.
@@ -73,7 +69,7 @@ class Terms(TransformLaw):
         self._has_series = family.counts and not alike and self.cost > 2 * _RUN_COST
         self.run_cost = _RUN_COST * len(cuts) if self._has_series else self.cost
         self._blocks = [
-            (_select(family, cut), weights[:1] if alike else weights[cut], len(weights[cut])) for cut in cuts
+            (family.indexed(cut), weights[:1] if alike else weights[cut], len(weights[cut])) for cut in cuts
         ]
 
     @quiet

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from raresim_cli.model.laws.parameters import Parameter, term_count
+from raresim_cli.model.laws.parameters import Parameter, is_listed, term_count
 from raresim_cli.model.laws.transform import TransformLaw
 from raresim_cli.model.numerics.arrays import EPS, Array, inf_for_nan, quiet
 from raresim_cli.model.numerics.decimals import times
@@ -107,6 +107,10 @@ class Family(TransformLaw):
         law.parameters = self.parameters | changes
         law.__dict__.update(law.parameters)
         return law
+
+    def indexed(self, which: Array | slice | tuple | None) -> Self:
+        """With that index applied to each parameter that is a list."""
+        return self.replaced(**{name: value[which] for name, value in self.parameters.items() if is_listed(value)})
 
     def cgf_error_at(self, z: Array) -> Array:
         """The `cgf_error`: four roundings of the value, of the argument, and of the terms that can cancel inside."""

@@ -11,17 +11,12 @@ import numpy as np
 from raresim_cli.model.laws.families.continuous import ChiSquared, Gamma
 from raresim_cli.model.laws.families.family import Family
 from raresim_cli.model.laws.families.gamma_product import log_product
-from raresim_cli.model.laws.parameters import is_listed
 from raresim_cli.model.numerics.arrays import CHUNK, EPS, Array, inf_for_nan, quiet
 from raresim_cli.model.numerics.clock import checkpoint
 from raresim_cli.model.numerics.lattice import common_span
 
 _MOST_EXPONENTS = 1000.0
 """Tuning: a product's rounding grows with the sum of its factors' exponents. Up to here it is under 2e-12."""
-
-
-def _family_at(family: Family, which: Array | slice | tuple) -> Family:
-    return family.replaced(**{name: value[which] for name, value in family.parameters.items() if is_listed(value)})
 
 
 class RowLaws(ABC):
@@ -120,7 +115,7 @@ class RowLaws(ABC):
         return sum(leaf.weights.shape[1] for leaf in self.leaves)
 
     def take(self, which: Array | slice | tuple) -> Self:
-        return self.mapped(lambda leaf: Rows(_family_at(leaf.family, which), leaf.weights[which], leaf.copies[which]))
+        return self.mapped(lambda leaf: Rows(leaf.family.indexed(which), leaf.weights[which], leaf.copies[which]))
 
     def scaled(self, factors: Array | float) -> Self:
         return self.reweighted(lambda weights: weights * np.asarray(factors)[..., None])
